@@ -1,0 +1,97 @@
+"""Decisions and errors that all ranks share."""
+
+import hashlib
+import inspect
+import pickle
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._errors import ReglsError, ReglsWarning
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.integer]
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether `condition` holds on any rank."""
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+
+
+def total(comm: MPI.Comm, local: Array) -> Array:
+    """Sum an array over the ranks, entry by entry."""
+    summed = np.array(local, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed
+
+
+def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
+    """The inner product of two distributed arrays."""
+    return float(comm.allreduce(float(np.vdot(first, second))))
+
+
+def largest(comm: MPI.Comm, local: Array) -> float:
+    """The largest magnitude in a distributed array, 0 if it is empty."""
+    return float(comm.allreduce(float(np.abs(local).max(initial=0.0)), op=MPI.MAX))
+
+
+def local_digest(arrays: Iterable[NDArray[np.generic]], salt: int = 0) -> bytes:
+    """A hash of this rank's arrays."""
+    state = hashlib.sha1(salt.to_bytes(8, "little"), usedforsecurity=False)
+    for array in arrays:
+        state.update(np.ascontiguousarray(array).reshape(-1).data)
+    return state.digest()[:16]
+
+
+def digest(comm: MPI.Comm, arrays: Iterable[NDArray[np.generic]]) -> bytes:
+    """A hash of distributed arrays, the same on all ranks."""
+    # The rank is hashed too, or equal arrays on two ranks would cancel.
+    local = local_digest(arrays, comm.rank)
+    if comm.size == 1:
+        return local
+    words = np.frombuffer(local, dtype=np.uint64).copy()
+    comm.Allreduce(MPI.IN_PLACE, words, op=MPI.BXOR)
+    return words.tobytes()
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks if the block raises on any."""
+    error: BaseException | None = None
+    try:
+        yield
+    except BaseException as raised:
+        error = raised
+    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    if first == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == first and error else None, root=first)
+    if error is not None:
+        raise error
+    shared.add_note(f"Raised on rank {first}.")
+    raise shared
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        return ReglsError(f"{type(error).__name__}: {error}")
+    return copy
+
+
+def warn(message: str) -> None:
+    """Warn at the user's call. Every rank warns, so that a filter that raises cannot hang a run."""
+    package = str(Path(__file__).parents[1])
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ReglsWarning, stacklevel=level)

@@ -1,0 +1,138 @@
+"""PETSc matrices and vectors that work on each rank's NumPy array of owned entries."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from .collective import Array
+
+Product = Callable[[Array], Array]
+
+
+def vector(comm: MPI.Comm, owned: Array) -> PETSc.Vec:
+    """A new vector with a copy of `owned`."""
+    result = PETSc.Vec().createMPI((owned.size, PETSc.DETERMINE), comm=comm)
+    result.array[:] = owned.reshape(-1)
+    return result
+
+
+def like(template: PETSc.Vec, owned: Array) -> PETSc.Vec:
+    """A new vector with the layout of `template` and a copy of `owned`."""
+    result = template.duplicate()
+    result.array[:] = owned
+    return result
+
+
+def times(matrix: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
+    """The product as a new vector."""
+    result = matrix.createVecLeft()
+    matrix.mult(x, result)
+    return result
+
+
+def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, owned_columns: int) -> PETSc.Mat:
+    """A distributed matrix from this rank's rows, whose column indices are global."""
+    rows.sum_duplicates()
+    csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    sizes = ((rows.shape[0], PETSc.DETERMINE), (owned_columns, rows.shape[1]))
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def bytes_of(matrix: PETSc.Mat) -> float:
+    """About the memory that the sparse matrix takes on this rank."""
+    nonzeros = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
+    return float(12 * nonzeros + 24 * matrix.getLocalSize()[0] + 8_000)
+
+
+class Sparse:
+    """An assembled matrix with the work vectors for its products."""
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._right, self._left = mat.createVecs()
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        """The product, in a buffer that the next product overwrites."""
+        source, target = (self._left, self._right) if transpose else (self._right, self._left)
+        source.array_w[:] = x
+        (self.mat.multTranspose if transpose else self.mat.mult)(source, target)
+        return target.array_r
+
+    def replace(self, mat: PETSc.Mat) -> None:
+        """Take a new matrix of the same shape."""
+        self.mat.destroy()
+        self.mat = mat
+
+    def size_in_bytes(self) -> float:
+        return bytes_of(self.mat)
+
+    def destroy(self) -> None:
+        for item in (self.mat, self._right, self._left):
+            item.destroy()
+
+
+class _Shell:
+    def __init__(self, product: Product, transposed: Product) -> None:
+        self._product, self._transposed = product, transposed
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._product(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._transposed(x.array_r)
+
+
+def shell(
+    comm: MPI.Comm, shape: tuple[int, int], product: Product, transposed: Product | None = None
+) -> PETSc.Mat:
+    """A matrix-free matrix of this rank's `shape`; symmetric unless `transposed` is given."""
+    sizes = [(local, PETSc.DETERMINE) for local in shape]
+    matrix = PETSc.Mat().createPython(sizes, _Shell(product, transposed or product), comm=comm)
+    matrix.setUp()
+    return matrix
+
+
+def as_product(matrix: PETSc.Mat, transpose: bool = False) -> Product:
+    """The matrix as a function of arrays, which skips PETSc where the matrix is our shell."""
+    if matrix.getType() == "python" and isinstance(context := matrix.getPythonContext(), _Shell):
+        return context._transposed if transpose else context._product
+    wrapped = Sparse(matrix)
+    return lambda x: wrapped.apply(x, transpose).copy()
+
+
+class _Preconditioner:
+    def __init__(self, product: Product) -> None:
+        self._product = product
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._product(x.array_r)
+
+
+def precondition(ksp: PETSc.KSP, product: Product) -> None:
+    """Make `product` the preconditioner of `ksp`."""
+    ksp.pc.setType(PETSc.PC.Type.PYTHON)
+    ksp.pc.setPythonContext(_Preconditioner(product))
+
+
+def random_like(comm: MPI.Comm, size: int, seed: int = 0) -> Array:
+    """Standard normal entries that differ between ranks and repeat between runs."""
+    return np.random.default_rng([seed, comm.rank]).standard_normal(size)
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Let an exception from a shell through as itself; petsc4py wraps it in a PETSc.Error."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if cause is error:
+            raise
+        raise cause from cause.__cause__

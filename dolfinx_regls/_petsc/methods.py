@@ -1,0 +1,140 @@
+"""Which linear solver a matrix gets, and that solver's default options."""
+
+from dataclasses import dataclass, field
+
+from petsc4py import PETSc
+
+from .._errors import InputError
+from .collective import Array
+from .events import Tally
+from .nullspace import NullSpace
+from .options import Options, OptionValue
+
+HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
+_FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+
+# Unknowns up to which "auto" factorises, by dimension.
+_DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
+# Beyond these a factorisation is no rescue for a failed AMG solve: it would exhaust the memory.
+_RESCUE_UP_TO = {1: float("inf"), 2: 5_000_000, 3: 400_000}
+# Below this PETSc's own serial factorisation beats the fixed cost of each call to MUMPS.
+_SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
+
+
+@dataclass
+class Plan:
+    """How to solve with the matrices of one operator, and what has been learnt about them.
+
+    Attributes:
+        methods: The methods left to try, best first.
+        symmetric: True until a matrix of the operator is found not to be.
+        probe: A random vector to try the matrices on.
+        regular: Whether a matrix of the operator has been shown not to be singular.
+    """
+
+    methods: list[str]
+    options: Options
+    dimension: int
+    tally: Tally = field(default_factory=Tally)
+    nullspace: NullSpace | None = None
+    near_nullspace: PETSc.NullSpace | None = None
+    symmetric: bool = True
+    regular: bool = False
+    probe: Array | None = None
+    description: str = "no solver yet"
+
+
+def choose_methods(
+    request: str, options: Options, *, size: int, ranks: int, dimension: int, elliptic: bool
+) -> list[str]:
+    """The methods to try in turn. `elliptic` says that the space is one that AMG is made for."""
+    preconditioner = options.get("pc_type")
+    if preconditioner in ("lu", "cholesky"):
+        return ["direct"]
+    if preconditioner is not None:
+        return ["iterative", "gmres"]
+    if request == "amg":
+        return ["iterative", "gmres"]
+    if request == "direct":
+        if ranks > 1 and not _FACTORISERS:
+            raise InputError('linear_solver="direct" needs a PETSc with MUMPS on several ranks.')
+        return ["direct"]
+    direct = ["direct"] if ranks == 1 or _FACTORISERS else []
+    if not direct or (elliptic and size > _DIRECT_UP_TO[dimension]):
+        return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
+    untouched = options.get("pc_factor_mat_solver_type") is None
+    if ranks == 1 and elliptic and untouched and size <= _SMALL[dimension]:
+        return ["small", "direct"]
+    return direct
+
+
+def default_options(method: str, plan: Plan, block_size: int) -> dict[str, OptionValue]:
+    """The options of `method` that apply unless the user sets them."""
+    if method in ("small", "direct"):
+        return _factorisation(method, plan)
+    conjugate_gradients = method == "iterative" and plan.symmetric
+    options: dict[str, OptionValue] = {
+        "ksp_type": "cg" if conjugate_gradients else "gmres",
+        "ksp_gmres_restart": 100,
+        "ksp_max_it": 1000 if plan.options.get("pc_type") is None else 10_000,
+        "ksp_atol": 0.0,
+        "pc_type": "hypre" if HAS_HYPRE else "gamg",
+    }
+    return options | (_boomeramg if HAS_HYPRE else _gamg)(plan, block_size)
+
+
+def _gamg(plan: Plan, block_size: int) -> dict[str, OptionValue]:
+    if plan.symmetric and block_size > 1:
+        return {}
+    # One symmetric Gauss-Seidel sweep beats Chebyshev smoothing, and needs no real spectrum.
+    options: dict[str, OptionValue] = {
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "pc_gamg_threshold": 0.01,
+    }
+    return options if plan.options.get("pc_type") in (None, "gamg") else {}
+
+
+def _boomeramg(plan: Plan, block_size: int) -> dict[str, OptionValue]:
+    options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    if plan.symmetric and block_size == 1:
+        # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
+        options |= {"agg_nl": int(plan.dimension > 1), "no_CF": True}
+        options |= {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
+    elif plan.dimension == 3:
+        options["strong_threshold"] = 0.5
+    if plan.near_nullspace is not None:
+        options |= {"nodal_coarsen": 4, "vec_interp_variant": 2, "vec_interp_qmax": 4}
+    return {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+
+
+def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
+    own = "petsc" if method == "small" or not _FACTORISERS else _FACTORISERS[0]
+    package = plan.options.get("pc_factor_mat_solver_type") or own
+    options: dict[str, OptionValue] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if plan.symmetric and package == "mumps" else "lu",
+        "pc_factor_mat_solver_type": package,
+    }
+    if package == "mumps":
+        # Null pivots are counted, or a singular matrix would give an arbitrary solution.
+        options |= {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-14, "mat_mumps_icntl_14": 100}
+        if plan.dimension < 3:
+            # Minimum fill orders a plane mesh far faster than nested dissection, and as well.
+            options["mat_mumps_icntl_7"] = 2
+    return options
+
+
+def describe(ksp: PETSc.KSP) -> str:
+    """Name the solver for the log."""
+    kind = ksp.pc.getType()
+    if kind in ("lu", "cholesky"):
+        package = ksp.pc.getFactorSolverType()
+        package = {"mumps": "MUMPS", "petsc": "PETSc"}.get(package, package)
+        name = f"{package} {'LU' if kind == 'lu' else 'Cholesky'}"
+    elif kind == "hypre":
+        name = "Hypre " + ksp.pc.getHYPREType().replace("boomeramg", "BoomerAMG")
+    else:
+        name = "GAMG" if kind == "gamg" else kind
+    return name if ksp.getType() == "preonly" else f"{ksp.getType().upper()} with {name}"

@@ -1,0 +1,72 @@
+"""Solves with a singular matrix whose null space is known."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._errors import InputError
+from .collective import Array, dot, largest, total
+
+
+class NullSpace:
+    """An orthonormal basis of the null space of a matrix and of its transpose.
+
+    Adding to one diagonal entry for each basis vector makes the matrix regular and changes no
+    solution of a compatible system except along the basis. Every solver can then be used.
+    """
+
+    def __init__(self, comm: MPI.Comm, vectors: Sequence[Array]) -> None:
+        self._comm = comm
+        self.basis = np.empty((0, len(vectors[0])))
+        for given in vectors:
+            remainder = self.project(self.project(given))
+            norm = dot(comm, remainder, remainder) ** 0.5
+            if not norm > 1e-10 * dot(comm, given, given) ** 0.5:
+                raise InputError("The vectors of nullspace are zero or linearly dependent.")
+            self.basis = np.vstack([self.basis, remainder / norm])
+        self._pins = self._independent_rows()
+
+    def project(self, x: Array) -> Array:
+        """Remove the part of `x` in the null space."""
+        return x - total(self._comm, self.basis @ x) @ self.basis
+
+    def _independent_rows(self) -> list[int]:
+        """Gaussian elimination with partial pivoting; returns the pivot rows owned here."""
+        comm, work, rows = self._comm, self.basis.copy(), []
+        for index, vector in enumerate(work):
+            _, owner = comm.allreduce((np.abs(vector).max(initial=0), comm.rank), op=MPI.MAXLOC)
+            factors = None
+            if comm.rank == owner:
+                rows.append(int(np.abs(vector).argmax()))
+                factors = work[index + 1 :, rows[-1]] / vector[rows[-1]]
+            work[index + 1 :] -= np.outer(comm.bcast(factors, root=owner), vector)
+        return rows
+
+    def regularise(self, matrix: PETSc.Mat) -> None:
+        """Check that the basis fits `matrix`, then pin it."""
+        x, y = matrix.createVecs()
+        scale = 0.0
+        for vector in self.basis:
+            x.array_w[:] = vector * np.random.default_rng(0).standard_normal(len(vector))
+            matrix.mult(x, y)
+            typical = y.norm(PETSc.NormType.INFINITY)
+            scale = max(scale, typical / largest(self._comm, vector))
+            x.array_w[:] = vector
+            for product, name in ((matrix.mult, "dF/dy"), (matrix.multTranspose, "its transpose")):
+                product(x, y)
+                if y.norm(PETSc.NormType.INFINITY) > 1e-7 * typical:
+                    raise InputError(
+                        f"nullspace is not a null space of {name}. It must be one of both dF/dy "
+                        "and its transpose, and vanish on the Dirichlet dofs."
+                    )
+        first = matrix.getOwnershipRange()[0]
+        diagonal = matrix.getDiagonal(y).array_r
+        for row in self._pins:
+            shift = diagonal[row] if abs(diagonal[row]) > 1e-8 * scale else scale
+            matrix.setValue(first + row, first + row, shift, addv=PETSc.InsertMode.ADD_VALUES)
+        matrix.assemble()
+        x.destroy()
+        y.destroy()

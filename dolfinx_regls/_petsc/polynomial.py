@@ -1,0 +1,71 @@
+"""A cheap, fixed, symmetric stand-in for the inverse of a positive definite matrix."""
+
+import math
+
+from petsc4py import PETSc
+
+from .collective import Array
+from .matrices import random_like
+from .methods import Plan, default_options
+from .options import Options, OptionValue
+
+# For each preconditioner: the CG iterations within which it must gain five digits, and the
+# relative error that is left to the result. One multigrid cycle is usually within its share.
+_QUALITY = {"jacobi": (45, 2e-3), "amg": (14, 0.45)}
+
+
+class Polynomial:
+    """A few Chebyshev iterations, which need no inner products, between measured eigenvalues."""
+
+    def __init__(self, ksp: PETSc.KSP, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        self._ksp, self._x, self._b = ksp, x, b
+
+    @classmethod
+    def fit(cls, mat: PETSc.Mat, kind: str, plan: Plan) -> "Polynomial | None":
+        """None if the preconditioner `kind` does not suit `mat`."""
+        limit, error = _QUALITY[kind]
+        options = default_options("iterative", plan, mat.getBlockSize())
+        options |= {"ksp_rtol": 1e-5, "ksp_max_it": limit}
+        if kind == "jacobi":
+            options["pc_type"] = "jacobi"
+        ksp, (x, b) = PETSc.KSP().create(mat.comm), mat.createVecs()
+        fitted = cls(ksp, x, b)
+        ksp.setOptionsPrefix(plan.options.prefix)
+        ksp.setOperators(mat)
+        ksp.setComputeSingularValues(True)
+        b.array_w[:] = random_like(mat.comm.tompi4py(), b.getLocalSize())
+        with plan.options.active(options), plan.options.blamed():
+            ksp.setFromOptions()
+            ksp.solve(b, x)
+        highest, lowest = ksp.computeExtremeSingularValues()
+        if ksp.getConvergedReason() <= 0 or not 0 < lowest <= highest:
+            fitted.destroy()
+            return None
+        lowest, highest = 0.97 * lowest, 1.05 * highest  # Lanczos values lie inside the spectrum
+        degree = math.ceil(
+            math.acosh(1 / error) / math.acosh((highest + lowest) / (highest - lowest))
+        )
+        fixed: dict[str, OptionValue] = {
+            "ksp_type": "chebyshev" if degree > 1 else "preonly",
+            "ksp_chebyshev_eigenvalues": f"{lowest},{highest}",
+            "ksp_norm_type": "none",
+            "ksp_max_it": degree,
+        }
+        fitted._ksp = PETSc.KSP().create(mat.comm)
+        fitted._ksp.setOptionsPrefix("regls_polynomial_")
+        fitted._ksp.setOperators(mat)
+        with Options("regls_polynomial_").active(fixed):
+            fitted._ksp.setFromOptions()
+        fitted._ksp.setPC(ksp.pc)
+        ksp.destroy()
+        return fitted
+
+    def solve(self, b: Array) -> Array:
+        self._b.array_w[:] = b
+        self._ksp.solve(self._b, self._x)
+        result: Array = self._x.array_r.copy()
+        return result
+
+    def destroy(self) -> None:
+        for item in (self._ksp, self._x, self._b):
+            item.destroy()

@@ -1,0 +1,31 @@
+"""PETSc's convergence codes in words."""
+
+from petsc4py import PETSc
+
+_WORDS = {
+    "MAX_IT": "reached its iteration limit",
+    "DTOL": "diverged",
+    "BREAKDOWN": "broke down",
+    "BREAKDOWN_BICG": "broke down",
+    "NONSYMMETRIC": "needs a symmetric matrix",
+    "INDEFINITE_PC": "met an indefinite preconditioner",
+    "INDEFINITE_MAT": "met an indefinite matrix",
+    "NANORINF": "met NaN or infinity",
+    "FNORM_NAN": "met NaN or infinity in F",
+    "FUNCTION_NANORINF": "met NaN or infinity in F",
+    "FUNCTION_DOMAIN": "left the domain of F",
+    "FUNCTION_COUNT": "reached its limit of evaluations of F",
+    "PCSETUP_FAILED": "could not factorise or precondition the matrix, which may be singular",
+    "LINEAR_SOLVE": "could not solve a linearised equation",
+    "LINE_SEARCH": "found no step that lowers the residual in its line search",
+    "LOCAL_MIN": "reached a local minimum of the residual that is no solution",
+}
+
+
+def in_words(solver: PETSc.KSP | PETSc.SNES) -> str:
+    """Why `solver` failed, as a predicate followed by PETSc's own name for it."""
+    code = solver.getConvergedReason()
+    names = [name for name, value in vars(solver.ConvergedReason).items() if value == code]
+    name = names[0] if names else f"reason {code}"
+    words = _WORDS.get(name.removeprefix("DIVERGED_"), "failed")
+    return f"{words} after {solver.getIterationNumber()} iterations ({name})"

@@ -1,0 +1,45 @@
+"""The limited-memory BFGS model of the Hessian."""
+
+from collections import deque
+
+import numpy as np
+
+from .._petsc.collective import Array, dot, total
+from .._petsc.matrices import Product, as_product
+from .iterate import Iterate
+
+_MEMORY = 20
+
+
+class LimitedMemoryBFGS:
+    """BFGS updates of a multiple of the metric, from the latest accepted steps."""
+
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+
+    def learn(self, before: Iterate, after: Iterate) -> None:
+        step, change = after.u - before.u, after.gradient - before.gradient
+        slope = -dot(before.comm, step, before.gradient)
+        # Skipping pairs without positive curvature keeps H positive definite.
+        if dot(before.comm, step, change) > 1e-8 * abs(slope):
+            self._pairs.append((step, change))
+
+    def product(self, at: Iterate) -> Product:
+        """x ↦ Hx, with H = δB + Σ yyᵀ/(yᵀs) - bbᵀ/(bᵀs) and b = Hs before each update."""
+        comm, metric = at.comm, as_product(at.metric.matrix())
+        scale = at.metric.floor
+        if self._pairs and scale == 0:
+            step, change = self._pairs[-1]
+            scale = dot(comm, step, change) / dot(comm, step, metric(step))
+        vectors = np.zeros((2 * len(self._pairs), at.u.size))
+        factors = np.zeros(len(vectors))
+
+        def hessian(x: Array) -> Array:
+            return scale * metric(x) + (factors * total(comm, vectors @ x)) @ vectors
+
+        for index, (step, change) in enumerate(self._pairs):
+            image = hessian(step)
+            if (curvature := dot(comm, step, image)) > 0:
+                vectors[2 * index], factors[2 * index] = change, 1 / dot(comm, step, change)
+                vectors[2 * index + 1], factors[2 * index + 1] = image, -1 / curvature
+        return hessian

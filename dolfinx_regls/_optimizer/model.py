@@ -1,0 +1,71 @@
+"""The quadratic model m(s) = gᵀs + ½ sᵀ(H + γB)s, and how accurately to minimise it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._petsc.collective import Array, Mask, dot
+from .._petsc.matrices import Product, as_product
+from .iterate import Iterate
+
+EXACT = 1e-10
+"""The relative residual at which a step counts as exact."""
+
+
+@dataclass
+class Accuracy:
+    """When a Krylov run may stop.
+
+    Attributes:
+        theta: The relative residual asked for.
+        strict: Whether θ carries the factor of the paper's inexactness condition.
+        eps_g: If positive, there is no need to solve beyond this stopping test.
+        products: The relative accuracy of the tangent and adjoint solves.
+    """
+
+    theta: float
+    strict: bool
+    eps_g: float
+    products: float
+
+
+class Model:
+    """The subproblem at one iterate and one γ.
+
+    Attributes:
+        largest_curvature: The largest sᵀHs/sᵀBs met so far, which estimates ‖H‖ from below.
+        iterations: Krylov iterations spent.
+        note: Says if a Krylov run ended early.
+    """
+
+    def __init__(self, at: Iterate, hessian: Product, gamma: float, accuracy: Accuracy) -> None:
+        self.at, self.comm, self.gamma, self.accuracy = at, at.comm, gamma, accuracy
+        self.hessian = hessian
+        self.metric = as_product(at.metric.matrix())
+        self.largest_curvature = 0.0
+        self.iterations = 0
+        self.note = ""
+
+    def apply(self, s: Array) -> Array:
+        """(H + γB)s."""
+        return self.hessian(s) + self.gamma * self.metric(s)
+
+    def decrease(self, s: Array, image: Array) -> float:
+        """m(0) - m(s), where `image` is (H + γB)s."""
+        return -dot(self.comm, s, self.at.gradient + 0.5 * image)
+
+    def tolerance(self, gained: float) -> float:
+        """The norm in B⁻¹ allowed to t = (H + γB)s + g once the model has fallen by `gained`."""
+        at, accuracy = self.at, self.accuracy
+        theta = accuracy.theta
+        if accuracy.strict:
+            smallest = min(at.metric.floor, self.largest_curvature)
+            theta *= math.sqrt((smallest + self.gamma) / (self.largest_curvature + self.gamma))
+        final_residual = math.sqrt(2 * max(at.objective - gained, 0.0))
+        return max(max(theta, EXACT) * at.gradient_norm, 0.5 * accuracy.eps_g * final_residual)
+
+
+def without(x: Array, held: Mask | None) -> Array:
+    """x with zeros in the held entries."""
+    return x if held is None else np.where(held, 0.0, x)

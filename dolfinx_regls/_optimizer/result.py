@@ -1,0 +1,108 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+
+class Reason(Enum):
+    """Why a run ended. The value is a sentence for people; programs compare the members."""
+
+    SMALL_RESIDUAL = "The residual is below eps_R."
+    SMALL_GRADIENT = "The gradient, relative to the residual, is below eps_g."
+    ZERO_GRADIENT = (
+        "The gradient is zero at the start, which is a minimum or a saddle point; "
+        "if in doubt, start elsewhere."
+    )
+    ROUNDING_LEVEL = "What is left to gain is at the level of rounding and of the solvers' error."
+    NO_PROGRESS = (
+        "Steps shrank to rounding level although the model promises more; the problem may not be "
+        "smooth, or its state not solvable, near this point. Run taylor_test."
+    )
+    ITERATION_LIMIT = "The iteration limit was reached; raise max_iterations or solve again."
+    CALLBACK = "The callback asked to stop."
+    TIME_LIMIT = "The time limit was reached."
+    INTERRUPTED = "A signal (Ctrl-C or SIGTERM) asked to stop."
+
+    def __str__(self) -> str:
+        return self.value
+
+
+CONVERGED = frozenset(
+    {Reason.SMALL_RESIDUAL, Reason.SMALL_GRADIENT, Reason.ZERO_GRADIENT, Reason.ROUNDING_LEVEL}
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    """The work of a run.
+
+    Attributes:
+        state_solves: Values of the controls at which the states were solved, failures included.
+        linear_solves: Linear systems solved with dF/dy or its transpose, in Newton's method too.
+            Each state and each time step counts.
+        jacobian_products: Products with the reduced Jacobian or its transpose, gradients included.
+        factorizations: Factorisations of dF/dy, or AMG set-ups.
+    """
+
+    state_solves: int
+    linear_solves: int
+    jacobian_products: int
+    factorizations: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """One iteration. The first three figures describe the best point after it.
+
+    Attributes:
+        iteration: Its number, from 1.
+        objective: J.
+        scaled_gradient: ‖g‖/‖R‖, which is compared with eps_g.
+        gamma: The damping of the step.
+        rho: Actual over predicted decrease; None if the trial point could not be solved.
+        accepted: Whether the step was taken.
+        krylov_iterations: CG or LSQR iterations of the step.
+        counts: The work up to here.
+        seconds: Wall time up to here.
+        note: Why a trial point failed or a step was cut short, or "".
+    """
+
+    iteration: int
+    objective: float
+    scaled_gradient: float
+    gamma: float
+    rho: float | None
+    accepted: bool
+    krylov_iterations: int
+    counts: Counts
+    seconds: float
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """The end of a run, the same on every rank.
+
+    Attributes:
+        objective: J at the best point.
+        converged: Whether a stopping test was met.
+        reason: Why the run ended.
+        iterations: Steps tried, accepted or not.
+        counts: The work done.
+        initial_objective: J at the start.
+        initial_scaled_gradient: ‖g‖/‖R‖ at the start.
+        scaled_gradient: ‖g‖/‖R‖ at the best point.
+        seconds: Wall time.
+        history: One record for each iteration.
+    """
+
+    objective: float
+    converged: bool
+    reason: Reason
+    iterations: int
+    counts: Counts
+    initial_objective: float
+    initial_scaled_gradient: float
+    scaled_gradient: float
+    seconds: float
+    history: tuple[Record, ...] = field(repr=False)

@@ -1,0 +1,65 @@
+"""The parameters of a run, checked, with the defaults of each preset."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .. import _checks
+from .._petsc.options import Options, OptionValue
+
+ETA = 0.1
+"""A step is accepted if it gains this share of the predicted decrease."""
+
+FEW = 30
+"""Up to this many unknowns a problem is one of parameters rather than of fields."""
+STATIONARY = 1e-5
+"""The usual eps_g: with a regulariser, J is then within about 1e-10 of its minimum."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `solve`. A `theta` of None is chosen anew in each iteration."""
+
+    paper: bool
+    hessian: str
+    step: str
+    theta: float | None
+    eps_R: float
+    eps_g: float
+    max_iterations: int
+    options: Options
+
+
+def make_settings(
+    unknowns: int,
+    *,
+    preset: str | None = None,
+    hessian: str = "gauss-newton",
+    step: str = "cg",
+    theta: float | None = None,
+    eps_R: float | None = None,
+    eps_g: float | None = None,
+    max_iterations: int | None = None,
+    petsc_options: Mapping[str, OptionValue] | None = None,
+) -> Settings:
+    """Check the arguments and fill in those that are None."""
+    paper = _checks.choice("preset", preset, (None, "paper")) == "paper"
+    if theta is None and paper:
+        theta = 0.0
+    if eps_R is None:
+        eps_R = 1e-9 if paper else 1e-12
+    if eps_g is None:
+        # A few parameters have no regulariser to bound the error by the gradient, and may be
+        # strongly correlated; but their steps are cheap to make exact.
+        eps_g = 1e-8 if paper else 1e-7 if unknowns <= FEW else STATIONARY
+    return Settings(
+        paper=paper,
+        hessian=_checks.choice("hessian", hessian, ("gauss-newton", "zero", "lbfgs")),
+        step=_checks.choice("step", step, ("cg", "lsqr")),
+        theta=None if theta is None else _checks.number("theta", theta, below=1.0),
+        eps_R=_checks.number("eps_R", eps_R),
+        eps_g=_checks.number("eps_g", eps_g),
+        max_iterations=_checks.count(
+            "max_iterations", 300 if max_iterations is None else max_iterations
+        ),
+        options=Options("regls_step_", petsc_options),
+    )

@@ -1,0 +1,78 @@
+"""Derivative forms as PETSc matrices and as vectors, for Functions and Constants alike."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from .._petsc.collective import Array, total
+from .._petsc.matrices import Sparse, from_rows
+from . import symbolic
+from .variables import Variable
+from .workspace import Recipe, Workspace
+
+
+def assemble_into(matrix: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> None:
+    matrix.zeroEntries()
+    fem_petsc.assemble_matrix(matrix, form, bcs=list(bcs))
+    matrix.assemble()
+
+
+def assemble_dual(workspace: Workspace, form: fem.Form, variable: Variable) -> Array:
+    """The owned entries of a form that is linear in `variable.direction(0)`."""
+    if variable.is_field:
+        return workspace.accumulator(variable)(form)
+    parts = [fem.assemble_scalar(form) for _ in variable.unit_directions(0)]
+    return total(workspace.comm, np.array(parts))[: variable.size]
+
+
+def mass_diagonal(field: Variable) -> Array:
+    """The diagonal of the mass matrix, which is positive in every element."""
+    mass = ufl.inner(field.direction(1), field.direction(0)) * ufl.dx
+    matrix = fem_petsc.assemble_matrix(fem.form(mass))
+    matrix.assemble()
+    diagonal: Array = matrix.getDiagonal().array_r.copy()
+    matrix.destroy()
+    return diagonal
+
+
+def empty_matrix(rows: int, columns: Variable) -> Sparse:
+    shape = (rows, columns.global_size)
+    return Sparse(from_rows(columns.comm, scipy.sparse.csr_array(shape), columns.size))
+
+
+class Block(Recipe[Sparse]):
+    """The matrix of a form in `rows.direction(0)` and `columns.direction(1)`."""
+
+    def __init__(
+        self, workspace: Workspace, form: ufl.Form, rows: Variable, columns: Variable
+    ) -> None:
+        self._sparse = rows.is_field and columns.is_field
+        kind = symbolic.identity(form) if self._sparse else object()
+        super().__init__(workspace, kind, symbolic.inputs(form))
+        self._workspace, self._symbolic, self._rows, self._columns = workspace, form, rows, columns
+
+    @cached_property
+    def form(self) -> fem.Form:
+        return symbolic.compiled(self._symbolic, "a derivative")
+
+    def create(self) -> Sparse:
+        if self._sparse:
+            return Sparse(fem_petsc.create_matrix(self.form))
+        return empty_matrix(self._rows.size, self._columns)
+
+    def fill(self, item: Sparse) -> None:
+        if self._sparse:
+            assemble_into(item.mat, self.form)
+            return
+        columns = [
+            assemble_dual(self._workspace, self.form, self._rows)
+            for _ in self._columns.unit_directions(1)
+        ]
+        dense = scipy.sparse.csr_array(np.column_stack(columns))
+        item.replace(from_rows(self._workspace.comm, dense, self._columns.size))

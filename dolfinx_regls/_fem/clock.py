@@ -1,0 +1,79 @@
+"""The time grid, and the user's data that follows it."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._errors import InputError
+from .._petsc.collective import Array, local_digest, together, total
+from .state import TransientState
+from .variables import Holder, entries
+
+
+class Clock:
+    """Sets `time` and `dt` and calls `on_step` for all transient states, which share one grid."""
+
+    def __init__(self, comm: MPI.Comm, states: Sequence[TransientState]) -> None:
+        self._comm = comm
+        self.times: Array = states[0].times
+        self.steps = _step_lengths(self.times)
+        self.slack = 1e-6 * self.steps.min() + 4 * np.spacing(np.abs(self.times).max())
+        for state in states[1:]:
+            other = state.times
+            if other.shape != self.times.shape or np.abs(other - self.times).max() > self.slack:
+                raise InputError("All transient states of a problem must have the same times.")
+        self._time = [state._time for state in states if state._time is not None]
+        self._dt = [state._dt for state in states if state._dt is not None]
+        self.constants = self._time + self._dt
+        hooks = [state._on_step for state in states if state._on_step is not None]
+        self.hooks = [hook for index, hook in enumerate(hooks) if hook not in hooks[:index]]
+
+    @property
+    def last(self) -> int:
+        return len(self.steps)
+
+    def set(self, level: int) -> None:
+        time = float(self.times[level])
+        for constant in self._time:
+            constant.value = time
+        for constant in self._dt:
+            constant.value = self.steps[max(level - 1, 0)]
+        if self.hooks:
+            with together(self._comm):
+                for hook in self.hooks:
+                    hook(time)
+
+    def level_of(self, time: float) -> int:
+        """The index of a time of the grid."""
+        level = int(np.abs(self.times - time).argmin())
+        if not abs(self.times[level] - time) <= self.slack:
+            raise InputError(
+                f"at={time:.12g} is not one of the times; the nearest is {self.times[level]:.12g}."
+            )
+        return level
+
+    def moving(self, holders: Sequence[Holder]) -> list[Holder]:
+        """Those of `holders` that change from step to step."""
+        changed = np.array([any(f is c for c in self.constants) for f in holders], dtype=float)
+        if self.hooks and holders:
+            seen: list[set[bytes]] = [set() for _ in holders]
+            for level in range(1, self.last + 1):
+                self.set(level)
+                for digests, holder in zip(seen, holders, strict=True):
+                    digests.add(local_digest([entries(holder)]))
+            changed += total(self._comm, np.array([len(digests) > 1 for digests in seen]))
+        return [holder for holder, count in zip(holders, changed, strict=True) if count]
+
+
+def _step_lengths(times: Array) -> Array:
+    """Steps that differ by rounding alone get one length, and can then share their matrices."""
+    steps = np.diff(times)
+    rounding = min(8 * np.spacing(np.abs(times).max()), 1e-6 * steps.min())
+    order = np.argsort(steps)
+    ordered = steps[order]
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > rounding)
+    sizes = np.diff(starts, append=len(steps))
+    steps[order] = np.repeat(np.add.reduceat(ordered, starts) / sizes, sizes)
+    return steps

@@ -1,0 +1,125 @@
+"""Controls as the user states them."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import basix
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._petsc.collective import Array, anywhere, warn
+from .validation import check_conditions, check_holder, same_space
+from .variables import Holder, Variable, entries, label
+
+Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
+
+
+class Control:
+    """An unknown of the optimisation. Its current value is the start.
+
+    Args:
+        u: A Function or a Constant, which receives the optimum.
+        lower: A bound on each dof: a number, one for each component, or a Function in u's space.
+        upper: Likewise.
+        bcs: Dirichlet conditions that pin some dofs of a Function to their values.
+        per_step: Whether u takes one value for each of the time steps 1..N.
+
+    Attributes:
+        lower: May be changed between solves.
+        upper: Likewise.
+    """
+
+    def __init__(
+        self,
+        u: Holder,
+        *,
+        lower: Bound = None,
+        upper: Bound = None,
+        bcs: fem.DirichletBC | Iterable[fem.DirichletBC] = (),
+        per_step: bool = False,
+    ) -> None:
+        check_holder("A control", u, (fem.Function, fem.Constant))
+        if isinstance(u, fem.Constant) and bcs:
+            raise InputError("bcs pin the dofs of a Function; for a Constant set lower = upper.")
+        if not isinstance(per_step, bool | np.bool_):
+            raise InputError(f"per_step must be True or False, not {per_step!r}.")
+        self.u, self.lower, self.upper, self.per_step = u, lower, upper, bool(per_step)
+        self.bcs = check_conditions(bcs, u, "the control")
+        self._series: Array | None = None
+        self._shown: Array | None = None
+        if self._local_bounds() is not None and not _bounded_by_dofs(u):
+            warn(
+                f"The bounds on the {label(u)} hold for its dofs only: in this element the "
+                "function can pass them. Degree 0 or 1, or a Bernstein basis, cannot."
+            )
+
+    def _local_bounds(self) -> tuple[Array, Array] | None:
+        """The bounds as they are now, on this rank's entries."""
+        if self.lower is None and self.upper is None:
+            return None
+        lower, upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
+        faults = {
+            "hold NaN": np.isnan(lower) | np.isnan(upper),
+            "leave no value: lower is above upper": (lower > upper)
+            | np.isposinf(lower)
+            | np.isneginf(upper),
+        }
+        for fault, where in faults.items():
+            found = bool(where.any())
+            if isinstance(self.u, fem.Function):
+                dofmap = self.u.function_space.dofmap
+                owned = dofmap.index_map.size_local * dofmap.index_map_bs
+                found = anywhere(self.u.function_space.mesh.comm, where[:owned].any())
+            if found:
+                raise InputError(f"The bounds of the {label(self.u)} {fault}.")
+        return lower, upper
+
+    def _bound(self, name: str, default: float) -> Array:
+        given, u = getattr(self, name), self.u
+        if isinstance(given, fem.Function):
+            if not (isinstance(u, fem.Function) and same_space(given, u)):
+                raise InputError(f"A Function as {name} must be in the same space as the control.")
+            return entries(given).copy()
+        given = given.value if isinstance(given, fem.Constant) else given
+        values = _checks.reals(name, default if given is None else given)
+        blocked = isinstance(u, fem.Constant) or u.function_space.dofmap.bs == values.size
+        if values.ndim and not (values.shape == u.ufl_shape and blocked):
+            raise InputError(
+                f"{name} has the shape {values.shape}, but the control has {u.ufl_shape}; "
+                "give a number, one for each component, or a Function."
+            )
+        return np.resize(values, entries(u).size)
+
+    def _current(self, variable: Variable) -> Array:
+        """The value in each step. Assigning to `u` gives all steps that value."""
+        value = variable.read()
+        if self._series is None or self._shown is None or len(self._series) != variable.depth:
+            return np.tile(value, (variable.depth, 1))
+        if anywhere(variable.comm, not np.array_equal(value, self._shown)):
+            return np.tile(value, (variable.depth, 1))
+        return self._series
+
+    def _assign(self, variable: Variable, series: Array) -> None:
+        variable.write(series[-1])
+        if self.per_step:
+            self._series, self._shown = series.copy(), series[-1].copy()
+
+
+def _bounded_by_dofs(u: Holder) -> bool:
+    """Whether the basis functions are nowhere negative and sum to one."""
+
+    def convex(element: basix.ufl._ElementBase) -> bool:
+        if element.sub_elements:
+            return all(convex(part) for part in element.sub_elements)
+        if element.is_quadrature:
+            return True
+        if element.reference_value_shape:
+            return False
+        points, _ = basix.make_quadrature(element.cell_type, 6)
+        table = element.tabulate(0, points)[0]
+        return bool(table.min() > -1e-12 and np.allclose(table.sum(axis=1), 1))
+
+    return isinstance(u, fem.Constant) or convex(u.function_space.ufl_element())

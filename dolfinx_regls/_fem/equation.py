@@ -1,0 +1,201 @@
+"""One state equation at work: its solve, its tangent and its adjoint, at one level at a time."""
+
+import numpy as np
+from dolfinx import fem
+
+from .._errors import InputError, StateSolveError
+from .._petsc.collective import Array, anywhere, total
+from .._petsc.linear_solver import TIGHT, LinearSolver
+from . import symbolic
+from .blocks import Block
+from .dirichlet import Dirichlet
+from .newton import Newton
+from .quadrature import with_fixed_rules
+from .state import State
+from .state_operator import StateOperator
+from .variables import Level, Values, Variable
+from .workspace import Snapshot, Workspace
+
+_NEWTON_TOLERANCE = 1e-7
+
+
+class Equation:
+    """c(y, x) = 0, where x stands for all the other variables in F and in the boundary values.
+
+    Attributes:
+        sources: The variables x.
+        linear: Whether c is affine in y.
+        affine: Whether it is affine in y and x together.
+    """
+
+    def __init__(self, workspace: Workspace, state: State, y: Variable, name: str) -> None:
+        self._workspace, self.y, self.name = workspace, y, name
+        F = with_fixed_rules(state.F)
+        self.inputs = symbolic.inputs(F)
+        self.boundary = Dirichlet(state.bcs, y)
+        jacobian = symbolic.derivative(F, y, 1)
+        if jacobian is None:
+            raise InputError(f"F of {name} has no derivative with respect to y.")
+        self.operator = StateOperator(workspace, jacobian, state, y, self.boundary)
+        self._couplings = {
+            source: Block(workspace, form, y, source)
+            for source in workspace.variables
+            if source is not y and (form := symbolic.derivative(F, source, 1)) is not None
+        }
+        self._lifts = {
+            source: matrix
+            for source in workspace.variables
+            if (matrix := self.boundary.sensitivity(source)) is not None
+        }
+        if y in self._lifts:
+            raise InputError(f"A boundary value of {name} is y itself.")
+        self._fixed_dofs = np.ones(len(self.boundary.dofs), dtype=bool)
+        for source, lift in self._lifts.items():
+            self._fixed_dofs &= lift.apply(np.ones(source.size))[self.boundary.dofs] == 0
+        self._unconstrained = Block(workspace, jacobian, y, y)
+        self.sources = list(self._couplings | self._lifts)
+        self.linear = not (
+            symbolic.contains(jacobian, y.holder) or symbolic.branches_on(F, [y.holder])
+        )
+        self.affine = not (
+            self.operator.volatile
+            or any(block.volatile for block in self._couplings.values())
+            or symbolic.branches_on(F, [variable.holder for variable in workspace.variables])
+        )
+        self._form = symbolic.compiled(F, f"F of {name}")
+        self._assemble = workspace.accumulator(y)
+        self._newton = None
+        if not self.linear:
+            self._newton = Newton(
+                y.comm, y.size, state._options, self._residual, self._linearize, self._correct
+            )
+
+    @property
+    def accuracy(self) -> float:
+        """About the relative error of a solution."""
+        return TIGHT if self.operator.plan.methods[0] in ("iterative", "gmres") else 1e-13
+
+    def fixed_boundary_values(self) -> Array:
+        """The Dirichlet values that are data."""
+        return self.boundary.values()[self._fixed_dofs]
+
+    def solve(self, snapshot: Snapshot, level: Level, *, persist: bool) -> None:
+        """Replace the guess for y in `snapshot` by the solution.
+
+        With `persist`, a Newton solve whose line search fails is tried again with full steps.
+        """
+        snapshot.load(level)
+        stored = snapshot.values.at(self.y, level)
+        guess = stored.copy()
+        if self.operator.plan.nullspace is not None:
+            guess = self.operator.plan.nullspace.project(guess)
+        if self._newton is None:
+            stored[:] = self._solve_linear(snapshot.fetch(self.operator, level), guess)
+        else:
+            stored[:] = self._solve_nonlinear(self._newton, guess, level, persist)
+        self.y.write(stored)
+
+    def _solve_linear(self, solver: LinearSolver, y: Array) -> Array:
+        dofs, values = self.boundary.dofs, self.boundary.values()
+        for _ in range(2):
+            y[dofs] = values
+            residual = self._residual(y)
+            y[dofs] = 0.0
+            before = y
+            y = before + solver.solve(-residual, base=before)
+            y[dofs] = 0.0
+            old, new = total(self.y.comm, np.array([before @ before, y @ y]))
+            # A solution far smaller than its guess has lost digits to cancellation.
+            if new >= 1e-8 * old:
+                break
+        y[dofs] = values
+        return y
+
+    def _solve_nonlinear(self, newton: Newton, y: Array, level: Level, persist: bool) -> Array:
+        operator = self.operator
+        solver = self._workspace.cache.claim(
+            operator.kind, operator.volatile, operator.create, budgeted=level is not None
+        )
+        dofs, values = self.boundary.dofs, self.boundary.values()
+        if self.boundary.bcs and anywhere(self.y.comm, (y[dofs] != values).any()):
+            y = self._carry_boundary_inwards(solver, y)
+        y[dofs] = values
+        try:
+            return newton.solve(y, solver)
+        except StateSolveError as failure:
+            if not (persist and "LINE_SEARCH" in str(failure)):
+                raise
+            # The norm of a badly scaled system can rise on the way to its solution.
+            try:
+                return newton.solve(y, solver, full_steps=True)
+            except StateSolveError:
+                raise failure from None
+
+    def _carry_boundary_inwards(self, solver: LinearSolver, y: Array) -> Array:
+        """One linearised step towards new boundary values, which alone would leave a kink."""
+        self._linearize(solver, y)
+        self._assemble.start(self._form)
+        fem.apply_lifting(
+            self._assemble.local,
+            [self.operator.form],
+            [self.boundary.bcs],
+            [self.y.holder.x.array],
+            -1.0,
+        )
+        residual = self._assemble.finish()
+        residual[self.boundary.dofs] = 0.0
+        try:
+            return y - self._correct(solver, residual)
+        except StateSolveError:
+            return y  # dF/dy may be singular only because the boundary values are still missing
+
+    def _residual(self, y: Array) -> Array:
+        self.y.write(y)
+        residual = self._assemble(self._form)
+        residual[self.boundary.dofs] = 0.0
+        nullspace = self.operator.plan.nullspace
+        return residual if nullspace is None else nullspace.project(residual)
+
+    def _linearize(self, solver: LinearSolver, y: Array) -> None:
+        self.y.write(y)
+        self.operator.fill(solver)
+
+    def _correct(self, solver: LinearSolver, residual: Array) -> Array:
+        correction = solver.solve(residual, tolerance=_NEWTON_TOLERANCE)
+        correction[self.boundary.dofs] = 0.0
+        return correction
+
+    def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
+        """Set δy = -c_y⁻¹ c_x δx in `change`."""
+        dofs = self.boundary.dofs
+        rhs, lifted = np.zeros(self.y.size), np.zeros(self.y.size)
+        for source, block in self._couplings.items():
+            rhs -= snapshot.fetch(block, level).apply(change.at(source, level))
+        for source, lift in self._lifts.items():
+            lifted += lift.apply(change.at(source, level))
+        if self._lifts:
+            rhs -= snapshot.fetch(self._unconstrained, level).apply(lifted)
+        rhs[dofs] = 0.0
+        result = change.at(self.y, level)
+        result[:] = snapshot.fetch(self.operator, level).solve(rhs, tolerance=tolerance)
+        result[dofs] = lifted[dofs]
+
+    def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
+        """The transpose of `tangent`: pass the dual of y on to the duals of x."""
+        dofs, seed = self.boundary.dofs, duals.at(self.y, level)
+        rhs = seed.copy()
+        rhs[dofs] = 0.0
+        multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
+        multiplier[dofs] = 0.0
+        for source, block in self._couplings.items():
+            duals.at(source, level)[:] -= snapshot.fetch(block, level).apply(multiplier, True)
+        if self._lifts:
+            flux = seed - snapshot.fetch(self._unconstrained, level).apply(multiplier, True)
+            for source, lift in self._lifts.items():
+                duals.at(source, level)[:] += lift.apply(flux, True)
+
+    def destroy(self) -> None:
+        for item in (self._newton, *self._lifts.values()):
+            if item is not None:
+                item.destroy()
+        self._newton = None  # it refers back to this equation

@@ -1,0 +1,179 @@
+"""Evaluates UFL expressions at arbitrary points of cells.
+
+`fem.Expression` is compiled for one set of reference points and knows no interior facets. Sensors
+and the two sides of a facet need other points in every cell, so those are evaluated here in NumPy.
+"""
+
+import itertools
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from .._errors import InputError
+from .._petsc.collective import Array
+from .sites import Sites
+
+_SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    classes.Product: operator.mul,
+    classes.Power: np.float_power,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Cos: np.cos,
+    classes.Sin: np.sin,
+    classes.Tan: np.tan,
+    classes.Cosh: np.cosh,
+    classes.Sinh: np.sinh,
+    classes.Tanh: np.tanh,
+    classes.Acos: np.arccos,
+    classes.Asin: np.arcsin,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+    classes.BesselI: scipy.special.iv,
+    classes.BesselJ: scipy.special.jv,
+    classes.BesselK: scipy.special.kv,
+    classes.BesselY: scipy.special.yv,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+# Their scalar operands ignore the component.
+_COMPONENTWISE: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Division: np.divide,
+    classes.Abs: np.abs,
+    classes.Conditional: np.where,
+}
+
+
+def lower(expr: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """Rewrite `expr` in scalar operations on reference values, as FFCx does."""
+    expr = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(expr)))
+    for _ in range(2):  # derivatives bring in new geometry
+        expr = apply_derivatives(apply_geometry_lowering(expr))
+    return remove_complex_nodes(expr)
+
+
+def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites]) -> Array:
+    """A lowered expression at each site, as (sites, components, dofs).
+
+    The last axis runs over the cell's dofs of an argument, side after side, or has length one.
+    """
+    arguments = ufl.algorithms.extract_arguments(expr)
+    space = arguments[0].ufl_function_space() if arguments else None
+    width = space.element.space_dimension if space else 0
+    components = list(itertools.product(*map(range, expr.ufl_shape)))
+    result = np.empty((len(sides[0].cells), len(components), max(width * len(sides), 1)))
+    walker = _Walker(sides, width)
+    with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
+        for index, component in enumerate(components):
+            result[:, index] = walker.value(expr, component, _Context({}, 0))
+    for number, sites in enumerate(sides if space else ()):
+        part = result[:, :, number * width : (number + 1) * width]
+        part[:] = sites.oriented_basis(space, part)
+    return result
+
+
+@dataclass(frozen=True)
+class _Context:
+    indices: dict[int, int]
+    side: int
+
+    def binding(self, indices: Sequence[Any], values: Sequence[int]) -> "_Context":
+        bound = {index.count(): value for index, value in zip(indices, values, strict=True)}
+        return _Context(self.indices | bound, self.side)
+
+
+class _Walker:
+    """Each scalar is a number, or an array of shape (sites, 1) or (sites, dofs)."""
+
+    def __init__(self, sides: Sequence[Sites], width: int) -> None:
+        self._sides, self._width = sides, width
+        self._known: dict[Hashable, Any] = {}
+
+    def value(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
+        free = tuple(context.indices[index] for index in getattr(expr, "ufl_free_indices", ()))
+        key = (id(expr), component, free, context.side)
+        if key not in self._known:
+            self._known[key] = self._compute(expr, component, context)
+        return self._known[key]
+
+    def _compute(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
+        kind, operands = type(expr), expr.ufl_operands
+        if kind in _SCALAR_FUNCTIONS:
+            return _SCALAR_FUNCTIONS[kind](*(self.value(item, (), context) for item in operands))
+        if kind in _COMPONENTWISE:
+            shaped = [not isinstance(o, classes.Condition) and o.ufl_shape for o in operands]
+            parts = zip(operands, shaped, strict=True)
+            return _COMPONENTWISE[kind](
+                *(self.value(item, component if shape else (), context) for item, shape in parts)
+            )
+        if kind is classes.Indexed:
+            chosen = tuple(
+                int(index)
+                if isinstance(index, classes.FixedIndex)
+                else context.indices[index.count()]
+                for index in operands[1]
+            )
+            return self.value(operands[0], chosen, context)
+        if kind is classes.IndexSum:
+            contexts = (context.binding(operands[1], [i]) for i in range(expr.dimension()))
+            return sum(self.value(operands[0], component, each) for each in contexts)
+        if kind is classes.ComponentTensor:
+            return self.value(operands[0], (), context.binding(operands[1], component))
+        if kind is classes.ListTensor:
+            return self.value(operands[component[0]], component[1:], context)
+        if kind is classes.Variable:
+            return self.value(operands[0], component, context)
+        if isinstance(expr, classes.Restricted):
+            side = _Context(context.indices, "+-".index(expr.side()))
+            return self.value(operands[0], component, side)
+        return self._leaf(expr, component, context.side)
+
+    def _leaf(self, expr: Any, component: tuple[int, ...], side: int) -> Any:
+        if isinstance(expr, classes.Zero):
+            return 0.0
+        if isinstance(expr, classes.ScalarValue):
+            return float(expr.value())
+        if isinstance(expr, classes.Identity):
+            return float(component[0] == component[1])
+        if isinstance(expr, classes.PermutationSymbol):
+            return float(expr[component])
+        if isinstance(expr, classes.Constant):
+            return expr.value[component]
+        order = 0
+        while isinstance(expr, classes.ReferenceGrad | classes.ReferenceValue | classes.Restricted):
+            order += isinstance(expr, classes.ReferenceGrad)
+            side = "+-".index(expr.side()) if isinstance(expr, classes.Restricted) else side
+            expr = expr.ufl_operands[0]
+        sites, split = self._sides[side], len(component) - order
+        if isinstance(expr, classes.Argument):
+            table, dofs = sites.basis(expr.ufl_element(), component[:split], component[split:])
+            padded = np.zeros((len(table), len(self._sides), self._width))
+            padded[:, side, dofs] = table
+            return padded.reshape(len(table), len(self._sides) * self._width)
+        if isinstance(expr, classes.Coefficient | classes.SpatialCoordinate):
+            return sites.field(expr, component[:split], component[split:])[:, None]
+        if (values := sites.geometry(expr)) is not None:
+            return np.moveaxis(values, 0, -1)[component][:, None]
+        raise InputError(f"{type(expr).__name__} cannot be evaluated at points or on facets.")

@@ -1,0 +1,107 @@
+"""Sensor data as the user states it."""
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._petsc.collective import Array
+from .losses import Loss, checked_loss
+from .residual import checked_expression
+
+
+class PointResidual:
+    """The term weight/2 Σ |(expr(x_i) - d_i) / σ_i|² of the objective.
+
+    Every rank passes the same arrays, which are copied.
+
+    Args:
+        expr: A UFL scalar, vector or tensor of states, controls and data.
+        points: The x_i, as (n, gdim) or (n, 3).
+        values: The d_i, as (n, *expr.ufl_shape), or (len(times), n, *expr.ufl_shape) if all
+            sensors are read at all times. NaN marks a missing value.
+        sigma: The σ_i: a number, one for each point, or one for each value.
+        times: The time of each point, or the times of the first axis of `values`. Between two
+            steps `expr` is interpolated linearly.
+        loss: `Huber`, `Cauchy` or `SmoothL1`, in place of the half square of each value.
+
+    Attributes:
+        values: May be changed between solves.
+        sigma: Likewise.
+        weight: Likewise; it starts as 1.
+    """
+
+    def __init__(
+        self,
+        expr: ufl.core.expr.Expr,
+        points: ArrayLike,
+        values: ArrayLike,
+        *,
+        sigma: ArrayLike | None = 1.0,
+        times: ArrayLike | None = None,
+        loss: Loss | str | None = None,
+    ) -> None:
+        self._loss = checked_loss(loss)
+        self.expr, self.weight = checked_expression(expr), 1.0
+        given = _checks.reals("points", points)
+        dimension = (
+            ufl.domain.extract_domains(expr)[0].ufl_coordinate_element().reference_value_size
+        )
+        if given.ndim == 1 and dimension == 1:
+            given = given[:, None]
+        if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not len(given):
+            raise InputError(
+                f"points must have the shape (n, {dimension}) or (n, 3), not {given.shape}."
+            )
+        if not np.isfinite(given).all():
+            raise InputError("points holds NaN or infinity; only values may be missing.")
+        self._points: Array = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+        self._times = None if times is None else _checks.reals("times", times).reshape(-1)
+        if self._times is not None and not np.isfinite(self._times).all():
+            raise InputError("times holds NaN or infinity; only values may be missing.")
+        self.values = _checks.reals("values", values)
+        self.sigma = _checks.reals("sigma", 1.0 if sigma is None else sigma)
+        self._leading = self._leading_shape()
+        self._data()
+
+    def _leading_shape(self) -> tuple[int, ...]:
+        """(n,) for a table with one row for each point, or (times, n)."""
+        count, shape, times = len(self._points), self.expr.ufl_shape, self._times
+        flat = (count, int(np.prod(shape)))
+        if times is not None and self.values.shape == (len(times), count, *shape):
+            return len(times), count
+        if self.values.shape not in ((count, *shape), flat):
+            grid = "" if times is None else f" or {(len(times), count, *shape)}"
+            raise InputError(
+                f"values must have the shape {(count, *shape)}{grid}, not {self.values.shape}."
+            )
+        if times is not None and len(times) not in (1, count):
+            raise InputError(f"There are {count} points and values, but {len(times)} times.")
+        return (count,)
+
+    def _data(self) -> tuple[Array, Array]:
+        """d and 1/σ as they are now, as (data, components); both are 0 where d is missing."""
+        leading, shape = self._leading, self.expr.ufl_shape
+        values, sigma = _checks.reals("values", self.values), _checks.reals("sigma", self.sigma)
+        full = (*leading, *shape)
+        if values.shape not in (full, (*leading, int(np.prod(shape)))):
+            raise InputError(f"values must keep the shape {full}, not {values.shape}.")
+        if sigma.shape == values.shape:
+            sigma = sigma.reshape(full)
+        elif sigma.shape in (leading, leading[-1:]):
+            sigma = sigma.reshape(sigma.shape + (1,) * len(shape))
+        try:
+            values, sigma = values.reshape(full), np.broadcast_to(sigma, full)
+        except ValueError:
+            raise InputError(
+                f"sigma has the shape {sigma.shape}; give a number, one for each point, or {full}."
+            ) from None
+        present = ~np.isnan(values)
+        if np.isinf(values).any() or not present.any():
+            raise InputError("values holds infinity, or nothing but NaN.")
+        if not ((sigma[present] > 0) & np.isfinite(sigma[present])).all():
+            raise InputError("sigma must be positive and finite wherever there is a value.")
+        precision = np.divide(1.0, sigma, np.zeros(full), where=present)
+        rows = (int(np.prod(leading)), -1)
+        return np.where(present, values, 0.0).reshape(rows), precision.reshape(rows)

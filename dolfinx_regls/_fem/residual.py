@@ -1,0 +1,78 @@
+"""The terms of the objective as the user states them."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._petsc.collective import Array
+from .losses import Loss, checked_loss
+
+
+class Residual:
+    """The term weight/2 ∫ |expr|² of the objective.
+
+    A term that depends on time is summed over the steps 1..N, each times its length.
+
+    Args:
+        expr: A UFL scalar, vector or tensor of states, controls and data.
+        measure: `dx`, `ds` or `dS`, with any subdomains and quadrature rule, or a sum of them.
+        weight: A number or a scalar Constant, not negative.
+        at: Times of the grid at which to take the term, with factor 1, in place of the sum.
+        loss: `Huber`, `Cauchy` or `SmoothL1`, in place of ½|expr|².
+
+    Attributes:
+        weight: May be changed between solves; nothing is compiled or assembled again.
+    """
+
+    def __init__(
+        self,
+        expr: ufl.core.expr.Expr,
+        measure: ufl.Measure = ufl.dx,
+        *,
+        weight: float | fem.Constant = 1.0,
+        at: ArrayLike | None = None,
+        loss: Loss | str | None = None,
+    ) -> None:
+        self._loss = checked_loss(loss)
+        self.expr = checked_expression(expr)
+        if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
+            raise InputError(
+                f"measure must be a UFL measure such as dx or ds(1), not {measure!r}. "
+                "The weight is passed by name: weight=."
+            )
+        self.measure = measure
+        self.weight = weight
+        self._at: Array | None = None if at is None else _checks.reals("at", at).reshape(-1)
+        if self._at is not None and self._at.size == 0:
+            raise InputError("at lists no time; leave it out to sum over all steps.")
+
+    @property
+    def weight(self) -> float:
+        given = self._weight
+        return _checks.number("weight", given.value if isinstance(given, fem.Constant) else given)
+
+    @weight.setter
+    def weight(self, value: float | fem.Constant) -> None:
+        _checks.number("weight", value.value if isinstance(value, fem.Constant) else value)
+        self._weight = value
+
+
+def checked_expression(expr: Any) -> ufl.core.expr.Expr:
+    """`expr`, if it can be a residual."""
+    if isinstance(expr, ufl.Form):
+        raise InputError(
+            "A residual is an expression, not a form: for ½∫(y - z)² dx write Residual(y - z, dx)."
+        )
+    if not isinstance(expr, ufl.core.expr.Expr):
+        raise InputError(f"A residual must be a UFL expression, not {_checks.kind_of(expr)}.")
+    if ufl.algorithms.extract_arguments(expr):
+        raise InputError("A residual must not contain a test function or a trial function.")
+    if expr.ufl_free_indices:
+        raise InputError("A residual must not have free indices; use ufl.as_tensor.")
+    if not ufl.domain.extract_domains(expr):
+        raise InputError("A residual must depend on a state or a control, but this is a number.")
+    return expr

@@ -1,0 +1,84 @@
+"""Derivatives of UFL forms and expressions, and what these depend on."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, TypeAlias
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_constants, extract_type
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from .._errors import InputError
+from .variables import Holder, Variable
+
+Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
+
+
+def expanded(subject: Symbolic) -> Symbolic:
+    """`subject` in real arithmetic and index notation, with its own derivatives carried out."""
+    return remove_complex_nodes(expand_derivatives(subject))
+
+
+def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic | None:
+    """The derivative along `variable.direction(number)`, or None if it vanishes.
+
+    `subject` must be `expanded`.
+    """
+    holder, direction = variable.holder, variable.direction(number)
+    if not contains(subject, holder):
+        return None
+    if variable.is_field:
+        result = expand_derivatives(ufl.derivative(subject, holder, direction))
+    elif isinstance(subject, ufl.Form):
+        result = map_integrands(lambda term: _along_constant(term, holder, direction), subject)
+    else:
+        result = _along_constant(subject, holder, direction)
+    if isinstance(result, ufl.Form):
+        return None if result.empty() else result
+    return None if isinstance(result, ufl.classes.Zero) else result
+
+
+def _along_constant(expr: Any, constant: fem.Constant, direction: fem.Constant) -> Any:
+    marked = ufl.variable(constant)
+    slope = expand_derivatives(ufl.diff(ufl.replace(expr, {constant: marked}), marked))
+    if not constant.ufl_shape:
+        return slope * direction
+    outer, inner = ufl.indices(len(expr.ufl_shape)), ufl.indices(len(constant.ufl_shape))
+    contracted = slope[outer + inner] * direction[inner]
+    return ufl.as_tensor(contracted, outer) if outer else contracted
+
+
+def inputs(subject: Symbolic) -> list[Holder]:
+    """The Functions and Constants in `subject`, in the order in which its signature counts them."""
+    if isinstance(subject, ufl.Form):
+        return [*subject.coefficients(), *subject.constants()]
+    return [*extract_coefficients(subject), *extract_constants(subject)]
+
+
+def contains(subject: Symbolic, holder: Holder) -> bool:
+    return any(found is holder for found in inputs(subject))
+
+
+def branches_on(subject: Symbolic, holders: Iterable[Holder]) -> bool:
+    """Whether a condition tests one of `holders`: a nonlinearity that derivatives may not show."""
+    conditions = extract_type(subject, ufl.classes.Condition)
+    return any(contains(condition, holder) for holder in holders for condition in conditions)
+
+
+def identity(form: ufl.Form) -> Hashable:
+    """Equal for two forms that assemble to the same tensor from the same values of `inputs`."""
+    carriers = [*form.arguments(), *form.coefficients()]
+    spaces = tuple(id(carrier.ufl_function_space()._cpp_object) for carrier in carriers)
+    tags = tuple(id(integral.subdomain_data()) for integral in form.integrals())
+    return form.signature(), spaces, tags
+
+
+def compiled(form: ufl.Form, what: str) -> fem.Form:
+    """Compile `form`, which is named `what` in the message if that fails."""
+    try:
+        return fem.form(form)
+    except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
+        cause = str(error) or "different subdomain_data in measures of one kind?"
+        raise InputError(f"DOLFINx cannot compile {what}: {cause}") from error

@@ -1,0 +1,199 @@
+"""The Functions and Constants that J is differentiated by, and their values over time."""
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from .. import _checks
+from .._errors import InputError
+from .._petsc.collective import Array, Indices
+
+Holder: TypeAlias = fem.Function | fem.Constant
+HOLDER_TYPES = (fem.Function, fem.Constant)
+Level = int | None
+"""The index of a time t_0..t_N, or None for what does not depend on time."""
+
+
+def entries(holder: Holder) -> Array:
+    """A flat view of this rank's values, ghosts included."""
+    values: Array = holder.x.array if isinstance(holder, fem.Function) else holder.value
+    return values.reshape(-1)
+
+
+def update_ghosts(holder: Holder) -> None:
+    if isinstance(holder, fem.Function):
+        holder.x.scatter_forward()
+
+
+def label(holder: Holder) -> str:
+    """Name a Function or Constant for a message."""
+    if isinstance(holder, fem.Constant):
+        return f"Constant with the value {np.array2string(holder.value, threshold=6)}"
+    if holder.name != "f":
+        return f"Function {holder.name!r}"
+    return f"unnamed Function in {holder.function_space.ufl_element().family_name} space"
+
+
+class Variable:
+    """A state or a control. Rank 0 owns all the entries of a Constant.
+
+    Attributes:
+        size: The number of entries that this rank owns.
+        first: The level of the first stored value, or None if there is one value for all time.
+        depth: The number of stored values.
+    """
+
+    def __init__(
+        self,
+        holder: Holder,
+        mesh: Mesh,
+        *,
+        first: Level = None,
+        depth: int = 1,
+        previous_of: "Variable | None" = None,
+    ) -> None:
+        self.holder, self.mesh = holder, mesh
+        self.comm: MPI.Comm = mesh.comm
+        self.first, self.depth = first, depth
+        self._previous_of = previous_of
+        self._lag = 0 if previous_of is None else 1
+        self.is_field = isinstance(holder, fem.Function)
+        self._local = entries(holder)
+        self._directions: dict[int, Any] = {}
+        if self.is_field:
+            dofmap = holder.function_space.dofmap
+            self.size: int = dofmap.index_map.size_local * dofmap.index_map_bs
+            self.global_size: int = dofmap.index_map.size_global * dofmap.index_map_bs
+        else:
+            self.global_size = self._local.size
+            self.size = self.global_size if self.comm.rank == 0 else 0
+
+    @property
+    def source(self) -> "Variable":
+        """The variable whose values this one shows: itself, except for `y_prev`."""
+        return self._previous_of or self
+
+    @property
+    def timed(self) -> bool:
+        return self.first is not None
+
+    def row(self, level: Level) -> int:
+        """Which stored value applies at `level`; before the first one, the first."""
+        if self.first is None or level is None:
+            return 0
+        return max(level - self._lag - self.first, 0)
+
+    def read(self) -> Array:
+        return self._local[: self.size].copy()
+
+    def write(self, owned: Array) -> None:
+        self._local[: self.size] = owned
+        if self.comm.size == 1:
+            return
+        if self.is_field:
+            self.holder.x.scatter_forward()
+        else:
+            self.comm.Bcast(self._local, root=0)
+
+    def assign(self, given: Any) -> None:
+        """Take a number, this rank's array, or something to interpolate."""
+        if self.is_field and (callable(given) or isinstance(given, fem.Expression)):
+            self.holder.interpolate(given)
+            return
+        values = _checks.reals("values", given).reshape(-1)
+        if values.size not in (1, self._local.size):
+            raise InputError(f"A step needs {self._local.size} values here, not {values.size}.")
+        self._local[:] = values
+
+    def copies(self, series: Array, name: str) -> Any:
+        """New Functions, or an array on every rank, from the owned entries at each level."""
+        if not self.is_field:
+            values = self.comm.bcast(series).reshape(self.depth, *self.holder.ufl_shape)
+            return values.copy() if self.timed else values[0].copy()
+        functions = [fem.Function(self.holder.function_space, name=name) for _ in series]
+        for function, owned in zip(functions, series, strict=True):
+            function.x.array[: self.size] = owned
+            function.x.scatter_forward()
+        return functions if self.timed else functions[0]
+
+    def direction(self, number: int) -> Any:
+        """What a derivative is taken along: a UFL argument, or for a Constant another Constant."""
+        if self.is_field:
+            return ufl.Argument(self.holder.function_space, number)
+        if number not in self._directions:
+            self._directions[number] = fem.Constant(self.mesh, np.zeros(self.holder.ufl_shape))
+        return self._directions[number]
+
+    def unit_directions(self, number: int) -> Iterable[int]:
+        """Point a Constant's direction along each of its entries in turn, and then zero it."""
+        direction = entries(self.direction(number))
+        for index in range(direction.size):
+            direction[index] = 1.0
+            try:
+                yield index
+            finally:
+                direction[index] = 0.0
+
+    def global_indices(self) -> Indices:
+        """The global number of each local entry, ghosts included."""
+        if not self.is_field:
+            return np.arange(self.global_size)
+        dofmap = self.holder.function_space.dofmap
+        block, index_map = dofmap.index_map_bs, dofmap.index_map
+        blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        return (blocks[:, None] * block + np.arange(block)).reshape(-1)
+
+
+class Values:
+    """The owned entries of every variable at every level; also used for their derivatives."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self.arrays = {
+            variable: np.zeros((variable.depth, variable.size))
+            for variable in variables
+            if variable.source is variable
+        }
+
+    def at(self, variable: Variable, level: Level) -> Array:
+        """A view that may be written to."""
+        view: Array = self.arrays[variable.source][variable.row(level)]
+        return view
+
+
+class Accumulator:
+    """Assembles linear forms on one space. It is reused, since each holds MPI communicators."""
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
+        dofmap = space.dofmap
+        self._vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        self.local: Array = self._vector.array
+        self._size = dofmap.index_map.size_local * dofmap.index_map_bs
+        self._parallel = space.mesh.comm.size > 1
+
+    def start(self, form: fem.Form) -> None:
+        self.local[:] = 0.0
+        fem.assemble_vector(self.local, form)
+
+    def finish(self) -> Array:
+        if self._parallel:
+            self._vector.scatter_reverse(la.InsertMode.add)
+        return self.local[: self._size].copy()
+
+    def __call__(self, form: fem.Form) -> Array:
+        """The owned entries of the assembled form."""
+        self.start(form)
+        return self.finish()
+
+
+def cell_dofs(space: fem.FunctionSpace, cells: Indices) -> Indices:
+    """The local dofs of each cell, with blocks unrolled."""
+    block, nodes = space.dofmap.bs, space.dofmap.list[cells]
+    unrolled = nodes[:, :, None] * block + np.arange(block, dtype=np.int32)
+    dofs: Indices = unrolled.reshape(len(cells), space.element.space_dimension)
+    return dofs

@@ -1,0 +1,136 @@
+"""Loads stored values into the user's Functions, and finds the matrices that belong to them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Generic, TypeVar
+
+from dolfinx.mesh import Mesh
+
+from .._errors import InputError
+from .._petsc import events
+from .._petsc.cache import Cache, Item
+from .._petsc.collective import digest
+from .._petsc.methods import Plan
+from .clock import Clock
+from .variables import Accumulator, Holder, Level, Values, Variable, entries
+
+T = TypeVar("T", bound=Item)
+Keys = dict[tuple["Recipe[Any]", Level], bytes]
+
+
+class Recipe(Generic[T]):
+    """How to assemble a matrix from the loaded values.
+
+    Attributes:
+        kind: Recipes of one kind give the same matrix for the same values of their inputs.
+        inputs: The Functions and Constants that the matrix depends on.
+        volatile: Whether a state or a control is among them.
+    """
+
+    def __init__(self, workspace: "Workspace", kind: Hashable, inputs: Sequence[Holder]) -> None:
+        self.kind, self.inputs = kind, inputs
+        self.volatile = bool(workspace.variables_among(inputs))
+
+    def create(self) -> T:
+        raise NotImplementedError
+
+    def fill(self, item: T) -> None:
+        raise NotImplementedError
+
+
+class Workspace:
+    """What all the equations and terms of one problem share.
+
+    Attributes:
+        poll: Called between solves on all ranks; it may raise to end a long sweep.
+    """
+
+    def __init__(
+        self, mesh: Mesh, variables: Sequence[Variable], clock: Clock | None, budget: float
+    ) -> None:
+        self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
+        self.cache = Cache(mesh.comm, budget)
+        self.tally = events.Tally()
+        self.plans: dict[Hashable, Plan] = {}
+        self.data_keys: Keys = {}
+        self.poll: Callable[[], None] = lambda: None
+        self._accumulators: dict[int, Accumulator] = {}
+        self._loaded: Values | None = None
+        self._level: Level = None
+
+    def variables_among(self, holders: Sequence[Holder]) -> list[Variable]:
+        return [var for var in self.variables if any(var.holder is f for f in holders)]
+
+    def accumulator(self, variable: Variable) -> Accumulator:
+        space = variable.holder.function_space
+        if id(space) not in self._accumulators:
+            self._accumulators[id(space)] = Accumulator(space)
+        return self._accumulators[id(space)]
+
+    def load(self, values: Values, level: Level) -> None:
+        """Put the values at `level` into the Functions and Constants that the forms read."""
+        if values is self._loaded and level in (None, self._level):
+            return
+        known, self._loaded = values is self._loaded, None
+        if level is not None and self.clock is not None:
+            self.clock.set(level)
+        for variable in self.variables:
+            if level is not None if variable.timed else not known:
+                variable.write(values.at(variable, level))
+        self._loaded, self._level = values, level
+
+    def unload(self) -> None:
+        """Note that the Functions and Constants may have been written to."""
+        self._loaded = None
+
+    def distrust_data(self) -> None:
+        """Have every matrix compare its inputs again before its next use."""
+        self.unload()
+        self.data_keys = {}
+        self.cache.age(everything=True)
+
+
+class Snapshot:
+    """The values of all variables at one point of the optimisation."""
+
+    def __init__(self, workspace: Workspace, values: Values) -> None:
+        self.workspace, self.values = workspace, values
+        self.memo: dict[Hashable, Any] = {}
+        self._keys: Keys = {}
+        self._data_keys = workspace.data_keys
+
+    def load(self, level: Level) -> None:
+        self.workspace.load(self.values, level)
+
+    def key(self, recipe: Recipe[Any], level: Level) -> bytes:
+        """A hash of the inputs of `recipe` at `level`."""
+        if not recipe.inputs:
+            return b""
+        keys = self._keys if recipe.volatile else self._data_keys
+        if (recipe, level) not in keys:
+            keys[recipe, level] = self._digest(recipe, level)
+        return keys[recipe, level]
+
+    def _digest(self, recipe: Recipe[Any], level: Level) -> bytes:
+        self.load(level)
+        return digest(self.workspace.comm, map(entries, recipe.inputs))
+
+    def fetch(self, recipe: Recipe[T], level: Level) -> T:
+        """The matrix of `recipe` at `level`, valid until the next fetch."""
+        cache = self.workspace.cache
+        revisited = (recipe, level) in (self._keys if recipe.volatile else self._data_keys)
+        key = self.key(recipe, level)
+        item: T | None = cache.find(recipe.kind, recipe.volatile, key)
+        if item is not None:
+            return item
+        if revisited and self._digest(recipe, level) != key:
+            raise InputError(
+                "The data of a step differ from one visit to the next. on_step must set them "
+                "from its argument alone, since steps are visited in any order."
+            )
+        with events.ASSEMBLY:
+            item = cache.claim(
+                recipe.kind, recipe.volatile, recipe.create, budgeted=level is not None
+            )
+            recipe.fill(item)
+        cache.file(recipe.kind, recipe.volatile, key)
+        return item

@@ -1,0 +1,1 @@
+"""Layer 2: joins states, controls and residuals into the reduced problem R(u), G(u)."""

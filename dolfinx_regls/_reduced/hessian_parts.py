@@ -1,0 +1,91 @@
+"""The Gauss-Newton Hessian at a solution, split into that of the data and that of the prior."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._errors import InputError, StateSolveError
+from .._fem.variables import Variable, label
+from .._petsc.collective import Array, Mask, anywhere, dot
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import as_product, random_like
+from .metric import ControlMetric, regularising_parts
+from .reduced import Derivatives, Solution
+from .regulariser import Regulariser
+
+
+class HessianParts:
+    """Products on vectors in the layout of u.
+
+    Attributes:
+        fields: The entries of u that belong to Functions and have a prior.
+        parameters: For each entry of each Constant, in order, its unit vector.
+        data: The Hessian of all terms but the priors.
+        prior: The Hessian P of the fields' priors, with its inverse and root.
+        parameter_prior: The Hessian of the terms in Constants alone.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        reduced = solution.reduced
+        layout, clock, comm = reduced.layout, reduced.system.clock, reduced.comm
+        self._regularisers: dict[Variable, tuple[Regulariser, Array]] = {}
+        covered, bare = np.zeros((2, layout.size))
+        others = dict(solution.weights)
+        self.parameters: list[Array] = []
+        for variable in layout.variables:
+            if not variable.is_field:
+                for step, index in np.ndindex(variable.depth, variable.global_size):
+                    self.parameters.append(np.zeros(layout.size))
+                    layout.part(self.parameters[-1], variable)[step, index : index + 1] = 1.0
+                continue
+            parts = regularising_parts(solution.snapshot, solution.weights, variable)
+            if not parts:
+                self.destroy()
+                raise InputError(
+                    f"The {label(variable.holder)} has no prior: add a residual in it alone, "
+                    "such as MaternPrior, that is the same in every step."
+                )
+            regulariser = Regulariser(variable, exact=True)
+            factors = clock.steps if clock and variable.timed else np.ones(1)
+            self._regularisers[variable] = (regulariser, factors)
+            regulariser.update(list(parts.values()), layout.pins[variable].dofs)
+            layout.part(covered, variable)[:] = regulariser.covered
+            layout.part(bare, variable)[:] = ~regulariser.covered
+            others = {term: weight for term, weight in others.items() if term not in parts}
+        bare[layout.pinned] = 0.0
+        constants = {
+            term: weight
+            for term, weight in others.items()
+            if not any(variable.is_field for variable in term.variables)
+        }
+        data = {term: weight for term, weight in others.items() if term not in constants}
+        self.fields: Mask = covered > 0
+        self.data = as_product(Derivatives(solution, data).gauss_newton(TIGHT))
+        self.parameter_prior = Derivatives(solution, constants).without_states
+        self.prior = ControlMetric(layout, np.zeros((2, layout.size)), self._regularisers, 1.0)
+        noise = random_like(comm, layout.size)
+        try:
+            if anywhere(comm, bare.any()) and anywhere(comm, self.data(bare * noise).any()):
+                raise InputError("The prior leaves out dofs of a control that the data depend on.")
+            if self._regularisers:
+                self._check_definite(covered * (2 + np.cos(noise)), comm)
+        except InputError:
+            self.destroy()
+            raise
+
+    def _check_definite(self, known: Array, comm: MPI.Comm) -> None:
+        try:
+            error = (
+                as_product(self.prior.inverse(None))(as_product(self.prior.matrix())(known)) - known
+            )
+        except StateSolveError:
+            error = known
+        if not dot(comm, error, error) <= 1e-8 * dot(comm, known, known):
+            raise InputError(
+                "The prior is singular, as a gradient penalty alone is, and gives no variance. "
+                "Add Residual(u, weight=...), or use MaternPrior."
+            )
+
+    def destroy(self) -> None:
+        for regulariser, _ in self._regularisers.values():
+            regulariser.destroy()

@@ -1,0 +1,74 @@
+"""The vector u: on each rank, its owned entries of every control, step after step."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._errors import InputError
+from .._fem.control import Control
+from .._fem.dirichlet import Dirichlet
+from .._fem.variables import Values, Variable, label
+from .._petsc.collective import Array, anywhere
+
+
+class Layout:
+    """Converts between u and the controls.
+
+    Attributes:
+        pinned: The entries of u that `Control.bcs` fix.
+    """
+
+    def __init__(self, controls: Mapping[Control, Variable]) -> None:
+        self._controls = controls
+        self.variables = list(controls.values())
+        ends = np.cumsum([variable.depth * variable.size for variable in self.variables])
+        self.size = int(ends[-1])
+        self.global_size = sum(var.depth * var.global_size for var in self.variables)
+        self._slices = {
+            variable: slice(end - variable.depth * variable.size, end)
+            for variable, end in zip(self.variables, ends, strict=True)
+        }
+        self.pins = {var: Dirichlet(control.bcs, var) for control, var in controls.items()}
+        marks = np.zeros(self.size)
+        for variable, pins in self.pins.items():
+            self.part(marks, variable)[:, pins.dofs] = 1.0
+        self.pinned = np.flatnonzero(marks)
+
+    def part(self, u: Array, variable: Variable) -> Array:
+        """A view of one control, as (steps or 1, owned entries)."""
+        return u[self._slices[variable]].reshape(variable.depth, variable.size)
+
+    def spread(self, u: Array, values: Values) -> None:
+        for variable in self.variables:
+            values.arrays[variable][:] = self.part(u, variable)
+
+    def collect(self, values: Values) -> Array:
+        return np.concatenate([values.arrays[variable].ravel() for variable in self.variables])
+
+    def read(self) -> Array:
+        """The controls' current values, with the pinned dofs at theirs."""
+        u = np.empty(self.size)
+        for control, variable in self._controls.items():
+            part, pins = self.part(u, variable), self.pins[variable]
+            part[:] = control._current(variable)
+            part[:, pins.dofs] = pins.values()
+            if anywhere(variable.comm, not np.isfinite(part).all()):
+                raise InputError(f"There is NaN or infinity in the start: the {label(control.u)}.")
+        return u
+
+    def write(self, u: Array) -> None:
+        for control, variable in self._controls.items():
+            control._assign(variable, self.part(u, variable))
+
+    def bounds(self) -> tuple[Array, Array] | None:
+        """The bounds as they are now. Pinned dofs have none."""
+        given = {var: control._local_bounds() for control, var in self._controls.items()}
+        if all(pair is None for pair in given.values()):
+            return None
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for variable, pair in given.items():
+            if pair is not None:
+                self.part(lower, variable)[:] = pair[0][: variable.size]
+                self.part(upper, variable)[:] = pair[1][: variable.size]
+        lower[self.pinned], upper[self.pinned] = -np.inf, np.inf
+        return lower, upper

@@ -1,0 +1,229 @@
+"""The user's handle on a reduced problem."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from .. import _checks
+from .._errors import InputError, ReglsError
+from .._fem.control import Control
+from .._fem.point_residual import PointResidual
+from .._fem.residual import Residual
+from .._fem.state import State, TransientState
+from .._fem.variables import HOLDER_TYPES, Holder, Variable, entries, label
+from .._petsc import lifetimes
+from .._petsc.collective import Array, anywhere, digest, together
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import Product, as_product, shell, vector
+from .reduced import Reduced, Solution
+from .system import System
+from .visit import Visit, data_digest
+
+
+class Problem:
+    """Minimise the sum of the residuals' terms over the controls, subject to the states.
+
+    Every method is collective, and works at the current values of the controls, data, boundary
+    values, weights and mesh coordinates. A `with` block closes the problem at its end.
+
+    Args:
+        states: A `State` or a `TransientState`, or a list of them in any order.
+        controls: A `Control`, Function or Constant, or a list of them.
+        residuals: A `Residual` or a `PointResidual`, or a list of them.
+        metric: "auto" measures steps in each control's regulariser where it has one, and "l2"
+            always in a scaled, diagonal mass matrix.
+        memory_budget: The bytes that each rank may spend on the matrices and factors of time
+            steps, beyond one of each kind. What does not fit is built again when needed.
+
+    Raises:
+        InputError: If the parts do not fit together.
+    """
+
+    def __init__(
+        self,
+        states: State | Iterable[State],
+        controls: Control | Holder | Iterable[Control | Holder],
+        residuals: Residual | PointResidual | Iterable[Residual | PointResidual],
+        *,
+        metric: str = "auto",
+        memory_budget: float = 2e9,
+    ) -> None:
+        self.states: tuple[State, ...] = tuple(_checks.listed("states", states, (State,)))
+        listed = _checks.listed("controls", controls, (Control, *HOLDER_TYPES))
+        self.controls = tuple(
+            item if isinstance(item, Control) else Control(item) for item in listed
+        )
+        self.residuals = tuple(_checks.listed("residuals", residuals, (Residual, PointResidual)))
+        for name in ("states", "controls", "residuals"):
+            items = getattr(self, name)
+            if not items:
+                raise InputError(f"{name} is empty; a problem needs at least one.")
+            if len(set(map(id, items))) < len(items):
+                raise InputError(f"{name} lists the same object twice.")
+        self._metric = _checks.choice("metric", metric, ("auto", "l2"))
+        unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
+        self._budget = np.inf if unlimited else _checks.number("memory_budget", memory_budget)
+        self._mesh = self.states[0].y.function_space.mesh
+        lifetimes.anchor(self._mesh.comm, self._mesh)
+        self._reduced: Reduced | None = None
+        self._latest: tuple[bytes, Solution] | None = None
+        self._closed = False
+        self._geometry = b""
+        Visit(self._current()).restore()  # finds NaN before any long work
+
+    def _current(self) -> Reduced:
+        """The compiled problem, made anew if the mesh has moved."""
+        if self._closed:
+            raise ReglsError("This Problem has been closed.")
+        geometry = digest(self._mesh.comm, [self._mesh.geometry.x])
+        if self._reduced is None or geometry != self._geometry:
+            self._release()
+            lifetimes.collect(self._mesh.comm)
+            system = System(self.states, self.controls, self.residuals, self._budget)
+            self._reduced, self._geometry = Reduced(system, self._metric), geometry
+            self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
+        return self._reduced
+
+    def _unknowns(self) -> int:
+        return self._current().layout.global_size
+
+    @contextmanager
+    def _visit(self) -> Iterator[Visit]:
+        """Lend the user's Functions to the block. They get its outcome or their old values."""
+        visit = Visit(self._current())
+        try:
+            yield visit
+        finally:
+            visit.restore()
+            if visit.shown is not None:
+                self._latest = (visit.fingerprint(), visit.shown)
+            PETSc.garbage_cleanup(self._mesh.comm)
+
+    def _solution(self, visit: Visit) -> Solution:
+        """The states at the current values, solved only if something has changed."""
+        clock = visit.reduced.system.clock
+        # What on_step will do cannot be foreseen.
+        predictable = clock is None or not clock.hooks
+        if predictable and self._latest and self._latest[0] == visit.fingerprint():
+            return self._latest[1]
+        return visit.reduced.evaluate(vector(self._mesh.comm, visit.u), None)
+
+    def objective(self) -> float:
+        """J. The states receive their solutions."""
+        with self._visit() as visit:
+            visit.shown = self._solution(visit)
+            return visit.shown.objective
+
+    def gradient(self) -> PETSc.Vec:
+        """The derivative of J by each dof of the controls, zero at pinned dofs.
+
+        Each rank holds its owned dofs of the first control, step after step, then of the second,
+        and so on. Rank 0 owns the entries of Constants.
+        """
+        with self._visit() as visit:
+            visit.shown = self._solution(visit)
+            return visit.shown.linearize().gradient
+
+    def jacobian(self) -> PETSc.Mat:
+        """The derivative G of the residual vector R, with J = ½‖R‖², as a matrix-free matrix.
+
+        Its columns are laid out as `gradient()`. It stays at the controls and weights of this
+        call, and refuses to work once the data have changed.
+        """
+        with self._visit() as visit:
+            visit.shown = self._solution(visit)
+            inner = visit.shown.linearize().jacobian(TIGHT)
+        reduced, data = visit.reduced, data_digest(visit.reduced.system)
+
+        def guarded(product: Product) -> Product:
+            def apply(x: Array) -> Array:
+                if self._current() is not reduced or data_digest(reduced.system) != data:
+                    raise ReglsError("The data have changed since jacobian(); call it again.")
+                with self._visit():
+                    return product(x)
+
+            return apply
+
+        products = (guarded(as_product(inner, transpose)) for transpose in (False, True))
+        return shell(self._mesh.comm, inner.getLocalSize(), *products)
+
+    @property
+    def times(self) -> Array | None:
+        """t_0..t_N, or None if all states are steady."""
+        return next((s.times for s in self.states if isinstance(s, TransientState)), None)
+
+    def get_series(self, function: Holder) -> Array:
+        """A copy of a transient state at t_0..t_N, or of a per-step control at t_1..t_N.
+
+        Each row is laid out as `function.x.array` on this rank, or has the shape of a Constant.
+        """
+        with self._visit() as visit:
+            variable = self._timed_variable(visit, function)
+            if variable in visit.reduced.layout.variables:
+                owned = visit.reduced.layout.part(visit.u, variable)
+            else:
+                visit.shown = self._solution(visit)
+                owned = visit.shown.snapshot.values.arrays[variable]
+            series = np.empty((variable.depth, entries(function).size))
+            for row, values in zip(series, owned, strict=True):
+                variable.write(values)
+                row[:] = entries(function)
+        return series if variable.is_field else series.reshape(-1, *function.ufl_shape)
+
+    def set_series(self, control: Holder, values: ArrayLike | Callable[[float], object]) -> None:
+        """Give a per-step control its values at t_1..t_N.
+
+        Args:
+            control: Its Function or Constant.
+            values: An array as from `get_series`, or a function of t that returns one such row or,
+                for a Function, anything that `Function.interpolate` takes.
+        """
+        with self._visit() as visit:
+            layout, clock = visit.reduced.layout, visit.reduced.system.clock
+            variable = self._timed_variable(visit, control)
+            if variable not in layout.variables or clock is None:
+                raise InputError("set_series takes a per-step control; states are solved for.")
+            u = visit.u.copy()
+            with together(variable.comm):
+                rows = values if callable(values) else _checks.reals("values", values)
+                if not callable(rows) and rows.shape[:1] != (variable.depth,):
+                    raise InputError(
+                        f"values needs one row for each of the {variable.depth} steps."
+                    )
+            for step, target in enumerate(layout.part(u, variable)):
+                with together(variable.comm):
+                    row = rows(float(clock.times[step + 1])) if callable(rows) else rows[step]
+                    variable.assign(row)
+                target[:] = variable.read()
+            if anywhere(variable.comm, not np.isfinite(u).all()):
+                raise InputError("values holds NaN or infinity.")
+            visit.u = u
+
+    @staticmethod
+    def _timed_variable(visit: Visit, function: Holder | Control) -> Variable:
+        for variable in visit.reduced.system.workspace.variables_among([function]):
+            if variable.timed and variable.source is variable:
+                return variable
+        what = label(function) if isinstance(function, HOLDER_TYPES) else "argument"
+        raise InputError(f"The {what} is not the y of a TransientState or a per-step control's u.")
+
+    def _release(self) -> None:
+        self._latest = None
+        if self._reduced is not None:
+            self._reduced = None
+            self._lease.end()
+
+    def close(self) -> None:
+        """Release the PETSc objects. The Functions keep their values."""
+        self._release()
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

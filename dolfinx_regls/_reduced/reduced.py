@@ -1,0 +1,216 @@
+"""The reduced problem in the form that the optimiser asks for."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import _checks
+from .._errors import InputError, StateSolveError
+from .._fem.terms import Term
+from .._fem.variables import Values, Variable
+from .._fem.workspace import Snapshot
+from .._optimizer.protocol import Metric
+from .._petsc.collective import Array, total
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import like, shell, vector
+from .layout import Layout
+from .metric import MetricFactory
+from .sweeps import Sweeps
+from .system import System
+
+
+class Reduced:
+    """J(u) = ½‖R(y(u), u)‖², for the data and weights as they were at the last `restart`."""
+
+    def __init__(self, system: System, metric: str) -> None:
+        self.system, self.comm, self.tally = system, system.comm, system.workspace.tally
+        self.affine = system.affine
+        self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
+        self.metrics = MetricFactory(system, self.layout, metric)
+        self.weights: dict[Term, float] = {}
+        self._given: Mapping[Variable, Array] = {}
+        self._bounds: tuple[PETSc.Vec, PETSc.Vec] | None = None
+
+    def restart(self, given: Mapping[Variable, Array]) -> None:
+        """Take up the user's changes. `given` is as for `Sweeps.forward`."""
+        self.system.workspace.distrust_data()
+        self.metrics.forget_scales()
+        self.weights = {}
+        for term, residual in self.system.terms.items():
+            self.weights[term] = _checks.number("weight", residual.weight)
+            term.refresh()
+        self._given = given
+        pair = self.layout.bounds()
+        self._bounds = pair and (vector(self.comm, pair[0]), vector(self.comm, pair[1]))
+
+    def destroy(self) -> None:
+        self.metrics.destroy()
+        self.system.destroy()
+        self._bounds = None
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+
+    def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
+        return self._bounds
+
+    def evaluate(self, u: PETSc.Vec, near: Any, *, learn: bool = True) -> "Solution":
+        """With `learn`, the models of losses take in the step from `near`."""
+        workspace = self.system.workspace
+        workspace.cache.age(everything=False)
+        self.tally.state_solves += 1
+        snapshot = Snapshot(workspace, Values(workspace.variables))
+        self.layout.spread(u.array_r, snapshot.values)
+        self.sweeps.forward(snapshot, near and near.snapshot.values, self._given)
+        with np.errstate(all="ignore"):
+            values = total(self.comm, np.array([term.value(snapshot) for term in self.weights]))
+        for term, value in zip(self.weights, values, strict=True):
+            if self.weights[term] and not math.isfinite(value):
+                if near is None:
+                    raise InputError(f"{term.name} is NaN or infinite at the start.")
+                raise StateSolveError(f"{term.name} is NaN or infinite.")
+        solution = Solution(
+            self, u, snapshot, dict(zip(self.weights, values.tolist(), strict=True))
+        )
+        for term in solution.weights if near and learn else ():
+            term.follow(near.snapshot, snapshot, uphill=solution.objective > near.objective)
+        return solution
+
+
+class Solution:
+    """The states at one value of the controls.
+
+    Attributes:
+        weights: The terms that count, with their weights.
+        values: The value of each term without its weight.
+    """
+
+    def __init__(
+        self, reduced: Reduced, u: PETSc.Vec, snapshot: Snapshot, values: Mapping[Term, float]
+    ) -> None:
+        self.reduced, self.u, self.snapshot, self.values = reduced, u, snapshot, values
+        self.weights = {term: weight for term, weight in reduced.weights.items() if weight}
+        self.objective = float(sum(weight * values[term] for term, weight in self.weights.items()))
+
+    def decrease_to(self, other: "Solution") -> float:
+        difference = self.objective - other.objective
+        if abs(difference) > 1e-11 * self.objective:
+            return difference
+        shares = [
+            w * term.decrease(self.snapshot, other.snapshot) for term, w in self.weights.items()
+        ]
+        return float(self.reduced.comm.allreduce(sum(shares)))
+
+    def linearize(self) -> "Derivatives":
+        return Derivatives(self)
+
+
+class Derivatives:
+    """G = G_u - G_y c_y⁻¹ c_u at one solution, applied by sweeps and never formed."""
+
+    def __init__(self, solution: Solution, weights: Mapping[Term, float] | None = None) -> None:
+        self._reduced, self._solution = solution.reduced, solution
+        self.snapshot = solution.snapshot
+        self.weights = solution.weights if weights is None else weights
+        self._layout, self._comm = self._reduced.layout, self._reduced.comm
+
+    def _zeros(self) -> Values:
+        return Values(self.snapshot.workspace.variables)
+
+    def _tangent(self, direction: Array, tolerance: float) -> Values:
+        free = direction.copy()
+        free[self._layout.pinned] = 0.0
+        change = self._zeros()
+        self._layout.spread(free, change)
+        self._reduced.sweeps.tangent(self.snapshot, change, tolerance)
+        return change
+
+    def _adjoint(self, duals: Values, tolerance: float) -> Array:
+        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance)
+        result = self._layout.collect(duals)
+        result[self._layout.pinned] = 0.0
+        return result
+
+    @cached_property
+    def _first_order(self) -> tuple[PETSc.Vec, float]:
+        duals = self._zeros()
+        with np.errstate(all="ignore"):
+            for term, weight in self.weights.items():
+                term.add_gradient(self.snapshot, weight, duals)
+        # How far J moves if every value is off by the accuracy of its solve.
+        errors = dict.fromkeys(duals.arrays, 1e-15) | {
+            equation.y: equation.accuracy for equation in self._reduced.system.equations
+        }
+        noise = sum(
+            error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
+            for var, error in errors.items()
+        )
+        noise = self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
+        return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
+
+    @property
+    def gradient(self) -> PETSc.Vec:
+        return self._first_order[0]
+
+    @property
+    def noise(self) -> float:
+        return self._first_order[1]
+
+    def _weighted(self, change: Values) -> Values:
+        duals = self._zeros()
+        for term, weight in self.weights.items():
+            term.add_gauss_newton(self.snapshot, weight, change, duals)
+        return duals
+
+    def curvature(self, direction: Array) -> float:
+        """‖G direction‖², roughly, by one tangent sweep."""
+        change = self._tangent(direction, 1e-6)
+        duals = self._weighted(change)
+        local = sum(np.vdot(change.arrays[var], duals.arrays[var]) for var in duals.arrays)
+        return float(self._comm.allreduce(float(local)))
+
+    def gauss_newton(self, tolerance: float) -> PETSc.Mat:
+        def product(direction: Array) -> Array:
+            return self._adjoint(self._weighted(self._tangent(direction, tolerance)), tolerance)
+
+        return shell(self._comm, (self._layout.size, self._layout.size), product)
+
+    def jacobian(self, tolerance: float) -> PETSc.Mat:
+        terms = self.weights.items()
+        ends = np.cumsum([0, *(term.row_count for term in self.weights)])
+
+        def product(direction: Array) -> Array:
+            change = self._tangent(direction, tolerance)
+            parts = [term.push_rows(self.snapshot, weight, change) for term, weight in terms]
+            return np.concatenate([np.empty(0), *parts])
+
+        def transposed(rows: Array) -> Array:
+            duals = self._zeros()
+            for (term, weight), start, end in zip(terms, ends[:-1], ends[1:], strict=True):
+                term.pull_rows(self.snapshot, weight, rows[start:end], duals)
+            return self._adjoint(duals, tolerance)
+
+        return shell(self._comm, (int(ends[-1]), self._layout.size), product, transposed)
+
+    def residual(self) -> PETSc.Vec:
+        parts = [term.rows(self.snapshot, weight) for term, weight in self.weights.items()]
+        return vector(self._comm, np.concatenate([np.empty(0), *parts]))
+
+    def residual_towards(self, other: Solution) -> Array:
+        """R at `other` minus R here."""
+        parts = [t.rows_towards(self.snapshot, other.snapshot, w) for t, w in self.weights.items()]
+        return np.concatenate([np.empty(0), *parts])
+
+    def without_states(self, direction: Array) -> Array:
+        """GᵀG direction, if the terms hold controls only."""
+        change = self._zeros()
+        self._layout.spread(direction, change)
+        return self._layout.collect(self._weighted(change))
+
+    def metric(self) -> Metric:
+        return self._reduced.metrics.at(
+            self.snapshot, self.weights, self.gradient.array_r, self.curvature
+        )

@@ -1,0 +1,187 @@
+"""Builds the equations and terms of a problem, and checks that they fit together."""
+
+from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
+
+from .._errors import InputError
+from .._fem import symbolic
+from .._fem.clock import Clock
+from .._fem.control import Control
+from .._fem.equation import Equation
+from .._fem.integral_terms import integral_terms, squared
+from .._fem.matern import MaternPrior, MaternTerm
+from .._fem.point_residual import PointResidual
+from .._fem.point_term import PointTerm
+from .._fem.residual import Residual
+from .._fem.state import State, TransientState
+from .._fem.terms import Term
+from .._fem.validation import check_mesh, check_no_views
+from .._fem.variables import Holder, Level, Variable, label
+from .._fem.workspace import Workspace
+
+
+class System:
+    """The compiled parts of a problem.
+
+    Attributes:
+        controls: The variable of each control.
+        schedule: The equation and level of each solve in a forward sweep.
+        initials: For each transient state's variable, the Function it starts from.
+        terms: The residual that each term belongs to.
+        data: All Functions and Constants in the forms that are no variable.
+        starts: For each transient state that starts from a variable, that variable.
+    """
+
+    def __init__(
+        self,
+        states: Sequence[State],
+        controls: Sequence[Control],
+        residuals: Sequence[Residual | PointResidual],
+        budget: float,
+    ) -> None:
+        self.mesh = mesh = states[0].y.function_space.mesh
+        self.comm = mesh.comm
+        transient = [state for state in states if isinstance(state, TransientState)]
+        self.clock = Clock(mesh.comm, transient) if transient else None
+        self.controls = {control: self._control_variable(control) for control in controls}
+        unknowns = {state: self._state_variable(state) for state in states}
+        previous = [
+            Variable(state.y_prev, mesh, first=0, previous_of=unknowns[state])
+            for state in transient
+        ]
+        variables = [*self.controls.values(), *unknowns.values(), *previous]
+        self.initials = {unknowns[state]: state.initial for state in transient}
+        names = {residual: f"residuals[{index}]" for index, residual in enumerate(residuals)}
+        squares = {r: squared(r, name) for r, name in names.items() if isinstance(r, Residual)}
+        forms = [*(state.F for state in states), *squares.values()]
+        self.data = self._find_data(variables, forms, [residual.expr for residual in residuals])
+        self.workspace = workspace = Workspace(mesh, variables, self.clock, budget)
+        self.equations = _in_order(
+            [
+                Equation(
+                    workspace, state, y, f"states[{index}]" if len(states) > 1 else "the state"
+                )
+                for index, (state, y) in enumerate(unknowns.items())
+            ]
+        )
+        self.terms: dict[Term, Residual | PointResidual] = {}
+        for residual, name in names.items():
+            if isinstance(residual, MaternPrior):
+                self.terms[MaternTerm(workspace, residual, name)] = residual
+            elif isinstance(residual, Residual):
+                for term in integral_terms(workspace, residual, squares[residual], name):
+                    self.terms[term] = residual
+            else:
+                self.terms[PointTerm(workspace, residual, name)] = residual
+        self.starts = self._initial_variables()
+        self._check_controls_appear()
+        self._place_in_time()
+        self.schedule: list[tuple[Equation, Level]] = [
+            (equation, level)
+            for level in [None, *range(self.clock.last + 1 if self.clock else 0)]
+            for equation in self.equations
+            if equation.y.timed == (level is not None)
+        ]
+
+    def _control_variable(self, control: Control) -> Variable:
+        if not control.per_step:
+            return Variable(control.u, self.mesh)
+        if self.clock is None:
+            raise InputError("A control with per_step=True needs a TransientState.")
+        return Variable(control.u, self.mesh, first=1, depth=self.clock.last)
+
+    def _state_variable(self, state: State) -> Variable:
+        if isinstance(state, TransientState):
+            return Variable(state.y, self.mesh, first=0, depth=len(state.times))
+        return Variable(state.y, self.mesh)
+
+    def _find_data(
+        self, variables: Sequence[Variable], forms: Sequence[object], expressions: Sequence[object]
+    ) -> list[Holder]:
+        roles = [variable.holder for variable in variables]
+        for index, holder in enumerate(roles):
+            if any(holder is other for other in roles[:index]):
+                raise InputError(
+                    f"The {label(holder)} is listed twice among the controls, states and y_prev."
+                )
+            if self.clock and any(holder is constant for constant in self.clock.constants):
+                raise InputError("The Constants time and dt cannot be controls.")
+        found = [holder for item in (*forms, *expressions) for holder in symbolic.inputs(item)]
+        unique = {id(holder): holder for holder in [*found, *self.initials.values()]}
+        data = [holder for holder in unique.values() if not any(holder is role for role in roles)]
+        check_mesh(self.mesh, [*roles, *data], forms)
+        check_no_views(data, variables)
+        return data
+
+    def _initial_variables(self) -> dict[Variable, Variable]:
+        """The control or steady state that a transient state starts from, where there is one."""
+        starts = {}
+        for y, function in self.initials.items():
+            for variable in self.workspace.variables_among([function]):
+                if not variable.timed:
+                    starts[y] = variable
+                elif variable.source is variable:
+                    raise InputError("initial must not be a transient state or a per-step control.")
+        return starts
+
+    def _check_controls_appear(self) -> None:
+        used = {source for equation in self.equations for source in equation.sources}
+        used |= {variable for term in self.terms for variable in term.variables}
+        for index, variable in enumerate(self.controls.values()):
+            if variable not in used and variable not in self.starts.values():
+                raise InputError(
+                    f"controls[{index}], the {label(variable.holder)}, appears nowhere: no F, "
+                    "boundary value, initial value or residual has a derivative by it."
+                )
+
+    def _place_in_time(self) -> None:
+        steady = [equation for equation in self.equations if not equation.y.timed]
+        timed = [variable.holder for variable in self.workspace.variables if variable.timed]
+
+        def among(holders: Sequence[Holder], others: Sequence[Holder]) -> list[Holder]:
+            return [holder for holder in holders if any(holder is other for other in others)]
+
+        all_inputs = [part.inputs for part in steady] + [part.inputs for part in self.terms]
+        unclear = [inputs for inputs in all_inputs if not among(inputs, timed)]
+        suspects = [holder for inputs in (*unclear, self.initials.values()) for holder in inputs]
+        moving = self.clock.moving(among(self.data, suspects)) if self.clock else []
+        if among(list(self.initials.values()), moving):
+            raise InputError("on_step changes the Function given as initial: pass a copy of it.")
+        for equation in steady:
+            sources = [source.holder for source in equation.sources]
+            if found := among([*equation.inputs, *sources], [*timed, *moving]):
+                raise InputError(
+                    f"{equation.name} is steady but depends on the {label(found[0])}, which "
+                    "changes in time."
+                )
+        for term in self.terms:
+            term.schedule(timed=bool(among(term.inputs, [*timed, *moving])))
+
+    @property
+    def affine(self) -> bool:
+        return all(eq.affine for eq in self.equations) and all(term.affine for term in self.terms)
+
+    def destroy(self) -> None:
+        self.workspace.cache.clear()
+        for equation in self.equations:
+            equation.destroy()
+        # In a reference cycle, DOLFINx's communicators would wait for Python's collector.
+        self.workspace.data_keys.clear()
+        for plan in self.workspace.plans.values():
+            if plan.near_nullspace is not None:
+                plan.near_nullspace.destroy()
+
+
+def _in_order(equations: Sequence[Equation]) -> list[Equation]:
+    """Each state after those that feed it."""
+    needs = {
+        equation: [other for other in equations if other.y in equation.sources]
+        for equation in equations
+    }
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError as error:
+        names = " and ".join(equation.name for equation in error.args[1][1:])
+        raise InputError(
+            f"{names} depend on each other; write them as one state on a mixed space."
+        ) from error

@@ -1,0 +1,70 @@
+"""One call's use of the user's Functions: what it reads first, and what it leaves in them."""
+
+import numpy as np
+
+from .._errors import InputError
+from .._fem.validation import check_finite
+from .._fem.variables import entries, update_ghosts
+from .._petsc.collective import anywhere, digest
+from .reduced import Reduced, Solution
+from .system import System
+
+
+def data_digest(system: System) -> bytes:
+    """A hash of the data and boundary values of a problem, at its last time."""
+    if system.clock is not None:
+        system.clock.set(system.clock.last)
+    boundaries = [equation.fixed_boundary_values() for equation in system.equations]
+    arrays = [array for term in system.terms for array in term.refresh()]
+    return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
+
+
+class Visit:
+    """Reads and checks all current values, and puts them or a solution back.
+
+    Attributes:
+        u: The controls.
+        given: The initial value of each transient state, and a guess for each steady one.
+        shown: If set, the solution that `restore` leaves in the controls and states.
+    """
+
+    def __init__(self, reduced: Reduced) -> None:
+        self.reduced, self._system = reduced, reduced.system
+        system = self._system
+        self.shown: Solution | None = None
+        self.u = reduced.layout.read()
+        variables = system.workspace.variables
+        self._found = {variable: variable.read() for variable in variables}
+        for holder in system.data:
+            update_ghosts(holder)
+        guesses = [eq.y.holder for eq in system.equations if not (eq.linear or eq.y.timed)]
+        check_finite(system.mesh, [*guesses, *system.initials.values()], "the start")
+        check_finite(system.mesh, system.data, "the data")
+        for equation in system.equations:
+            if anywhere(system.comm, not np.isfinite(equation.fixed_boundary_values()).all()):
+                raise InputError(
+                    f"There is NaN or infinity in a boundary value of {equation.name}."
+                )
+        initials = {y: entries(f)[: y.size].copy() for y, f in system.initials.items()}
+        self.given = self._found | initials
+        reduced.restart(self.given)
+
+    def fingerprint(self) -> bytes:
+        """A hash of everything that a solution depends on, as it is in the Functions now."""
+        system = self._system
+        arrays = [entries(equation.y.holder) for equation in system.equations]
+        arrays += map(entries, system.initials.values())
+        weights = np.array(list(self.reduced.weights.values()))
+        u = self.u if self.shown is None else self.shown.u.array_r
+        return data_digest(system) + digest(system.comm, [u, weights, *arrays])
+
+    def restore(self) -> None:
+        """Write to the controls and states. `y_prev` gets its old value, as it may be `initial`."""
+        system, shown = self._system, self.shown
+        system.workspace.unload()
+        for variable, values in self._found.items():
+            solved = shown is not None and variable.source is variable
+            variable.write(
+                shown.snapshot.values.arrays[variable][-1] if shown and solved else values
+            )
+        self.reduced.layout.write(self.u if shown is None else shown.u.array_r)

@@ -1,0 +1,53 @@
+"""PDE-constrained least squares for FEniCSx. Every call is collective over the mesh's ranks."""
+
+from . import _environment as _environment  # isort: skip  (first, for its import order)
+from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
+from ._fem.control import Control
+from ._fem.losses import Cauchy, Huber, SmoothL1
+from ._fem.matern import MaternPrior
+from ._fem.point_residual import PointResidual
+from ._fem.residual import Residual
+from ._fem.state import State, TransientState
+from ._optimizer.result import Counts, Reason, Record
+from ._reduced.problem import Problem
+from ._reports.laplace import Posterior, laplace
+from ._reports.measurements import Measurements, read_measurements
+from ._reports.result import Result
+from ._reports.solve import solve
+from ._reports.taylor import TaylorResult, taylor_test
+from ._reports.time_series import write_series
+from ._reports.weight_choice import PathPoint, WeightChoice, choose_weight
+from ._version import __version__
+
+__all__ = [
+    "Cauchy",
+    "Control",
+    "Counts",
+    "Huber",
+    "InputError",
+    "MaternPrior",
+    "Measurements",
+    "PathPoint",
+    "PointResidual",
+    "Posterior",
+    "Problem",
+    "Reason",
+    "Record",
+    "ReglsError",
+    "ReglsWarning",
+    "Residual",
+    "Result",
+    "SmoothL1",
+    "State",
+    "StateSolveError",
+    "TaylorResult",
+    "TransientState",
+    "WeightChoice",
+    "__version__",
+    "choose_weight",
+    "laplace",
+    "read_measurements",
+    "solve",
+    "taylor_test",
+    "write_series",
+]

@@ -1,0 +1,44 @@
+"""Small files, written whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .. import _checks
+from .._errors import InputError, ReglsError
+from .._petsc.collective import together
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(name: str, path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{name} must be the path of a file, not {_checks.kind_of(path)}.")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def writing(comm: MPI.Comm, path: Path) -> Iterator[None]:
+    """Report a failure to write on all ranks, with the name of the file."""
+    with together(comm):
+        try:
+            yield
+        except OSError as error:
+            raise ReglsError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def replace_with(comm: MPI.Comm, path: Path, content: bytes) -> None:
+    """The first rank writes a new file and then moves it over `path`."""
+    with writing(comm, path):
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+            try:
+                partial.write_bytes(content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)

@@ -1,0 +1,81 @@
+"""The log of a run, on the first rank."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from tqdm import tqdm
+
+from .._optimizer.iterate import Iterate
+from .._optimizer.loop import Progress
+from .._optimizer.result import Outcome
+from .._optimizer.settings import Settings
+from .._reduced.reduced import Reduced
+
+T = TypeVar("T")
+_BAR_AFTER_SECONDS = 1.0
+
+
+class Log:
+    """One line for each iteration, and a bar for sweeps that take long."""
+
+    def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
+        self._speaks = bool(verbose) and comm.rank == 0
+
+    def say(self, line: str) -> None:
+        if self._speaks:
+            try:
+                print(line, flush=True)
+            except OSError:
+                self._speaks = False  # a closed pipe on one rank must not end or hang the run
+
+    def start(
+        self, reduced: Reduced, settings: Settings, best: Iterate, progress: Progress
+    ) -> None:
+        system, ranks = reduced.system, reduced.comm.size
+        method = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
+        self.say(
+            f"regls: {reduced.layout.global_size} control dofs on {ranks} rank{'s' * (ranks > 1)}; "
+            f"hessian {settings.hessian}, {method} steps, "
+            f"{'the paper' if settings.paper else 'default'} settings"
+        )
+        for equation in system.equations:
+            steps = f" x {system.clock.last} steps" if system.clock and equation.y.timed else ""
+            self.say(
+                f"regls: {equation.name}: {equation.y.global_size} dofs{steps}, "
+                f"{'linear' if equation.linear else 'nonlinear'}, "
+                f"{equation.operator.plan.description}"
+            )
+        self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
+        self.say(
+            f"{len(progress.history):4d}  {best.objective:16.10e}  {best.scaled_gradient:8.2e}"
+        )
+
+    def iteration(self, progress: Progress) -> None:
+        record = progress.history[-1]
+        rho = "failed" if record.rho is None else f"{record.rho:.3g}"
+        remark = " ".join(filter(None, ["" if record.accepted else "rejected", record.note]))
+        self.say(
+            f"{record.iteration:4d}  {record.objective:16.10e}  {record.scaled_gradient:8.2e}  "
+            f"{record.gamma:8.2e}  {rho:>8}  {record.krylov_iterations:6d}  "
+            f"{record.counts.linear_solves:6d}  {record.seconds:7.2f}  {remark}".rstrip()
+        )
+
+    def track(self, nodes: Sequence[T], name: str) -> Iterable[T]:
+        if not (self._speaks and len(nodes) > 1 and sys.stderr.isatty()):
+            return nodes
+        bar: Iterable[T] = tqdm(nodes, name, leave=False, delay=_BAR_AFTER_SECONDS, unit="step")
+        return bar
+
+
+def summary(outcome: Outcome) -> str:
+    counts = outcome.counts
+    return (
+        f"{'Converged' if outcome.converged else 'Not converged'}. {outcome.reason}\n"
+        f"J = {outcome.objective:.12g} after {outcome.iterations} "
+        f"iteration{'s' * (outcome.iterations != 1)} and {outcome.seconds:.2f} s: "
+        f"{counts.state_solves} state solves, {counts.linear_solves} linear solves, "
+        f"{counts.jacobian_products} Jacobian products"
+    )

@@ -1,0 +1,135 @@
+"""Runs the optimiser on a `Problem`."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from .. import _checks
+from .._errors import InputError, StateSolveError
+from .._optimizer.loop import Progress, Run
+from .._optimizer.result import Reason, Record
+from .._optimizer.settings import make_settings
+from .._petsc.collective import Array, warn
+from .._petsc.matrices import vector
+from .._petsc.options import OptionValue
+from .._reduced.problem import Problem
+from .._reduced.visit import Visit
+from .checkpoint import Checkpoint
+from .files import PathLike, as_path
+from .progress import Log, summary
+from .result import Result
+from .stopping import Watch
+from .supervisor import Supervisor
+
+
+def solve(
+    problem: Problem,
+    *,
+    preset: str | None = None,
+    hessian: str = "gauss-newton",
+    step: str = "cg",
+    theta: float | None = None,
+    eps_R: float | None = None,
+    eps_g: float | None = None,
+    max_iterations: int | None = None,
+    callback: Callable[[Record], object] | None = None,
+    verbose: bool = True,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    checkpoint_interval: float = 0.0,
+    time_limit: float | None = None,
+    petsc_options: Mapping[str, OptionValue] | None = None,
+) -> Result:
+    """Minimise from the controls' current values, and leave the best point in controls and states.
+
+    Args:
+        problem: What to minimise.
+        preset: None, or "paper" for Algorithm 2 of Onwunta and Royer to the letter.
+        hessian: The model's H: "gauss-newton", "zero" or "lbfgs".
+        step: "cg" or "lsqr", for the Gauss-Newton model.
+        theta: The θ of the inexactness condition, from 0 (exact steps) to below 1. By default it
+            is chosen in each iteration; with the preset it is 0.
+        eps_R: Stop at ‖R‖ ≤ eps_R ‖R_0‖ (1e-12); with the preset at ‖R‖ ≤ eps_R (1e-9).
+        eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric (1e-5, or 1e-7 for up to 30 unknowns);
+            with the preset in dofs (1e-8).
+        max_iterations: The most steps to try (300).
+        callback: Gets each iteration's `Record`, with the best point in the controls and states.
+            Returning True on any rank stops the run.
+        verbose: Whether the first rank prints a line for each iteration.
+        checkpoint: A file that is replaced, atomically, as the run proceeds.
+        resume: Whether to continue from that file if it exists. If not, it must not exist.
+        checkpoint_interval: The least seconds between checkpoints. The last point is always saved.
+        time_limit: Seconds after which this call stops at its best point, as it does on SIGTERM
+            and Ctrl-C.
+        petsc_options: KSP options of the step solver, whose prefix is "regls_step_".
+
+    Raises:
+        InputError: For a bad argument, or NaN in the start or the data.
+        StateSolveError: If a state cannot be solved at the start, or a tangent or adjoint
+            equation at the best point.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve needs a Problem, not {_checks.kind_of(problem)}.")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
+    settings = make_settings(
+        problem._unknowns(),
+        preset=preset,
+        hessian=hessian,
+        step=step,
+        theta=theta,
+        eps_R=eps_R,
+        eps_g=eps_g,
+        max_iterations=max_iterations,
+        petsc_options=petsc_options,
+    )
+    limit = None if time_limit is None else _checks.number("time_limit", time_limit)
+    interval = _checks.number("checkpoint_interval", checkpoint_interval)
+    if resume and checkpoint is None:
+        raise InputError("resume=True needs checkpoint=, the file to resume from.")
+    comm = problem._mesh.comm
+    log, watch = Log(comm, verbose), Watch(comm, limit)
+    with watch.listening(), problem._visit() as visit:
+        reduced, workspace = visit.reduced, visit.reduced.system.workspace
+        file = None
+        if checkpoint is not None:
+            method = f"{preset or 'default'} {hessian}"
+            file = Checkpoint(as_path("checkpoint", checkpoint), reduced, method)
+        start, earlier = _starting_point(visit, file, resume)
+        supervisor = Supervisor(problem, visit, settings, log, watch, callback, file, interval)
+        idle = (reduced.sweeps.track, workspace.poll)
+        reduced.sweeps.track = log.track
+        try:
+            outcome = Run(reduced, settings, earlier).minimize(vector(comm, start), supervisor)
+        except StateSolveError:
+            supervisor.save()
+            raise
+        finally:
+            reduced.sweeps.track, workspace.poll = idle
+        supervisor.save()
+    log.say(summary(outcome))
+    readers = [plan.options for plan in reduced.system.workspace.plans.values()]
+    readers += [settings.options] if outcome.iterations else []
+    if unread := [name for options in readers for name in options.take_unread()]:
+        warn(f"No solver used the PETSc options {', '.join(unread)}. Are they misspelt?")
+    if not outcome.converged and outcome.reason is not Reason.CALLBACK:
+        warn(f"Not converged. {outcome.reason} The controls hold the best point found.")
+    return Result(**vars(outcome))._remember(comm)
+
+
+def _starting_point(
+    visit: Visit, checkpoint: Checkpoint | None, resume: bool
+) -> tuple[Array, Progress | None]:
+    """The controls' values, or the checkpoint's, moved within the bounds."""
+    reduced, start, earlier = visit.reduced, visit.u, None
+    if checkpoint is not None and checkpoint.exists():
+        if not resume:
+            raise InputError(
+                f"{checkpoint.path} exists. Pass resume=True to continue from it, or remove it."
+            )
+        start, guesses, earlier = checkpoint.load()
+        start[reduced.layout.pinned] = visit.u[reduced.layout.pinned]
+        reduced.restart(visit.given | guesses)
+    if (bounds := reduced.bounds()) is not None:
+        start = np.clip(start, bounds[0].array_r, bounds[1].array_r)
+    return start, earlier

@@ -1,0 +1,83 @@
+"""What happens between iterations: the log, the checkpoint, the callback and the watch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._errors import InputError
+from .._optimizer.iterate import Iterate
+from .._optimizer.loop import Progress
+from .._optimizer.result import Reason, Record
+from .._optimizer.settings import Settings
+from .._petsc.collective import anywhere, together
+from .._reduced.problem import Problem
+from .._reduced.reduced import Solution
+from .._reduced.visit import Visit, data_digest
+from .checkpoint import Checkpoint
+from .progress import Log
+from .stopping import Watch
+
+
+@dataclass
+class Supervisor:
+    """The optimiser's observer. It keeps the best point in `visit.shown`."""
+
+    problem: Problem
+    visit: Visit
+    settings: Settings
+    log: Log
+    watch: Watch
+    callback: Callable[[Record], object] | None
+    checkpoint: Checkpoint | None
+    interval: float
+    _progress: Progress | None = None
+    _saved: tuple[int, float] | None = None  # iteration and seconds
+
+    def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
+        assert isinstance(best.point, Solution)
+        self.visit.shown = best.point
+        first, self._progress = self._progress is None, progress
+        if first:
+            self.log.start(self.visit.reduced, self.settings, best, progress)
+            # From here on there is a point to fall back on, so that sweeps may be cut short.
+            self.visit.reduced.system.workspace.poll = self.watch.poll
+        if self._saved is None or progress.seconds - self._saved[1] >= self.interval:
+            self.save()
+        if not first:
+            self.log.iteration(progress)
+            if self.callback is not None and self._call_back(self.callback, progress.history[-1]):
+                return Reason.CALLBACK
+        return self.watch.reason()
+
+    def save(self) -> None:
+        """Write the checkpoint, unless it is up to date."""
+        best, progress = self.visit.shown, self._progress
+        if self.checkpoint is None or best is None or progress is None:
+            return
+        if self._saved is None or self._saved[0] != len(progress.history):
+            self.checkpoint.save(best, progress)
+            self._saved = (len(progress.history), progress.seconds)
+
+    def _call_back(self, callback: Callable[[Record], object], record: Record) -> bool:
+        reduced = self.visit.reduced
+        system, workspace = reduced.system, reduced.system.workspace
+
+        def definition() -> object:
+            return data_digest(system), [residual.weight for residual in system.terms.values()]
+
+        before, poll, workspace.poll = definition(), workspace.poll, lambda: None
+        self.visit.restore()
+        try:
+            with together(reduced.comm):
+                stop = bool(callback(record))
+        finally:
+            workspace.unload()
+            workspace.poll = poll
+        changed = self.problem._current() is not reduced or definition() != before
+        if anywhere(reduced.comm, stop):
+            return True
+        if anywhere(reduced.comm, changed):
+            raise InputError(
+                "The callback changed the data, a weight or the mesh. To do that, return True "
+                "from it and call solve again."
+            )
+        return False

@@ -1,0 +1,157 @@
+"""Checks the derivatives of a problem against its objective."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks
+from .._errors import InputError, StateSolveError
+from .._petsc.collective import Array, dot, largest
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import as_product, random_like, vector
+from .._reduced.problem import Problem
+from .._reduced.reduced import Derivatives, Solution
+
+_STEPS = 5
+_HALVINGS = 24
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaylorResult:
+    """What `taylor_test` saw along a random direction d.
+
+    Attributes:
+        steps: The lengths h, each half the one before.
+        remainders: |J(u + hd) - J(u) - h g·d| for each.
+        orders: The rates at which they fall: 2 for a right gradient, 1 for a wrong one.
+        order: Their median; infinite if the remainders are all at rounding level.
+        jacobian_order: The same for ‖R(u + hd) - R(u) - hGd‖; infinite where R is affine.
+        transpose_mismatch: |w·Gd - d·Gᵀw|, relative, for a w that is partly random.
+        model_mismatch: The relative differences of g·d from R·Gd, and of the d·GᵀGd that CG uses
+            from ‖Gd‖²; the larger of the two.
+        passed: Whether both orders are above 1.9 and both mismatches below 1e-7.
+    """
+
+    steps: tuple[float, ...]
+    remainders: tuple[float, ...]
+    orders: tuple[float, ...]
+    order: float
+    jacobian_order: float
+    transpose_mismatch: float
+    model_mismatch: float
+    passed: bool
+
+
+def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
+    """Test the gradient and the Jacobian at the controls' current values, which are kept.
+
+    Args:
+        problem: The problem; its states keep their values too.
+        seed: Chooses the direction.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"taylor_test needs a Problem, not {_checks.kind_of(problem)}.")
+    seed = _checks.count("seed", seed)
+    with problem._visit() as visit:
+        reduced, comm = visit.reduced, visit.reduced.comm
+        base = reduced.evaluate(vector(comm, visit.u), None)
+        derivatives = base.linearize()
+        direction = _direction(base, derivatives, seed)
+        jacobian = derivatives.jacobian(TIGHT)
+        rows, image = derivatives.residual().array_r, as_product(jacobian)(direction)
+        slope = dot(comm, derivatives.gradient.array_r, direction)
+        square, norm = dot(comm, image, image), math.sqrt(dot(comm, rows, rows))
+        length = math.sqrt(square)
+
+        noise = random_like(comm, rows.size, seed + 1)
+        probe = image + noise * length / math.sqrt(dot(comm, noise, noise) or 1.0)
+        back = dot(comm, direction, as_product(jacobian, transpose=True)(probe))
+        transposition = _relative(dot(comm, probe, image) - back, square)
+        curvature = dot(comm, direction, as_product(derivatives.gauss_newton(TIGHT))(direction))
+        model = max(
+            _relative(curvature - square, square),
+            _relative(slope - dot(comm, rows, image), norm * length),
+        )
+        # Errors of the solves make R this uncertain, and J accordingly.
+        floor = 10 * derivatives.noise / norm if norm else 0.0
+        steps, remainders, row_remainders = _remainders(base, direction, slope, image, floor)
+    orders, order = _orders(remainders, [floor * (norm + h * length) for h in steps])
+    _, jacobian_order = _orders(row_remainders, [floor + 1e-8 * h * length for h in steps])
+    return TaylorResult(
+        steps=tuple(steps),
+        remainders=tuple(remainders),
+        orders=orders,
+        order=order,
+        jacobian_order=jacobian_order,
+        transpose_mismatch=transposition,
+        model_mismatch=model,
+        passed=min(order, jacobian_order) > 1.9 and max(transposition, model) < 1e-7,
+    )
+
+
+def _relative(difference: float, scale: float) -> float:
+    return abs(difference) / scale if scale else (math.inf if difference else 0.0)
+
+
+def _direction(base: Solution, derivatives: Derivatives, seed: int) -> Array:
+    """A random direction in which every control moves by up to its own size."""
+    comm, layout = base.reduced.comm, base.reduced.layout
+    # A mean keeps the smoothing of the PDE from hiding the direction.
+    direction = 0.7 + 0.3 * random_like(comm, layout.size, seed)
+    direction[layout.pinned] = 0.0
+    for variable in layout.variables:
+        part, values = layout.part(direction, variable), layout.part(base.u.array_r, variable)
+        size = largest(comm, values)
+        if size == 0:
+            alone = np.zeros(layout.size)
+            layout.part(alone, variable)[:] = part
+            curvature = derivatives.curvature(alone)
+            size = math.sqrt(2 * base.objective / curvature) if curvature * base.objective else 1.0
+        if variable.is_field:
+            part *= size
+        else:
+            largest_in_time = np.abs(values).max(axis=0)
+            part *= np.where(largest_in_time > 0, largest_in_time, size)
+    return direction
+
+
+def _remainders(
+    base: Solution, direction: Array, slope: float, image: Array, floor: float
+) -> tuple[list[float], list[float], list[float]]:
+    """Halve h until the first order dominates, so that a small error in it would show."""
+    comm = base.reduced.comm
+    length, norm = math.sqrt(dot(comm, image, image)), math.sqrt(2 * base.objective)
+    found: list[tuple[float, float, float]] = []
+    failure = None
+    for step in 1e-2 / 2 ** np.arange(_HALVINGS):
+        try:
+            moved = base.reduced.evaluate(
+                vector(comm, base.u.array_r + step * direction), base, learn=False
+            )
+        except StateSolveError as error:
+            found, failure = [], error
+            continue
+        missed = base.linearize().residual_towards(moved) - step * image
+        remainder = float(abs(base.decrease_to(moved) + step * slope))
+        found.append((float(step), remainder, math.sqrt(dot(comm, missed, missed))))
+        linear = remainder < 1e-4 * step * abs(slope) and found[-1][2] < 1e-3 * step * length
+        if len(found) < _STEPS:
+            continue
+        coarse, middle, fine = (entry[1] for entry in found[-3:])
+        settled = abs(coarse * fine - middle**2) <= 0.02 * middle**2
+        if (linear and settled) or remainder < 1e3 * floor * norm:
+            break
+    if len(found) < _STEPS:
+        raise StateSolveError(f"The states cannot be solved near these controls. {failure}")
+    steps, remainders, row_remainders = zip(*found[-_STEPS:], strict=True)
+    return list(steps), list(remainders), list(row_remainders)
+
+
+def _orders(remainders: list[float], floors: list[float]) -> tuple[tuple[float, ...], float]:
+    orders = tuple(
+        math.log2(coarse / fine) if fine > floor and coarse > 0 else math.inf
+        for coarse, fine, floor in zip(remainders, remainders[1:], floors[1:], strict=False)
+    )
+    measured = [order for order in orders if math.isfinite(order)]
+    return orders, float(np.median(measured)) if measured else math.inf

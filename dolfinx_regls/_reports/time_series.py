@@ -1,0 +1,38 @@
+"""Time series for ParaView."""
+
+import os
+
+from .._errors import InputError
+from .._fem.output import write_frames
+from .._fem.variables import Holder
+from .._reduced.problem import Problem
+from .files import PathLike, as_path, replace_with, writing
+
+
+def write_series(path: PathLike, problem: Problem, function: Holder) -> None:
+    """Write a transient state or a per-step control at the controls' current values.
+
+    Args:
+        path: A .pvd file for a Function, whose steps go into files beside it; a .csv file, with
+            the columns t and value, for a Constant.
+        problem: The problem that `function` belongs to.
+        function: The y of a `TransientState`, or the u of a per-step `Control`.
+    """
+    target, series, comm = as_path("path", path), problem.get_series(function), problem._mesh.comm
+    assert problem.times is not None
+    frames = list(zip(problem.times[-len(series) :].tolist(), series, strict=True))
+    is_field = hasattr(function, "function_space")
+    if target.suffix != (suffix := ".pvd" if is_field else ".csv"):
+        raise InputError(f"The path of this series must end in {suffix}, unlike {target}.")
+    if not is_field:
+        count = series[0].size
+        names = ["value"] if count == 1 else [f"value_{index}" for index in range(count)]
+        rows = [["t", *names], *([time, *values.ravel().tolist()] for time, values in frames)]
+        replace_with(comm, target, "".join(",".join(map(str, row)) + "\n" for row in rows).encode())
+        return
+    # DOLFINx's writer ignores failures, so they are looked for beforehand.
+    with writing(comm, target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if target.is_dir() or not os.access(target.parent, os.W_OK):
+            raise OSError("it is a folder, or its folder is read-only")
+    write_frames(target, function, frames)

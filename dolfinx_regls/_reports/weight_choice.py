@@ -1,0 +1,278 @@
+"""Chooses the common factor of some regularisers."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import _checks
+from .._errors import InputError, ReglsError
+from .._fem.point_residual import PointResidual
+from .._fem.residual import Residual
+from .._optimizer.iterate import Iterate
+from .._optimizer.result import Reason
+from .._reduced.problem import Problem
+from .progress import Log
+from .result import Result, Shared
+from .solve import solve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TOLERANCE = 0.008
+_ROUGH = 2e-2  # the eps_g of solves along the way, which leaves J right to 4e-4
+_LONGEST_STRIDE = math.log(30)
+_MAX_SOLVES = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathPoint:
+    """One solve: the factor, √(2J) of the data, and √(2J) of the regularisers at factor 1."""
+
+    factor: float
+    misfit: float
+    penalty: float
+    result: Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightChoice(Shared):
+    """What `choose_weight` returns.
+
+    Attributes:
+        factor: What the weights were multiplied by.
+        weights: The weights that the residuals have now.
+        misfit: √(2J) of the data there.
+        target: The misfit aimed at, or None for the L-curve.
+        result: The last solve, at those weights.
+        path: All solves, in their order.
+        linear_solves: Their sum, with the gradient that picks the first factor.
+    """
+
+    factor: float
+    weights: tuple[float, ...]
+    misfit: float
+    target: float | None
+    result: Result
+    path: tuple[PathPoint, ...]
+    linear_solves: int
+
+    def _draw(self, axes: "Axes") -> None:
+        points = sorted(self.path, key=lambda point: point.factor)
+        pairs = [
+            (p.misfit, p.penalty) if self.target is None else (p.factor, p.misfit)
+            for p in (*points, self.path[-1])
+        ]
+        axes.loglog(*zip(*pairs[:-1], strict=True), "o-", markersize=4)
+        axes.plot(*pairs[-1], "r*", markersize=13, label=f"factor {self.factor:.3g}")
+        if self.target is None:
+            axes.set(xlabel="misfit", ylabel="penalty", title="L-curve")
+        else:
+            axes.axhline(self.target, color="k", linestyle=":", label="noise level")
+            axes.set(xlabel="factor of the weights", ylabel="misfit", title="discrepancy principle")
+        axes.legend()
+
+
+def choose_weight(
+    problem: Problem,
+    residuals: Residual | PointResidual | Iterable[Residual | PointResidual],
+    *,
+    method: str = "discrepancy",
+    noise: float | None = None,
+    verbose: bool = True,
+) -> WeightChoice:
+    """Scale the weights of `residuals` by one factor, and leave the problem solved there.
+
+    The data are the other residuals that hold a state, and the misfit is √(2J) of those.
+
+    Args:
+        problem: The problem.
+        residuals: Its regularisers, with positive weights.
+        method: "discrepancy" makes the misfit that of the noise, within 1 %. "lcurve" takes the
+            corner of penalty against misfit, among factors √10 apart.
+        noise: The misfit of the true controls. For sensors it is by default √(number of data).
+        verbose: Whether the first rank prints a line for each solve.
+
+    Raises:
+        ReglsError: If no factor meets the criterion. Weights and controls are then as before.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"choose_weight needs a Problem, not {_checks.kind_of(problem)}.")
+    _checks.choice("method", method, ("discrepancy", "lcurve"))
+    chosen = list(dict.fromkeys(_checks.listed("residuals", residuals, (Residual, PointResidual))))
+    if not chosen or not all(r in problem.residuals and r.weight > 0 for r in chosen):
+        raise InputError("residuals must be residuals of the problem, with positive weights.")
+    if method == "lcurve" and noise is not None:
+        raise InputError("The L-curve takes no noise level.")
+    path = _Path(problem, chosen, Log(problem._mesh.comm, verbose))
+    target = None if method == "lcurve" else path.target(noise)
+    try:
+        last = _corner(path) if target is None else _discrepancy(path, target)
+    except ReglsError:
+        path.undo()
+        raise
+    return WeightChoice(
+        factor=last.factor,
+        weights=tuple(residual.weight for residual in chosen),
+        misfit=last.misfit,
+        target=target,
+        result=last.result,
+        path=tuple(path.points),
+        linear_solves=path.linear_solves(),
+    )._remember(problem._mesh.comm)
+
+
+class _Path:
+    """Solves at one factor after another, each from the last optimum."""
+
+    def __init__(self, problem: Problem, chosen: list[Residual | PointResidual], log: Log) -> None:
+        self._problem, self._log = problem, log
+        self._weights = {residual: residual.weight for residual in chosen}
+        self.points: list[PathPoint] = []
+        with problem._visit() as visit:
+            self._reduced, self._start = visit.reduced, visit.u
+            self._earlier_solves = visit.reduced.tally.linear_solves
+            controls = visit.reduced.layout.variables
+            self._data = {
+                term: residual
+                for term, residual in visit.reduced.system.terms.items()
+                if residual not in chosen
+                and residual.weight
+                and not set(term.variables) <= set(controls)
+            }
+            if not self._data:
+                raise InputError("No residual that holds a state is left to serve as the data.")
+            at = Iterate(visit.reduced, problem._solution(visit), euclidean=False)
+        # Strong regularisation is cheap to solve, so the path comes from above.
+        self.first_factor = max(at.scaled_gradient**2 / 100, 1.0)
+        self.natural_factor = at.scaled_gradient**2
+
+    def target(self, noise: float | None) -> float:
+        if noise is not None:
+            return _checks.number("noise", noise, strict=True)
+        sensors = [
+            r for r in set(self._data.values()) if isinstance(r, PointResidual) and not r._loss
+        ]
+        if len(sensors) < len(set(self._data.values())):
+            raise InputError(
+                "Only sensors without a loss state their own noise. Pass noise=, the value of "
+                '√(2J) that the data have for the true controls, or method="lcurve".'
+            )
+        return math.sqrt(math.fsum(r.weight * np.count_nonzero(r._data()[1]) for r in sensors))
+
+    def linear_solves(self) -> int:
+        return self._reduced.tally.linear_solves - self._earlier_solves
+
+    def solve(self, factor: float, eps_g: float | None) -> PathPoint:
+        if len(self.points) == _MAX_SOLVES:
+            raise ReglsError(
+                f"No weight was found in {_MAX_SOLVES} solves; the last was {self.points[-1]}."
+            )
+        for residual, weight in self._weights.items():
+            residual.weight = factor * weight
+        result = solve(self._problem, eps_g=eps_g, verbose=False)
+        if result.reason is Reason.INTERRUPTED:
+            raise KeyboardInterrupt
+        if not result.converged:
+            raise ReglsError(f"The solve at the factor {factor:.3g} failed. {result.reason}")
+        assert self._problem._latest is not None
+        values, owners = self._problem._latest[1].values, self._reduced.system.terms
+        misfit = math.sqrt(2 * sum(r.weight * values[term] for term, r in self._data.items()))
+        shares = (self._weights[r] * values[t] for t, r in owners.items() if r in self._weights)
+        point = PathPoint(
+            factor=factor, misfit=misfit, penalty=math.sqrt(2 * sum(shares)), result=result
+        )
+        self.points.append(point)
+        self._log.say(
+            f"factor {factor:9.3e}  misfit {misfit:11.5e}  penalty {point.penalty:11.5e}  "
+            f"{result.counts.linear_solves} linear solves"
+        )
+        return point
+
+    def undo(self) -> None:
+        for residual, weight in self._weights.items():
+            residual.weight = weight
+        with self._problem._visit() as visit:
+            visit.u = self._start
+
+
+def _share(point: PathPoint) -> float:
+    """The regularisers' part of J. It fades at both ends of the path."""
+    return point.factor * point.penalty**2 / (2 * point.result.objective or 1.0)
+
+
+def _discrepancy(path: _Path, target: float) -> PathPoint:
+    """Secant steps on log misfit against log factor, whose slope lies between 0 and 1."""
+    factor = path.first_factor
+    eps_g: float | None = _ROUGH
+    below, above = -math.inf, math.inf
+    previous, fading = None, 0
+    while True:
+        point = path.solve(factor, eps_g)
+        gap = math.log(max(point.misfit / target, 1e-300))
+        if abs(gap) <= _TOLERANCE and eps_g is None:
+            return point
+        if abs(gap) <= _TOLERANCE:
+            # Rough misfits may have put the bracket slightly off.
+            eps_g, below, above = None, -math.inf, math.inf
+            continue
+        position, slope = math.log(factor), 0.25
+        below, above = (below, position) if gap > 0 else (position, above)
+        if previous is not None and previous.factor != factor and point.misfit * previous.misfit:
+            slope = math.log(point.misfit / previous.misfit) / math.log(factor / previous.factor)
+            spent = _share(point) <= min(_share(previous), 1e-3) and slope < 0.01
+            fading = fading + 1 if spent and math.isinf(above - below) else 0
+        if fading == 2:
+            raise ReglsError(_unreachable(point, target))
+        stride = -gap / min(max(slope, 1e-3), 1.0)
+        position += min(max(stride, -_LONGEST_STRIDE), _LONGEST_STRIDE)
+        previous, factor = (
+            point,
+            math.exp(position if below < position < above else (below + above) / 2),
+        )
+
+
+def _unreachable(point: PathPoint, target: float) -> str:
+    start = f"No weight gives the misfit {target:.4g}: it levels off at {point.misfit:.4g} as the "
+    if point.misfit > target:
+        return (
+            start
+            + "weight vanishes. The noise is larger than stated, or the model cannot fit the data."
+        )
+    return start + "weight grows. The prior alone fits the data within the stated noise."
+
+
+def _corner(path: _Path) -> PathPoint:
+    """Go down until the curvature of the L-curve has peaked, and solve at the peak."""
+    factor, curvatures = max(path.natural_factor, 1.0), list[float]()
+    while len(path.points) < _MAX_SOLVES - 1:
+        point = path.solve(factor, _ROUGH / 10)
+        factor /= math.sqrt(10)
+        if len(path.points) < 3:
+            continue
+        if not all(p.misfit * p.penalty for p in path.points[-3:]):
+            break
+        first, middle, last = (
+            complex(math.log(p.misfit), math.log(p.penalty)) for p in path.points[-3:]
+        )
+        legs = (middle - first, last - middle, last - first)
+        # Points that hardly differ bend by noise alone.
+        if min(map(abs, legs)) < 1e-3 and _share(point) < _share(path.points[-2]):
+            break
+        curvatures.append(-2 * (legs[0].conjugate() * legs[1]).imag / math.prod(map(abs, legs)))
+        best = int(np.argmax(curvatures))
+        steep = abs(legs[1].imag) > abs(legs[1].real)
+        if curvatures[best] > 0 and steep and best < len(curvatures) - 2:
+            return path.solve(path.points[best + 1].factor, None)
+    if (
+        curvatures
+        and curvatures[best := int(np.argmax(curvatures))] > 0
+        and best < len(curvatures) - 1
+    ):
+        return path.solve(path.points[best + 1].factor, None)
+    raise ReglsError(
+        "The L-curve has no corner: the data are free of noise, or determine the controls by "
+        "themselves. Use the discrepancy principle, or a small weight."
+    )

@@ -1,0 +1,69 @@
+#!/bin/sh
+# Installs each peer of the benchmark in an environment of its own under benchmarks/.peers/.
+# A peer that is installed already is left alone. One that cannot be installed is skipped with
+# advice, and compare.py then shows it as not installed.
+set -eu
+cd "$(dirname "$0")"
+mkdir -p .peers
+
+ADJOINT_BASE="dolfinx-solver-real==0.11.0.post0 pyadjoint-ad==2026.10.0 numpy==2.5.5 scipy==1.18.1
+h5py==3.16.0 packaging==26.4"
+# These require fenics-dolfinx, a name that the wheel does not provide.
+ADJOINT="dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0"
+HIPPYLIB="hippylib==3.2.0"
+# With the reference BLAS, MUMPS is much slower and the comparison unfair.
+DEBIAN="python3-dolfin python3-matplotlib python3-scipy python3-venv libopenblas0-pthread"
+DOLFIN_PYTHON=${DOLFIN_PYTHON:-/usr/bin/python3}
+
+is_installed() {
+    [ -x ".peers/$1/bin/python" ] && [ "$(cat ".peers/$1/installed" 2>/dev/null)" = "$2" ]
+}
+
+find_recent_python() {
+    # pyenv's shims fail for versions that are not selected, so its folders are searched too.
+    pyenv_root=$(pyenv root 2>/dev/null || echo "${PYENV_ROOT:-${HOME:-}/.pyenv}")
+    for candidate in python3 python3.12 python3.13 python3.14 "$pyenv_root"/versions/*/bin/python3; do
+        if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
+            echo "$candidate"
+            return
+        fi
+    done
+    return 1
+}
+
+# shellcheck disable=SC2086
+install_adjoint() {
+    python=$(find_recent_python) &&
+        "$python" -m venv .peers/adjoint &&
+        .peers/adjoint/bin/python -m pip install -q $ADJOINT_BASE &&
+        .peers/adjoint/bin/python -m pip install -q --no-deps $ADJOINT &&
+        .peers/adjoint/bin/python -c 'from mpi4py import MPI; import dolfinx_adjoint'
+}
+
+install_hippylib() {
+    "$DOLFIN_PYTHON" -c 'import dolfin, sys
+sys.exit("openblas" not in open("/proc/self/maps").read())' 2>/dev/null &&
+        "$DOLFIN_PYTHON" -m venv --system-site-packages .peers/hippylib &&
+        .peers/hippylib/bin/python -m pip install -q --no-deps $HIPPYLIB &&
+        .peers/hippylib/bin/python -c 'import hippylib'
+}
+
+# Arguments: the peer, its pinned packages, and what it needs.
+provide() {
+    if is_installed "$1" "$2"; then
+        return
+    fi
+    echo "Installing benchmarks/.peers/$1" >&2
+    rm -f ".peers/$1/installed"
+    if "install_$1"; then
+        echo "$2" >".peers/$1/installed"
+    else
+        echo "Skipping $1. $3" >&2
+    fi
+}
+
+provide adjoint "$ADJOINT_BASE $ADJOINT" \
+    "It needs Linux x86_64, Python 3.12 or later with venv and its headers, and a C compiler."
+provide hippylib "$HIPPYLIB" "It needs legacy DOLFIN with Hypre and OpenBLAS. On Debian or Ubuntu:
+    sudo apt-get install $DEBIAN
+Elsewhere, set DOLFIN_PYTHON to a Python that has them."

@@ -1,0 +1,103 @@
+"""Measurements of dolfinx_regls alone. Each run is a process of its own with one thread.
+
+scaling   problem C with AMG from 100,000 to 1,000,000 dofs, with a plot
+memory    problem A with AMG at 1,000,000 dofs, beside one forward solve
+solvers   "auto", "direct" and "amg"
+ranks     problem F on one rank and on two
+steps     problem D on 32 × 32 cells with 100 to 1,000 steps
+profile   where the time goes
+messages  PETSc's messages and reductions in a Krylov iteration of problem C, on 2 to 8 ranks
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+
+
+def measure(script: str, *flags: object, ranks: int = 1) -> dict[str, Any]:
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [*launcher, sys.executable, str(HERE / script), *map(str, flags)]
+    output = subprocess.run(
+        command, env=os.environ | threads, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+    return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+
+
+def timed(*flags: object, ranks: int = 1, script: str = "ours.py") -> dict[str, Any]:
+    run = measure(script, *flags, ranks=ranks)
+    print(
+        f"{' '.join(map(str, flags))}, {ranks} rank(s): {run['seconds']:.3g} s ({run['status']}), "
+        f"{run['linear_solves']} linear solves, {run['peak_mib']:.0f} MiB",
+        flush=True,
+    )
+    return run
+
+
+def scaling(_: list[str]) -> None:
+    from matplotlib.figure import Figure
+
+    runs = [timed("C", "--n", n, "--linear-solver", "amg") for n in (315, 561, 999)]
+    dofs = [(run["n"] + 1) ** 2 for run in runs]
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, key, label in zip(
+        figure.subplots(1, 2), ("seconds", "peak_mib"), ("seconds", "peak MiB"), strict=True
+    ):
+        axes.loglog(dofs, [run[key] for run in runs], "o-", label="problem C with AMG")
+        axes.loglog(dofs, [runs[0][key] * n / dofs[0] for n in dofs], "k:", label="proportional")
+        axes.set(xlabel="dofs", ylabel=label)
+        axes.legend()
+    (HERE.parent / "output").mkdir(exist_ok=True)
+    figure.savefig(HERE.parent / "output" / "scaling.png", dpi=100)
+
+
+def memory(_: list[str]) -> None:
+    for flags in (["--forward"], []):
+        timed("A", "--n", 999, "--linear-solver", "amg", *flags)
+
+
+def solvers(problems: list[str]) -> None:
+    for problem in problems or "ABCDEF":
+        for solver in ("auto", "direct", "amg"):
+            timed(problem, "--linear-solver", solver, "--cap", 120)
+
+
+def ranks(_: list[str]) -> None:
+    for count in (1, 2):
+        timed("F", "--linear-solver", "amg", ranks=count)
+
+
+def steps(_: list[str]) -> None:
+    for count in (100, 300, 1000):
+        timed("steps", count, script="probes.py")
+
+
+def profile(problems: list[str]) -> None:
+    for problem in problems or "ABCF":
+        print(problem, measure("probes.py", "profile", problem), flush=True)
+
+
+def messages(_: list[str]) -> None:
+    for count in (2, 4, 8):
+        print(count, "ranks", measure("probes.py", "messages", 64, ranks=count), flush=True)
+
+
+def main() -> None:
+    studies = {f.__name__: f for f in (scaling, memory, solvers, ranks, steps, profile, messages)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("problems", nargs="*", help="letters, for solvers and profile")
+    arguments = parser.parse_args()
+    studies[arguments.study](arguments.problems)
+
+
+if __name__ == "__main__":
+    main()

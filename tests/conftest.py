@@ -1,0 +1,87 @@
+"""The suite runs once on one rank and once under `mpirun -n 3`."""
+
+import gc
+import os
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+# Unoptimised kernels compile faster. DOLFINx reads this when it first compiles.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+os.environ.setdefault("HYPOTHESIS_STORAGE_DIRECTORY", tempfile.gettempdir() + "/regls-hypothesis")
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+from petsc4py import PETSc
+
+comm = MPI.COMM_WORLD
+failures = comm.Dup()
+# Ranks must draw the same examples, so that nothing may depend on time or on stored failures.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.generate] if comm.size > 1 else list(Phase),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-hypre", action="store_true", help="fail where Hypre is missing")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if comm.rank > 0:
+        config.pluginmanager.get_plugin("terminalreporter")._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("hypre") and not PETSc.Sys.hasExternalPackage("hypre"):
+        if item.config.getoption("--require-hypre"):
+            pytest.fail("This PETSc has no Hypre.")
+        pytest.skip("this PETSc has no Hypre")
+
+
+def pytest_runtest_logreport(report):
+    """A failure that is not on all ranks ends the run, since the others may wait for ever."""
+    if report.failed and comm.size > 1:
+        arrival, deadline = failures.Ibarrier(), time.monotonic() + 10
+        while time.monotonic() < deadline:
+            if arrival.Test():
+                return
+            time.sleep(0.01)
+        print(f"\nrank {comm.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        sys.__stderr__.flush()
+        comm.Abort(1)
+
+
+pytest_collectreport = pytest_runtest_logreport
+
+
+def pytest_collection_finish():
+    gc.freeze()  # makes the collections below quick
+
+
+@pytest.fixture(autouse=True)
+def release_communicators():
+    """A DOLFINx mesh is a reference cycle that holds some of MPICH's 2,000 communicators."""
+    yield
+    gc.collect()
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    comm.barrier()
+    if comm.rank == 0:
+        shutil.rmtree(path)

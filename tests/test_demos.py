@@ -1,0 +1,96 @@
+"""The demos as users start them."""
+
+import json
+import re
+from xml.etree import ElementTree
+
+import pytest
+from support import ELLIPTIC_OPTIMUM, ROOT, run
+
+pytestmark = pytest.mark.driver
+
+
+def demo(name, folder, *flags, ranks=1):
+    log = run(ROOT / "demos" / f"{name}.py", "--output", folder, *flags, ranks=ranks)
+    assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    collections = list(folder.glob("*.pvd"))
+    assert collections
+    for collection in collections:
+        for frame in ElementTree.parse(collection).iter("DataSet"):
+            pieces = ElementTree.parse(folder / frame.get("file")).iter("Piece")
+            assert sum((folder / piece.get("Source")).exists() for piece in pieces) == ranks
+    result = json.loads((folder / "result.json").read_text())
+    assert result["converged"]
+    return result, log
+
+
+def printed(label, log):
+    return float(re.search(rf"{label}\D*([\d.e+-]+)", log)[1])
+
+
+@pytest.mark.launcher
+@pytest.mark.parametrize(("ranks", "step"), [(3, "cg"), (8, "lsqr")])
+def test_elliptic(folder, ranks, step):
+    result, log = demo("elliptic", folder, "--step", step, ranks=ranks)
+    assert result["objective"] == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+    assert log.count("Converged") == 1
+    assert "AMG" in log
+
+
+def test_elliptic_on_one_rank(folder):
+    assert demo("elliptic", folder)[0]["objective"] == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+
+
+def test_elliptic_flags_and_petsc_options(folder):
+    flags = "--n 8 --target -0 --preset paper --theta 0.1 -regls_state_pc_type jacobi -log_view"
+    result, log = demo("elliptic", folder, *flags.split())
+    assert (result["reason"], result["history"][0]["gamma"]) == ("SMALL_RESIDUAL", 2)
+    assert "81 dofs, linear, CG with jacobi" in log
+    assert all(f"Regls{event}" in log for event in ("State", "Tangent", "Adjoint", "Step"))
+
+
+def test_bad_flag_gives_one_line(folder):
+    log = run(ROOT / "demos" / "elliptic.py", "--theta", 2, "--output", folder, status=1)
+    assert log == "error: theta must be below 1, but is 2.\n"
+
+
+def test_burgers(folder):
+    result, _ = demo("burgers", folder, "--nu", 0.01)
+    assert result["objective"] == pytest.approx(0.0588215734, rel=1e-8)
+
+
+def test_heat_assimilation(folder):
+    _, log = demo("heat_assimilation", folder)
+    assert printed("initial temperature", log) < 0.08
+
+
+@pytest.mark.launcher
+def test_conductivity(folder):
+    result, log = demo("conductivity", folder, ranks=2)
+    assert printed("L² error", log) < 0.25
+    assert 0.8 < 2 * result["objective"] / 600 < 1.5  # 600 data, fitted to about their noise
+    assert result["counts"]["factorizations"] == result["counts"]["state_solves"]
+
+
+def test_uncertainty(folder):
+    _, log = demo("uncertainty", folder)
+    smooth, sharp = map(float, re.findall(r"L1 error ([\d.]+)", log))
+    assert sharp < smooth < 0.5
+
+
+def test_elasticity_calibration(folder):
+    _, log = demo("elasticity_calibration", folder)
+    assert (printed("E =", log), printed("nu =", log)) == pytest.approx((2e11, 0.3), rel=1e-6)
+
+
+def test_flow_control(folder):
+    result, log = demo("flow_control", folder)
+    assert result["objective"] < 0.4 * result["initial_objective"]
+    assert printed("Largest control dof", log) == 0.3
+
+
+def test_tiny_benchmark(folder):
+    flags = ["--size", "tiny", "--tools", "regls", "--runs", 1, "--problems", "A", "E"]
+    run(ROOT / "benchmarks" / "compare.py", *flags, "--output", folder / "runs.json")
+    problems = json.loads((folder / "runs.json").read_text())
+    assert [entry["runs"]["regls"][0]["status"] for entry in problems.values()] == ["reached"] * 2

@@ -1,0 +1,79 @@
+"""The code in the docs runs, the reference is complete, and the package installs."""
+
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ELLIPTIC_OPTIMUM, ROOT, run
+
+import dolfinx_regls as regls
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def test_code_runs(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {}
+    exec(compile(code_of(page), page.name, "exec"), names)
+    if page.name == "README.md":
+        assert names["result"].objective == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+    else:
+        assert "assert " in code_of(page)
+
+
+@pytest.mark.driver
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.driver
+def test_reference_has_every_name_and_argument():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for name in set(regls.__all__) - {"__version__"}:
+        assert f"`{name}" in text
+        if call := re.search(rf"`{name}\((.*?)\)` \|", text):
+            listed = re.findall(r"(?:^|, )(\w+)", call[1])
+            assert listed == list(inspect.signature(getattr(regls, name)).parameters)
+    remedies = (ROOT / "docs" / "troubleshooting.md").read_text()
+    assert all(f"`{reason.name}`" in remedies for reason in regls.Reason)
+
+
+@pytest.mark.driver
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_readme_script_runs_from_an_installed_package(source, folder):
+    copy, site = folder / "copy", folder / "site"
+    shutil.copytree(ROOT / "dolfinx_regls", copy / "dolfinx_regls")
+    for name in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, copy)
+
+    def call(*command):
+        subprocess.run(command, cwd=copy, check=True, capture_output=True, timeout=120)
+
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if source == "wheel":
+        call(*pip, "wheel", *offline, "-w", folder, ".")
+        (package,) = folder.glob("dolfinx_regls-*.whl")
+    else:
+        call("git", "init")
+        call("git", "add", ".")
+        call("git", "-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Copy")
+        package = f"git+{copy.as_uri()}"
+    call(*pip, "install", *offline, "--target", site, package)
+    (folder / "script.py").write_text(code_of(PAGES[0]) + "print(regls.__file__)\n")
+    output = run("script.py", cwd=folder, environment={"PYTHONPATH": str(site)})
+    assert f"J = {ELLIPTIC_OPTIMUM}" in output
+    assert str(site) in output
+    assert (site / "dolfinx_regls" / "py.typed").exists()

@@ -1,0 +1,231 @@
+"""Robust losses, total variation, and the choice of the weight."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import ufl
+from dolfinx import fem
+from hypothesis import given
+from hypothesis import strategies as st
+from support import (
+    boundary_dofs,
+    by_position,
+    check_derivatives,
+    field,
+    integral,
+    poisson,
+    semilinear,
+    solve,
+    wavy,
+)
+from test_optima import Dense
+from test_sensors import scattered
+from test_transient import controls_of, reaction
+from test_uncertainty import two_parameters
+from ufl import dx, grad, inner
+
+import dolfinx_regls as regls
+from dolfinx_regls import (
+    Cauchy,
+    Huber,
+    InputError,
+    PointResidual,
+    Problem,
+    Residual,
+    SmoothL1,
+    choose_weight,
+)
+
+LOSSES = [Huber(0.5), Cauchy(0.5), SmoothL1(0.3)]
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=repr)
+def test_derivatives(loss):
+    p = semilinear()
+    p.u.x.array[:] = wavy(p.V).x.array
+    residuals = [
+        Residual(grad(p.u) * p.y, dx(degree=2), loss=loss),
+        Residual(p.y - p.u, ufl.ds, loss=loss),
+        PointResidual(grad(p.y), scattered(5), scattered(5, seed=1), loss=loss),
+    ]
+    check_derivatives(Problem(p.state, p.u, residuals))
+
+
+def test_derivatives_and_solve_in_time():
+    p = reaction()
+    residuals = [
+        Residual(p.y - p.z, loss=Cauchy(0.5)),
+        Residual(p.source, weight=1e-2, loss=SmoothL1(0.1)),
+    ]
+    problem = Problem(
+        p.state, controls_of(p, "per step"), [*residuals, Residual(p.source, weight=1e-2)]
+    )
+    check_derivatives(problem)
+    assert solve(problem).converged
+
+
+def test_values():
+    p = poisson(2)
+    expected = [0.5 * (5 - 0.25), 0.125 * np.log(101), np.hypot(5, 0.3) - 0.3]
+    for loss, value in zip(LOSSES, expected, strict=True):
+        residual = Residual(p.u * ufl.as_vector([3, 4]), loss=loss)
+        assert Problem(p.state, p.u, residual).objective() == pytest.approx(value)
+
+
+@given(st.integers(0, 999), st.floats(-6, 3), st.sampled_from(LOSSES))
+def test_models_are_positive_definite(seed, exponent, loss):
+    first, second, third = 10**exponent * np.random.default_rng(seed).standard_normal((3, 8, 2))
+    dual = loss._next_dual(second, loss._next_dual(first, None, second), third)
+    assert np.linalg.eigvalsh(loss._root(third, dual)).min() > 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"step": "lsqr"}], ids=str)
+def test_sparse_control_against_scipy(settings):
+    dense, p = Dense(5), poisson(5, lambda x: x[0] - 0.3)
+    K, M, inside = dense.stiffness, dense.mass, dense.inside
+    response = np.zeros_like(M)
+    response[inside] = np.linalg.solve(K[np.ix_(inside, inside)], M[inside])
+
+    def objective(u):
+        misfit, size, lumped = (
+            response @ u - dense.x[0] + 0.3,
+            np.hypot(u, 0.05),
+            3e-3 * M.sum(axis=1),
+        )
+        return misfit @ M @ misfit / 2 + lumped @ (
+            size - 0.05
+        ), response.T @ M @ misfit + lumped * u / size
+
+    expected = scipy.optimize.minimize(objective, np.zeros(36), jac=True, method="BFGS", tol=1e-12)
+    sparse = Residual(p.u, dx(scheme="vertex", degree=1), weight=3e-3, loss=SmoothL1(0.05))
+    result = solve(Problem(p.state, p.u, [p.residuals[0], sparse]), **settings)
+    assert result.objective == pytest.approx(expected.fun, rel=1e-8)
+
+
+def test_cauchy_loss_withstands_gross_outliers():
+    stiffness, v, y, bc, k, b, _ = two_parameters()
+    random, x = np.random.default_rng(0), np.linspace(0.01, 1, 100)
+    exact, errors = 3 + (x - x**2 / 2) / 2, {"clean": [], None: [], "cauchy": [], "huber": []}
+    state = regls.State(stiffness - v * dx, y, [bc])
+    sensors = {
+        n: PointResidual(y, x, exact, sigma=0.005, loss=None if n == "clean" else n) for n in errors
+    }
+    problems = {name: Problem(state, [k, b], sensors[name]) for name in errors}
+    for _ in range(5):
+        clean = exact + 0.005 * random.standard_normal(100)
+        spoilt = clean + 0.5 * (random.permutation(100) < 10)
+        for name, found in errors.items():
+            sensors[name].values, k.value, b.value = clean if name == "clean" else spoilt, 1.0, 2.5
+            solve(problems[name])
+            found.append(np.hypot(k.value / 2 - 1, b.value / 3 - 1))
+    error = {name: np.linalg.norm(found) for name, found in errors.items()}
+    assert max(error["cauchy"], error["huber"]) < 2 * error["clean"]
+    assert error[None] > 5 * max(error["clean"], error["cauchy"])
+
+
+def noisy_inversion(n, *, nonlinear, sigma=2e-4):
+    """Sensors of a Poisson problem, whose source or log-conductivity is a square."""
+    p = poisson(n)
+    p.truth = field(p.V, lambda x: 1.0 * (np.abs(x[:2] - 0.5) < 0.26).all(axis=0))
+    p.u.interpolate(p.truth)
+    if nonlinear:
+        F = (ufl.exp(p.u) * inner(grad(p.y), grad(p.v)) - p.v) * dx(degree=2)
+        bc = fem.dirichletbc(field(p.V, lambda x: x[0]), boundary_dofs(p.V))
+        p.state = regls.State(F, p.y, [bc])
+    Problem(p.state, p.u, Residual(p.y)).objective()
+    every = slice(None, None, n // 16)
+    values = by_position(p.y).reshape(n + 1, n + 1)[every, every].ravel()
+    points = np.array([[i, j] for j in range(17) for i in range(17)]) / 16
+    noise = sigma * np.random.default_rng(2).standard_normal(289)
+    p.sensors = PointResidual(
+        p.y, points, values + noise / np.sqrt(np.mean(noise**2)) * sigma, sigma=sigma
+    )
+    p.u.x.array[:] = 0.0
+    return p
+
+
+@pytest.mark.parametrize(("nonlinear", "weight"), [(False, 1e-6), (False, 1e5), (True, 1.0)])
+def test_discrepancy_principle(nonlinear, weight, folder):
+    p = noisy_inversion(16, nonlinear=nonlinear, sigma=1e-3)
+    priors = [Residual(grad(p.u), weight=weight), Residual(p.u, weight=2 * weight)]
+    problem = Problem(p.state, p.u, [p.sensors, *priors])
+    choice = choose_weight(problem, priors, verbose=False)
+    assert (
+        choice.weights
+        == (priors[0].weight, priors[1].weight)
+        == (weight * choice.factor, 2 * weight * choice.factor)
+    )
+    assert problem.objective() == pytest.approx(choice.result.objective)
+    assert 2 * Problem(p.state, p.u, p.sensors).objective() == pytest.approx(289, rel=0.02)
+    choice.plot(folder / "path.png")
+    p.u.x.array[:] = 0.0
+    cold = solve(problem)
+    assert cold.objective == pytest.approx(choice.result.objective, rel=1e-8)
+    assert choice.linear_solves <= 4 * cold.counts.linear_solves
+
+
+@pytest.mark.parametrize(
+    ("noise", "cause"), [(1e-3, "cannot fit the data"), (1e3, "prior alone fits")]
+)
+def test_noise_level_that_no_weight_meets(noise, cause):
+    p = poisson(4)
+    with pytest.raises(regls.ReglsError, match=cause):
+        choose_weight(p.problem, p.residuals[1], noise=noise, verbose=False)
+    assert p.residuals[1].weight == 1e-3
+    assert (p.u.x.array == 1).all()
+
+
+def test_l_curve_finds_a_weight_near_the_best():
+    p = noisy_inversion(16, nonlinear=False, sigma=3e-3)
+    prior = Residual(p.u)
+    problem = Problem(p.state, p.u, [p.sensors, prior])
+    choice = choose_weight(problem, prior, method="lcurve", verbose=False)
+    errors = []
+    for factor in (1, 100, 1e-2):
+        prior.weight = choice.factor * factor
+        solve(problem)
+        errors.append(integral((p.u - p.truth) ** 2 * dx))
+    assert errors[0] == min(errors)
+    assert choice.plot().get_title() == "L-curve"
+
+
+def test_l_curve_of_a_well_posed_problem_has_no_corner():
+    p = noisy_inversion(16, nonlinear=False)  # a precise sensor at every vertex
+    prior = Residual(p.u)
+    with pytest.raises(regls.ReglsError, match="no corner"):
+        choose_weight(
+            Problem(p.state, p.u, [p.sensors, prior]), prior, method="lcurve", verbose=False
+        )
+
+
+@pytest.mark.driver
+@pytest.mark.parametrize("n", [16, 32])
+def test_total_variation_beats_h1_on_a_sharp_inclusion(n):
+    errors = []
+    for loss in (None, SmoothL1(0.05)):
+        p = noisy_inversion(n, nonlinear=True, sigma=1e-3)
+        prior = Residual(grad(p.u), loss=loss)
+        problem = Problem(p.state, p.u, [p.sensors, prior])
+        choose_weight(problem, prior, verbose=False)
+        errors.append(integral(abs(p.u - p.truth) * dx(degree=4)))
+        p.u.x.array[:] = 0.0
+        assert solve(problem, max_iterations=50).converged
+    assert errors[1] < errors[0]
+
+
+def test_bad_input():
+    p = poisson(3)
+    cases = {
+        "loss must be": lambda: Residual(p.u, loss="tv"),
+        "epsilon must be positive": lambda: SmoothL1(0),
+        "Pass noise=": lambda: choose_weight(p.problem, p.residuals[1]),
+        "residuals of the problem": lambda: choose_weight(p.problem, Residual(p.u)),
+        "left to serve as the data": lambda: choose_weight(p.problem, p.residuals),
+        "degree 1": lambda: regls.MaternPrior(
+            fem.Function(fem.functionspace(p.mesh, ("DG", 0))), 1, 1
+        ),
+        "length must be positive": lambda: regls.MaternPrior(p.u, 1, 0),
+    }
+    for cause, call in cases.items():
+        with pytest.raises(InputError, match=cause):
+            call()

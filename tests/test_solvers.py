@@ -1,0 +1,180 @@
+"""Linear solvers, PETSc options, the log and the counters."""
+
+import sys
+
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from hypothesis import given
+from hypothesis import strategies as st
+from petsc4py import PETSc
+from support import ELLIPTIC_OPTIMUM, check_derivatives, comm, poisson, semilinear, solve
+
+import dolfinx_regls as regls
+from dolfinx_regls._petsc.options import command_line_options
+
+
+def log_of(problem, capfd, **settings):
+    capfd.readouterr()
+    result = regls.solve(problem, **settings)
+    own = capfd.readouterr().out
+    assert comm.rank == 0 or own == ""
+    return result, comm.bcast(own)
+
+
+def test_log_has_a_line_for_each_iteration_and_a_summary(capfd):
+    result, log = log_of(semilinear(linear_solver="direct").problem, capfd)
+    numbered = [line.split() for line in log.splitlines() if line.split()[0].isdigit()]
+    assert [int(words[0]) for words in numbered] == list(range(result.iterations + 1))
+    assert float(numbered[-1][1]) == pytest.approx(result.objective)
+    assert "nonlinear, MUMPS Cholesky" in log
+    assert log.endswith(f"{result}\n")
+    assert log_of(poisson().problem, capfd, verbose=False)[1] == ""
+
+
+def test_log_names_the_multigrid(capfd):
+    expected = "Hypre BoomerAMG" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG"
+    assert f"linear, CG with {expected}" in log_of(poisson(linear_solver="amg").problem, capfd)[1]
+
+
+@pytest.mark.hypre
+@pytest.mark.parametrize("step", ["cg", "lsqr"])
+def test_boomeramg(capfd, step):
+    result, log = log_of(poisson(42, linear_solver="amg").problem, capfd, step=step)
+    assert "BoomerAMG" in log
+    assert result.objective == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+
+
+def test_auto_takes_multigrid_for_a_large_cube(capfd):
+    parts = poisson(domain=mesh.create_unit_cube(comm, 30, 30, 30))
+    assert "AMG" in log_of(parts.problem, capfd)[1]
+
+
+def test_multigrid_copes_with_an_indefinite_matrix():
+    objectives = []
+    for linear_solver in ("direct", "amg"):
+        parts = poisson(12)
+        F = parts.F - 60 * parts.y * parts.v * ufl.dx
+        state = regls.State(F, parts.y, [parts.bc], linear_solver=linear_solver)
+        objectives.append(solve(regls.Problem(state, parts.u, parts.residuals)).objective)
+    assert objectives[1] == pytest.approx(objectives[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("source", ["dict", "command line", "database"])
+def test_options_reach_every_solve_and_the_counters_are_honest(source, capfd, monkeypatch):
+    state = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_converged_reason": None}
+    state["snes_converged_reason"] = None
+    step = {"ksp_converged_reason": None}
+    named = {f"mine_{k}": v for k, v in state.items()} | {"regls_step_ksp_converged_reason": None}
+    if source == "command line":
+        words = [word for name, value in named.items() for word in (f"-{name}", value) if word]
+        monkeypatch.setattr(sys, "argv", ["script.py", "--n", "3", *words])
+    database = PETSc.Options()
+    for name, value in named.items() if source == "database" else ():
+        database[name] = value
+    if source != "dict":
+        state, step = {"pc_type": "none"}, None
+    before = database.getAll()
+    try:
+        problem = semilinear(petsc_options=state, petsc_options_prefix="mine_").problem
+        result, log = log_of(problem, capfd, petsc_options=step)
+        assert database.getAll() == before
+    finally:
+        for name in named:
+            database.delValue(name)
+    assert "GMRES with jacobi" in log
+    assert log.count("Linear mine_ solve converged") == result.counts.linear_solves
+    assert log.count("Nonlinear mine_ solve converged") == result.counts.state_solves
+    assert log.count("Linear regls_step_ solve converged") == result.iterations
+    krylov = sum(record.krylov_iterations for record in result.history)
+    gradients = 1 + sum(record.accepted for record in result.history)
+    assert result.counts.jacobian_products == 2 * krylov + gradients
+
+
+def test_preconditioner_without_a_transpose():
+    parts = poisson()
+    F = parts.F + 5 * parts.y.dx(0) * parts.v * ufl.dx
+    state = regls.State(F, parts.y, [parts.bc], petsc_options={"pc_type": "sor"})
+    check_derivatives(regls.Problem(state, parts.u, parts.residuals))
+
+
+@pytest.mark.parametrize(
+    "options", [{"pc_type": "nonsense"}, {"ksp_type": "nonsense"}, {"snes_max_it": "many"}], ids=str
+)
+def test_bad_option_value(options):
+    with pytest.raises(regls.InputError, match=r"PETSc cannot use.*(nonsense|many)"):
+        solve(semilinear(petsc_options=options).problem)
+
+
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this PETSc does not tell")
+def test_misspelt_option_is_reported():
+    with pytest.warns(regls.ReglsWarning, match="regls_state_pc_tpye"):
+        solve(poisson(petsc_options={"pc_tpye": "lu"}).problem)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"ksp_type": "preonly", "pc_type": "jacobi"}, "large residual"),
+        ({"pc_type": "none", "ksp_max_it": 2}, "iteration limit"),
+    ],
+)
+def test_unconverged_solve_is_an_error(options, cause):
+    with pytest.raises(regls.StateSolveError, match=cause):
+        poisson(petsc_options=options).problem.objective()
+
+
+def test_truncated_step_is_noted():
+    result = solve(poisson().problem, petsc_options={"ksp_max_it": 2})
+    assert result.converged
+    assert "step solver reached its iteration limit" in result.history[0].note
+
+
+def test_iteration_limit_keeps_the_best_point():
+    parts = semilinear()
+    with pytest.warns(regls.ReglsWarning, match="iteration limit"):
+        result = solve(parts.problem, max_iterations=1)
+    assert (result.converged, result.reason) == (False, regls.Reason.ITERATION_LIMIT)
+    assert result.objective < result.initial_objective
+    assert parts.problem.objective() == pytest.approx(result.objective, rel=1e-12)
+
+
+def test_callback_sees_the_best_point_and_stops_from_one_rank():
+    parts, seen = semilinear(), []
+
+    def callback(record):
+        assert parts.problem.objective() == pytest.approx(record.objective, rel=1e-12)
+        seen.append(record)
+        return record.iteration == 2 and comm.rank == comm.size - 1
+
+    result = solve(parts.problem, callback=callback)
+    assert result.reason is regls.Reason.CALLBACK
+    assert result.history == tuple(seen)
+    assert result.iterations == 2
+
+
+def test_newton_from_a_very_poor_start():
+    """The residual falls by twelve orders long before y is right."""
+    parts = semilinear()
+    expected = parts.problem.objective()
+    parts.y.x.array[:] = 1e6
+    assert parts.problem.objective() == pytest.approx(expected, rel=1e-10)
+
+
+def test_piecewise_constant_term_makes_a_state_nonlinear():
+    parts = poisson()
+    boost = ufl.conditional(parts.y > fem.Constant(parts.mesh, 1e-9), 1.0, 0.0)
+    state = regls.State(parts.F - boost * parts.v * ufl.dx, parts.y, [parts.bc])
+    parts.y.x.array[:] = 0.0
+    regls.Problem(state, parts.u, parts.residuals).objective()
+    assert comm.allreduce(parts.y.x.array.max(initial=0), max) == pytest.approx(0.1456, abs=2e-3)
+
+
+names = st.from_regex(r"[a-z][a-z_0-9]{0,8}", fullmatch=True)
+values = st.sampled_from(["", "cg", "-1", "-1e-3", "1e-8", "a b", ":out.txt"])
+
+
+@given(st.dictionaries(names, values))
+def test_command_line_round_trip(options):
+    words = [word for name, value in options.items() for word in (f"-p_{name}", value) if word]
+    assert command_line_options(["--n", "4", *words, "-other", "1"], "p_") == options

@@ -1,0 +1,226 @@
+"""The Laplace approximation and the Matérn prior."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem, mesh
+from support import (
+    by_position,
+    check_derivatives,
+    comm,
+    dofs_where,
+    field,
+    left,
+    poisson,
+    solve,
+)
+from test_optima import Dense
+from test_transient import UNEVEN, decay
+from ufl import dx, grad
+
+import dolfinx_regls as regls
+from dolfinx_regls import (
+    Control,
+    InputError,
+    MaternPrior,
+    PointResidual,
+    Problem,
+    Residual,
+    laplace,
+)
+
+
+def linear_problem(n=4, *, with_constant=False):
+    """The problem, and its dense data Hessian and prior; the Constant comes last."""
+    dense, p = Dense(n), poisson(n)
+    K, M, inside = dense.stiffness, dense.mass, dense.inside
+    response = np.zeros_like(M)
+    response[inside] = np.linalg.solve(K[np.ix_(inside, inside)], M[inside])
+    p.c = fem.Constant(p.mesh, 0.0)
+    residuals = [
+        Residual(p.y + p.c - 1, weight=1e4),
+        Residual(grad(p.u), weight=0.1),
+        Residual(p.u),
+    ]
+    p.problem = Problem(p.state, [p.u, p.c] if with_constant else p.u, residuals)
+    if with_constant:
+        response = np.column_stack([response, np.ones(len(M))])
+    prior = np.zeros((response.shape[1],) * 2)
+    prior[: len(M), : len(M)] = 0.1 * K + M
+    solve(p.problem)
+    return p, 1e4 * response.T @ M @ response, prior
+
+
+def test_full_rank_matches_the_dense_posterior():
+    p, data, prior = linear_problem()
+    posterior = laplace(p.problem, rank=25)
+    expected = scipy.linalg.eigvalsh(data, prior)[::-1]
+    np.testing.assert_allclose(posterior.eigenvalues[:9], expected[:9], rtol=1e-6)
+    assert (posterior.eigenvalues[9:] < 1e-10).all()  # the state has nine free dofs
+    std = np.sqrt(np.diag(np.linalg.inv(data + prior)))
+    np.testing.assert_allclose(by_position(posterior.std(p.u)), std, rtol=1e-6)
+    assert posterior.std_error == 0
+    assert list(posterior.plot().lines[0].get_ydata()) == list(posterior.eigenvalues)
+
+
+def test_field_and_constant_together_and_their_samples():
+    p, data, prior = linear_problem(with_constant=True)
+    covariance = np.linalg.inv(data + prior)
+    std = np.sqrt(np.diag(covariance))
+    posterior = laplace(p.problem, rank=25)
+    np.testing.assert_allclose(
+        [*by_position(posterior.std(p.u)), posterior.std(p.c)], std, rtol=1e-6
+    )
+    with pytest.warns(regls.ReglsWarning, match="rank=1 is too small"):
+        assert laplace(p.problem, rank=1).covariance[0, 0] == pytest.approx(std[-1] ** 2, rel=1e-6)
+
+    count = 300
+    draws = [
+        [*by_position(posterior.sample(p.u, seed=k)), posterior.sample(p.c, seed=k)]
+        for k in range(count)
+    ]
+    centred = np.array(draws) - [*by_position(p.u), p.c.value]
+    error = np.sqrt((np.outer(std, std) ** 2 + covariance**2) / count)
+    assert (np.abs(centred.T @ centred / count - covariance) < 4.5 * error).all()
+    np.testing.assert_array_equal(by_position(posterior.sample(p.u, seed=3)), draws[3][:-1])
+
+
+def test_pde_solves_do_not_grow_with_the_mesh_and_estimates_are_as_good_as_stated():
+    counts, centres = [], []
+    for n in (24, 60):
+        p = poisson(n)
+        problem = Problem(p.state, p.u, [Residual(p.y - 1, weight=1e3), MaternPrior(p.u, 1.0, 0.5)])
+        solve(problem)
+        before = problem._reduced.tally.linear_solves
+        posterior = laplace(problem, rank=5, samples=200)
+        counts.append(problem._reduced.tally.linear_solves - before)
+        centres.append(by_position(posterior.std(p.u)).reshape(n + 1, n + 1)[:: n // 4, :: n // 4])
+    assert counts[0] == counts[1]
+    assert posterior.std_error == 0.05
+    assert 0.01 < np.sqrt(np.mean((centres[1] / centres[0] - 1) ** 2)) < 0.08
+
+
+def prior_std_at_centre(domain):
+    p = poisson(domain=domain)
+    dimension = domain.geometry.dim
+    prior = MaternPrior(p.u, 2.0, 0.4)
+    # One exact datum of u gives the eigenvalue variance / σ².
+    datum = PointResidual(p.u, np.full((1, dimension), 0.5), [0.0])
+    problem = Problem(p.state, p.u, [datum, prior])
+    p.u.x.array[:] = 0.0
+    return laplace(problem, rank=1).eigenvalues[0] ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("make", "sizes"),
+    [
+        (lambda n: mesh.create_unit_square(comm, n, n), (16, 32, 64)),
+        (lambda n: mesh.create_unit_cube(comm, n, n, n), (8, 16, 32)),
+    ],
+    ids=["2D", "3D"],
+)
+def test_matern_variance_converges(make, sizes):
+    errors = [abs(prior_std_at_centre(make(n)) / 2 - 1) for n in sizes]
+    # The error is of first order in 3D, where the field is rough.
+    assert errors[0] > 1.5 * errors[1] > 1.5**2 * errors[2]
+    assert errors[2] < 1 / sizes[2]
+
+
+@pytest.mark.parametrize("step", ["cg", "lsqr"])
+def test_matern_prior_as_a_residual(step):
+    p = poisson(6)
+    mean = field(p.V, lambda x: 3 * x[0])
+    control = Control(p.u, bcs=[fem.dirichletbc(mean, dofs_where(p.V, left))])
+    problem = Problem(
+        p.state, control, [Residual(p.y - 1, weight=1e-9), MaternPrior(p.u, 0.5, 0.3, mean=mean)]
+    )
+    check_derivatives(problem)
+    solve(problem, step=step)
+    np.testing.assert_allclose(p.u.x.array, mean.x.array, atol=1e-7)
+
+
+def test_per_step_control():
+    steps = np.diff(UNEVEN)
+    response = steps / np.cumprod((1 + steps)[::-1])[::-1]
+    expected = np.linalg.inv(np.outer(response, response) / 0.01 + np.diag(steps))
+    p = decay(UNEVEN)
+    c = fem.Constant(p.domain, 0.0)
+    state = regls.TransientState(ufl.replace(p.F, {p.u: c}), p.y, p.y_prev, **p.settings)
+    sensor = PointResidual(p.y, [0.5], [1.0], sigma=0.1, times=[0.5])
+    problem = Problem(state, Control(c, per_step=True), [sensor, Residual(c)])
+    solve(problem)
+    with pytest.warns(regls.ReglsWarning, match=r"controls\[0\] in step"):
+        np.testing.assert_allclose(laplace(problem).covariance, expected, rtol=1e-8)
+
+    problem = Problem(p.state, Control(p.u, per_step=True), [sensor, MaternPrior(p.u, 1.0, 1.0)])
+    solve(problem)
+    variances = [by_position(std) ** 2 for std in laplace(problem).std(p.u)]
+    sensor.weight = 0.0
+    solve(problem)
+    priors = [by_position(std) ** 2 for std in laplace(problem).std(p.u)]
+    np.testing.assert_allclose(priors[0] * steps[0], priors[2] * steps[2])
+    assert (np.array(variances) < priors).all()
+
+
+def two_parameters():
+    """-k y'' = 1 with y(0) = b and no flux at 1, so that y = b + (x - x²/2)/k."""
+    line = mesh.create_unit_interval(comm, 4)
+    V = fem.functionspace(line, ("Lagrange", 2))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    k, b = fem.Constant(line, 2.0), fem.Constant(line, 3.0)
+    bc = fem.dirichletbc(b, dofs_where(V, left), V)
+    x = np.linspace(0.1, 1, 10)
+    exact = 3 + (x - x**2 / 2) / 2
+    sensors = PointResidual(y, x, exact, sigma=0.005)
+    return k * y.dx(0) * v.dx(0) * dx, v, y, bc, k, b, sensors
+
+
+@pytest.mark.driver
+def test_intervals_cover_the_truth():
+    stiffness, v, y, bc, k, b, sensors = two_parameters()
+    problem = Problem(regls.State(stiffness - v * dx, y, [bc]), [k, b], sensors)
+    exact, covered = sensors.values, np.zeros(2)
+    for seed in range(200):
+        sensors.values = exact + 0.005 * np.random.default_rng(seed).standard_normal(10)
+        solve(problem)
+        posterior = laplace(problem)
+        covered += [abs(c.value - true) < 1.96 * posterior.std(c) for c, true in ((k, 2), (b, 3))]
+    assert (covered >= 182).all() and (covered <= 198).all(), covered
+    assert 0.8 < posterior.correlation[0, 1] < 1
+
+
+def test_combination_that_the_data_do_not_determine():
+    stiffness, v, y, bc, k, b, sensors = two_parameters()
+    load = fem.Constant(y.function_space.mesh, 1.0)
+    problem = Problem(regls.State(stiffness - load * v * dx, y, [bc]), [k, b, load], sensors)
+    with pytest.warns(
+        regls.ReglsWarning, match=r"controls\[0\] by (1|2) and controls\[2\] by (0.5|1)"
+    ):
+        posterior = laplace(problem)
+    assert posterior.std(k) == posterior.std(load) == np.inf
+    assert posterior.std(b) < 0.01
+    with pytest.raises(InputError, match="infinite variance"):
+        posterior.sample(b)
+
+
+@pytest.mark.parametrize(
+    ("cause", "bounds", "prior"),
+    [
+        ("has no prior", {}, lambda u: []),
+        ("prior is singular", {}, lambda u: [Residual(grad(u))]),
+        ("leaves out dofs", {}, lambda u: [Residual(u, ufl.ds)]),
+        ("bound is active", {"upper": 0.01}, lambda u: [Residual(u)]),
+    ],
+)
+def test_refused_with_the_cause(cause, bounds, prior):
+    p = poisson(3)
+    problem = Problem(p.state, Control(p.u, **bounds), [p.residuals[0], *prior(p.u)])
+    solve(problem)
+    with pytest.raises(InputError, match=cause):
+        laplace(problem)
+
+
+def test_warning_away_from_the_optimum():
+    with pytest.warns(regls.ReglsWarning, match="not at the optimum"):
+        laplace(poisson(3).problem)

@@ -50,6 +50,14 @@ def test_auto_takes_multigrid_for_a_large_cube(capfd):
     assert "AMG" in log_of(parts.problem, capfd)[1]
 
 
+@pytest.mark.parametrize(("wind", "serial"), [(0.0, "PETSc Cholesky"), (5.0, "MUMPS LU")])
+def test_auto_in_the_plane_depends_on_symmetry(wind, serial, capfd):
+    p = poisson(110)
+    F = p.F + fem.Constant(p.mesh, wind) * p.y.dx(0) * p.v * ufl.dx
+    log = log_of(regls.Problem(regls.State(F, p.y, [p.bc]), p.u, p.residuals), capfd)[1]
+    assert (serial if comm.size == 1 else serial.replace("PETSc", "MUMPS")) in log
+
+
 def test_multigrid_copes_with_an_indefinite_matrix():
     objectives = []
     for linear_solver in ("direct", "amg"):

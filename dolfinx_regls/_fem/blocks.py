@@ -1,6 +1,5 @@
 """Derivative forms as PETSc matrices and as vectors, for Functions and Constants alike."""
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,12 +14,6 @@ from .._petsc.matrices import Sparse, from_rows
 from . import symbolic
 from .variables import Variable
 from .workspace import Recipe, Workspace
-
-
-def assemble_into(matrix: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> None:
-    matrix.zeroEntries()
-    fem_petsc.assemble_matrix(matrix, form, bcs=list(bcs))
-    matrix.assemble()
 
 
 def assemble_dual(workspace: Workspace, form: fem.Form, variable: Variable) -> Array:
@@ -41,9 +34,9 @@ def mass_diagonal(field: Variable) -> Array:
     return diagonal
 
 
-def empty_matrix(rows: int, columns: Variable) -> Sparse:
+def empty_matrix(rows: int, columns: Variable) -> PETSc.Mat:
     shape = (rows, columns.global_size)
-    return Sparse(from_rows(columns.comm, scipy.sparse.csr_array(shape), columns.size))
+    return from_rows(columns.comm, scipy.sparse.csr_array(shape), columns.size)
 
 
 class Block(Recipe[Sparse]):
@@ -62,13 +55,12 @@ class Block(Recipe[Sparse]):
         return symbolic.compiled(self._symbolic, "a derivative")
 
     def create(self) -> Sparse:
-        if self._sparse:
-            return Sparse(fem_petsc.create_matrix(self.form))
-        return empty_matrix(self._rows.size, self._columns)
+        return Sparse(empty_matrix(self._rows.size, self._columns))
 
     def fill(self, item: Sparse) -> None:
         if self._sparse:
-            assemble_into(item.mat, self.form)
+            sparsity = symbolic.sparsity(self._symbolic)
+            item.replace(self._workspace.assembler.fill(item.mat, self.form, sparsity))
             return
         columns = [
             assemble_dual(self._workspace, self.form, self._rows)

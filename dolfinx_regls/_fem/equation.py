@@ -36,12 +36,18 @@ class Equation:
         jacobian = symbolic.derivative(F, y, 1)
         if jacobian is None:
             raise InputError(f"F of {name} has no derivative with respect to y.")
-        self.operator = StateOperator(workspace, jacobian, state, y, self.boundary)
-        self._couplings = {
-            source: Block(workspace, form, y, source)
-            for source in workspace.variables
-            if source is not y and (form := symbolic.derivative(F, source, 1)) is not None
-        }
+        self.linear = not (
+            symbolic.contains(jacobian, y.holder) or symbolic.branches_on(F, [y.holder])
+        )
+        self.operator = StateOperator(
+            workspace, jacobian, state, y, self.boundary, linear=self.linear
+        )
+        self._couplings: dict[Variable, tuple[float, Block]] = {}
+        for source in workspace.variables:
+            if source is not y and (form := symbolic.derivative(F, source, 1)) is not None:
+                # Without its sign, a source term's matrix is often that of a residual too.
+                factor, form = symbolic.split_number(form)
+                self._couplings[source] = (factor, Block(workspace, form, y, source))
         self._lifts = {
             source: matrix
             for source in workspace.variables
@@ -53,13 +59,10 @@ class Equation:
         for source, lift in self._lifts.items():
             self._fixed_dofs &= lift.apply(np.ones(source.size))[self.boundary.dofs] == 0
         self._unconstrained = Block(workspace, jacobian, y, y)
-        self.sources = list(self._couplings | self._lifts)
-        self.linear = not (
-            symbolic.contains(jacobian, y.holder) or symbolic.branches_on(F, [y.holder])
-        )
+        self.sources = list(dict.fromkeys([*self._couplings, *self._lifts]))
         self.affine = not (
             self.operator.volatile
-            or any(block.volatile for block in self._couplings.values())
+            or any(block.volatile for _, block in self._couplings.values())
             or symbolic.branches_on(F, [variable.holder for variable in workspace.variables])
         )
         self._form = symbolic.compiled(F, f"F of {name}")
@@ -169,8 +172,8 @@ class Equation:
         """Set δy = -c_y⁻¹ c_x δx in `change`."""
         dofs = self.boundary.dofs
         rhs, lifted = np.zeros(self.y.size), np.zeros(self.y.size)
-        for source, block in self._couplings.items():
-            rhs -= snapshot.fetch(block, level).apply(change.at(source, level))
+        for source, (factor, block) in self._couplings.items():
+            rhs -= factor * snapshot.fetch(block, level).apply(change.at(source, level))
         for source, lift in self._lifts.items():
             lifted += lift.apply(change.at(source, level))
         if self._lifts:
@@ -187,8 +190,9 @@ class Equation:
         rhs[dofs] = 0.0
         multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
         multiplier[dofs] = 0.0
-        for source, block in self._couplings.items():
-            duals.at(source, level)[:] -= snapshot.fetch(block, level).apply(multiplier, True)
+        for source, (factor, block) in self._couplings.items():
+            image = snapshot.fetch(block, level).apply(multiplier, True)
+            duals.at(source, level)[:] -= factor * image
         if self._lifts:
             flux = seed - snapshot.fetch(self._unconstrained, level).apply(multiplier, True)
             for source, lift in self._lifts.items():

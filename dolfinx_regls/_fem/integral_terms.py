@@ -1,25 +1,21 @@
-"""The terms that a `Residual` stands for."""
+"""The term of one integral, from its values at quadrature points."""
 
-import itertools
 from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from .._errors import InputError
 from .._petsc.collective import Array, digest
 from .._petsc.matrices import Product, from_rows
-from . import symbolic
-from .blocks import Block, assemble_dual
 from .quadrature import with_fixed_rules
 from .residual import Residual
 from .samplers import CellSampler, Sampler, facet_sampler
 from .terms import Curvature, Term
-from .variables import Level, Values, Variable
+from .variables import Level, Values
 from .workspace import Snapshot, Workspace
 
 
@@ -76,11 +72,11 @@ class IntegralTerm(Term):
         if len(keys) > 1:
             return None
         level, key, comm = self.levels[0][0], keys.pop(), self._workspace.comm
-        count, size = len(self._sampler.weights), self._components
 
         @cache
         def scaling() -> scipy.sparse.csr_array:
             """√w Q for each sample; over several levels, Q² is their mean."""
+            count, size = len(self._sampler.weights), self._components
             blocks = np.broadcast_to(np.eye(size), (count, size, size))
             if self.loss is not None:
                 roots = self._loss_root(self.loss, snapshot).reshape(
@@ -96,7 +92,7 @@ class IntegralTerm(Term):
         def root() -> tuple[int, Product, Product]:
             scale = scaling()
             return (
-                count * size,
+                scale.shape[0],
                 lambda x: scale @ snapshot.fetch(block, level).apply(x),
                 lambda rows: snapshot.fetch(block, level).apply(rows @ scale, True).copy(),
             )
@@ -119,77 +115,3 @@ class IntegralTerm(Term):
         gram = rows.transposeMatMult(rows)
         rows.destroy()
         return gram
-
-
-class AssembledTerm(IntegralTerm):
-    """A cell integral whose value, gradient and Gauss-Newton blocks come from forms.
-
-    These are several times smaller than the rows, which only LSQR and `jacobian()` then need.
-    """
-
-    def __init__(
-        self, workspace: Workspace, residual: Residual, integral: ufl.Integral, name: str
-    ) -> None:
-        super().__init__(workspace, residual, integral, name)
-
-        def product(first: ufl.core.expr.Expr, second: ufl.core.expr.Expr) -> ufl.Form:
-            return ufl.Form([integral.reconstruct(integrand=ufl.inner(first, second))])
-
-        self._square = symbolic.compiled(product(self._expr, self._expr), name)
-        # Functions come first, since a Constant has no test function.
-        ordered = sorted(self.variables, key=lambda variable: not variable.is_field)
-        tests = {variable: symbolic.derivative(self._expr, variable, 0) for variable in ordered}
-        trials = {variable: symbolic.derivative(self._expr, variable, 1) for variable in ordered}
-        self._gradients = {
-            variable: symbolic.compiled(product(self._expr, test), f"the derivative of {name}")
-            for variable, test in tests.items()
-        }
-        self._blocks: dict[tuple[Variable, Variable], Block] = {
-            (rows, columns): Block(workspace, product(tests[rows], trials[columns]), rows, columns)
-            for rows, columns in itertools.combinations_with_replacement(ordered, 2)
-        }
-
-    def value(self, snapshot: Snapshot) -> float:
-        value = 0.0
-        for level, factor in self.levels:
-            snapshot.load(level)
-            value += 0.5 * factor * fem.assemble_scalar(self._square)
-        return value
-
-    def add_gradient(self, snapshot: Snapshot, weight: float, duals: Values) -> None:
-        for level, factor in self.levels:
-            snapshot.load(level)
-            for variable, form in self._gradients.items():
-                dual = assemble_dual(self._workspace, form, variable)
-                duals.at(variable, level)[:] += weight * factor * dual
-
-    def add_gauss_newton(
-        self, snapshot: Snapshot, weight: float, change: Values, duals: Values
-    ) -> None:
-        for level, factor in self.levels:
-            scale = weight * factor
-            for (rows, columns), block in self._blocks.items():
-                matrix = snapshot.fetch(block, level)
-                duals.at(rows, level)[:] += scale * matrix.apply(change.at(columns, level))
-                if rows is not columns:
-                    duals.at(columns, level)[:] += scale * matrix.apply(
-                        change.at(rows, level), True
-                    )
-
-    def _gram(self, snapshot: Snapshot, level: Level, scaling: object) -> PETSc.Mat:
-        (block,) = self._blocks.values()
-        return snapshot.fetch(block, level).mat.copy()
-
-
-def integral_terms(
-    workspace: Workspace, residual: Residual, form: ufl.Form, name: str
-) -> list[IntegralTerm]:
-    """One term for each integral of `form`, which is `squared(residual)`."""
-    return [
-        (
-            AssembledTerm
-            if integral.integral_type() == "cell" and not residual._loss
-            else IntegralTerm
-        )(workspace, residual, integral, name)
-        for integral in form.integrals()
-    ]

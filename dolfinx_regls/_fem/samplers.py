@@ -164,7 +164,7 @@ class RowBlock(Recipe[Sparse]):
 
     def create(self) -> Sparse:
         components = int(np.prod(self._derivative.ufl_shape))
-        return empty_matrix(len(self._sampler.weights) * components, self._variable)
+        return Sparse(empty_matrix(len(self._sampler.weights) * components, self._variable))
 
     def fill(self, item: Sparse) -> None:
         variable = self._variable

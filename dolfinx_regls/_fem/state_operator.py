@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from .._errors import InputError
@@ -16,7 +15,7 @@ from .._petsc.methods import Plan, choose_methods
 from .._petsc.nullspace import NullSpace
 from .._petsc.options import Options
 from . import symbolic
-from .blocks import assemble_into
+from .blocks import empty_matrix
 from .dirichlet import Dirichlet
 from .state import State
 from .variables import Variable
@@ -27,16 +26,28 @@ class StateOperator(Recipe[LinearSolver]):
     """dF/dy with the identity in the rows and columns of the Dirichlet dofs."""
 
     def __init__(
-        self, workspace: Workspace, form: ufl.Form, state: State, y: Variable, boundary: Dirichlet
+        self,
+        workspace: Workspace,
+        form: ufl.Form,
+        state: State,
+        y: Variable,
+        boundary: Dirichlet,
+        *,
+        linear: bool,
     ) -> None:
         options, null_vectors = state._options, _null_vectors(state, y)
+        # SNES holds on to its matrix, and a user's ILU depends on the pattern.
+        thin = linear and is_lagrange(y) and options.get("pc_type") is None
         kind = (
+            thin,
             symbolic.identity(form),
             digest(workspace.comm, [boundary.dofs, *null_vectors]),
             (state._linear_solver, options.prefix, tuple(sorted(options.values.items()))),
         )
         super().__init__(workspace, kind, symbolic.inputs(form))
-        self._symbolic, self._bcs = form, boundary.bcs
+        self._symbolic, self._bcs, self._y = form, boundary.bcs, y
+        self._assembler, self._sparsity = workspace.assembler, symbolic.sparsity(form)
+        self._thin_as = kind if thin else None
         if kind not in workspace.plans:
             plan = workspace.plans[kind] = make_plan(y, state._linear_solver, options)
             plan.tally = workspace.tally
@@ -50,11 +61,16 @@ class StateOperator(Recipe[LinearSolver]):
         return symbolic.compiled(self._symbolic, "dF/dy")
 
     def create(self) -> LinearSolver:
-        return LinearSolver(fem_petsc.create_matrix(self.form), self.plan)
+        if self._thin_as is None:
+            return LinearSolver(self._assembler.create(self.form, self._sparsity), self.plan)
+        return LinearSolver(empty_matrix(self._y.size, self._y), self.plan)
 
     def fill(self, item: LinearSolver) -> None:
-        item.changed()
-        assemble_into(item.mat, self.form, self._bcs)
+        item.replace(
+            self._assembler.fill(
+                item.mat, self.form, self._sparsity, self._bcs, thin_as=self._thin_as
+            )
+        )
         if self.plan.nullspace is not None:
             self.plan.nullspace.regularise(item.mat)
 

@@ -75,6 +75,34 @@ def identity(form: ufl.Form) -> Hashable:
     return form.signature(), spaces, tags
 
 
+def sparsity(form: ufl.Form) -> Hashable:
+    """Equal for two bilinear forms that couple the same dofs."""
+    spaces = tuple(id(argument.ufl_function_space()._cpp_object) for argument in form.arguments())
+    domains = frozenset(
+        (integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data()))
+        for integral in form.integrals()
+    )
+    return spaces, domains
+
+
+def split_number(form: ufl.Form) -> tuple[float, ufl.Form]:
+    """The literal factor of a form with one integral, and the rest."""
+
+    def split(expr: Any) -> tuple[float, Any]:
+        if isinstance(expr, ufl.classes.ScalarValue):
+            return float(expr), ufl.as_ufl(1)
+        if not isinstance(expr, ufl.classes.Product):
+            return 1.0, expr
+        (first, left), (second, right) = map(split, expr.ufl_operands)
+        return first * second, ufl.classes.Product(left, right)
+
+    integral, *others = form.integrals()
+    if others:
+        return 1.0, form
+    factor, rest = split(integral.integrand())
+    return factor, ufl.Form([integral.reconstruct(integrand=rest)])
+
+
 def compiled(form: ufl.Form, what: str) -> fem.Form:
     """Compile `form`, which is named `what` in the message if that fails."""
     try:

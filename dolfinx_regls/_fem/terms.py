@@ -160,6 +160,9 @@ class Term:
         root: Array = snapshot.memo[self, "root"]
         return root
 
+    def carry(self, before: Snapshot, after: Snapshot) -> None:
+        """Take over to `after` what is known at `before`, where that is cheap and as accurate."""
+
     def follow(self, before: Snapshot, after: Snapshot, *, uphill: bool) -> None:
         """Let the loss's model learn from a step, at the point that the run will go on from."""
         if self.loss is not None:

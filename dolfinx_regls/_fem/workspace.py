@@ -10,6 +10,7 @@ from .._petsc import events
 from .._petsc.cache import Cache, Item
 from .._petsc.collective import digest
 from .._petsc.methods import Plan
+from .assembly import Assembler
 from .clock import Clock
 from .variables import Accumulator, Holder, Level, Values, Variable, entries
 
@@ -49,6 +50,7 @@ class Workspace:
     ) -> None:
         self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
         self.cache = Cache(mesh.comm, budget)
+        self.assembler = Assembler()
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
         self.data_keys: Keys = {}

@@ -22,17 +22,24 @@ class LinearSolver:
     """One factorisation or AMG hierarchy, set up at the first solve after the matrix changes."""
 
     def __init__(self, mat: PETSc.Mat, plan: Plan) -> None:
-        self.mat, self.plan = mat, plan
-        self._x, self._b = mat.createVecs()
-        self._work = self._b.duplicate()
+        self.plan = plan
+        self._adopt(mat)
         self._ksps: dict[bool, PETSc.KSP] = {}  # by whether they hold the transposed matrix
         self._ready: set[bool] = set()
         self._configuration: tuple[str, bool] | None = None
         self._inspected = False
         self._own_tolerance = True
 
-    def changed(self) -> None:
-        """Note that the matrix has new entries."""
+    def _adopt(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._x, self._b = mat.createVecs()
+        self._work = self._b.duplicate()
+
+    def replace(self, mat: PETSc.Mat) -> None:
+        """Take a matrix of the same shape, or the same matrix with new entries."""
+        if mat is not self.mat:
+            self.destroy()
+            self._adopt(mat)
         self._ready.clear()
         self._inspected = False
 
@@ -90,6 +97,7 @@ class LinearSolver:
             scale = np.abs(self._b.array_r) + np.abs(self.mat.getDiagonal(self._x).array_r)
             self._work.array_w[:] = np.abs(self._work.array_r) > 1e-11 * scale
             self.plan.symmetric = self._work.sum() == 0
+        self.plan.review(self.mat)
         self._inspected = True
 
     def _solve_by(
@@ -153,7 +161,7 @@ class LinearSolver:
         return ksp
 
     def _check_regular(self, ksp: PETSc.KSP) -> None:
-        """Recover a known vector once, since PETSc's own LU does not notice a singular matrix."""
+        """Recover a known vector once, since PETSc's own factors miss a singular matrix."""
         if self.plan.regular:
             return
         known, image = self.mat.createVecs()

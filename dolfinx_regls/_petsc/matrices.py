@@ -63,10 +63,16 @@ class Sparse:
         (self.mat.multTranspose if transpose else self.mat.mult)(source, target)
         return target.array_r
 
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal of a square matrix, in the same buffer as a product."""
+        return self.mat.getDiagonal(self._left).array_r
+
     def replace(self, mat: PETSc.Mat) -> None:
-        """Take a new matrix of the same shape."""
-        self.mat.destroy()
-        self.mat = mat
+        """Take a matrix of the same shape."""
+        if mat is not self.mat:
+            self.mat.destroy()
+            self.mat = mat
 
     def size_in_bytes(self) -> float:
         return bytes_of(self.mat)

@@ -17,8 +17,11 @@ _FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExter
 _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
 # Beyond these a factorisation is no rescue for a failed AMG solve: it would exhaust the memory.
 _RESCUE_UP_TO = {1: float("inf"), 2: 5_000_000, 3: 400_000}
-# Below this PETSc's own serial factorisation beats the fixed cost of each call to MUMPS.
+# Unknowns up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
 _SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
+# Nonzeros up to which its Cholesky does so in 2D. It takes three times as long to set up and a
+# third of the time to apply, which pays from about 30 solves on.
+_SMALL_SYMMETRIC = 1_000_000
 
 
 @dataclass
@@ -43,6 +46,13 @@ class Plan:
     probe: Array | None = None
     description: str = "no solver yet"
 
+    def review(self, mat: PETSc.Mat) -> None:
+        """Leave a matrix to MUMPS if it turns out too large for PETSc's own factorisation."""
+        if self.methods[0] != "small" or mat.getSize()[0] <= _SMALL[self.dimension]:
+            return
+        if not self.symmetric or mat.getInfo()["nz_used"] > _SMALL_SYMMETRIC:
+            del self.methods[0]
+
 
 def choose_methods(
     request: str, options: Options, *, size: int, ranks: int, dimension: int, elliptic: bool
@@ -63,7 +73,7 @@ def choose_methods(
     if not direct or (elliptic and size > _DIRECT_UP_TO[dimension]):
         return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
     untouched = options.get("pc_factor_mat_solver_type") is None
-    if ranks == 1 and elliptic and untouched and size <= _SMALL[dimension]:
+    if ranks == 1 and elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):
         return ["small", "direct"]
     return direct
 
@@ -110,13 +120,16 @@ def _boomeramg(plan: Plan, block_size: int) -> dict[str, OptionValue]:
 
 
 def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
-    own = "petsc" if method == "small" or not _FACTORISERS else _FACTORISERS[0]
+    small = method == "small"
+    own = "petsc" if small or not _FACTORISERS else _FACTORISERS[0]
     package = plan.options.get("pc_factor_mat_solver_type") or own
     options: dict[str, OptionValue] = {
         "ksp_type": "preonly",
-        "pc_type": "cholesky" if plan.symmetric and package == "mumps" else "lu",
+        "pc_type": "cholesky" if plan.symmetric and (package == "mumps" or small) else "lu",
         "pc_factor_mat_solver_type": package,
     }
+    if small:
+        options["pc_factor_mat_ordering_type"] = "nd"
     if package == "mumps":
         # Null pivots are counted, or a singular matrix would give an arbitrary solution.
         options |= {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-14, "mat_mumps_icntl_14": 100}

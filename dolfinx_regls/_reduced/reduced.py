@@ -58,7 +58,7 @@ class Reduced:
         return self._bounds
 
     def evaluate(self, u: PETSc.Vec, near: Any, *, learn: bool = True) -> "Solution":
-        """With `learn`, the models of losses take in the step from `near`."""
+        """With `learn`, terms build on what they know at `near`, and losses take in the step."""
         workspace = self.system.workspace
         workspace.cache.age(everything=False)
         self.tally.state_solves += 1
@@ -66,6 +66,8 @@ class Reduced:
         self.layout.spread(u.array_r, snapshot.values)
         self.sweeps.forward(snapshot, near and near.snapshot.values, self._given)
         with np.errstate(all="ignore"):
+            for term in self.weights if near and learn else ():
+                term.carry(near.snapshot, snapshot)
             values = total(self.comm, np.array([term.value(snapshot) for term in self.weights]))
         for term, value in zip(self.weights, values, strict=True):
             if self.weights[term] and not math.isfinite(value):

@@ -5,10 +5,11 @@ from graphlib import CycleError, TopologicalSorter
 
 from .._errors import InputError
 from .._fem import symbolic
+from .._fem.assembled_term import integral_terms
 from .._fem.clock import Clock
 from .._fem.control import Control
 from .._fem.equation import Equation
-from .._fem.integral_terms import integral_terms, squared
+from .._fem.integral_terms import squared
 from .._fem.matern import MaternPrior, MaternTerm
 from .._fem.point_residual import PointResidual
 from .._fem.point_term import PointTerm
@@ -167,6 +168,7 @@ class System:
             equation.destroy()
         # In a reference cycle, DOLFINx's communicators would wait for Python's collector.
         self.workspace.data_keys.clear()
+        self.workspace.assembler.clear()
         for plan in self.workspace.plans.values():
             if plan.near_nullspace is not None:
                 plan.near_nullspace.destroy()

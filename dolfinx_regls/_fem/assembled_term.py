@@ -1,0 +1,142 @@
+"""Cell integrals of plain squares, which forms give more cheaply than samples do."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._petsc.collective import Array, total
+from . import symbolic
+from .blocks import Block, assemble_dual
+from .integral_terms import IntegralTerm
+from .residual import Residual
+from .variables import Level, Values, Variable
+from .workspace import Snapshot, Workspace
+
+
+@dataclass
+class _Expansion:
+    """This rank's share of a steady affine term and of its gradient at one point.
+
+    `assembled` is the share where it last came from the form, which sets its rounding error.
+    """
+
+    value: float
+    assembled: float
+    gradient: dict[Variable, Array] | None = None
+
+
+class AssembledTerm(IntegralTerm):
+    """A cell integral whose value, gradient and Gauss-Newton blocks come from forms.
+
+    These are several times smaller than the rows, which only LSQR and `jacobian()` then need.
+    """
+
+    def __init__(
+        self, workspace: Workspace, residual: Residual, integral: ufl.Integral, name: str
+    ) -> None:
+        super().__init__(workspace, residual, integral, name)
+
+        def product(first: ufl.core.expr.Expr, second: ufl.core.expr.Expr) -> ufl.Form:
+            integrand = symbolic.expanded(ufl.inner(first, second))
+            return ufl.Form([integral.reconstruct(integrand=integrand)])
+
+        self._square = symbolic.compiled(product(self._expr, self._expr), name)
+        # Functions come first, since a Constant has no test function.
+        ordered = sorted(self.variables, key=lambda variable: not variable.is_field)
+        tests = {variable: symbolic.derivative(self._expr, variable, 0) for variable in ordered}
+        trials = {variable: symbolic.derivative(self._expr, variable, 1) for variable in ordered}
+        self._gradients = {
+            variable: symbolic.compiled(product(self._expr, test), f"the derivative of {name}")
+            for variable, test in tests.items()
+        }
+        self._blocks: dict[tuple[Variable, Variable], Block] = {
+            (rows, columns): Block(workspace, product(tests[rows], trials[columns]), rows, columns)
+            for rows, columns in itertools.combinations_with_replacement(ordered, 2)
+        }
+
+    def value(self, snapshot: Snapshot) -> float:
+        known: _Expansion | None = snapshot.memo.get(self)
+        if known is not None:
+            return known.value
+        value = 0.0
+        for level, factor in self.levels:
+            snapshot.load(level)
+            value += 0.5 * factor * fem.assemble_scalar(self._square)
+        if self.affine and self.levels[0][0] is None:
+            snapshot.memo[self] = _Expansion(value, value)
+        return value
+
+    def carry(self, before: Snapshot, after: Snapshot) -> None:
+        """A quadratic equals its Taylor series, which takes one product and no pass over cells."""
+        known: _Expansion | None = before.memo.get(self)
+        if known is None or known.gradient is None:
+            return
+        change, image = Values(self.variables), Values(self.variables)
+        for variable in self.variables:
+            ends = [snapshot.values.at(variable, None) for snapshot in (before, after)]
+            change.at(variable, None)[:] = ends[1] - ends[0]
+        self.add_gauss_newton(after, 1.0, change, image)
+        value, magnitude, gradient = known.value, 0.0, {}
+        for variable, old in known.gradient.items():
+            step = change.at(variable, None)
+            new = gradient[variable] = old + image.at(variable, None)
+            value += 0.5 * float(step @ (old + new))
+            diagonal = after.fetch(self._blocks[variable, variable], None).diagonal
+            magnitude += float(step @ (diagonal * step))
+        shares = np.array([value, known.assembled, magnitude])
+        whole, assembled, magnitude = total(self._workspace.comm, shares)
+        # Where cancellation would cost more than four digits, the forms start afresh.
+        if assembled <= 1e2 * whole and magnitude <= 1e4 * whole:
+            after.memo[self] = _Expansion(value, known.assembled, gradient)
+
+    def add_gradient(self, snapshot: Snapshot, weight: float, duals: Values) -> None:
+        if (known := snapshot.memo.get(self)) is not None:
+            if known.gradient is None:
+                snapshot.load(None)
+                known.gradient = {
+                    variable: assemble_dual(self._workspace, form, variable)
+                    for variable, form in self._gradients.items()
+                }
+            for variable, dual in known.gradient.items():
+                duals.at(variable, None)[:] += weight * dual
+            return
+        for level, factor in self.levels:
+            snapshot.load(level)
+            for variable, form in self._gradients.items():
+                dual = assemble_dual(self._workspace, form, variable)
+                duals.at(variable, level)[:] += weight * factor * dual
+
+    def add_gauss_newton(
+        self, snapshot: Snapshot, weight: float, change: Values, duals: Values
+    ) -> None:
+        for level, factor in self.levels:
+            scale = weight * factor
+            for (rows, columns), block in self._blocks.items():
+                matrix = snapshot.fetch(block, level)
+                duals.at(rows, level)[:] += scale * matrix.apply(change.at(columns, level))
+                if rows is not columns:
+                    duals.at(columns, level)[:] += scale * matrix.apply(
+                        change.at(rows, level), True
+                    )
+
+    def _gram(self, snapshot: Snapshot, level: Level, scaling: object) -> PETSc.Mat:
+        (block,) = self._blocks.values()
+        return snapshot.fetch(block, level).mat.copy()
+
+
+def integral_terms(
+    workspace: Workspace, residual: Residual, form: ufl.Form, name: str
+) -> list[IntegralTerm]:
+    """One term for each integral of `form`, which is `squared(residual)`."""
+    return [
+        (
+            AssembledTerm
+            if integral.integral_type() == "cell" and not residual._loss
+            else IntegralTerm
+        )(workspace, residual, integral, name)
+        for integral in form.integrals()
+    ]

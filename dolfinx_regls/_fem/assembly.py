@@ -1,0 +1,175 @@
+"""Assembles bilinear forms into PETSc matrices.
+
+Forms on spaces without blocks go through DOLFINx's own sparse matrix. It takes cell matrices twice
+as fast as PETSc's, and one serves all forms with the same sparsity.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
+
+from .._petsc.collective import Array, Indices, Mask, anywhere, total
+
+# With a smaller share of zeros, leaving them out does not repay the check at each assembly.
+_WORTH_DROPPING = 0.15
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """This rank's rows with global columns. `kept` picks them from the form's full pattern."""
+
+    starts: Indices
+    columns: Indices
+    kept: Mask | None = None
+
+
+class _Scratch:
+    """A DOLFINx matrix with the full pattern of a form."""
+
+    def __init__(self, form: fem.Form) -> None:
+        pattern = fem.create_sparsity_pattern(form)
+        pattern.finalize()
+        self._matrix = la.matrix_csr(pattern)
+        row_map, column_map = self._matrix.index_map(0), self._matrix.index_map(1)
+        self.comm = form.mesh.comm
+        self._sizes = [(part.size_local, part.size_global) for part in (row_map, column_map)]
+        starts = self._matrix.indptr[: row_map.size_local + 1].astype(PETSc.IntType)
+        columns = self._matrix.indices[: starts[-1]]
+        if self.comm.size > 1:
+            numbers = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
+            columns = numbers[columns]
+        self.full = _Rows(starts, columns.astype(PETSc.IntType, copy=False))
+
+    def assemble(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Array:
+        """The entries of `full`, valid until the next call."""
+        self._matrix.set_value(0.0)
+        fem.assemble_matrix(self._matrix, form, bcs=list(bcs))
+        if self.comm.size > 1:
+            self._matrix.scatter_reverse()
+        values: Array = self._matrix.data[: len(self.full.columns)]
+        return values
+
+    def create(self, rows: _Rows, values: Array) -> PETSc.Mat:
+        csr = (rows.starts, rows.columns, values)
+        mat = PETSc.Mat().createAIJ(self._sizes, csr=csr, comm=self.comm)
+        mat.setAttr("rows", rows)
+        return mat
+
+    @cached_property
+    def _diagonal(self) -> tuple[Indices, la.Vector]:
+        """Where the diagonal lies among the entries, and room for it with ghosts."""
+        starts = self.full.starts
+        rows = np.arange(len(starts) - 1, dtype=np.int32).repeat(np.diff(starts))
+        places = np.flatnonzero(self._matrix.indices[: len(rows)] == rows)
+        return places, la.vector(self._matrix.index_map(1))
+
+    def significant(self, values: Array, among: Mask, roundings: float) -> Mask:
+        """Which of the chosen entries exceed the rounding of a diagonal entry in line with them."""
+        (places, diagonal), columns = self._diagonal, self._matrix.indices[: len(values)]
+        diagonal.array[columns[places]] = roundings * np.finfo(float).eps * np.abs(values[places])
+        diagonal.scatter_forward()
+        limit = diagonal.array[: len(self.full.starts) - 1].repeat(np.diff(self.full.starts))[among]
+        np.minimum(limit, diagonal.array[columns[among]], out=limit)
+        return ~(np.abs(values[among]) <= limit)
+
+    def without_zeros(self, values: Array) -> _Rows:
+        """The pattern of the diagonal and the significant entries of a square matrix."""
+        kept = self.significant(values, np.ones(len(values), dtype=bool), 1)
+        kept[self._diagonal[0]] = True
+        count, size = total(self.comm, np.array([np.count_nonzero(kept), kept.size]))
+        if count > (1 - _WORTH_DROPPING) * size:
+            return self.full
+        ends = np.zeros(kept.size + 1, dtype=PETSc.IntType)
+        np.cumsum(kept, dtype=PETSc.IntType, out=ends[1:])
+        return _Rows(ends[self.full.starts], self.full.columns[kept], kept)
+
+
+class Assembler:
+    """Fills the matrices of one problem."""
+
+    def __init__(self) -> None:
+        self._scratches: dict[Hashable, _Scratch] = {}
+        self._thinned: dict[Hashable, _Rows] = {}
+
+    def create(self, form: fem.Form, sparsity: Hashable) -> PETSc.Mat:
+        """A zero matrix with the full pattern, which `fill` keeps unless it is to thin it."""
+        if _has_blocks(form):
+            return _create_blocks(form)
+        scratch = self._scratch(form, sparsity)
+        return scratch.create(scratch.full, np.zeros(len(scratch.full.columns)))
+
+    def _scratch(self, form: fem.Form, sparsity: Hashable) -> _Scratch:
+        if sparsity not in self._scratches:
+            self._scratches[sparsity] = _Scratch(form)
+        return self._scratches[sparsity]
+
+    def fill(
+        self,
+        mat: PETSc.Mat,
+        form: fem.Form,
+        sparsity: Hashable,
+        bcs: Sequence[fem.DirichletBC] = (),
+        *,
+        thin_as: Hashable | None = None,
+    ) -> PETSc.Mat:
+        """Return `mat` with the entries of `form`, or a new matrix if it lacks the pattern.
+
+        Args:
+            mat: An earlier result for the same kind of form, or any other matrix.
+            form: What to assemble.
+            sparsity: Equal for forms with the same pattern.
+            bcs: Their rows and columns become those of the identity.
+            thin_as: If given, matrices of this name leave out the entries that are zero to rounding
+                in the first of them, until one of those entries is needed. On meshes with right
+                angles that is up to half of a stiffness matrix.
+        """
+        if _has_blocks(form):
+            return _fill_blocks(mat if mat.getAttr("blocked") else _create_blocks(form), form, bcs)
+        scratch = self._scratch(form, sparsity)
+        values = scratch.assemble(form, bcs)
+        rows = scratch.full
+        if thin_as is not None:
+            rows, values = self._thin(thin_as, scratch, values)
+        if mat.getAttr("rows") is not rows:
+            return scratch.create(rows, values)
+        mat.setValuesCSR(rows.starts, rows.columns, values)
+        mat.assemble()
+        return mat
+
+    def _thin(self, name: Hashable, scratch: _Scratch, values: Array) -> tuple[_Rows, Array]:
+        rows = self._thinned.get(name)
+        if rows is None:
+            rows = scratch.without_zeros(values)
+        elif rows.kept is not None and anywhere(
+            scratch.comm, scratch.significant(values, ~rows.kept, 4).any()
+        ):
+            rows = scratch.full
+        self._thinned[name] = rows
+        return rows, values if rows.kept is None else values[rows.kept]
+
+    def clear(self) -> None:
+        """Let go of DOLFINx's matrices, which hold MPI communicators."""
+        self._scratches.clear()
+        self._thinned.clear()
+
+
+def _has_blocks(form: fem.Form) -> bool:
+    return any(space.dofmap.index_map_bs > 1 for space in form.function_spaces)
+
+
+def _create_blocks(form: fem.Form) -> PETSc.Mat:
+    mat = fem_petsc.create_matrix(form)
+    mat.setAttr("blocked", True)
+    return mat
+
+
+def _fill_blocks(mat: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> PETSc.Mat:
+    mat.zeroEntries()
+    fem_petsc.assemble_matrix(mat, form, bcs=list(bcs))
+    mat.assemble()
+    return mat

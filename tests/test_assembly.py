@@ -1,0 +1,85 @@
+"""The short cuts of assembly give what the plain forms give."""
+
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc as fem_petsc
+from support import (
+    check_derivatives,
+    comm,
+    field,
+    integral,
+    poisson,
+    semilinear,
+    solve,
+)
+from ufl import dx, grad, inner
+
+import dolfinx_regls as regls
+from dolfinx_regls._fem import assembly, symbolic
+
+
+@pytest.mark.parametrize("cells", [(1, 1), (7, 5), (3, 4, 3)])
+def test_zeros_are_left_out_until_they_are_needed(cells):
+    create = mesh.create_unit_square if len(cells) == 2 else mesh.create_unit_cube
+    V = fem.functionspace(create(comm, *cells), ("Lagrange", 1))
+    w, v, reaction = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    a = (inner(grad(w), grad(v)) + reaction * w * v) * dx
+    form, assembler = fem.form(a), assembly.Assembler()
+    edge = fem.locate_dofs_geometrical(V, lambda x: x[0] - x[1] > 0.99)
+    bcs = [fem.dirichletbc(0.0, edge, V)]
+    matrix, shares = fem_petsc.create_matrix(form), []
+    for reaction.value in (0.0, 0.0, 1e-9, 0.0):
+        matrix = assembler.fill(matrix, form, symbolic.sparsity(a), bcs, thin_as="a")
+        plain = fem_petsc.assemble_matrix(form, bcs=bcs)
+        plain.assemble()
+        shares.append(matrix.getInfo()["nz_used"] / plain.getInfo()["nz_used"])
+        plain.axpy(-1.0, matrix)
+        assert plain.norm() <= 1e-14 * matrix.norm()
+    assert shares[0] == shares[1] < 0.8
+    assert shares[2] == shares[3] == 1
+
+
+def test_control_that_fills_the_zeros():
+    parts = poisson()
+    parts.u.x.array[:] = 0.0
+    F = (inner(grad(parts.y), grad(parts.v)) + (parts.u * parts.y - 20) * parts.v) * dx
+    objectives = []
+    for options in ({}, {"pc_type": "lu"}):  # a chosen preconditioner keeps the whole pattern
+        parts.u.x.array[:] = 0.0
+        state = regls.State(F, parts.y, [parts.bc], petsc_options=options)
+        problem = regls.Problem(state, parts.u, parts.residuals)
+        objectives.append(solve(problem).objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-10)
+    check_derivatives(problem)
+
+
+def test_source_and_residuals_share_one_mass_matrix(monkeypatch):
+    forms, assemble = [], assembly._Scratch.assemble
+    monkeypatch.setattr(
+        assembly._Scratch, "assemble", lambda *given: forms.append(given) or assemble(*given)
+    )
+    solve(poisson().problem)
+    assert len(forms) == 2
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e6])
+def test_carried_objective_and_gradient_are_those_of_the_forms(offset):
+    """With the offset, a step is so long that the Taylor series would cancel."""
+    p = semilinear()
+    u = field(p.V, 1.0)
+    F = ufl.replace(p.F, {p.u: u - fem.Constant(p.mesh, offset)})
+    if offset:
+        F -= p.y**3 * p.v * dx
+    parts = [(p.y - p.z, 1.0), (grad(u), 1e-3), (u - offset - p.y, 1e-3)]
+    residuals = [regls.Residual(expr, weight=weight) for expr, weight in parts]
+    state = regls.State(F, p.y, [p.bc])
+
+    def compare(record):
+        plain = sum(weight / 2 * integral(inner(expr, expr) * dx) for expr, weight in parts)
+        assert record.objective == pytest.approx(plain, rel=1e-9 if offset else 1e-12)
+
+    problem = regls.Problem(state, u, residuals)
+    assert solve(problem, callback=compare).iterations > (0 if offset else 2)
+    carried, fresh = problem.gradient(), regls.Problem(state, u, residuals).gradient()
+    assert (carried - fresh).norm() < (1e-9 if offset else 1e-13)

@@ -71,7 +71,8 @@ class Point:
         return vector(SELF, self.r)
 
     def metric(self):
-        return DiagonalMetric(SELF, *self.problem.scaling.update((self.G**2).sum(axis=0)))
+        squares = (self.G**2).sum(axis=0)
+        return DiagonalMetric(SELF, *self.problem.scaling.update(squares, self.objective))
 
 
 def minimize(function, start, limits=None, **settings):
@@ -197,6 +198,16 @@ def test_known_minimum(name, step):
     assert 2 * outcome.objective == pytest.approx(least, rel=1e-5, abs=1e-11)
     objectives = [outcome.initial_objective, *(record.objective for record in outcome.history)]
     assert objectives == sorted(objectives, reverse=True)
+
+
+@pytest.mark.parametrize("start", [0.5, 1.0, 3.0])
+def test_exponential_from_far_away(start):
+    """The column shrinks by up to 50 orders, and plain Gauss-Newton gains 1/40 in each step."""
+    times = array([10.0, 20, 30, 40])
+    outcome, seen = minimize(lambda k: exp(k * times) - exp(0.05 * times), [start])
+    assert outcome.converged
+    assert seen[-1] == pytest.approx([0.05])
+    assert outcome.iterations <= 40 * start + 15
 
 
 def test_paper_preset_follows_algorithm_2():

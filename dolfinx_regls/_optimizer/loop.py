@@ -8,6 +8,7 @@ from typing import Protocol
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
+from .._petsc.collective import largest
 from .._petsc.matrices import like
 from .damping import FittedDamping, PaperDamping
 from .iterate import Iterate
@@ -50,6 +51,7 @@ class Run:
     ) -> None:
         self._problem, self._settings, self._earlier = problem, settings, earlier
         self._clock = time.perf_counter() - (earlier.seconds if earlier else 0.0)
+        self._at_rest = False
         spent = asdict(earlier.counts) if earlier else {}
         self._offsets = {
             name: spent.get(name, 0) - value for name, value in asdict(problem.tally).items()
@@ -75,6 +77,7 @@ class Run:
                     break
                 rho, accepted, note = self._try(current, step)
                 damping.update(rho, step.predicted, step.squared_length)
+                self._at_rest = _comes_to_rest(u, current, step, accepted or current)
                 if accepted is not None:
                     find_step.learn(current, accepted)
                     current = accepted
@@ -125,7 +128,9 @@ class Run:
     ) -> Reason | None:
         settings = self._settings
         unit = 1.0 if settings.paper else math.sqrt(2 * progress.initial_objective)
-        if current.residual_norm <= settings.eps_R * unit:
+        # From a start that is poor enough, any point would pass the relative test.
+        trusted = self._at_rest or not settings.settle or current.residual_norm == 0
+        if trusted and current.residual_norm <= settings.eps_R * unit:
             return Reason.SMALL_RESIDUAL
         if current.scaled_gradient <= settings.eps_g:
             flat = not progress.history and current.derivatives.gradient.norm() == 0
@@ -174,3 +179,10 @@ class Run:
                 note=note or step.note,
             )
         )
+
+
+def _comes_to_rest(start: PETSc.Vec, before: Iterate, step: Step, after: Iterate) -> bool:
+    """Whether the way left to a zero residual, judged by the last step, is next to nothing."""
+    comm = after.comm
+    extent = max(largest(comm, after.u), largest(comm, after.u - start.array_r))
+    return largest(comm, step.s) * after.residual_norm <= 1e-9 * extent * before.residual_norm

@@ -38,17 +38,22 @@ class ColumnScaling:
 
     Steps are damped by the largest so far, as in Moré's rule, or a parameter whose column vanishes
     would run away. Gradients are measured by a fading memory, or a poor start would weaken the
-    stopping test for good.
+    stopping test for good. It fades at least as fast as J, since far from its minimum an
+    exponential model's columns shrink with its residual.
     """
 
     def __init__(self) -> None:
         self._largest: Array | float = 0.0
         self._recent: Array | float = 0.0
+        self._objective = 0.0
 
-    def update(self, squares: Array) -> tuple[Array, Array]:
+    def update(self, squares: Array, objective: float) -> tuple[Array, Array]:
         """The entries for damping and for measuring at the next iterate."""
-        self._largest = np.maximum(squares, self._largest)
-        self._recent = np.maximum(squares, 0.25 * self._recent)
+        fading = objective / self._objective if 0 < 4 * objective < self._objective else 0.25
+        self._objective = objective
+        self._recent = np.maximum(squares, fading * self._recent)
+        # Beyond this ratio even the smallest γ would hold the steps back.
+        self._largest = np.maximum(squares, np.minimum(self._largest, 1e10 * self._recent))
         # A zero column has a zero gradient, so that any positive entry does.
-        seen = self._largest > 0
+        seen = self._recent > 0
         return np.where(seen, self._largest, 1.0), np.where(seen, self._recent, 1.0)

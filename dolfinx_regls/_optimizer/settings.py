@@ -17,13 +17,19 @@ STATIONARY = 1e-5
 
 @dataclass(frozen=True)
 class Settings:
-    """See `solve`. A `theta` of None is chosen anew in each iteration."""
+    """See `solve`.
+
+    Attributes:
+        theta: If None, it is chosen anew in each iteration.
+        settle: Whether a small residual counts only once the controls have come to rest.
+    """
 
     paper: bool
     hessian: str
     step: str
     theta: float | None
     eps_R: float
+    settle: bool
     eps_g: float
     max_iterations: int
     options: Options
@@ -45,6 +51,7 @@ def make_settings(
     paper = _checks.choice("preset", preset, (None, "paper")) == "paper"
     if theta is None and paper:
         theta = 0.0
+    settle = eps_R is None and not paper
     if eps_R is None:
         eps_R = 1e-9 if paper else 1e-12
     if eps_g is None:
@@ -57,6 +64,7 @@ def make_settings(
         step=_checks.choice("step", step, ("cg", "lsqr")),
         theta=None if theta is None else _checks.number("theta", theta, below=1.0),
         eps_R=_checks.number("eps_R", eps_R),
+        settle=settle,
         eps_g=_checks.number("eps_g", eps_g),
         max_iterations=_checks.count(
             "max_iterations", 300 if max_iterations is None else max_iterations

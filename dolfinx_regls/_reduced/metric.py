@@ -146,6 +146,7 @@ class MetricFactory:
         self,
         snapshot: Snapshot,
         weights: Mapping[Term, float],
+        objective: float,
         gradient: Array,
         curvature: Callable[[Array], float],
     ) -> ControlMetric:
@@ -171,7 +172,9 @@ class MetricFactory:
                     continue
                 if variable.is_field:
                     layout.part(marks, variable)[:] *= self._mass(variable)
-                entries += marks * self._scale((variable, index), marks, gradient, curvature)
+                group = self._groups.setdefault((variable, index), _Group(ColumnScaling()))
+                square = self._square(group, marks, gradient, curvature)
+                entries += marks * np.array(group.scaling.update(np.array([square]), objective))
                 floor = 0.0
         return ControlMetric(layout, entries, regularisers, floor)
 
@@ -180,15 +183,14 @@ class MetricFactory:
             self._masses[variable] = mass_diagonal(variable)
         return self._masses[variable]
 
-    def _scale(
+    def _square(
         self,
-        name: tuple[Variable, int],
+        group: _Group,
         mass: Array,
         gradient: Array,
         curvature: Callable[[Array], float],
-    ) -> Array:
-        """The two factors that give diag(mass) the problem's curvature along the first gradient."""
-        group = self._groups.setdefault(name, _Group(ColumnScaling()))
+    ) -> float:
+        """The factor that gives diag(mass) the problem's curvature along the first gradient."""
         direction = group.direction
         if direction is None:
             direction = np.divide(gradient, mass, np.zeros_like(mass), where=mass > 0)
@@ -196,8 +198,7 @@ class MetricFactory:
                 direction = group.direction = direction / size
             else:
                 direction = np.sign(mass)
-        square = curvature(direction) / dot(self._comm, direction, mass * direction)
-        return np.array(group.scaling.update(np.array([square])))
+        return curvature(direction) / dot(self._comm, direction, mass * direction)
 
     def destroy(self) -> None:
         for regulariser in self._regularisers.values():

@@ -213,6 +213,7 @@ class Derivatives:
         return self._layout.collect(self._weighted(change))
 
     def metric(self) -> Metric:
+        objective, gradient = self._solution.objective, self.gradient.array_r
         return self._reduced.metrics.at(
-            self.snapshot, self.weights, self.gradient.array_r, self.curvature
+            self.snapshot, self.weights, objective, gradient, self.curvature
         )

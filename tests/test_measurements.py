@@ -136,6 +136,8 @@ def test_options_settle_what_the_file_leaves_open(folder):
         ("x,y,temperature\n1,2,3\n", "Line 1.*no column 'value'"),
         ("x,z,value\n1,2,3\n", "Line 1.*no column 'y'"),
         ("x,y,z_pos,value\n1,2,3,4\n", "Line 1: 'z_pos' may or may not be z"),
+        ("x,value,Uncertainty\n1,2,3\n", "Line 1: 'Uncertainty' may or may not be sigma"),
+        ("x,value,value_err\n1,2,3\n", "Line 1: 'value_err' may or may not be sigma"),
         ("x,T [°C],value\n1,2,3\n", "Line 1.*not a time"),
         ("x,value1,value2,sigma1\n1,2,3,4\n", "Line 1.*different components"),
         ("x [m],y [mm],value\n1,2,3\n", "Line 1.*in m, but.*in mm"),
@@ -153,6 +155,11 @@ def test_options_settle_what_the_file_leaves_open(folder):
 def test_broken_or_ambiguous_file(folder, content, message):
     with pytest.raises(InputError, match=message):
         read(folder, content)
+
+
+@pytest.mark.parametrize("name", ["sigma", "σ", "std", "StDev", "stddev", "SD"])
+def test_names_of_sigma(folder, name):
+    assert read(folder, f"x,value,{name},error\n1,2,0.5,0\n").sigma.tolist() == [0.5]
 
 
 @driver

@@ -13,9 +13,17 @@ ROLES = ("x", "y", "z", "t", "value", "sigma")
 Wanted = dict[str, list[str | int]]
 Roles = dict[str, list[int]]
 
-_ALIASES = {"time": "t", "values": "value", "σ": "sigma", "std": "sigma"}
-_NAME = re.compile(r"(x|y|z|t|time)|(values?|sigma|σ|std)(?:[ _.-]?([0-9]{1,4}|[xyz]))?")
-_SIMILAR = re.compile(r"(y|z|t|time|sigma|σ|std)[\W_].*|(?:pos|position|coord)[\W_]?(y|z)")
+_SIGMAS = "sigma|σ|std|stdev|stddev|sd"
+_ALIASES = {
+    "time": "t",
+    "values": "value",
+} | dict.fromkeys(_SIGMAS.split("|"), "sigma")
+_NAME = re.compile(rf"(x|y|z|t|time)|(values?|{_SIGMAS})(?:[ _.-]?([0-9]{{1,4}}|[xyz]))?")
+_SIMILAR = re.compile(rf"(y|z|t|time|{_SIGMAS})[\W_].*|(?:pos|position|coord)[\W_]?(y|z)")
+# Whether such a column holds one standard deviation, only the user knows.
+_SPREAD = re.compile(
+    rf"(.*[\W_])?({_SIGMAS}|err|error|stderr|unc|uncertainty|deviation|variance|noise)s?"
+)
 
 
 def checked(columns: object) -> Wanted | None:
@@ -133,6 +141,8 @@ def _by_name(header: Sequence[Heading]) -> Roles:
     if "t" in roles and header[roles["t"][0]].unit.lstrip("°") in ("K", "C", "F", "degC"):
         raise InputError(f"{label(header, roles['t'][0])} is a temperature, not a time. {advice}")
     for heading in header:
+        if "sigma" not in roles and _SPREAD.fullmatch(heading.name.lower()):
+            raise InputError(f"{shown(heading.text)} may or may not be sigma. {advice}")
         if similar := _SIMILAR.fullmatch(heading.name.lower()):
             name = similar[1] or similar[2]
             if (role := _ALIASES.get(name, name)) not in roles:

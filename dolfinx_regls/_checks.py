@@ -25,7 +25,8 @@ def number(
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"{name} must be a number, not {value!r}.")
+        given = kind_of(value) if hasattr(value, "ufl_shape") else repr(value)
+        raise InputError(f"{name} must be a number, not {given}.")
     real = float(value)
     if not math.isfinite(real):
         raise InputError(f"{name} must be finite, not {real}.")

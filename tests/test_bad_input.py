@@ -29,6 +29,10 @@ def with_residual(p, *arguments, **keywords):
     return Problem(p.state, p.u, Residual(*arguments, **keywords))
 
 
+def with_term(p, term):
+    return Problem(State(p.F + term, p.y, [p.bc]), p.u, p.residuals)
+
+
 def vector_view(p):
     y = fem.Function(fem.functionspace(p.mesh, ("Lagrange", 1, (2,))))
     v = ufl.TestFunction(y.function_space)
@@ -80,6 +84,10 @@ CASES = {
     "no exterior_facet has the tag 7": lambda p: with_residual(
         p, p.y, ufl.ds(7, subdomain_data=tagged(p.mesh, 1, left))
     ),
+    "F of the state is empty: no exterior_facet has the tag 7": lambda p: with_term(
+        p, p.y * p.v * ufl.ds(7, subdomain_data=tagged(p.mesh, 1, left))
+    ),
+    "F of the state is on the subdomain 1": lambda p: with_term(p, p.y * p.v * ufl.ds(1)),
     "must be restricted": lambda p: with_residual(p, grad(p.y), ufl.dS),
     "ufl.split": vector_view,
     "NaN or infinite at the start": lambda p: with_residual(p, ufl.ln(-p.u)).objective(),
@@ -123,6 +131,22 @@ def test_nan_on_one_rank(p, name, cause):
         solve(p.problem)
     with pytest.raises(InputError, match=cause):
         Problem(p.state, p.u, p.residuals)
+
+
+def test_assignment_without_effect_is_refused(p):
+    sensors = regls.PointResidual(p.y, [[0.5, 0.5]], [1.0])
+    fixed = {
+        p.state: ("F", "bcs", "linear_solver"),
+        p.problem: ("residuals", "metric"),
+        p.residuals[0]: ("expr", "loss", "at"),
+        Control(p.u): ("per_step",),
+        sensors: ("points", "loss"),
+        regls.MaternPrior(p.u, 1.0, 0.5): ("std", "length", "mean", "loss"),
+    }
+    for owner, names in fixed.items():
+        for name in names:
+            with pytest.raises(AttributeError, match=f"{name} cannot be changed"):
+                setattr(owner, name, None)
 
 
 def test_nan_as_boundary_value(p):

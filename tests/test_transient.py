@@ -237,6 +237,39 @@ def test_steady_state_as_the_initial_value():
     assert by_position(p.initial).max() == 2  # taylor_test leaves the states alone
 
 
+def test_zero_resets_a_series_that_ends_at_zero():
+    p = decay(UNEVEN)
+    problem = tracking(p)
+    at_zero = problem.objective()
+    problem.set_series(p.u, lambda t: 0.5 - t)
+    assert problem.objective() != pytest.approx(at_zero)
+    p.u.x.array[:] = 0
+    assert problem.objective() == pytest.approx(at_zero, rel=1e-13)
+
+
+def test_problems_share_the_series_of_a_control():
+    p = decay(UNEVEN)
+    first, second = tracking(p), tracking(p)
+    optimum = solve(second).objective
+    np.testing.assert_array_equal(first.get_series(p.u), second.get_series(p.u))
+    assert first.objective() == pytest.approx(optimum, rel=1e-12)
+
+
+def test_moving_mesh_is_refused_and_put_back():
+    p = decay(UNEVEN)
+    nodes = p.domain.geometry.x
+    at_rest = nodes.copy()
+    state = restated(p, on_step=lambda t: np.copyto(nodes, (1 + t) * at_rest))
+    with pytest.raises(InputError, match="moves the mesh"):
+        Problem(state, p.u, Residual(p.y))
+    np.testing.assert_array_equal(nodes, at_rest)
+
+
+def drifting_sensors(p):
+    sensors = regls.PointResidual(p.y, [0.5], [1.0], times=[0.1])
+    return Problem(restated(p, on_step=lambda t: sensors.values.fill(t)), p.u, sensors)
+
+
 def restated(p, **changes):
     arguments = {"y_prev": p.y_prev, "initial": p.initial, "times": UNEVEN, "dt": p.dt} | changes
     return TransientState(p.F, p.y, **arguments)
@@ -273,6 +306,12 @@ CASES = {
         [p.state, regls.State((p.initial - p.t) * p.v * dx, p.initial)], p.u, Residual(p.y)
     ),
     "from its argument alone": forgetful,
+    "weight changes in time": lambda p: Problem(p.state, p.u, Residual(p.y, weight=p.t)),
+    "bound changes in time": lambda p: Problem(p.state, Control(p.u, upper=p.t), Residual(p.y)),
+    "bcs of a Control change in time": lambda p: Problem(
+        p.state, Control(p.u, bcs=fem.dirichletbc(p.t, boundary_dofs(p.V), p.V)), Residual(p.y)
+    ),
+    "values or sigma of sensors": drifting_sensors,
 }
 
 

@@ -1,13 +1,13 @@
 """The time grid, and the user's data that follows it."""
 
-from collections.abc import Sequence
-
-from mpi4py import MPI
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._petsc.collective import Array, local_digest, together, total
+from .._petsc.collective import Array, Mask, anywhere, local_digest, together, total
 from .state import TransientState
 from .variables import Holder, entries
 
@@ -15,8 +15,8 @@ from .variables import Holder, entries
 class Clock:
     """Sets `time` and `dt` and calls `on_step` for all transient states, which share one grid."""
 
-    def __init__(self, comm: MPI.Comm, states: Sequence[TransientState]) -> None:
-        self._comm = comm
+    def __init__(self, mesh: Mesh, states: Sequence[TransientState]) -> None:
+        self._comm, self._nodes = mesh.comm, mesh.geometry.x
         self.times: Array = states[0].times
         self.steps = _step_lengths(self.times)
         self.slack = 1e-6 * self.steps.min() + 4 * np.spacing(np.abs(self.times).max())
@@ -56,15 +56,24 @@ class Clock:
 
     def moving(self, holders: Sequence[Holder]) -> list[Holder]:
         """Those of `holders` that change from step to step."""
-        changed = np.array([any(f is c for c in self.constants) for f in holders], dtype=float)
+        changed = np.array([any(f is c for c in self.constants) for f in holders], dtype=bool)
         if self.hooks and holders:
-            seen: list[set[bytes]] = [set() for _ in holders]
-            for level in range(1, self.last + 1):
-                self.set(level)
-                for digests, holder in zip(seen, holders, strict=True):
-                    digests.add(local_digest([entries(holder)]))
-            changed += total(self._comm, np.array([len(digests) > 1 for digests in seen]))
-        return [holder for holder, count in zip(holders, changed, strict=True) if count]
+            changed |= self.changing([partial(map, entries, [holder]) for holder in holders])
+        return [holder for holder, moves in zip(holders, changed, strict=True) if moves]
+
+    def changing(self, readers: Sequence[Callable[[], Iterable[Array]]]) -> Mask:
+        """Which of `readers` give other arrays from one step to another. The mesh must not."""
+        seen: list[set[bytes]] = [set() for _ in readers]
+        at_rest, moved = self._nodes.copy(), False
+        for level in range(1, self.last + 1):
+            self.set(level)
+            if self.hooks and not np.array_equal(self._nodes, at_rest):
+                self._nodes[:], moved = at_rest, True
+            for digests, read in zip(seen, readers, strict=True):
+                digests.add(local_digest(read()))
+        if anywhere(self._comm, moved):
+            raise InputError("on_step moves the mesh, which is not supported.")
+        return total(self._comm, np.array([len(digests) > 1 for digests in seen])) > 0
 
 
 def _step_lengths(times: Array) -> Array:

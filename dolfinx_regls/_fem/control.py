@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
+from .._fixed import FixedArguments
 from .._petsc.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
 from .variables import Holder, Variable, entries, label
@@ -17,7 +18,7 @@ from .variables import Holder, Variable, entries, label
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
 
 
-class Control:
+class Control(FixedArguments):
     """An unknown of the optimisation. Its current value is the start.
 
     Args:
@@ -31,6 +32,11 @@ class Control:
         lower: May be changed between solves.
         upper: Likewise.
     """
+
+    _assignable = ("lower", "upper")
+    u: Holder
+    bcs: tuple[fem.DirichletBC, ...]
+    per_step: bool
 
     def __init__(
         self,
@@ -46,10 +52,8 @@ class Control:
             raise InputError("bcs pin the dofs of a Function; for a Constant set lower = upper.")
         if not isinstance(per_step, bool | np.bool_):
             raise InputError(f"per_step must be True or False, not {per_step!r}.")
-        self.u, self.lower, self.upper, self.per_step = u, lower, upper, bool(per_step)
-        self.bcs = check_conditions(bcs, u, "the control")
-        self._series: Array | None = None
-        self._shown: Array | None = None
+        self._keep(u=u, bcs=check_conditions(bcs, u, "the control"), per_step=bool(per_step))
+        self.lower, self.upper = lower, upper
         if self._local_bounds() is not None and not _bounded_by_dofs(u):
             warn(
                 f"The bounds on the {label(u)} hold for its dofs only: in this element the "
@@ -93,19 +97,29 @@ class Control:
             )
         return np.resize(values, entries(u).size)
 
+    @property
+    def _stored(self) -> dict[int, Array]:
+        """The series of `u` by their length. Like its values, they are shared by all problems."""
+        stored: dict[int, Array] = vars(self.u).setdefault("_regls_series", {})
+        return stored
+
     def _current(self, variable: Variable) -> Array:
         """The value in each step. Assigning to `u` gives all steps that value."""
         value = variable.read()
-        if self._series is None or self._shown is None or len(self._series) != variable.depth:
+        series = self._stored.get(variable.depth) if self.per_step else None
+        if series is None or anywhere(variable.comm, value.tobytes() != _shown(series).tobytes()):
             return np.tile(value, (variable.depth, 1))
-        if anywhere(variable.comm, not np.array_equal(value, self._shown)):
-            return np.tile(value, (variable.depth, 1))
-        return self._series
+        return series
 
     def _assign(self, variable: Variable, series: Array) -> None:
-        variable.write(series[-1])
         if self.per_step:
-            self._series, self._shown = series.copy(), series[-1].copy()
+            self._stored[variable.depth] = series.copy()
+        variable.write(_shown(series))
+
+
+def _shown(series: Array) -> Array:
+    """The last step. Zero is -0.0 where earlier steps differ, so that assigning 0 is noticed."""
+    return np.where((series[-1] == 0) & series.any(axis=0), -0.0, series[-1])
 
 
 def _bounded_by_dofs(u: Holder) -> bool:

@@ -9,6 +9,7 @@ from .._petsc.linear_solver import TIGHT, LinearSolver
 from . import symbolic
 from .blocks import Block
 from .dirichlet import Dirichlet
+from .measures import check_subdomains
 from .newton import Newton
 from .quadrature import with_fixed_rules
 from .state import State
@@ -31,6 +32,7 @@ class Equation:
     def __init__(self, workspace: Workspace, state: State, y: Variable, name: str) -> None:
         self._workspace, self.y, self.name = workspace, y, name
         F = with_fixed_rules(state.F)
+        check_subdomains(y.mesh, F, f"F of {name}")
         self.inputs = symbolic.inputs(F)
         self.boundary = Dirichlet(state.bcs, y)
         jacobian = symbolic.derivative(F, y, 1)

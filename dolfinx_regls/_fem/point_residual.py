@@ -6,12 +6,13 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
+from .._fixed import FixedArguments
 from .._petsc.collective import Array
 from .losses import Loss, checked_loss
 from .residual import checked_expression
 
 
-class PointResidual:
+class PointResidual(FixedArguments):
     """The term weight/2 Σ |(expr(x_i) - d_i) / σ_i|² of the objective.
 
     Every rank passes the same arrays, which are copied.
@@ -21,7 +22,7 @@ class PointResidual:
         points: The x_i, as (n, gdim) or (n, 3).
         values: The d_i, as (n, *expr.ufl_shape), or (len(times), n, *expr.ufl_shape) if all
             sensors are read at all times. NaN marks a missing value.
-        sigma: The σ_i: a number, one for each point, or one for each value.
+        sigma: The σ_i: a number, one for each point, or one for each value. None stands for 1.
         times: The time of each point, or the times of the first axis of `values`. Between two
             steps `expr` is interpolated linearly.
         loss: `Huber`, `Cauchy` or `SmoothL1`, in place of the half square of each value.
@@ -31,6 +32,9 @@ class PointResidual:
         sigma: Likewise.
         weight: Likewise; it starts as 1.
     """
+
+    _assignable = ("values", "sigma")
+    expr: ufl.core.expr.Expr
 
     def __init__(
         self,
@@ -43,7 +47,8 @@ class PointResidual:
         loss: Loss | str | None = None,
     ) -> None:
         self._loss = checked_loss(loss)
-        self.expr, self.weight = checked_expression(expr), 1.0
+        self._keep(expr=checked_expression(expr))
+        self.weight = 1.0
         given = _checks.reals("points", points)
         dimension = (
             ufl.domain.extract_domains(expr)[0].ufl_coordinate_element().reference_value_size

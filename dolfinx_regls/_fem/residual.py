@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
+from .._fixed import FixedArguments
 from .._petsc.collective import Array
 from .losses import Loss, checked_loss
 
 
-class Residual:
+class Residual(FixedArguments):
     """The term weight/2 ∫ |expr|² of the objective.
 
     A term that depends on time is summed over the steps 1..N, each times its length.
@@ -28,6 +29,10 @@ class Residual:
         weight: May be changed between solves; nothing is compiled or assembled again.
     """
 
+    _assignable = ("weight",)
+    expr: ufl.core.expr.Expr
+    measure: ufl.Measure
+
     def __init__(
         self,
         expr: ufl.core.expr.Expr,
@@ -38,13 +43,12 @@ class Residual:
         loss: Loss | str | None = None,
     ) -> None:
         self._loss = checked_loss(loss)
-        self.expr = checked_expression(expr)
+        self._keep(expr=checked_expression(expr), measure=measure)
         if not isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
             raise InputError(
                 f"measure must be a UFL measure such as dx or ds(1), not {measure!r}. "
                 "The weight is passed by name: weight=."
             )
-        self.measure = measure
         self.weight = weight
         self._at: Array | None = None if at is None else _checks.reals("at", at).reshape(-1)
         if self._at is not None and self._at.size == 0:
@@ -57,6 +61,11 @@ class Residual:
 
     @weight.setter
     def weight(self, value: float | fem.Constant) -> None:
+        if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, fem.Constant):
+            raise InputError(
+                "weight must be a number or a Constant. For one that varies, multiply the "
+                "expression by its root."
+            )
         _checks.number("weight", value.value if isinstance(value, fem.Constant) else value)
         self._weight = value
 

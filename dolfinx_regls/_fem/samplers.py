@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._petsc.collective import Array, Indices, anywhere
+from .._petsc.collective import Array, Indices
 from .._petsc.matrices import Sparse, from_rows
 from . import compat, evaluator, symbolic
 from .blocks import empty_matrix
+from .measures import entities_of
 from .quadrature import rule
 from .sites import Sites
 from .variables import Variable, cell_dofs
@@ -41,7 +42,7 @@ class CellSampler:
 
     def __init__(self, mesh: Mesh, integral: ufl.Integral) -> None:
         self._mesh = mesh
-        self._cells = _entities(mesh, integral).reshape(-1).astype(np.int32)
+        self._cells = entities_of(mesh, integral, "a residual").reshape(-1).astype(np.int32)
         self._points, self._reference_weights = rule(integral, compat.cell_type(mesh))
 
     @cached_property
@@ -87,7 +88,7 @@ def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
     blend = np.ones((1, 1))
     if dimension > 1:
         blend = basix.ufl.element("P", shape, 1).tabulate(0, points)[0]
-    pairs = _entities(mesh, integral)
+    pairs = entities_of(mesh, integral, "a residual")
     vertices = mesh.topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
     corners = np.array(basix.topology(cell)[dimension - 1])[pairs[:, 1]]
     facet_vertices = np.take_along_axis(vertices[pairs[:, 0]], corners, axis=1)
@@ -102,51 +103,6 @@ def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
         stretch = evaluator.lower(ufl.classes.FacetJacobianDeterminant(mesh.ufl_domain()))
         area *= np.abs(evaluator.evaluate(stretch, sides[:1]).reshape(-1))
     return SiteSampler(sides, area)
-
-
-def _entities(mesh: Mesh, integral: ufl.Integral) -> Indices:
-    """One row for each entity that this rank integrates: a cell, or (cell, local facet) pairs."""
-    kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
-    width = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}[kind]
-    topology = mesh.topology
-    dimension = topology.dim - (kind != "cell")
-    if kind != "cell":
-        topology.create_connectivity(dimension, topology.dim)
-        topology.create_connectivity(topology.dim, dimension)
-    owned = topology.index_map(dimension).size_local
-    if tag == "everywhere":
-        rows = _with_cells(mesh, kind, np.arange(owned))
-    elif tags is None:
-        raise InputError(f"A residual is on the subdomain {tag}, but has no subdomain_data.")
-    elif isinstance(tags, list):
-        listed = [np.ravel(entities) for number, entities in tags if number == tag]
-        rows = np.concatenate([np.empty(0, dtype=np.int32), *listed]).reshape(-1, width)
-    elif tags.dim != dimension:
-        raise InputError(f"A {kind} measure has tags of dimension {tags.dim}, not {dimension}.")
-    else:
-        found = tags.find(tag)
-        rows = _with_cells(mesh, kind, found[found < owned])
-    if not anywhere(mesh.comm, len(rows)):
-        raise InputError(f"The measure of a residual is empty: no {kind} has the tag {tag}.")
-    return rows
-
-
-def _with_cells(mesh: Mesh, kind: str, entities: Indices) -> Indices:
-    if kind == "cell":
-        return entities[:, None]
-    topology = mesh.topology
-    neighbours = topology.connectivity(topology.dim - 1, topology.dim)
-    if kind == "exterior_facet":
-        facets = np.intersect1d(entities, exterior_facet_indices(topology))
-    else:
-        facets = entities[np.diff(neighbours.offsets)[entities] == 2]
-    per_cell = len(basix.topology(compat.cell_type(mesh))[topology.dim - 1])
-    cell_facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, per_cell)
-    columns = []
-    for side in range(1 if kind == "exterior_facet" else 2):
-        cells = neighbours.array[neighbours.offsets[facets] + side]
-        columns += [cells, (cell_facets[cells] == facets[:, None]).argmax(axis=1)]
-    return np.column_stack(columns)
 
 
 class RowBlock(Recipe[Sparse]):

@@ -12,7 +12,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from .. import _checks
 from .._errors import InputError
-from .._petsc.collective import warn
+from .._fixed import FixedArguments
+from .._petsc.collective import Array, warn
 from .._petsc.options import Options, OptionValue
 from . import symbolic
 from .validation import check_conditions, check_holder, same_space
@@ -20,7 +21,7 @@ from .validation import check_conditions, check_holder, same_space
 NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[fem.Function]
 
 
-class State:
+class State(FixedArguments):
     """The constraint F(y, u; v) = 0 for all test functions v, linear in y or not.
 
     Args:
@@ -37,6 +38,10 @@ class State:
         InputError: If F is not linear in one test function on the space of y, or lacks y.
     """
 
+    F: ufl.Form
+    y: fem.Function
+    bcs: tuple[fem.DirichletBC, ...]
+
     def __init__(
         self,
         F: ufl.Form,
@@ -49,8 +54,7 @@ class State:
         nullspace: NullSpaceLike | None = None,
     ) -> None:
         check_holder("y", y, (fem.Function,))
-        self.F, self.y = _checked_form(F, y), y
-        self.bcs = check_conditions(bcs, y, "y")
+        self._keep(F=_checked_form(F, y), y=y, bcs=check_conditions(bcs, y, "y"))
         self._linear_solver = _checks.choice(
             "linear_solver", linear_solver, ("auto", "direct", "amg")
         )
@@ -82,6 +86,10 @@ class TransientState(State):
         petsc_options_prefix: As for `State`.
         nullspace: As for `State`.
     """
+
+    y_prev: fem.Function
+    initial: fem.Function
+    times: Array
 
     def __init__(
         self,
@@ -126,7 +134,7 @@ class TransientState(State):
             raise InputError("time and dt must be two different Constants.")
         if on_step is not None and not callable(on_step):
             raise InputError(f"on_step must be a function of t, not {_checks.kind_of(on_step)}.")
-        self.y_prev, self.initial, self.times = y_prev, initial, _checked_times(times)
+        self._keep(y_prev=y_prev, initial=initial, times=_checked_times(times))
         self._time, self._dt, self._on_step = time, dt, on_step
         steps = np.diff(self.times)
         if dt is None and on_step is None and np.ptp(steps) > 1e-6 * steps.max():

@@ -15,6 +15,7 @@ from .._fem.point_residual import PointResidual
 from .._fem.residual import Residual
 from .._fem.state import State, TransientState
 from .._fem.variables import HOLDER_TYPES, Holder, Variable, entries, label
+from .._fixed import FixedArguments
 from .._petsc import lifetimes
 from .._petsc.collective import Array, anywhere, digest, together
 from .._petsc.linear_solver import TIGHT
@@ -24,7 +25,7 @@ from .system import System
 from .visit import Visit, data_digest
 
 
-class Problem:
+class Problem(FixedArguments):
     """Minimise the sum of the residuals' terms over the controls, subject to the states.
 
     Every method is collective, and works at the current values of the controls, data, boundary
@@ -43,6 +44,10 @@ class Problem:
         InputError: If the parts do not fit together.
     """
 
+    states: tuple[State, ...]
+    controls: tuple[Control, ...]
+    residuals: tuple[Residual | PointResidual, ...]
+
     def __init__(
         self,
         states: State | Iterable[State],
@@ -52,12 +57,12 @@ class Problem:
         metric: str = "auto",
         memory_budget: float = 2e9,
     ) -> None:
-        self.states: tuple[State, ...] = tuple(_checks.listed("states", states, (State,)))
+        self._keep(states=tuple(_checks.listed("states", states, (State,))))
         listed = _checks.listed("controls", controls, (Control, *HOLDER_TYPES))
-        self.controls = tuple(
-            item if isinstance(item, Control) else Control(item) for item in listed
+        self._keep(
+            controls=tuple(item if isinstance(item, Control) else Control(item) for item in listed),
+            residuals=tuple(_checks.listed("residuals", residuals, (Residual, PointResidual))),
         )
-        self.residuals = tuple(_checks.listed("residuals", residuals, (Residual, PointResidual)))
         for name in ("states", "controls", "residuals"):
             items = getattr(self, name)
             if not items:

@@ -43,7 +43,7 @@ class System:
         self.mesh = mesh = states[0].y.function_space.mesh
         self.comm = mesh.comm
         transient = [state for state in states if isinstance(state, TransientState)]
-        self.clock = Clock(mesh.comm, transient) if transient else None
+        self.clock = Clock(mesh, transient) if transient else None
         self.controls = {control: self._control_variable(control) for control in controls}
         unknowns = {state: self._state_variable(state) for state in states}
         previous = [

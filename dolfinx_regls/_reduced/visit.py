@@ -1,11 +1,14 @@
 """One call's use of the user's Functions: what it reads first, and what it leaves in them."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from .._errors import InputError
 from .._fem.validation import check_finite
 from .._fem.variables import entries, update_ghosts
-from .._petsc.collective import anywhere, digest
+from .._petsc.collective import Array, anywhere, digest
+from .layout import Layout
 from .reduced import Reduced, Solution
 from .system import System
 
@@ -17,6 +20,31 @@ def data_digest(system: System) -> bytes:
     boundaries = [equation.fixed_boundary_values() for equation in system.equations]
     arrays = [array for term in system.terms for array in term.refresh()]
     return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
+
+
+def check_constant_in_time(system: System, layout: Layout) -> None:
+    """Refuse what is read once for all steps, but follows the time."""
+    clock = system.clock
+    if clock is None:
+        return
+    readers: dict[str, Callable[[], Iterable[Array]]] = {
+        "A weight changes in time; multiply the residual's expression by its root instead.": (
+            lambda: [np.array([residual.weight for residual in system.terms.values()])]
+        ),
+        "A bound changes in time, but bounds hold for all steps alike.": (
+            lambda: [b for control in system.controls for b in control._local_bounds() or ()]
+        ),
+        "The bcs of a Control change in time, but pin all steps alike.": (
+            lambda: [pins.values() for pins in layout.pins.values()]
+        ),
+    }
+    if clock.hooks:
+        readers["on_step changes the values or sigma of sensors; use times=."] = lambda: [
+            array for term in system.terms for array in term.refresh()
+        ]
+    for message, changes in zip(readers, clock.changing(list(readers.values())), strict=True):
+        if changes:
+            raise InputError(message)
 
 
 class Visit:
@@ -32,6 +60,7 @@ class Visit:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
         self.shown: Solution | None = None
+        check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
         variables = system.workspace.variables
         self._found = {variable: variable.read() for variable in variables}

@@ -273,6 +273,6 @@ def _corner(path: _Path) -> PathPoint:
     ):
         return path.solve(path.points[best + 1].factor, None)
     raise ReglsError(
-        "The L-curve has no corner: the data are free of noise, or determine the controls by "
-        "themselves. Use the discrepancy principle, or a small weight."
+        "The L-curve has no corner, as happens when the data are few or free of noise, or "
+        "determine the controls by themselves. Use the discrepancy principle, or a small weight."
     )

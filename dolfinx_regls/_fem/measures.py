@@ -1,0 +1,64 @@
+"""The cells and facets that an integral runs over."""
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, exterior_facet_indices
+
+from .._errors import InputError
+from .._petsc.collective import Indices, anywhere
+from . import compat
+
+_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
+
+
+def check_subdomains(mesh: Mesh, form: ufl.Form, name: str) -> None:
+    """DOLFINx drops an integral over an unknown or empty subdomain without a word."""
+    for integral in form.integrals():
+        if integral.subdomain_id() != "everywhere" and integral.integral_type() in _WIDTHS:
+            entities_of(mesh, integral, name)
+
+
+def entities_of(mesh: Mesh, integral: ufl.Integral, name: str) -> Indices:
+    """One row for each entity that this rank integrates: a cell, or (cell, local facet) pairs."""
+    kind, tag, tags = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+    width = _WIDTHS[kind]
+    topology = mesh.topology
+    dimension = topology.dim - (kind != "cell")
+    if kind != "cell":
+        topology.create_connectivity(dimension, topology.dim)
+        topology.create_connectivity(topology.dim, dimension)
+    owned = topology.index_map(dimension).size_local
+    if tag == "everywhere":
+        rows = _with_cells(mesh, kind, np.arange(owned))
+    elif tags is None:
+        raise InputError(f"A measure of {name} is on the subdomain {tag}, with no subdomain_data.")
+    elif isinstance(tags, list):
+        listed = [np.ravel(entities) for number, entities in tags if number == tag]
+        rows = np.concatenate([np.empty(0, dtype=np.int32), *listed]).reshape(-1, width)
+    elif tags.dim != dimension:
+        raise InputError(f"A {kind} measure has tags of dimension {tags.dim}, not {dimension}.")
+    else:
+        found = tags.find(tag)
+        rows = _with_cells(mesh, kind, found[found < owned])
+    if not anywhere(mesh.comm, len(rows)):
+        raise InputError(f"A measure of {name} is empty: no {kind} has the tag {tag}.")
+    return rows
+
+
+def _with_cells(mesh: Mesh, kind: str, entities: Indices) -> Indices:
+    if kind == "cell":
+        return entities[:, None]
+    topology = mesh.topology
+    neighbours = topology.connectivity(topology.dim - 1, topology.dim)
+    if kind == "exterior_facet":
+        facets = np.intersect1d(entities, exterior_facet_indices(topology))
+    else:
+        facets = entities[np.diff(neighbours.offsets)[entities] == 2]
+    per_cell = len(basix.topology(compat.cell_type(mesh))[topology.dim - 1])
+    cell_facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, per_cell)
+    columns = []
+    for side in range(1 if kind == "exterior_facet" else 2):
+        cells = neighbours.array[neighbours.offsets[facets] + side]
+        columns += [cells, (cell_facets[cells] == facets[:, None]).argmax(axis=1)]
+    return np.column_stack(columns)

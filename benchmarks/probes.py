@@ -17,12 +17,14 @@ import spec
 from petsc4py import PETSc
 
 import dolfinx_regls as regls
+from dolfinx_regls._petsc import methods
 
 # The profiler books calls into PETSc to their caller. These functions do next to nothing else.
 CALLERS = {
     "solves": {"linear_solver.py": ("_apply", "_residual", "_inspect")},
     "set-up": {"linear_solver.py": ("_set_up",)},
-    "metric": {"polynomial.py": ("solve", "fit"), "regulariser.py": ("_assemble",)},
+    "assembly": {"assembly.py": ("assemble", "create", "fill")},
+    "metric": {"polynomial.py": ("solve", "fit"), "assembled_term.py": ("_gram",)},
     "products": {"matrices.py": ("apply",)},
 }
 
@@ -67,18 +69,36 @@ def steps(count: str) -> dict[str, Any]:
 
 
 def messages(n: str) -> dict[str, Any]:
-    """What PETSc logs within steps, for each Krylov iteration, on the busiest rank."""
+    """The whole run's communication for each Krylov iteration, on the busiest rank."""
     PETSc.Log.begin()
-    result = regls.solve(ours.build("C", int(n), "amg")(), verbose=False)
-    logged = PETSc.Log.Event("ReglsStep").getPerfInfo()
+    problem, whole = ours.build("C", int(n), "amg")(), PETSc.Log.Event("Whole")
+    with whole, cProfile.Profile() as profiler:
+        result = regls.solve(problem, verbose=False)
+    logged = whole.getPerfInfo()
+    # PETSc does not see the reductions that go through mpi4py; nearly all pass through these.
+    own = sum(
+        entry[0]
+        for (path, _, function), entry in pstats.Stats(profiler).stats.items()
+        if "dolfinx_regls" in path and function in ("total", "largest", "digest", "reason")
+    )
+    counts = {"messages": logged["numMessages"], "petsc": logged["numReductions"], "own": own}
     krylov = sum(record.krylov_iterations for record in result.history)
     return {"iterations": result.iterations, "krylov": krylov} | {
-        name: round(MPI.COMM_WORLD.allreduce(logged[key], MPI.MAX) / krylov)
-        for name, key in (("messages", "numMessages"), ("reductions", "numReductions"))
+        name: round(MPI.COMM_WORLD.allreduce(count, MPI.MAX) / krylov)
+        for name, count in counts.items()
     }
 
 
+def without_hypre(name: str) -> None:
+    """The timed run of ours.py with GAMG, where PETSc has Hypre too."""
+    methods.HAS_HYPRE = False
+    sys.argv[1:] = [name, "--linear-solver", "amg"]
+    ours.main()
+
+
 if __name__ == "__main__":
-    found = {"profile": profile, "steps": steps, "messages": messages}[sys.argv[1]](sys.argv[2])
-    if MPI.COMM_WORLD.rank == 0:
+    found = {f.__name__: f for f in (profile, steps, messages, without_hypre)}[sys.argv[1]](
+        sys.argv[2]
+    )
+    if found and MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

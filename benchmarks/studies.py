@@ -3,10 +3,11 @@
 scaling   problem C with AMG from 100,000 to 1,000,000 dofs, with a plot
 memory    problem A with AMG at 1,000,000 dofs, beside one forward solve
 solvers   "auto", "direct" and "amg"
+multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
 ranks     problem F on one rank and on two
 steps     problem D on 32 × 32 cells with 100 to 1,000 steps
 profile   where the time goes
-messages  PETSc's messages and reductions in a Krylov iteration of problem C, on 2 to 8 ranks
+messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
 """
 
 import argparse
@@ -68,6 +69,12 @@ def solvers(problems: list[str]) -> None:
             timed(problem, "--linear-solver", solver, "--cap", 120)
 
 
+def multigrid(problems: list[str]) -> None:
+    for problem in problems or "ABCF":
+        timed(problem, "--linear-solver", "amg")
+        timed("without_hypre", problem, script="probes.py")
+
+
 def ranks(_: list[str]) -> None:
     for count in (1, 2):
         timed("F", "--linear-solver", "amg", ranks=count)
@@ -85,16 +92,17 @@ def profile(problems: list[str]) -> None:
 
 def messages(_: list[str]) -> None:
     for count in (2, 4, 8):
-        print(count, "ranks", measure("probes.py", "messages", 64, ranks=count), flush=True)
+        print(count, "ranks", measure("probes.py", "messages", 128, ranks=count), flush=True)
 
 
 def main() -> None:
-    studies = {f.__name__: f for f in (scaling, memory, solvers, ranks, steps, profile, messages)}
+    known = (scaling, memory, solvers, multigrid, ranks, steps, profile, messages)
+    studies = {study.__name__: study for study in known}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument("problems", nargs="*", help="letters, for solvers and profile")
+    parser.add_argument("problems", nargs="*", help="letters, for solvers, multigrid and profile")
     arguments = parser.parse_args()
     studies[arguments.study](arguments.problems)
 

@@ -22,7 +22,7 @@ Indices = NDArray[np.integer]
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on any rank."""
-    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), op=MPI.LOR)
+    return bool(condition if comm.size == 1 else total(comm, np.array([bool(condition)]))[0])
 
 
 def total(comm: MPI.Comm, local: Array) -> Array:
@@ -35,7 +35,7 @@ def total(comm: MPI.Comm, local: Array) -> Array:
 
 def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
     """The inner product of two distributed arrays."""
-    return float(comm.allreduce(float(np.vdot(first, second))))
+    return float(total(comm, np.array([np.vdot(first, second)]))[0])
 
 
 def largest(comm: MPI.Comm, local: Array) -> float:

@@ -333,3 +333,23 @@ def test_problem_that_is_dropped_unclosed_is_released():
 @pytest.mark.launcher
 def test_short_soak():
     assert "60 problems" in run(ROOT / "scripts" / "soak.py", "--problems", 60, ranks=2)
+
+
+LONE_FAILURE = """
+import support
+from dolfinx_regls._fem.equation import Equation
+from dolfinx_regls._petsc import lifeline
+
+lifeline.PATIENCE = 0.5
+if support.comm.rank == 1:
+    Equation.tangent = lambda *_: bytearray(2**60)
+support.solve(support.poisson().problem)
+"""
+
+
+@pytest.mark.driver
+@pytest.mark.launcher
+def test_rank_that_runs_out_of_memory_ends_the_job():
+    output = run("-c", LONE_FAILURE, ranks=3, status=None)
+    assert "MemoryError" in output
+    assert "Rank 1 alone failed" in output

@@ -16,7 +16,8 @@ class Dirichlet:
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], variable: Variable) -> None:
         self.bcs, self._variable = list(bcs), variable
-        owned = [dofs[:ghosts] for dofs, ghosts in (bc.dof_indices() for bc in bcs)]
+        # DOLFINx 0.9 miscounts the owned dofs of a condition with a vector Constant.
+        owned = [dofs[dofs < variable.size] for dofs, _ in (bc.dof_indices() for bc in bcs)]
         self.dofs: Indices = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *owned]))
         self._buffer = np.zeros(entries(variable.holder).size if bcs else 0)
 

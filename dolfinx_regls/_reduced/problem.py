@@ -102,6 +102,9 @@ class Problem(FixedArguments):
         visit = Visit(self._current())
         try:
             yield visit
+        except Exception as error:
+            visit.reduced.lifeline.await_others(error)
+            raise
         finally:
             visit.restore()
             if visit.shown is not None:

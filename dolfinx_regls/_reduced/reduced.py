@@ -15,6 +15,7 @@ from .._fem.variables import Values, Variable
 from .._fem.workspace import Snapshot
 from .._optimizer.protocol import Metric
 from .._petsc.collective import Array, total
+from .._petsc.lifeline import Lifeline
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import like, shell, vector
 from .layout import Layout
@@ -31,6 +32,7 @@ class Reduced:
         self.affine = system.affine
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
         self.metrics = MetricFactory(system, self.layout, metric)
+        self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
         self._given: Mapping[Variable, Array] = {}
         self._bounds: tuple[PETSc.Vec, PETSc.Vec] | None = None
@@ -50,6 +52,7 @@ class Reduced:
     def destroy(self) -> None:
         self.metrics.destroy()
         self.system.destroy()
+        self.lifeline.destroy()
         self._bounds = None
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)

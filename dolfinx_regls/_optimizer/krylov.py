@@ -22,7 +22,7 @@ Tolerance = Callable[[float], float]
 """The residual norm at which to stop, given the decrease that this run has made."""
 
 _Reason = PETSc.KSP.ConvergedReason
-_ORTHOGONALISED_BYTES = 2**27
+_ORTHOGONALISED_BYTES = 2**29
 
 
 class _Reorthogonalised:

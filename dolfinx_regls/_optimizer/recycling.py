@@ -13,7 +13,7 @@ import numpy as np
 from .._petsc.collective import Array, total
 from .._petsc.matrices import Product
 
-_BYTES = 2**29
+_BYTES = 2**30
 _MOST, _RUNS = 240, 10
 
 

@@ -101,5 +101,7 @@ class StepSolver:
         # since J and g come from accurate solves.
         self._norm = max(self._norm, at.scaled_gradient)
         wanted = max(theta, settings.eps_g / (at.scaled_gradient or 1.0))
-        products = min(max(0.3 * wanted / self._norm, TIGHT), 1e-3)
+        # That bound is rarely reached, and a rough step is corrected by the next one anyway.
+        margin = 0.3 if self._exact else 3.0
+        products = min(max(margin * wanted / self._norm, TIGHT), 1e-3)
         return Accuracy(theta, strict=False, eps_g=settings.eps_g, products=products)

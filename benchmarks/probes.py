@@ -27,6 +27,7 @@ CALLERS = {
     "metric": {"polynomial.py": ("solve", "fit"), "assembled_term.py": ("_gram",)},
     "products": {"matrices.py": ("apply",)},
 }
+REDUCING = ("VecDot", "VecTDot", "VecMDot", "VecNorm")
 
 
 def part_of(path: str, function: str) -> str:
@@ -72,16 +73,18 @@ def messages(n: str) -> dict[str, Any]:
     """The whole run's communication for each Krylov iteration, on the busiest rank."""
     PETSc.Log.begin()
     problem, whole = ours.build("C", int(n), "amg")(), PETSc.Log.Event("Whole")
+    before = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING)
     with whole, cProfile.Profile() as profiler:
         result = regls.solve(problem, verbose=False)
-    logged = whole.getPerfInfo()
+    # The log's own total of reductions misses those of vector operations in the binary wheel.
+    petsc = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING) - before
     # PETSc does not see the reductions that go through mpi4py; nearly all pass through these.
     own = sum(
         entry[0]
         for (path, _, function), entry in pstats.Stats(profiler).stats.items()
         if "dolfinx_regls" in path and function in ("total", "largest", "digest", "reason")
     )
-    counts = {"messages": logged["numMessages"], "petsc": logged["numReductions"], "own": own}
+    counts = {"messages": whole.getPerfInfo()["numMessages"], "petsc": petsc, "own": own}
     krylov = sum(record.krylov_iterations for record in result.history)
     return {"iterations": result.iterations, "krylov": krylov} | {
         name: round(MPI.COMM_WORLD.allreduce(count, MPI.MAX) / krylov)

@@ -4,7 +4,7 @@ scaling   problem C with AMG from 100,000 to 1,000,000 dofs, with a plot
 memory    problem A with AMG at 1,000,000 dofs, beside one forward solve
 solvers   "auto", "direct" and "amg"
 multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
-ranks     problem F on one rank and on two
+ranks     problem F on one rank and on two, five times in turn
 steps     problem D on 32 × 32 cells with 100 to 1,000 steps
 profile   where the time goes
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
@@ -13,6 +13,7 @@ messages  messages and reductions for each Krylov iteration of problem C, on 2 t
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 from pathlib import Path
@@ -76,8 +77,12 @@ def multigrid(problems: list[str]) -> None:
 
 
 def ranks(_: list[str]) -> None:
-    for count in (1, 2):
-        timed("F", "--linear-solver", "amg", ranks=count)
+    pairs = [
+        [timed("F", "--linear-solver", "amg", ranks=count)["seconds"] for count in (1, 2)]
+        for _ in range(5)
+    ]
+    one, two = map(statistics.median, zip(*pairs, strict=True))
+    print(f"medians: {one:.3g} s and {two:.3g} s, a speed-up of {one / two:.3g}")
 
 
 def steps(_: list[str]) -> None:

@@ -104,9 +104,11 @@ class Assembler:
         return scratch.create(scratch.full, np.zeros(len(scratch.full.columns)))
 
     def _scratch(self, form: fem.Form, sparsity: Hashable) -> _Scratch:
-        if sparsity not in self._scratches:
-            self._scratches[sparsity] = _Scratch(form)
-        return self._scratches[sparsity]
+        # The compiler drops integrals that it finds to be zero, and their entries with them.
+        key = (sparsity, frozenset(form.integral_types))
+        if key not in self._scratches:
+            self._scratches[key] = _Scratch(form)
+        return self._scratches[key]
 
     def fill(
         self,

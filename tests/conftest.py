@@ -5,7 +5,6 @@ import os
 import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 # Unoptimised kernels compile faster. DOLFINx reads this when it first compiles.
@@ -18,8 +17,10 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from petsc4py import PETSc
 
+from dolfinx_regls._petsc.lifeline import Lifeline
+
 comm = MPI.COMM_WORLD
-failures = comm.Dup()
+failures = Lifeline(comm)
 # Ranks must draw the same examples, so that nothing may depend on time or on stored failures.
 settings.register_profile(
     "seeded",
@@ -52,12 +53,7 @@ def pytest_runtest_setup(item):
 
 def pytest_runtest_logreport(report):
     """A failure that is not on all ranks ends the run, since the others may wait for ever."""
-    if report.failed and comm.size > 1:
-        arrival, deadline = failures.Ibarrier(), time.monotonic() + 10
-        while time.monotonic() < deadline:
-            if arrival.Test():
-                return
-            time.sleep(0.01)
+    if report.failed and not failures.others_arrive(10):
         print(f"\nrank {comm.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
         sys.__stderr__.flush()
         comm.Abort(1)

@@ -94,21 +94,22 @@ class AssembledTerm(IntegralTerm):
             after.memo[self] = _Expansion(value, known.assembled, gradient)
 
     def add_gradient(self, snapshot: Snapshot, weight: float, duals: Values) -> None:
-        if (known := snapshot.memo.get(self)) is not None:
-            if known.gradient is None:
-                snapshot.load(None)
-                known.gradient = {
-                    variable: assemble_dual(self._workspace, form, variable)
-                    for variable, form in self._gradients.items()
-                }
-            for variable, dual in known.gradient.items():
-                duals.at(variable, None)[:] += weight * dual
-            return
         for level, factor in self.levels:
-            snapshot.load(level)
-            for variable, form in self._gradients.items():
-                dual = assemble_dual(self._workspace, form, variable)
+            for variable, dual in self._gradient(snapshot, level).items():
                 duals.at(variable, level)[:] += weight * factor * dual
+
+    def _gradient(self, snapshot: Snapshot, level: Level) -> dict[Variable, Array]:
+        known: _Expansion | None = snapshot.memo.get(self)
+        if known is not None and known.gradient is not None:
+            return known.gradient
+        snapshot.load(level)
+        gradient = {
+            variable: assemble_dual(self._workspace, form, variable)
+            for variable, form in self._gradients.items()
+        }
+        if known is not None:
+            known.gradient = gradient
+        return gradient
 
     def add_gauss_newton(
         self, snapshot: Snapshot, weight: float, change: Values, duals: Values

@@ -49,6 +49,7 @@ class Block(Recipe[Sparse]):
         kind = symbolic.identity(form) if self._sparse else object()
         super().__init__(workspace, kind, symbolic.inputs(form))
         self._workspace, self._symbolic, self._rows, self._columns = workspace, form, rows, columns
+        self._sparsity = symbolic.sparsity(form)
 
     @cached_property
     def form(self) -> fem.Form:
@@ -59,8 +60,7 @@ class Block(Recipe[Sparse]):
 
     def fill(self, item: Sparse) -> None:
         if self._sparse:
-            sparsity = symbolic.sparsity(self._symbolic)
-            item.replace(self._workspace.assembler.fill(item.mat, self.form, sparsity))
+            item.replace(self._workspace.assembler.fill(item.mat, self.form, self._sparsity))
             return
         columns = [
             assemble_dual(self._workspace, self.form, self._rows)

@@ -235,3 +235,8 @@ class Problem(FixedArguments):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def check_problem(caller: str, problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"{caller} needs a Problem, not {_checks.kind_of(problem)}.")

@@ -14,7 +14,7 @@ from .._optimizer.spectrum import dominant_pairs, solve_definite
 from .._petsc.collective import Array, anywhere, total, warn
 from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
-from .._reduced.problem import Problem
+from .._reduced.problem import Problem, check_problem
 from .._reduced.reduced import Solution
 from .parameter_covariance import covariance_root, warn_of_undetermined
 from .result import Shared
@@ -41,8 +41,7 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
     Raises:
         InputError: If a bound is active, or a Function's prior is missing or singular.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"laplace needs a Problem, not {_checks.kind_of(problem)}.")
+    check_problem("laplace", problem)
     rank, samples = (
         _checks.count("rank", rank, minimum=1),
         _checks.count("samples", samples, minimum=2),

@@ -12,7 +12,7 @@ from .._optimizer.settings import make_settings
 from .._petsc.collective import Array, warn
 from .._petsc.matrices import vector
 from .._petsc.options import OptionValue
-from .._reduced.problem import Problem
+from .._reduced.problem import Problem, check_problem
 from .._reduced.visit import Visit
 from .checkpoint import Checkpoint
 from .files import PathLike, as_path
@@ -68,8 +68,7 @@ def solve(
         StateSolveError: If a state cannot be solved at the start, or a tangent or adjoint
             equation at the best point.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"solve needs a Problem, not {_checks.kind_of(problem)}.")
+    check_problem("solve", problem)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
     settings = make_settings(

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks
-from .._errors import InputError, StateSolveError
+from .._errors import StateSolveError
 from .._petsc.collective import Array, dot, largest
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like, vector
-from .._reduced.problem import Problem
+from .._reduced.problem import Problem, check_problem
 from .._reduced.reduced import Derivatives, Solution
 
 _STEPS = 5
@@ -50,8 +50,7 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
         problem: The problem; its states keep their values too.
         seed: Chooses the direction.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"taylor_test needs a Problem, not {_checks.kind_of(problem)}.")
+    check_problem("taylor_test", problem)
     seed = _checks.count("seed", seed)
     with problem._visit() as visit:
         reduced, comm = visit.reduced, visit.reduced.comm

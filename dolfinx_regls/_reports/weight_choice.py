@@ -13,7 +13,7 @@ from .._fem.point_residual import PointResidual
 from .._fem.residual import Residual
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
-from .._reduced.problem import Problem
+from .._reduced.problem import Problem, check_problem
 from .progress import Log
 from .result import Result, Shared
 from .solve import solve
@@ -98,8 +98,7 @@ def choose_weight(
     Raises:
         ReglsError: If no factor meets the criterion. Weights and controls are then as before.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"choose_weight needs a Problem, not {_checks.kind_of(problem)}.")
+    check_problem("choose_weight", problem)
     _checks.choice("method", method, ("discrepancy", "lcurve"))
     chosen = list(dict.fromkeys(_checks.listed("residuals", residuals, (Residual, PointResidual))))
     if not chosen or not all(r in problem.residuals and r.weight > 0 for r in chosen):

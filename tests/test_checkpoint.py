@@ -102,11 +102,15 @@ def test_stored_files_of_format_1_open(folder):
 def test_resumed_run_continues_where_the_first_would_have(folder):
     settings = {"preset": "paper", "checkpoint": folder / "run", "resume": True}
     whole = solve(semilinear().problem, preset="paper", callback=after(6))
-    solve(semilinear().problem, callback=after(3), **settings)
+    first = solve(semilinear().problem, callback=after(3), **settings)
     resumed = solve(semilinear().problem, callback=after(6), **settings)
-    assert [r.gamma for r in resumed.history] == [r.gamma for r in whole.history]
+    assert resumed.initial_objective == first.initial_objective
+    assert resumed.history[:3] == first.history
+    # What was stored is exact, but MUMPS on several ranks repeats a run only to rounding.
+    gammas = [r.gamma for r in whole.history]
+    assert [r.gamma for r in resumed.history] == pytest.approx(gammas, rel=1e-12)
     assert resumed.objective == pytest.approx(whole.objective, rel=1e-12)
-    assert resumed.initial_objective == whole.initial_objective
+    assert resumed.initial_objective == pytest.approx(whole.initial_objective, rel=1e-14)
     assert [path.name for path in folder.iterdir()] == ["run"]
 
 

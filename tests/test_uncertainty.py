@@ -83,7 +83,8 @@ def test_field_and_constant_together_and_their_samples():
     centred = np.array(draws) - [*by_position(p.u), p.c.value]
     error = np.sqrt((np.outer(std, std) ** 2 + covariance**2) / count)
     assert (np.abs(centred.T @ centred / count - covariance) < 4.5 * error).all()
-    np.testing.assert_array_equal(by_position(posterior.sample(p.u, seed=3)), draws[3][:-1])
+    again = by_position(posterior.sample(p.u, seed=3))
+    np.testing.assert_allclose(again, draws[3][:-1], rtol=0, atol=1e-12)
 
 
 def test_pde_solves_do_not_grow_with_the_mesh_and_estimates_are_as_good_as_stated():

@@ -31,11 +31,12 @@ class Options:
         # DOLFINx starts PETSc without the command line, so it is read here.
         self.values = _as_text(given) | command_line_options(sys.argv[1:], prefix)
         self._unread = set(self.values)
+        self._offered: set[str] = set()
 
     def get(self, name: str) -> str | None:
         """The user's value of an option, or None."""
         database = PETSc.Options()
-        if database.hasName(self.prefix + name):
+        if name not in self._offered and database.hasName(self.prefix + name):
             return str(database.getString(self.prefix + name, ""))
         return self.values.get(name)
 
@@ -51,6 +52,7 @@ class Options:
                 else:
                     database.setValue(self.prefix + name, value or None)
                     added.append(name)
+                    self._offered.add(name)
             yield
         finally:
             for name in added:
@@ -58,6 +60,7 @@ class Options:
                 if not hasattr(database, "used") or database.used(self.prefix + name):
                     self._unread.discard(name)
                 database.delValue(self.prefix + name)
+                self._offered.discard(name)
 
     def take_unread(self) -> list[str]:
         """The options that no solver has read, most likely misspelt. Each is reported once."""

@@ -67,7 +67,7 @@ def conjugate_gradients(
 
     def product(direction: Array) -> Array:
         nonlocal curvature
-        hessian, metric = model.hessian(direction), model.metric(direction)
+        hessian, metric = model.hessian(direction, unit * last_norm), model.metric(direction)
         along, length = total(comm, np.array([direction @ hessian, direction @ metric]))
         if length > 0:
             model.largest_curvature = max(model.largest_curvature, along / length)

@@ -1,6 +1,7 @@
 """The quadratic model m(s) = gᵀs + ½ sᵀ(H + γB)s, and how accurately to minimise it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from .iterate import Iterate
 
 EXACT = 1e-10
 """The relative residual at which a step counts as exact."""
+ROUGHEST = 1e-2
+"""The largest relative error that is ever allowed to a tangent or adjoint solve."""
 
 
 @dataclass
@@ -22,16 +25,18 @@ class Accuracy:
         strict: Whether θ carries the factor of the paper's inexactness condition.
         eps_g: If positive, there is no need to solve beyond this stopping test.
         products: The relative accuracy of the tangent and adjoint solves.
+        relaxing: Whether these may get rougher as the Krylov residual falls.
     """
 
     theta: float
     strict: bool
     eps_g: float
     products: float
+    relaxing: bool = False
 
 
 class Model:
-    """The subproblem at one iterate and one γ.
+    """The subproblem at one iterate and one γ. `hessian` gives H for a relative accuracy.
 
     Attributes:
         largest_curvature: The largest sᵀHs/sᵀBs met so far, which estimates ‖H‖ from below.
@@ -39,13 +44,25 @@ class Model:
         note: Says if a Krylov run ended early.
     """
 
-    def __init__(self, at: Iterate, hessian: Product, gamma: float, accuracy: Accuracy) -> None:
+    def __init__(
+        self, at: Iterate, hessian: Callable[[float], Product], gamma: float, accuracy: Accuracy
+    ) -> None:
         self.at, self.comm, self.gamma, self.accuracy = at, at.comm, gamma, accuracy
-        self.hessian = hessian
+        self._hessian = hessian
         self.metric = as_product(at.metric.matrix())
         self.largest_curvature = 0.0
         self.iterations = 0
         self.note = ""
+
+    def hessian(self, direction: Array, residual: float = math.inf) -> Array:
+        """H times a Krylov direction, where `residual` is the norm that the run has reached.
+
+        The error of a product enters the step in proportion to that norm.
+        """
+        tolerance = self.accuracy.products
+        if self.accuracy.relaxing and 0 < residual < self.at.gradient_norm:
+            tolerance = min(tolerance * self.at.gradient_norm / residual, ROUGHEST)
+        return self._hessian(tolerance)(direction)
 
     def apply(self, s: Array) -> Array:
         """(H + γB)s."""

@@ -1,6 +1,7 @@
 """Computes a step: the choice of H, of the Krylov method and of its accuracy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from .acceleration import Acceleration
 from .box import bounded_step
 from .iterate import Iterate
 from .lbfgs import LimitedMemoryBFGS
-from .model import Accuracy, Model
+from .model import ROUGHEST, Accuracy, Model
 from .recycling import Recycler
 from .settings import FEW, Settings
 
@@ -52,7 +53,7 @@ class StepSolver:
         hessian = hessian or self._settings.hessian
         adaptive = hessian == "gauss-newton" and self._settings.theta is None
         accuracy = self._accuracy(at, hessian)
-        model = Model(at, self._hessian(at, hessian, accuracy), gamma, accuracy)
+        model = Model(at, self._hessian(at, hessian), gamma, accuracy)
         # Only the Gauss-Newton model has a Jacobian for LSQR; the others cost no PDE solve.
         use_lsqr = self._settings.step == "lsqr" and hessian == "gauss-newton"
         options = self._settings.options
@@ -84,10 +85,11 @@ class StepSolver:
                 length = dot(at.comm, s, model.metric(s))
         return Step(s, predicted, length, model.iterations, model.note)
 
-    def _hessian(self, at: Iterate, kind: str, accuracy: Accuracy) -> Product:
+    def _hessian(self, at: Iterate, kind: str) -> Callable[[float], Product]:
         if kind == "gauss-newton":
-            return as_product(at.derivatives.gauss_newton(accuracy.products))
-        return self._lbfgs.product(at) if kind == "lbfgs" else np.zeros_like
+            return lambda tolerance: as_product(at.derivatives.gauss_newton(tolerance))
+        product = self._lbfgs.product(at) if kind == "lbfgs" else np.zeros_like
+        return lambda _: product
 
     def _accuracy(self, at: Iterate, hessian: str) -> Accuracy:
         settings = self._settings
@@ -103,5 +105,5 @@ class StepSolver:
         wanted = max(theta, settings.eps_g / (at.scaled_gradient or 1.0))
         # That bound is rarely reached, and a rough step is corrected by the next one anyway.
         margin = 0.3 if self._exact else 3.0
-        products = min(max(margin * wanted / self._norm, TIGHT), 1e-3)
-        return Accuracy(theta, strict=False, eps_g=settings.eps_g, products=products)
+        products = min(max(margin * wanted / self._norm, TIGHT), ROUGHEST)
+        return Accuracy(theta, strict=False, eps_g=settings.eps_g, products=products, relaxing=True)

@@ -11,6 +11,7 @@ from .collective import Array
 from .matrices import bytes_of, random_like
 from .methods import Plan, default_options, describe
 from .reasons import in_words
+from .rough import ROUGH, judged_by_updates
 
 TIGHT = 1e-11
 """The relative tolerance of Krylov solves whose result must pass for exact."""
@@ -28,7 +29,7 @@ class LinearSolver:
         self._ready: set[bool] = set()
         self._configuration: tuple[str, bool] | None = None
         self._inspected = False
-        self._own_tolerance = True
+        self._own_tolerance = self._own_test = True
 
     def _adopt(self, mat: PETSc.Mat) -> None:
         self.mat = mat
@@ -139,6 +140,10 @@ class LinearSolver:
             ksp.setFromOptions()
             self._ksps[transposed] = ksp
             self._own_tolerance = plan.options.get("ksp_rtol") is None
+            self._own_test = ksp.getType() == "cg" and all(
+                plan.options.get(name) is None
+                for name in ("ksp_rtol", "ksp_atol", "ksp_norm_type", "pc_type")
+            )
             plan.description = describe(ksp)
         ksp.setOperators(mat)
         if transposed:
@@ -179,6 +184,10 @@ class LinearSolver:
         if self._own_tolerance:
             ksp.setTolerances(rtol=tolerance)
         ksp.setInitialGuessNonzero(base is not None)
+        if self._own_test and base is None and tolerance >= ROUGH:
+            with judged_by_updates(ksp, self._x, self._work, tolerance):
+                self._apply(ksp, transpose, self._b, self._x)
+            return self._x.array_r.copy()
         if base is not None:
             self._x.array_w[:] = base
             self.mat.multAdd(self._x, self._b, self._b)

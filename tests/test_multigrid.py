@@ -1,0 +1,63 @@
+"""Multigrid solves that stop early are still as accurate as they were asked to be."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc as fem_petsc
+from support import comm, field, poisson, solve
+from ufl import dx, grad, inner
+
+import dolfinx_regls as regls
+from dolfinx_regls._petsc import linear_solver
+from dolfinx_regls._petsc.collective import dot
+from dolfinx_regls._petsc.methods import Plan
+from dolfinx_regls._petsc.options import Options
+
+
+def diffusion(cells, contrast=1.0, reaction=1.0):
+    create = mesh.create_unit_square if len(cells) == 2 else mesh.create_unit_cube
+    V = fem.functionspace(create(comm, *cells), ("Lagrange", 1))
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = field(V, lambda x: contrast ** np.sin(9 * x[0] * x[1]))
+    a = (k * inner(grad(w), grad(v)) + fem.Constant(V.mesh, reaction) * w * v) * dx
+    matrix = fem_petsc.assemble_matrix(fem.form(a))
+    matrix.assemble()
+    load = field(V, lambda x: np.cos(7 * x[0]) + x[1]).x.array[: matrix.getLocalSize()[0]]
+    return matrix, load.copy()
+
+
+@pytest.mark.parametrize("contrast", [1.0, 1e3])
+@pytest.mark.parametrize("cells", [(2, 1), (60, 50), (14, 15, 16)])
+def test_rough_solves_meet_their_tolerance_and_leave_tight_ones_tight(cells, contrast):
+    matrix, load = diffusion(cells, contrast)
+    exact = linear_solver.LinearSolver(matrix, Plan(["direct"], Options("a_"), 2)).solve(load)
+    solver = linear_solver.LinearSolver(matrix, Plan(["iterative"], Options("b_"), len(cells)))
+    for tolerance, allowed in ((1e-2, 3e-2), (1e-11, 1e-8), (1e-3, 3e-3), (1e-6, 3e-6)):
+        error = solver.solve(load, tolerance=tolerance) - exact
+        assert dot(comm, error, error) <= allowed**2 * dot(comm, exact, exact)
+    assert not solver.solve(0 * load, tolerance=1e-2).any()
+    with pytest.raises(regls.StateSolveError):
+        solver.solve(np.nan * load, tolerance=1e-2)
+
+
+def test_rough_products_cost_an_affine_problem_no_second_step():
+    results = []
+    for request in ("direct", "amg"):
+        p = poisson(40, linear_solver=request)
+        p.residuals[1].weight = 1e-7
+        results.append(solve(p.problem))
+    assert [result.iterations for result in results] == [1, 1]
+    assert results[1].objective == pytest.approx(results[0].objective, rel=1e-9)
+
+
+def test_default_that_cannot_be_set_up_is_not_blamed_on_the_user(monkeypatch):
+    defaults = linear_solver.default_options
+
+    def spoilt(method, *others):
+        broken = {"pc_type": "lu", "pc_factor_mat_solver_type": "absent"}
+        return defaults(method, *others) | (broken if method == "iterative" else {})
+
+    expected = poisson().problem.objective()
+    monkeypatch.setattr(linear_solver, "default_options", spoilt)
+    assert poisson(linear_solver="amg").problem.objective() == pytest.approx(expected, rel=1e-9)

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -9,12 +10,16 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._petsc.collective import Array, total
+from .._petsc.matrices import Sparse
 from . import symbolic
 from .blocks import Block, assemble_dual
 from .integral_terms import IntegralTerm
 from .residual import Residual
-from .variables import Level, Values, Variable
+from .variables import Level, Values, Variable, entries
 from .workspace import Snapshot, Workspace
+
+_CANCELLATION = 1e4
+"""A value may be this many times smaller than the numbers that it is summed from."""
 
 
 @dataclass
@@ -44,31 +49,72 @@ class AssembledTerm(IntegralTerm):
             integrand = symbolic.expanded(ufl.inner(first, second))
             return ufl.Form([integral.reconstruct(integrand=integrand)])
 
-        self._square = symbolic.compiled(product(self._expr, self._expr), name)
+        self._square_form = product(self._expr, self._expr)
         # Functions come first, since a Constant has no test function.
         ordered = sorted(self.variables, key=lambda variable: not variable.is_field)
         tests = {variable: symbolic.derivative(self._expr, variable, 0) for variable in ordered}
         trials = {variable: symbolic.derivative(self._expr, variable, 1) for variable in ordered}
-        self._gradients = {
-            variable: symbolic.compiled(product(self._expr, test), f"the derivative of {name}")
-            for variable, test in tests.items()
-        }
+        self._gradient_forms = {var: product(self._expr, test) for var, test in tests.items()}
         self._blocks: dict[tuple[Variable, Variable], Block] = {
             (rows, columns): Block(workspace, product(tests[rows], trials[columns]), rows, columns)
             for rows, columns in itertools.combinations_with_replacement(ordered, 2)
         }
+        # Where the term is ½ (x - centre)ᵀ M (x - centre), its one matrix replaces two forms.
+        first, *others = ordered
+        self._centred, self._centre = False, None
+        if first.is_field and not others and not self._blocks[first, first].inputs:
+            self._centre = symbolic.subtracted_from(self._expr, first)
+            self._centred = self.affine and (
+                self._centre is not None or symbolic.vanishes_with(self._expr, first.holder)
+            )
+        if not self._centred:
+            _ = self._square, self._gradients  # what cannot be compiled is refused at once
+
+    @cached_property
+    def _square(self) -> fem.Form:
+        return symbolic.compiled(self._square_form, self.name)
+
+    @cached_property
+    def _gradients(self) -> dict[Variable, fem.Form]:
+        return {
+            variable: symbolic.compiled(form, f"the derivative of {self.name}")
+            for variable, form in self._gradient_forms.items()
+        }
+
+    def _offset(self, snapshot: Snapshot, level: Level) -> tuple[Array, Sparse]:
+        """x - centre and M, for a centred term."""
+        (x,), (block,) = self.variables, self._blocks.values()
+        offset = snapshot.values.at(x, level)
+        if self._centre is not None:
+            snapshot.load(level)
+            offset = offset - entries(self._centre)[: x.size]
+        return offset, snapshot.fetch(block, level)
 
     def value(self, snapshot: Snapshot) -> float:
         known: _Expansion | None = snapshot.memo.get(self)
         if known is not None:
             return known.value
-        value = 0.0
-        for level, factor in self.levels:
-            snapshot.load(level)
-            value += 0.5 * factor * fem.assemble_scalar(self._square)
+        known = self._by_matrix(snapshot) if self._centred else None
+        if known is None:
+            value = 0.0
+            for level, factor in self.levels:
+                snapshot.load(level)
+                value += 0.5 * factor * fem.assemble_scalar(self._square)
+            known = _Expansion(value, value)
         if self.affine and self.levels[0][0] is None:
-            snapshot.memo[self] = _Expansion(value, value)
-        return value
+            snapshot.memo[self] = known
+        return known.value
+
+    def _by_matrix(self, snapshot: Snapshot) -> _Expansion | None:
+        """None if the sum cancels, as the stiffness matrix does on a smooth function."""
+        value, magnitude = 0.0, 0.0
+        for level, factor in self.levels:
+            offset, matrix = self._offset(snapshot, level)
+            magnitude += factor * float(offset @ (matrix.diagonal * offset))
+            value += 0.5 * factor * float(offset @ matrix.apply(offset))
+        sums = total(self._workspace.comm, np.array([value, magnitude]))
+        accurate = sums[1] <= _CANCELLATION * sums[0]
+        return _Expansion(value, value + magnitude / 1e2) if accurate else None
 
     def carry(self, before: Snapshot, after: Snapshot) -> None:
         """A quadratic equals its Taylor series, which takes one product and no pass over cells."""
@@ -90,7 +136,7 @@ class AssembledTerm(IntegralTerm):
         shares = np.array([value, known.assembled, magnitude])
         whole, assembled, magnitude = total(self._workspace.comm, shares)
         # Where cancellation would cost more than four digits, the forms start afresh.
-        if assembled <= 1e2 * whole and magnitude <= 1e4 * whole:
+        if assembled <= 1e2 * whole and magnitude <= _CANCELLATION * whole:
             after.memo[self] = _Expansion(value, known.assembled, gradient)
 
     def add_gradient(self, snapshot: Snapshot, weight: float, duals: Values) -> None:
@@ -102,11 +148,15 @@ class AssembledTerm(IntegralTerm):
         known: _Expansion | None = snapshot.memo.get(self)
         if known is not None and known.gradient is not None:
             return known.gradient
-        snapshot.load(level)
-        gradient = {
-            variable: assemble_dual(self._workspace, form, variable)
-            for variable, form in self._gradients.items()
-        }
+        if self._centred:
+            offset, matrix = self._offset(snapshot, level)
+            gradient = {self.variables[0]: matrix.apply(offset).copy()}
+        else:
+            snapshot.load(level)
+            gradient = {
+                variable: assemble_dual(self._workspace, form, variable)
+                for variable, form in self._gradients.items()
+            }
         if known is not None:
             known.gradient = gradient
         return gradient

@@ -9,6 +9,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.map_dag import map_expr_dag
 
 from .._errors import InputError
 from .variables import Holder, Variable
@@ -65,6 +66,37 @@ def branches_on(subject: Symbolic, holders: Iterable[Holder]) -> bool:
     """Whether a condition tests one of `holders`: a nonlinearity that derivatives may not show."""
     conditions = extract_type(subject, ufl.classes.Condition)
     return any(contains(condition, holder) for holder in holders for condition in conditions)
+
+
+def vanishes_with(expr: ufl.core.expr.Expr, holder: Holder) -> bool:
+    """Whether the `expanded` expression is plainly zero wherever `holder` is zero throughout."""
+    kinds = ufl.classes
+    by_first = (kinds.Division, kinds.Indexed, kinds.IndexSum, kinds.ComponentTensor, kinds.Grad)
+
+    def vanishes(node: Any, *operands: bool) -> bool:
+        if isinstance(node, kinds.Sum | kinds.ListTensor):
+            return all(operands)
+        if isinstance(node, kinds.Product):
+            return any(operands)
+        if isinstance(node, by_first):
+            return operands[0]
+        return node is holder or isinstance(node, kinds.Zero)
+
+    return bool(map_expr_dag(vanishes, expr))
+
+
+def subtracted_from(expr: ufl.core.expr.Expr, field: Variable) -> fem.Function | None:
+    """The z of the field's own space for which the `expanded` expression is ±(field - z)."""
+
+    def signature(candidate: ufl.core.expr.Expr) -> str:
+        return str((ufl.inner(candidate, candidate) * ufl.dx).signature())
+
+    y, others = field.holder, [found for found in inputs(expr) if found is not field.holder]
+    if len(others) != 1 or not isinstance(z := others[0], fem.Function):
+        return None
+    if z.function_space._cpp_object is not y.function_space._cpp_object:
+        return None
+    return z if signature(expr) in (signature(expanded(d)) for d in (y - z, z - y)) else None
 
 
 def identity(form: ufl.Form) -> Hashable:

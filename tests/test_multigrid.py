@@ -1,4 +1,4 @@
-"""Multigrid solves that stop early are still as accurate as they were asked to be."""
+"""The short cuts of multigrid solves leave them as accurate as they were asked to be."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,9 @@ from support import comm, field, poisson, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
-from dolfinx_regls._petsc import linear_solver
+from dolfinx_regls._petsc import linear_solver, polynomial
 from dolfinx_regls._petsc.collective import dot
+from dolfinx_regls._petsc.matrices import Sparse, random_like
 from dolfinx_regls._petsc.methods import Plan
 from dolfinx_regls._petsc.options import Options
 
@@ -61,3 +62,14 @@ def test_default_that_cannot_be_set_up_is_not_blamed_on_the_user(monkeypatch):
     expected = poisson().problem.objective()
     monkeypatch.setattr(linear_solver, "default_options", spoilt)
     assert poisson(linear_solver="amg").problem.objective() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("cells", [(1, 1), (30, 25), (8, 9, 10)])
+def test_lumped_matrix_is_sparser_and_spectrally_close(cells):
+    matrix, load = diffusion(cells, reaction=0.1)
+    lumped = polynomial._lumped(matrix)
+    assert lumped.getInfo()["nz_used"] < 0.9 * matrix.getInfo()["nz_used"]
+    assert lumped.isSymmetric(1e-14)
+    for x in (np.ones_like(load), load, random_like(comm, load.size)):
+        ours, true = (dot(comm, x, Sparse(each).apply(x)) for each in (lumped, matrix))
+        assert 1 - 1e-8 < ours / true < 1.02

@@ -2,16 +2,19 @@
 
 import math
 
+import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from .collective import Array
-from .matrices import random_like
+from .matrices import from_rows, random_like
 from .methods import Plan, default_options
 from .options import Options, OptionValue
 
 # For each preconditioner: the CG iterations within which it must gain five digits, and the
 # relative error that is left to the result. One multigrid cycle is usually within its share.
 _QUALITY = {"jacobi": (45, 2e-3), "amg": (14, 0.45)}
+_NEGLIGIBLE = 1e-2  # relative to the diagonal
 
 
 class Polynomial:
@@ -31,7 +34,8 @@ class Polynomial:
         ksp, (x, b) = PETSc.KSP().create(mat.comm), mat.createVecs()
         fitted = cls(ksp, x, b)
         ksp.setOptionsPrefix(plan.options.prefix)
-        ksp.setOperators(mat)
+        coarsened = _lumped(mat) if kind == "amg" and mat.getBlockSize() == 1 else mat
+        ksp.setOperators(mat, coarsened)
         ksp.setComputeSingularValues(True)
         b.array_w[:] = random_like(mat.comm.tompi4py(), b.getLocalSize())
         with plan.options.active(options), plan.options.blamed():
@@ -53,7 +57,6 @@ class Polynomial:
         }
         fitted._ksp = PETSc.KSP().create(mat.comm)
         fitted._ksp.setOptionsPrefix("regls_polynomial_")
-        fitted._ksp.setOperators(mat)
         with Options("regls_polynomial_").active(fixed):
             fitted._ksp.setFromOptions()
         fitted._ksp.setPC(ksp.pc)
@@ -69,3 +72,23 @@ class Polynomial:
     def destroy(self) -> None:
         for item in (self._ksp, self._x, self._b):
             item.destroy()
+
+
+def _lumped(mat: PETSc.Mat) -> PETSc.Mat:
+    """A sparser matrix that is no smaller, with the small positive entries moved to the diagonal.
+
+    Those of a mass matrix beside a stiffness matrix would make multigrid's coarse levels dense.
+    """
+    scale, scaled = mat.getDiagonal(), mat.copy()
+    scale.sqrtabs()
+    scale.reciprocal()
+    scaled.diagonalScale(scale, scale)
+    relative = scaled.getValuesCSR()[2]
+    scaled.destroy()
+    scale.destroy()
+    starts, columns, values = mat.getValuesCSR()
+    (count, _), (first, _) = mat.getLocalSize(), mat.getOwnershipRange()
+    small = (relative > 0) & (relative < _NEGLIGIBLE)
+    columns[small] = np.arange(first, first + count).repeat(np.diff(starts))[small]
+    rows = scipy.sparse.csr_array((values, columns, starts), shape=(count, mat.getSize()[1]))
+    return from_rows(mat.comm.tompi4py(), rows, count)

@@ -5,7 +5,7 @@ as fast as PETSc's, and one serves all forms with the same sparsity.
 """
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +20,22 @@ _WORTH_DROPPING = 0.15
 
 
 @dataclass(frozen=True)
+class _Entries:
+    """Some places in a form's full pattern, with their local rows and columns."""
+
+    places: Indices | slice
+    rows: Indices
+    columns: Indices
+
+
+@dataclass(frozen=True)
 class _Rows:
     """This rank's rows with global columns. `kept` picks them from the form's full pattern."""
 
     starts: Indices
     columns: Indices
-    kept: Mask | None = None
+    kept: Indices | slice = field(default_factory=lambda: slice(None))
+    dropped: _Entries | None = None
 
 
 class _Scratch:
@@ -60,33 +70,37 @@ class _Scratch:
         mat.setAttr("rows", rows)
         return mat
 
-    @cached_property
-    def _diagonal(self) -> tuple[Indices, la.Vector]:
-        """Where the diagonal lies among the entries, and room for it with ghosts."""
+    def entries(self, among: Indices | slice) -> _Entries:
         starts = self.full.starts
         rows = np.arange(len(starts) - 1, dtype=np.int32).repeat(np.diff(starts))
-        places = np.flatnonzero(self._matrix.indices[: len(rows)] == rows)
-        return places, la.vector(self._matrix.index_map(1))
+        return _Entries(among, rows[among], self._matrix.indices[: len(rows)][among])
 
-    def significant(self, values: Array, among: Mask, roundings: float) -> Mask:
+    @cached_property
+    def _diagonal(self) -> tuple[Indices, Indices, la.Vector]:
+        """Where the diagonal lies among the entries and the rows, and room for it with ghosts."""
+        every = self.entries(slice(None))
+        places = np.flatnonzero(every.columns == every.rows)
+        return places, every.rows[places], la.vector(self._matrix.index_map(1))
+
+    def significant(self, values: Array, chosen: _Entries, roundings: float) -> Mask:
         """Which of the chosen entries exceed the rounding of a diagonal entry in line with them."""
-        (places, diagonal), columns = self._diagonal, self._matrix.indices[: len(values)]
-        diagonal.array[columns[places]] = roundings * np.finfo(float).eps * np.abs(values[places])
+        places, rows, diagonal = self._diagonal
+        diagonal.array[rows] = roundings * np.finfo(float).eps * np.abs(values[places])
         diagonal.scatter_forward()
-        limit = diagonal.array[: len(self.full.starts) - 1].repeat(np.diff(self.full.starts))[among]
-        np.minimum(limit, diagonal.array[columns[among]], out=limit)
-        return ~(np.abs(values[among]) <= limit)
+        limit = diagonal.array.take(chosen.rows)
+        np.minimum(limit, diagonal.array.take(chosen.columns), out=limit)
+        return ~(np.abs(values[chosen.places]) <= limit)
 
     def without_zeros(self, values: Array) -> _Rows:
         """The pattern of the diagonal and the significant entries of a square matrix."""
-        kept = self.significant(values, np.ones(len(values), dtype=bool), 1)
+        kept = self.significant(values, self.entries(slice(None)), 1)
         kept[self._diagonal[0]] = True
         count, size = total(self.comm, np.array([np.count_nonzero(kept), kept.size]))
         if count > (1 - _WORTH_DROPPING) * size:
             return self.full
-        ends = np.zeros(kept.size + 1, dtype=PETSc.IntType)
-        np.cumsum(kept, dtype=PETSc.IntType, out=ends[1:])
-        return _Rows(ends[self.full.starts], self.full.columns[kept], kept)
+        places = np.flatnonzero(kept)
+        starts = places.searchsorted(self.full.starts).astype(PETSc.IntType)
+        return _Rows(starts, self.full.columns[places], places, self.entries(np.flatnonzero(~kept)))
 
 
 class Assembler:
@@ -147,12 +161,12 @@ class Assembler:
         rows = self._thinned.get(name)
         if rows is None:
             rows = scratch.without_zeros(values)
-        elif rows.kept is not None and anywhere(
-            scratch.comm, scratch.significant(values, ~rows.kept, 4).any()
+        elif rows.dropped is not None and anywhere(
+            scratch.comm, scratch.significant(values, rows.dropped, 4).any()
         ):
             rows = scratch.full
         self._thinned[name] = rows
-        return rows, values if rows.kept is None else values[rows.kept]
+        return rows, values[rows.kept]
 
     def clear(self) -> None:
         """Let go of DOLFINx's matrices, which hold MPI communicators."""

@@ -173,17 +173,19 @@ class Equation:
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
         """Set δy = -c_y⁻¹ c_x δx in `change`."""
         dofs = self.boundary.dofs
-        rhs, lifted = np.zeros(self.y.size), np.zeros(self.y.size)
+        rhs, on_boundary = np.zeros(self.y.size), np.zeros(len(dofs))
         for source, (factor, block) in self._couplings.items():
             rhs -= factor * snapshot.fetch(block, level).apply(change.at(source, level))
-        for source, lift in self._lifts.items():
-            lifted += lift.apply(change.at(source, level))
         if self._lifts:
+            lifted = np.zeros(self.y.size)
+            for source, lift in self._lifts.items():
+                lifted += lift.apply(change.at(source, level))
+            on_boundary = lifted[dofs]
             rhs -= snapshot.fetch(self._unconstrained, level).apply(lifted)
         rhs[dofs] = 0.0
         result = change.at(self.y, level)
         result[:] = snapshot.fetch(self.operator, level).solve(rhs, tolerance=tolerance)
-        result[dofs] = lifted[dofs]
+        result[dofs] = on_boundary
 
     def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
         """The transpose of `tangent`: pass the dual of y on to the duals of x."""

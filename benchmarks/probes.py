@@ -17,13 +17,14 @@ import spec
 from petsc4py import PETSc
 
 import dolfinx_regls as regls
-from dolfinx_regls._petsc import methods
+from dolfinx_regls._fem import assembly
+from dolfinx_regls._petsc import methods, polynomial
 
 # The profiler books calls into PETSc to their caller. These functions do next to nothing else.
 CALLERS = {
     "solves": {"linear_solver.py": ("_apply", "_residual", "_inspect")},
-    "set-up": {"linear_solver.py": ("_set_up",)},
-    "assembly": {"assembly.py": ("assemble", "create", "fill")},
+    "set-up": {"linear_solver.py": ("_set_up", "_check_regular")},
+    "assembly": {"assembly.py": ("assemble", "create", "fill"), "matrices.py": ("from_rows",)},
     "metric": {"polynomial.py": ("solve", "fit"), "assembled_term.py": ("_gram",)},
     "products": {"matrices.py": ("apply",)},
 }
@@ -31,7 +32,7 @@ REDUCING = ("VecDot", "VecTDot", "VecMDot", "VecNorm")
 
 
 def part_of(path: str, function: str) -> str:
-    if "/dolfinx/fem/" in path:
+    if "/dolfinx/fem/" in path or "/dolfinx/la" in path:
         return "assembly"
     for part, callers in CALLERS.items():
         if function in callers.get(path.rsplit("/", 1)[-1], ()):
@@ -99,9 +100,22 @@ def without_hypre(name: str) -> None:
     ours.main()
 
 
+def with_zeros(name: str) -> None:
+    """The timed run of ours.py with the full pattern, as on an unstructured mesh."""
+    assembly._WORTH_DROPPING = 1.0
+    polynomial._NEGLIGIBLE = 0.0
+    sys.argv[1:] = [name]
+    ours.main()
+
+
+def first_run(name: str) -> dict[str, Any]:
+    set_up, start = ours.build(name, "tiny"), time.perf_counter()
+    regls.solve(set_up(), verbose=False)
+    return {"seconds": time.perf_counter() - start}
+
+
 if __name__ == "__main__":
-    found = {f.__name__: f for f in (profile, steps, messages, without_hypre)}[sys.argv[1]](
-        sys.argv[2]
-    )
+    probes = (profile, steps, messages, without_hypre, with_zeros, first_run)
+    found = {probe.__name__: probe for probe in probes}[sys.argv[1]](sys.argv[2])
     if found and MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

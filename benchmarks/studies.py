@@ -6,6 +6,8 @@ solvers   "auto", "direct" and "amg"
 multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
 ranks     problem F on one rank and on two, five times in turn
 steps     problem D on 32 × 32 cells with 100 to 1,000 steps
+zeros     with and without the zero entries that right angles leave in a stiffness matrix
+compiling the time that a first run spends on compiling its forms
 profile   where the time goes
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
 """
@@ -16,18 +18,19 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
 
 
-def measure(script: str, *flags: object, ranks: int = 1) -> dict[str, Any]:
+def measure(script: str, *flags: object, ranks: int = 1, **environment: str) -> dict[str, Any]:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [*launcher, sys.executable, str(HERE / script), *map(str, flags)]
     output = subprocess.run(
-        command, env=os.environ | threads, check=True, stdout=subprocess.PIPE, text=True
+        command, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
     ).stdout
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
@@ -90,6 +93,26 @@ def steps(_: list[str]) -> None:
         timed("steps", count, script="probes.py")
 
 
+def zeros(problems: list[str]) -> None:
+    for problem in problems or "ABCF":
+        pairs = [
+            [timed(problem)["seconds"], timed("with_zeros", problem, script="probes.py")["seconds"]]
+            for _ in range(3)
+        ]
+        without, kept = map(statistics.median, zip(*pairs, strict=True))
+        print(f"{problem}, medians: keeping them takes {kept / without:.3g} times as long")
+
+
+def compiling(problems: list[str]) -> None:
+    for problem in problems or "ACDEF":
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (
+                measure("probes.py", "first_run", problem, XDG_CACHE_HOME=cache)["seconds"]
+                for _ in range(2)
+            )
+        print(f"{problem}: {cold - warm:.2g} s", flush=True)
+
+
 def profile(problems: list[str]) -> None:
     for problem in problems or "ABCF":
         print(problem, measure("probes.py", "profile", problem), flush=True)
@@ -101,13 +124,13 @@ def messages(_: list[str]) -> None:
 
 
 def main() -> None:
-    known = (scaling, memory, solvers, multigrid, ranks, steps, profile, messages)
+    known = (scaling, memory, solvers, multigrid, ranks, steps, zeros, compiling, profile, messages)
     studies = {study.__name__: study for study in known}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument("problems", nargs="*", help="letters, for solvers, multigrid and profile")
+    parser.add_argument("problems", nargs="*", help="letters, for a study of several problems")
     arguments = parser.parse_args()
     studies[arguments.study](arguments.problems)
 

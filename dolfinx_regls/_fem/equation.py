@@ -166,7 +166,7 @@ class Equation:
         self.operator.fill(solver)
 
     def _correct(self, solver: LinearSolver, residual: Array) -> Array:
-        correction = solver.solve(residual, tolerance=_NEWTON_TOLERANCE)
+        correction = solver.solve(residual, tolerance=_NEWTON_TOLERANCE, once=True)
         correction[self.boundary.dofs] = 0.0
         return correction
 

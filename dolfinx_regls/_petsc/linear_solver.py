@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from .._errors import StateSolveError
 from .collective import Array
+from .factors import mumps_factor, solve_with_old_factor
 from .matrices import bytes_of, random_like
 from .methods import Plan, default_options, describe
 from .reasons import in_words
@@ -16,6 +17,8 @@ from .rough import ROUGH, judged_by_updates
 TIGHT = 1e-11
 """The relative tolerance of Krylov solves whose result must pass for exact."""
 
+# A user who sets one of these gets that solver, without our short cuts.
+_CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 _SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be missing"
 
 
@@ -28,8 +31,8 @@ class LinearSolver:
         self._ksps: dict[bool, PETSc.KSP] = {}  # by whether they hold the transposed matrix
         self._ready: set[bool] = set()
         self._configuration: tuple[str, bool] | None = None
-        self._inspected = False
-        self._own_tolerance = self._own_test = True
+        self._inspected = self._has_factor = False
+        self._own_tolerance, self._chosen = True, False
 
     def _adopt(self, mat: PETSc.Mat) -> None:
         self.mat = mat
@@ -51,6 +54,7 @@ class LinearSolver:
         *,
         tolerance: float = TIGHT,
         base: Array | None = None,
+        once: bool = False,
     ) -> Array:
         """Return x with A x = b, or with Aᵀx = b.
 
@@ -59,6 +63,7 @@ class LinearSolver:
             transpose: Whether to solve with Aᵀ.
             tolerance: The relative accuracy of a Krylov solve.
             base: If x is a correction to `base`, it needs that accuracy only relative to the sum.
+            once: Whether the matrix serves this solve alone, so that an older factor may do.
 
         Raises:
             StateSolveError: If every method of the plan fails.
@@ -72,7 +77,10 @@ class LinearSolver:
         for index, method in enumerate(plan.methods):
             self._b.array_w[:] = b
             try:
-                x = self._solve_by(method, transpose, tolerance, base)
+                if once and not transpose and self._lag(method, tolerance):
+                    x = self._x.array_r.copy()
+                else:
+                    x = self._solve_by(method, transpose, tolerance, base)
             except StateSolveError:
                 if index == len(plan.methods) - 1 or not math.isfinite(self._b.norm()):
                     raise
@@ -101,6 +109,17 @@ class LinearSolver:
         self.plan.review(self.mat)
         self._inspected = True
 
+    def _lag(self, method: str, tolerance: float) -> bool:
+        """Whether the factor of an earlier matrix has led to an accurate solution."""
+        usable = self._has_factor and self._configuration == (method, self.plan.symmetric)
+        if self._ready or not usable:
+            return False
+        ksp = self._ksps[False]
+        return (
+            solve_with_old_factor(ksp, self._b, self._x, tolerance)
+            and self._residual(ksp, False) <= 1e-3 * self._b.norm()
+        )
+
     def _solve_by(
         self, method: str, transpose: bool, tolerance: float, base: Array | None
     ) -> Array:
@@ -119,11 +138,13 @@ class LinearSolver:
                 defaults = default_options(method, self.plan, self.mat.getBlockSize())
                 stack.enter_context(self.plan.options.active(defaults))
                 stack.enter_context(self.plan.options.blamed())
+            self._has_factor = False
             ksp = self._set_up(own_matrix)
             if method == "small":
                 self._check_regular(ksp)
             x = self._run(ksp, transpose, tolerance, base)
         self._ready.add(own_matrix)
+        self._has_factor = factorised and not self._chosen
         return x
 
     def _set_up(self, transposed: bool) -> PETSc.KSP:
@@ -140,10 +161,7 @@ class LinearSolver:
             ksp.setFromOptions()
             self._ksps[transposed] = ksp
             self._own_tolerance = plan.options.get("ksp_rtol") is None
-            self._own_test = ksp.getType() == "cg" and all(
-                plan.options.get(name) is None
-                for name in ("ksp_rtol", "ksp_atol", "ksp_norm_type", "pc_type")
-            )
+            self._chosen = any(plan.options.get(name) is not None for name in _CHOICES)
             plan.description = describe(ksp)
         ksp.setOperators(mat)
         if transposed:
@@ -157,7 +175,7 @@ class LinearSolver:
                 f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
             ) from error
         plan.tally.factorizations += 1
-        if (factor := _mumps_factor(ksp)) is not None:
+        if (factor := mumps_factor(ksp)) is not None:
             null_pivots = factor.getMumpsInfog(28)
             factor.destroy()
             if null_pivots > 0:
@@ -184,7 +202,7 @@ class LinearSolver:
         if self._own_tolerance:
             ksp.setTolerances(rtol=tolerance)
         ksp.setInitialGuessNonzero(base is not None)
-        if self._own_test and base is None and tolerance >= ROUGH:
+        if tolerance >= ROUGH and base is None and not self._chosen and ksp.getType() == "cg":
             with judged_by_updates(ksp, self._x, self._work, tolerance):
                 self._apply(ksp, transpose, self._b, self._x)
             return self._x.array_r.copy()
@@ -243,7 +261,7 @@ class LinearSolver:
         ksp = self._ksps.get(False)
         if ksp is None or ksp.pc.getType() not in ("lu", "cholesky"):
             return matrix * (4 if self.plan.symmetric else 8)
-        factor = _mumps_factor(ksp)
+        factor = mumps_factor(ksp)
         if factor is None:
             return matrix + bytes_of(ksp.pc.getFactorMatrix())
         megabytes = factor.getMumpsInfo(16)
@@ -254,15 +272,10 @@ class LinearSolver:
         for ksp in self._ksps.values():
             ksp.destroy()
         self._ksps.clear()
+        self._has_factor = False
         self._ready.clear()
 
     def destroy(self) -> None:
         self._release_solvers()
         for item in (self.mat, self._x, self._b, self._work):
             item.destroy()
-
-
-def _mumps_factor(ksp: PETSc.KSP) -> PETSc.Mat | None:
-    pc = ksp.pc
-    uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
-    return pc.getFactorMatrix() if uses_mumps else None

@@ -1,0 +1,56 @@
+"""What a factorisation costs, and its use on a matrix that has changed since."""
+
+from petsc4py import PETSc
+
+_Reason = PETSc.KSP.ConvergedReason
+_FEWEST_ITERATIONS = 6  # an old factor seldom does with fewer
+
+
+def mumps_factor(ksp: PETSc.KSP) -> PETSc.Mat | None:
+    pc = ksp.pc
+    uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
+    return pc.getFactorMatrix() if uses_mumps else None
+
+
+def cost_in_solves(ksp: PETSc.KSP) -> float:
+    """About how many solves take as long as the factorisation; 0 if that is unknown.
+
+    It is fitted to counts of entries and operations, since timings would not repeat.
+    """
+    if (factor := mumps_factor(ksp)) is not None:
+        # MUMPS counts entries in millions, and negative, beyond the range of an integer.
+        entries, operations = factor.getMumpsInfog(29), factor.getMumpsRinfog(3)
+        factor.destroy()
+        return float(operations / max(entries, -1e6 * entries, 1) / 25)
+    if ksp.pc.getFactorSolverType() != "petsc":
+        return 0.0
+    factor, triangles = ksp.pc.getFactorMatrix(), 2 if ksp.pc.getType() == "lu" else 1
+    return float(factor.getInfo()["nz_used"] / triangles / max(factor.getSize()[0], 1))
+
+
+def solve_with_old_factor(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> bool:
+    """Try GMRES with the factor in `ksp`, for as long as that promises to beat a new one."""
+    limit = int(0.7 * cost_in_solves(ksp))
+    if limit < _FEWEST_ITERATIONS:
+        return False
+    first = 0.0
+
+    def test(_: PETSc.KSP, iteration: int, norm: float) -> int:
+        nonlocal first
+        first = first or norm
+        if norm <= tolerance * first:
+            return int(_Reason.CONVERGED_RTOL)
+        on_course = norm <= first * tolerance ** ((iteration - 1) / limit)
+        return int(_Reason.ITERATING if on_course else _Reason.DIVERGED_DTOL)
+
+    gmres = PETSc.KSP().create(ksp.comm)
+    try:
+        gmres.setType("gmres")
+        gmres.setPC(ksp.pc)
+        gmres.setConvergenceTest(test)
+        ksp.pc.setReusePreconditioner(True)
+        gmres.solve(b, x)
+        return bool(gmres.getConvergedReason() > 0)
+    finally:
+        ksp.pc.setReusePreconditioner(False)
+        gmres.destroy()

@@ -1,0 +1,72 @@
+"""Newton's method with the factor of an earlier matrix."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from support import boundary_dofs, check_derivatives, comm, field, poisson, semilinear, solve
+
+import dolfinx_regls as regls
+from dolfinx_regls._petsc import factors
+
+
+@pytest.fixture
+def costly(monkeypatch):
+    monkeypatch.setattr(factors, "cost_in_solves", lambda _: 30.0)
+
+
+def convected(p, **options):
+    F = p.F + (p.y**3 + 3 * p.y * p.y.dx(0)) * p.v * ufl.dx
+    bc = fem.dirichletbc(field(p.V, lambda x: x[0]), boundary_dofs(p.V))
+    return regls.Problem(regls.State(F, p.y, [bc], **options), p.u, p.residuals)
+
+
+def test_same_optimum_with_half_the_factorisations():
+    lagged, chosen = (
+        solve(convected(poisson(40, 3.0, ranks=MPI.COMM_SELF), petsc_options=options))
+        for options in ({}, {"pc_type": "lu"})
+    )
+    assert lagged.objective == pytest.approx(chosen.objective, rel=1e-11)
+    assert lagged.iterations == chosen.iterations
+    assert lagged.counts.factorizations < chosen.counts.factorizations / 2
+
+
+def test_mumps_keeps_a_factor_in_3d_but_not_in_2d():
+    counts = []
+    for domain in (mesh.create_unit_square(comm, 20, 20), mesh.create_unit_cube(comm, 17, 17, 17)):
+        p = poisson(domain=domain)
+        F = p.F + p.y**2 * p.v * ufl.dx(degree=1)
+        problem = regls.Problem(
+            regls.State(F, p.y, [p.bc], linear_solver="direct"), p.u, p.residuals
+        )
+        problem.objective()
+        counts.append(problem._reduced.tally.factorizations)
+    assert counts[0] > counts[1] == 1
+
+
+@pytest.mark.usefixtures("costly")
+@pytest.mark.parametrize("cells", [1, 8])
+def test_derivatives_are_those_of_the_converged_state(cells):
+    check_derivatives(semilinear(cells).problem)
+    check_derivatives(convected(poisson(cells, 3.0)))
+
+
+@pytest.mark.usefixtures("costly")
+@pytest.mark.parametrize("contrast", [1.01, 1e8])
+def test_factor_of_a_distant_matrix_is_replaced(contrast):
+    def state_and_factorisations(options):
+        p = poisson(12)
+        F = ufl.exp(p.u) * ufl.inner(ufl.grad(p.y), ufl.grad(p.v)) + (p.y**3 - 1) * p.v
+        state = regls.State(F * ufl.dx(degree=4), p.y, [p.bc], petsc_options=options)
+        problem = regls.Problem(state, p.u, p.residuals)
+        problem.objective()
+        before = problem._reduced.tally.factorizations
+        p.u.interpolate(lambda x: 1 + np.log(contrast) * np.sin(9 * x[0] * x[1]) ** 2)
+        problem.objective()
+        return p.y.x.array, problem._reduced.tally.factorizations - before
+
+    found, count = state_and_factorisations({})
+    np.testing.assert_allclose(found, state_and_factorisations({"pc_type": "lu"})[0], atol=1e-12)
+    assert (count > 0) == (contrast > 2)

@@ -46,6 +46,7 @@ def unghosted_jumps(_):
 
 CASES = {
     "not linear in the test function": lambda p: State(p.y * p.v**2 * dx, p.y),
+    "write_series needs a Problem": lambda p: regls.write_series("y.pvd", p.state, p.y),
     "F is not linear": lambda p: State(p.F + p.u * dx, p.y),
     "no test function": lambda p: State(p.y * dx, p.y),
     "TrialFunction": lambda p: State(ufl.TrialFunction(p.V) * p.v * dx, p.y),

@@ -5,7 +5,7 @@ import os
 from .._errors import InputError
 from .._fem.output import write_frames
 from .._fem.variables import Holder
-from .._reduced.problem import Problem
+from .._reduced.problem import Problem, check_problem
 from .files import PathLike, as_path, replace_with, writing
 
 
@@ -18,6 +18,7 @@ def write_series(path: PathLike, problem: Problem, function: Holder) -> None:
         problem: The problem that `function` belongs to.
         function: The y of a `TransientState`, or the u of a per-step `Control`.
     """
+    check_problem("write_series", problem)
     target, series, comm = as_path("path", path), problem.get_series(function), problem._mesh.comm
     assert problem.times is not None
     frames = list(zip(problem.times[-len(series) :].tolist(), series, strict=True))

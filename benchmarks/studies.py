@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).resolve().parent
+AMG = ("--linear-solver", "amg")
 
 
 def measure(script: str, *flags: object, ranks: int = 1, **environment: str) -> dict[str, Any]:
@@ -45,10 +46,22 @@ def timed(*flags: object, ranks: int = 1, script: str = "ours.py") -> dict[str, 
     return run
 
 
+def medians(*commands: tuple[Any, ...]) -> list[dict[str, Any]]:
+    """The middle one of three runs of each (script, *flags), in turn. A cap ends the repeats."""
+    runs: list[list[dict[str, Any]]] = [[] for _ in commands]
+    for _ in range(3):
+        for (script, *flags), earlier in zip(commands, runs, strict=True):
+            if not any(run["status"] == "cap" for run in earlier):
+                earlier.append(timed(*flags, script=script))
+    middle = [sorted(each, key=lambda run: run["seconds"])[len(each) // 2] for each in runs]
+    print("medians:", ", ".join(f"{run['seconds']:.3g} s" for run in middle), flush=True)
+    return middle
+
+
 def scaling(_: list[str]) -> None:
     from matplotlib.figure import Figure
 
-    runs = [timed("C", "--n", n, "--linear-solver", "amg") for n in (315, 561, 999)]
+    runs = medians(*(("ours.py", "C", "--n", n, *AMG) for n in (315, 561, 999)))
     dofs = [(run["n"] + 1) ** 2 for run in runs]
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, key, label in zip(
@@ -64,24 +77,23 @@ def scaling(_: list[str]) -> None:
 
 def memory(_: list[str]) -> None:
     for flags in (["--forward"], []):
-        timed("A", "--n", 999, "--linear-solver", "amg", *flags)
+        timed("A", "--n", 999, *AMG, *flags)
 
 
 def solvers(problems: list[str]) -> None:
     for problem in problems or "ABCDEF":
-        for solver in ("auto", "direct", "amg"):
-            timed(problem, "--linear-solver", solver, "--cap", 120)
+        command = ("ours.py", problem, "--cap", 120, "--linear-solver")
+        medians(*((*command, solver) for solver in ("auto", "direct", "amg")))
 
 
 def multigrid(problems: list[str]) -> None:
     for problem in problems or "ABCF":
-        timed(problem, "--linear-solver", "amg")
-        timed("without_hypre", problem, script="probes.py")
+        medians(("ours.py", problem, *AMG), ("probes.py", "without_hypre", problem))
 
 
 def ranks(_: list[str]) -> None:
     pairs = [
-        [timed("F", "--linear-solver", "amg", ranks=count)["seconds"] for count in (1, 2)]
+        [timed("F", *AMG, ranks=count)["seconds"] for count in (1, 2)]
         for _ in range(5)
     ]
     one, two = map(statistics.median, zip(*pairs, strict=True))
@@ -89,18 +101,12 @@ def ranks(_: list[str]) -> None:
 
 
 def steps(_: list[str]) -> None:
-    for count in (100, 300, 1000):
-        timed("steps", count, script="probes.py")
+    medians(*(("probes.py", "steps", count) for count in (100, 300, 1000)))
 
 
 def zeros(problems: list[str]) -> None:
     for problem in problems or "ABCF":
-        pairs = [
-            [timed(problem)["seconds"], timed("with_zeros", problem, script="probes.py")["seconds"]]
-            for _ in range(3)
-        ]
-        without, kept = map(statistics.median, zip(*pairs, strict=True))
-        print(f"{problem}, medians: keeping them takes {kept / without:.3g} times as long")
+        medians(("ours.py", problem), ("probes.py", "with_zeros", problem))
 
 
 def compiling(problems: list[str]) -> None:

@@ -92,10 +92,7 @@ def multigrid(problems: list[str]) -> None:
 
 
 def ranks(_: list[str]) -> None:
-    pairs = [
-        [timed("F", *AMG, ranks=count)["seconds"] for count in (1, 2)]
-        for _ in range(5)
-    ]
+    pairs = [[timed("F", *AMG, ranks=count)["seconds"] for count in (1, 2)] for _ in range(5)]
     one, two = map(statistics.median, zip(*pairs, strict=True))
     print(f"medians: {one:.3g} s and {two:.3g} s, a speed-up of {one / two:.3g}")
 

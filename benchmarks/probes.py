@@ -17,7 +17,7 @@ import spec
 from petsc4py import PETSc
 
 import dolfinx_regls as regls
-from dolfinx_regls._fem import assembly
+from dolfinx_regls._forms import assembly
 from dolfinx_regls._petsc import methods, polynomial
 
 # The profiler books calls into PETSc to their caller. These functions do next to nothing else.

@@ -2,12 +2,11 @@
 
 from . import _environment as _environment  # isort: skip  (first, for its import order)
 from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
-from ._fem.control import Control
-from ._fem.losses import Cauchy, Huber, SmoothL1
-from ._fem.matern import MaternPrior
-from ._fem.point_residual import PointResidual
-from ._fem.residual import Residual
-from ._fem.state import State, TransientState
+from ._model.control import Control
+from ._model.losses import Cauchy, Huber, SmoothL1
+from ._model.point_residual import PointResidual
+from ._model.residual import Residual
+from ._model.state import State, TransientState
 from ._optimizer.result import Counts, Reason, Record
 from ._reduced.problem import Problem
 from ._reports.laplace import Posterior, laplace
@@ -17,6 +16,7 @@ from ._reports.solve import solve
 from ._reports.taylor import TaylorResult, taylor_test
 from ._reports.time_series import write_series
 from ._reports.weight_choice import PathPoint, WeightChoice, choose_weight
+from ._terms.kinds.matern_term import MaternPrior
 from ._version import __version__
 
 __all__ = [

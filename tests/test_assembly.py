@@ -18,7 +18,7 @@ from support import (
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
-from dolfinx_regls._fem import assembly, symbolic
+from dolfinx_regls._forms import assembly, symbolic
 
 
 @pytest.mark.parametrize("cells", [(1, 1), (7, 5), (3, 4, 3)])

@@ -30,7 +30,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, State
-from dolfinx_regls._fem.compat import collapse
+from dolfinx_regls._forms.compat import collapse
 
 VARIANTS = [{}, {"step": "lsqr"}, {"hessian": "lbfgs"}]
 

@@ -337,7 +337,7 @@ def test_short_soak():
 
 LONE_FAILURE = """
 import support
-from dolfinx_regls._fem.equation import Equation
+from dolfinx_regls._states.equation import Equation
 from dolfinx_regls._petsc import lifeline
 
 lifeline.PATIENCE = 0.5

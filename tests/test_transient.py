@@ -27,8 +27,8 @@ from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, TransientState
-from dolfinx_regls._fem.clock import _step_lengths
 from dolfinx_regls._reports import progress
+from dolfinx_regls._workspace.clock import _step_lengths
 
 UNEVEN = np.array([0.0, 0.1, 0.15, 0.4, 0.5])
 

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError, StateSolveError
-from .._fem.variables import Variable, label
+from .._forms.variables import Variable, label
 from .._petsc.collective import Array, Mask, anywhere, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._errors import InputError
-from .._fem.control import Control
-from .._fem.dirichlet import Dirichlet
-from .._fem.variables import Values, Variable, label
+from .._forms.variables import Values, Variable, label
+from .._model.control import Control
 from .._petsc.collective import Array, anywhere
+from .._states.dirichlet import Dirichlet
 
 
 class Layout:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from .._fem.blocks import mass_diagonal
-from .._fem.terms import Curvature, Term
-from .._fem.variables import Variable
-from .._fem.workspace import Snapshot
+from .._forms.variables import Variable
 from .._optimizer.metric import ColumnScaling
 from .._petsc.collective import Array, Mask, anywhere, dot, largest
 from .._petsc.matrices import Product, shell, vector
+from .._terms.term import Curvature, Term
+from .._workspace.blocks import mass_diagonal
+from .._workspace.workspace import Snapshot
 from .layout import Layout
 from .regulariser import Regulariser
 from .system import System

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._fem.control import Control
-from .._fem.point_residual import PointResidual
-from .._fem.residual import Residual
-from .._fem.state import State, TransientState
-from .._fem.variables import HOLDER_TYPES, Holder, Variable, entries, label
 from .._fixed import FixedArguments
+from .._forms.variables import HOLDER_TYPES, Holder, Variable, entries, label
+from .._model.control import Control
+from .._model.point_residual import PointResidual
+from .._model.residual import Residual
+from .._model.state import State, TransientState
 from .._petsc import lifetimes
 from .._petsc.collective import Array, anywhere, digest, together
 from .._petsc.linear_solver import TIGHT

@@ -10,14 +10,14 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError, StateSolveError
-from .._fem.terms import Term
-from .._fem.variables import Values, Variable
-from .._fem.workspace import Snapshot
+from .._forms.variables import Values, Variable
 from .._optimizer.protocol import Metric
 from .._petsc.collective import Array, total
 from .._petsc.lifeline import Lifeline
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import like, shell, vector
+from .._terms.term import Term
+from .._workspace.workspace import Snapshot
 from .layout import Layout
 from .metric import MetricFactory
 from .sweeps import Sweeps

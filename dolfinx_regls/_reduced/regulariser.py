@@ -6,15 +6,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._fem.state_operator import is_lagrange, make_plan
-from .._fem.terms import Curvature
-from .._fem.variables import Variable
+from .._forms.variables import Variable
 from .._petsc import events
 from .._petsc.collective import Array, Indices, Mask, anywhere, digest, largest, total
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Product, Sparse, vector
 from .._petsc.options import Options
 from .._petsc.polynomial import Polynomial
+from .._states.state_operator import is_lagrange, make_plan
+from .._terms.term import Curvature
 
 _SMALL = 5_000
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 from .._errors import StateSolveError
-from .._fem.equation import Equation
-from .._fem.variables import Level, Values, Variable
-from .._fem.workspace import Snapshot
+from .._forms.variables import Level, Values, Variable
 from .._petsc import events
 from .._petsc.collective import Array
+from .._states.equation import Equation
+from .._workspace.workspace import Snapshot
 from .system import System
 
 Node = tuple[Equation, Level]

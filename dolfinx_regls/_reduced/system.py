@@ -4,21 +4,21 @@ from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from .._errors import InputError
-from .._fem import symbolic
-from .._fem.assembled_term import integral_terms
-from .._fem.clock import Clock
-from .._fem.control import Control
-from .._fem.equation import Equation
-from .._fem.integral_terms import squared
-from .._fem.matern import MaternPrior, MaternTerm
-from .._fem.point_residual import PointResidual
-from .._fem.point_term import PointTerm
-from .._fem.residual import Residual
-from .._fem.state import State, TransientState
-from .._fem.terms import Term
-from .._fem.validation import check_mesh, check_no_views
-from .._fem.variables import Holder, Level, Variable, label
-from .._fem.workspace import Workspace
+from .._forms import symbolic
+from .._forms.variables import Holder, Level, Variable, label
+from .._model.control import Control
+from .._model.point_residual import PointResidual
+from .._model.residual import Residual
+from .._model.state import State, TransientState
+from .._model.validation import check_mesh, check_no_views
+from .._states.equation import Equation
+from .._terms.kinds.assembled_term import integral_terms
+from .._terms.kinds.integral_terms import squared
+from .._terms.kinds.matern_term import MaternPrior, MaternTerm
+from .._terms.kinds.point_term import PointTerm
+from .._terms.term import Term
+from .._workspace.clock import Clock
+from .._workspace.workspace import Workspace
 
 
 class System:

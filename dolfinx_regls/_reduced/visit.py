@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._errors import InputError
-from .._fem.validation import check_finite
-from .._fem.variables import entries, update_ghosts
+from .._forms.variables import entries, update_ghosts
+from .._model.validation import check_finite
 from .._petsc.collective import Array, anywhere, digest
 from .layout import Layout
 from .reduced import Reduced, Solution

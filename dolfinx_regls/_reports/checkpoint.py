@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .._fem import cellwise
-from .._fem.variables import Variable
+from .._forms import cellwise
+from .._forms.variables import Variable
 from .._optimizer.loop import Progress
 from .._petsc.collective import Array, together
 from .._petsc.routing import Route, Words

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._fem.variables import Holder, Variable
+from .._forms.variables import Holder, Variable
 from .._optimizer.iterate import Iterate
 from .._optimizer.spectrum import dominant_pairs, solve_definite
 from .._petsc.collective import Array, anywhere, total, warn

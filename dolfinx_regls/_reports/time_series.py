@@ -3,8 +3,8 @@
 import os
 
 from .._errors import InputError
-from .._fem.output import write_frames
-from .._fem.variables import Holder
+from .._forms.variables import Holder
+from .._io.output import write_frames
 from .._reduced.problem import Problem, check_problem
 from .files import PathLike, as_path, replace_with, writing
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._fem.point_residual import PointResidual
-from .._fem.residual import Residual
+from .._model.point_residual import PointResidual
+from .._model.residual import Residual
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
 from .._reduced.problem import Problem, check_problem

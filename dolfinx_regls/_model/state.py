@@ -13,9 +13,9 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
+from .._forms import symbolic
 from .._petsc.collective import Array, warn
 from .._petsc.options import Options, OptionValue
-from . import symbolic
 from .validation import check_conditions, check_holder, same_space
 
 NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[fem.Function]

@@ -8,16 +8,16 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .. import _checks
-from .._errors import InputError
-from .._petsc.collective import Array
-from .._petsc.matrices import Product, vector
-from .blocks import Block
-from .residual import Residual
-from .terms import Curvature, Term
-from .validation import check_holder, same_space
-from .variables import Level, Values, entries
-from .workspace import Snapshot, Workspace
+from ... import _checks
+from ..._errors import InputError
+from ..._forms.variables import Level, Values, entries
+from ..._model.residual import Residual
+from ..._model.validation import check_holder, same_space
+from ..._petsc.collective import Array
+from ..._petsc.matrices import Product, vector
+from ..._workspace.blocks import Block
+from ..._workspace.workspace import Snapshot, Workspace
+from ..term import Curvature, Term
 
 
 class MaternPrior(Residual):

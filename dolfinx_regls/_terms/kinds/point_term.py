@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse
 
-from .._errors import InputError
-from .._petsc.collective import Array, Indices, local_digest
-from .point_location import locate
-from .point_residual import PointResidual
-from .samplers import SiteSampler
-from .terms import Term
-from .variables import Level, Values
-from .workspace import Snapshot, Workspace
+from ..._errors import InputError
+from ..._forms.point_location import locate
+from ..._forms.variables import Level, Values
+from ..._model.point_residual import PointResidual
+from ..._petsc.collective import Array, Indices, local_digest
+from ..._workspace.workspace import Snapshot, Workspace
+from ..samplers import SiteSampler
+from ..term import Term
 
 
 class PointTerm(Term):

@@ -6,13 +6,13 @@ from typing import Any, Generic, TypeVar
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
+from .._forms.assembly import Assembler
+from .._forms.variables import Accumulator, Holder, Level, Values, Variable, entries
 from .._petsc import events
 from .._petsc.cache import Cache, Item
 from .._petsc.collective import digest
 from .._petsc.methods import Plan
-from .assembly import Assembler
 from .clock import Clock
-from .variables import Accumulator, Holder, Level, Values, Variable, entries
 
 T = TypeVar("T", bound=Item)
 Keys = dict[tuple["Recipe[Any]", Level], bytes]

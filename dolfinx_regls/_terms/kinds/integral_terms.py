@@ -8,15 +8,15 @@ import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
-from .._errors import InputError
-from .._petsc.collective import Array, digest
-from .._petsc.matrices import Product, from_rows
-from .quadrature import with_fixed_rules
-from .residual import Residual
-from .samplers import CellSampler, Sampler, facet_sampler
-from .terms import Curvature, Term
-from .variables import Level, Values
-from .workspace import Snapshot, Workspace
+from ..._errors import InputError
+from ..._forms.quadrature import with_fixed_rules
+from ..._forms.variables import Level, Values
+from ..._model.residual import Residual
+from ..._petsc.collective import Array, digest
+from ..._petsc.matrices import Product, from_rows
+from ..._workspace.workspace import Snapshot, Workspace
+from ..samplers import CellSampler, Sampler, facet_sampler
+from ..term import Curvature, Term
 
 
 def squared(residual: Residual, name: str) -> ufl.Form:

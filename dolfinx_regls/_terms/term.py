@@ -9,13 +9,13 @@ import ufl
 from petsc4py import PETSc
 
 from .._errors import InputError
+from .._forms import symbolic
+from .._forms.variables import Level, Values
+from .._model.losses import Loss, squares
 from .._petsc.collective import Array
 from .._petsc.matrices import Product
-from . import symbolic
-from .losses import Loss, squares
+from .._workspace.workspace import Snapshot, Workspace
 from .samplers import RowBlock, Sampler
-from .variables import Level, Values
-from .workspace import Snapshot, Workspace
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,18 @@ import numpy as np
 from dolfinx import fem
 
 from .._errors import InputError, StateSolveError
+from .._forms import symbolic
+from .._forms.measures import check_subdomains
+from .._forms.quadrature import with_fixed_rules
+from .._forms.variables import Level, Values, Variable
+from .._model.state import State
 from .._petsc.collective import Array, anywhere, total
 from .._petsc.linear_solver import TIGHT, LinearSolver
-from . import symbolic
-from .blocks import Block
+from .._workspace.blocks import Block
+from .._workspace.workspace import Snapshot, Workspace
 from .dirichlet import Dirichlet
-from .measures import check_subdomains
 from .newton import Newton
-from .quadrature import with_fixed_rules
-from .state import State
 from .state_operator import StateOperator
-from .variables import Level, Values, Variable
-from .workspace import Snapshot, Workspace
 
 _NEWTON_TOLERANCE = 1e-7
 

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
+from .._forms.variables import Holder, Variable, entries, label
 from .._petsc.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
-from .variables import Holder, Variable, entries, label
 
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
 

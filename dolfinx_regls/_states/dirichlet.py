@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
+from .._forms.variables import Variable, entries
 from .._petsc.collective import Array, Indices, anywhere
 from .._petsc.matrices import Sparse, from_rows
-from .variables import Variable, entries
 
 
 class Dirichlet:

@@ -7,9 +7,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
+from .._forms.variables import Holder, entries
+from .._model.state import TransientState
 from .._petsc.collective import Array, Mask, anywhere, local_digest, together, total
-from .state import TransientState
-from .variables import Holder, entries
 
 
 class Clock:

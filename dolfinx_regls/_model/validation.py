@@ -11,9 +11,9 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError
+from .._forms import compat
+from .._forms.variables import Holder, Variable, entries, label
 from .._petsc.collective import anywhere, total
-from . import compat
-from .variables import Holder, Variable, entries, label
 
 
 def check_scalar_type() -> None:

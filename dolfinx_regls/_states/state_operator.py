@@ -8,18 +8,18 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from .._errors import InputError
+from .._forms import symbolic
+from .._forms.variables import Variable
+from .._model.state import State
 from .._petsc.collective import Array, anywhere, digest
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import vector
 from .._petsc.methods import Plan, choose_methods
 from .._petsc.nullspace import NullSpace
 from .._petsc.options import Options
-from . import symbolic
-from .blocks import empty_matrix
+from .._workspace.blocks import empty_matrix
+from .._workspace.workspace import Recipe, Workspace
 from .dirichlet import Dirichlet
-from .state import State
-from .variables import Variable
-from .workspace import Recipe, Workspace
 
 
 class StateOperator(Recipe[LinearSolver]):

@@ -12,15 +12,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
+from .._forms import compat, evaluator, symbolic
+from .._forms.measures import entities_of
+from .._forms.quadrature import rule
+from .._forms.sites import Sites
+from .._forms.variables import Variable, cell_dofs
 from .._petsc.collective import Array, Indices
 from .._petsc.matrices import Sparse, from_rows
-from . import compat, evaluator, symbolic
-from .blocks import empty_matrix
-from .measures import entities_of
-from .quadrature import rule
-from .sites import Sites
-from .variables import Variable, cell_dofs
-from .workspace import Recipe, Workspace
+from .._workspace.blocks import empty_matrix
+from .._workspace.workspace import Recipe, Workspace
 
 
 class Sampler(Protocol):

@@ -9,10 +9,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
+from .._forms import symbolic
+from .._forms.variables import Variable
 from .._petsc.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
-from . import symbolic
-from .variables import Variable
 from .workspace import Recipe, Workspace
 
 

@@ -1,0 +1,1 @@
+"""Turns UFL into numbers on a mesh."""

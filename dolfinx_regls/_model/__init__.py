@@ -1,0 +1,1 @@
+"""What the user writes, checked as it is written."""

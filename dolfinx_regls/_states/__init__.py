@@ -1,0 +1,1 @@
+"""One state equation: its solve, tangent and adjoint."""

@@ -1,0 +1,1 @@
+"""One term of J, with its derivatives."""

@@ -1,0 +1,1 @@
+"""One file for each kind of residual, which puts its terms together."""

@@ -1,7 +1,11 @@
 """PDE-constrained least squares for FEniCSx. Every call is collective over the mesh's ranks."""
 
 from . import _environment as _environment  # isort: skip  (first, for its import order)
+from ._analysis.laplace import Posterior, laplace
+from ._analysis.taylor import TaylorResult, taylor_test
+from ._analysis.weight_choice import PathPoint, WeightChoice, choose_weight
 from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
+from ._io.tables import Measurements, read_measurements
 from ._model.control import Control
 from ._model.losses import Cauchy, Huber, SmoothL1
 from ._model.point_residual import PointResidual
@@ -9,13 +13,9 @@ from ._model.residual import Residual
 from ._model.state import State, TransientState
 from ._optimizer.result import Counts, Reason, Record
 from ._reduced.problem import Problem
-from ._reports.laplace import Posterior, laplace
-from ._reports.measurements import Measurements, read_measurements
-from ._reports.result import Result
-from ._reports.solve import solve
-from ._reports.taylor import TaylorResult, taylor_test
-from ._reports.time_series import write_series
-from ._reports.weight_choice import PathPoint, WeightChoice, choose_weight
+from ._solve.result import Result
+from ._solve.solve import solve
+from ._solve.time_series import write_series
 from ._terms.kinds.matern_term import MaternPrior
 from ._version import __version__
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from dolfinx_regls import InputError
-from dolfinx_regls._reports.measurements import read_measurements
+from dolfinx_regls._io.tables import read_measurements
 
 comm = MPI.COMM_WORLD
 driver = pytest.mark.driver

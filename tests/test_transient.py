@@ -27,7 +27,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, TransientState
-from dolfinx_regls._reports import progress
+from dolfinx_regls._solve import log
 from dolfinx_regls._workspace.clock import _step_lengths
 
 UNEVEN = np.array([0.0, 0.1, 0.15, 0.4, 0.5])
@@ -339,7 +339,7 @@ def test_progress_bar_on_a_terminal_only(terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(log, "_BAR_AFTER_SECONDS", 0)
     regls.solve(tracking(decay(UNEVEN)))
     assert ("adjoint" in stream.getvalue()) == (terminal and comm.rank == 0)
 

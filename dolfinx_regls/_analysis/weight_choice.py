@@ -14,9 +14,9 @@ from .._model.residual import Residual
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
 from .._reduced.problem import Problem, check_problem
-from .progress import Log
-from .result import Result, Shared
-from .solve import solve
+from .._solve.log import Log
+from .._solve.result import Result, Shared
+from .._solve.solve import solve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, StateSolveError
+from .._io.files import PathLike, as_path
 from .._optimizer.loop import Progress, Run
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import make_settings
@@ -15,10 +16,9 @@ from .._petsc.options import OptionValue
 from .._reduced.problem import Problem, check_problem
 from .._reduced.visit import Visit
 from .checkpoint import Checkpoint
-from .files import PathLike, as_path
-from .progress import Log, summary
+from .interruptions import Watch
+from .log import Log, summary
 from .result import Result
-from .stopping import Watch
 from .supervisor import Supervisor
 
 

@@ -4,9 +4,9 @@ import os
 
 from .._errors import InputError
 from .._forms.variables import Holder
+from .._io.files import PathLike, as_path, replace_with, writing
 from .._io.output import write_frames
 from .._reduced.problem import Problem, check_problem
-from .files import PathLike, as_path, replace_with, writing
 
 
 def write_series(path: PathLike, problem: Problem, function: Holder) -> None:

@@ -16,8 +16,8 @@ from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.problem import Problem, check_problem
 from .._reduced.reduced import Solution
+from .._solve.result import Shared
 from .parameter_covariance import covariance_root, warn_of_undetermined
-from .result import Shared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, Self
 from mpi4py import MPI
 
 from .._errors import InputError
+from .._io import plots
+from .._io.files import PathLike, as_path, replace_with
 from .._optimizer.result import Counts, Outcome, Reason, Record
-from . import plots
-from .files import PathLike, as_path, replace_with
-from .progress import summary
+from .log import summary
 from .records import checked, counts_of, history_of
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from .._reduced.problem import Problem
 from .._reduced.reduced import Solution
 from .._reduced.visit import Visit, data_digest
 from .checkpoint import Checkpoint
-from .progress import Log
-from .stopping import Watch
+from .interruptions import Watch
+from .log import Log
 
 
 @dataclass

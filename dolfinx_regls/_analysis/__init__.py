@@ -1,0 +1,1 @@
+"""Answers questions about a problem at its current controls."""

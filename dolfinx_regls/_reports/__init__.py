@@ -1,1 +1,0 @@
-"""Layer 1: what runs the optimiser for the user, and reports, files, plots and analysis."""

@@ -17,7 +17,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 from petsc4py import PETSc
 
-from dolfinx_regls._petsc.lifeline import Lifeline
+from dolfinx_regls._mpi.lifeline import Lifeline
 
 comm = MPI.COMM_WORLD
 failures = Lifeline(comm)

@@ -338,7 +338,7 @@ def test_short_soak():
 LONE_FAILURE = """
 import support
 from dolfinx_regls._states.equation import Equation
-from dolfinx_regls._petsc import lifeline
+from dolfinx_regls._mpi import lifeline
 
 lifeline.PATIENCE = 0.5
 if support.comm.rank == 1:

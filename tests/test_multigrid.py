@@ -9,8 +9,8 @@ from support import comm, field, poisson, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
+from dolfinx_regls._mpi.collective import dot
 from dolfinx_regls._petsc import linear_solver, polynomial
-from dolfinx_regls._petsc.collective import dot
 from dolfinx_regls._petsc.matrices import Sparse, random_like
 from dolfinx_regls._petsc.methods import Plan
 from dolfinx_regls._petsc.options import Options

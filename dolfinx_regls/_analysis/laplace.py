@@ -9,15 +9,15 @@ import scipy.linalg
 from .. import _checks
 from .._errors import InputError, ReglsError
 from .._forms.variables import Holder, Variable
+from .._mpi.collective import Array, anywhere, total, warn
 from .._optimizer.iterate import Iterate
-from .._optimizer.spectrum import dominant_pairs, solve_definite
-from .._petsc.collective import Array, anywhere, total, warn
 from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.problem import Problem, check_problem
 from .._reduced.reduced import Solution
 from .._solve.result import Shared
 from .parameter_covariance import covariance_root, warn_of_undetermined
+from .spectrum import dominant_pairs, solve_definite
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

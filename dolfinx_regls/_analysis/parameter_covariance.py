@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._petsc.collective import Array, Mask, warn
+from .._mpi.collective import Array, Mask, warn
 
 _SINGULAR, _WEAK = 1e-12, 1e-6
 

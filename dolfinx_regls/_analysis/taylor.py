@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import StateSolveError
-from .._petsc.collective import Array, dot, largest
+from .._mpi.collective import Array, dot, largest
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like, vector
 from .._reduced.problem import Problem, check_problem

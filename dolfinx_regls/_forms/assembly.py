@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from .._petsc.collective import Array, Indices, Mask, anywhere, total
+from .._mpi.collective import Array, Indices, Mask, anywhere, total
 
 # With a smaller share of zeros, leaving them out does not repay the check at each assembly.
 _WORTH_DROPPING = 0.15

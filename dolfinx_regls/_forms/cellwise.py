@@ -8,8 +8,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._petsc.collective import Array
-from .._petsc.routing import Words, scramble
+from .._mpi.collective import Array
+from .._mpi.routing import Words, scramble
 from . import compat
 from .variables import Variable, cell_dofs, entries
 

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
-from .._petsc.collective import Indices
+from .._mpi.collective import Indices
 
 
 def geometry_dofmap(mesh: Mesh) -> Indices:

@@ -21,7 +21,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._errors import InputError
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 from .sites import Sites
 
 _SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {

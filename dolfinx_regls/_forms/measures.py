@@ -6,7 +6,7 @@ import ufl
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._errors import InputError
-from .._petsc.collective import Indices, anywhere
+from .._mpi.collective import Indices, anywhere
 from . import compat
 
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}

@@ -8,7 +8,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._petsc.collective import Array, Indices
+from .._mpi.collective import Array, Indices
 from . import compat
 from .cellwise import bounding_box
 from .sites import Sites

@@ -14,7 +14,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 from . import symbolic
 
 

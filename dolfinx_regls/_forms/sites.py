@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 
 from .._errors import InputError
-from .._petsc.collective import Array, Indices
+from .._mpi.collective import Array, Indices
 from . import compat
 from .variables import cell_dofs
 

@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from .. import _checks
 from .._errors import InputError
-from .._petsc.collective import Array, Indices
+from .._mpi.collective import Array, Indices
 
 Holder: TypeAlias = fem.Function | fem.Constant
 HOLDER_TYPES = (fem.Function, fem.Constant)

@@ -16,8 +16,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._petsc.collective import together
-from .._petsc.routing import Words, scramble
+from .._mpi.collective import together
+from .._mpi.routing import Words, scramble
 from .files import writing
 
 MAGIC, VERSION = b"REGLSCHECKPOINT\n", 1

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._petsc.collective import together
+from .._mpi.collective import together
 
 PathLike = str | os.PathLike[str]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem, io
 
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 
 
 def write_frames(path: Path, function: fem.Function, frames: Iterable[tuple[float, Array]]) -> None:

@@ -12,7 +12,7 @@ from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
 from .._forms.variables import Holder, Variable, entries, label
-from .._petsc.collective import Array, anywhere, warn
+from .._mpi.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
 
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 
 
 class Loss:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 from .losses import Loss, checked_loss
 
 

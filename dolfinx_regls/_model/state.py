@@ -14,7 +14,7 @@ from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
 from .._forms import symbolic
-from .._petsc.collective import Array, warn
+from .._mpi.collective import Array, warn
 from .._petsc.options import Options, OptionValue
 from .validation import check_conditions, check_holder, same_space
 

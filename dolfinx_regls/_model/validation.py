@@ -13,7 +13,7 @@ from .. import _checks
 from .._errors import InputError
 from .._forms import compat
 from .._forms.variables import Holder, Variable, entries, label
-from .._petsc.collective import anywhere, total
+from .._mpi.collective import anywhere, total
 
 
 def check_scalar_type() -> None:

@@ -1,1 +1,1 @@
-"""Layer 4: the regularization method of Onwunta and Royer, on PETSc vectors and matrices."""
+"""The method of Onwunta and Royer, on PETSc vectors and matrices. It knows no finite elements."""

@@ -1,6 +1,6 @@
 """The rules for γ."""
 
-from .._petsc.collective import largest
+from .._mpi.collective import largest
 from .iterate import Iterate
 from .settings import ETA
 

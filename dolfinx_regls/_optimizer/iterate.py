@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._errors import StateSolveError
-from .._petsc.collective import Array, Mask, anywhere, dot
+from .._mpi.collective import Array, Mask, anywhere, dot
 from .._petsc.matrices import as_product
 from .metric import DiagonalMetric
 from .protocol import LeastSquares, Metric, Point

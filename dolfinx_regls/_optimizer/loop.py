@@ -8,14 +8,14 @@ from typing import Protocol
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._petsc.collective import largest
+from .._mpi.collective import largest
 from .._petsc.matrices import like
 from .damping import FittedDamping, PaperDamping
 from .iterate import Iterate
 from .protocol import LeastSquares
 from .result import CONVERGED, Counts, Outcome, Reason, Record
 from .settings import ETA, STATIONARY, Settings
-from .steps import Step, StepSolver
+from .step.solver import Step, StepSolver
 
 
 class Halt(Exception):

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._petsc.collective import Array, Mask
+from .._mpi.collective import Array, Mask
 from .._petsc.matrices import shell, vector
 
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from .._petsc.collective import Mask
+from .._mpi.collective import Mask
 from .._petsc.events import Tally
 
 

@@ -1,1 +1,1 @@
-"""Layer 5: PETSc and MPI helpers. Nothing here knows finite elements or the optimiser."""
+"""PETSc's matrices and solvers, with every solve checked."""

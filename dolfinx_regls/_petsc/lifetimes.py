@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .collective import total
+from .._mpi.collective import total
 from .matrices import vector
 
 _open: list["Lease"] = []

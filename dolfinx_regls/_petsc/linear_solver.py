@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .collective import Array
+from .._mpi.collective import Array
 from .factors import mumps_factor, solve_with_old_factor
 from .matrices import bytes_of, random_like
 from .methods import Plan, default_options, describe

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from .collective import Array
+from .._mpi.collective import Array
 
 Product = Callable[[Array], Array]
 

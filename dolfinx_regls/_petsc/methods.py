@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .collective import Array
+from .._mpi.collective import Array
 from .events import Tally
 from .nullspace import NullSpace
 from .options import Options, OptionValue

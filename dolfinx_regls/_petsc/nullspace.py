@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .collective import Array, dot, largest, total
+from .._mpi.collective import Array, dot, largest, total
 
 
 class NullSpace:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from .collective import Array
+from .._mpi.collective import Array
 from .matrices import from_rows, random_like
 from .methods import Plan, default_options
 from .options import Options, OptionValue

@@ -1,1 +1,1 @@
-"""Layer 2: joins states, controls and residuals into the reduced problem R(u), G(u)."""
+"""Joins states and terms into R(u), G(u) and B."""

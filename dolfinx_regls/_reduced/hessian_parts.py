@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError, StateSolveError
 from .._forms.variables import Variable, label
-from .._petsc.collective import Array, Mask, anywhere, dot
+from .._mpi.collective import Array, Mask, anywhere, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like
 from .metric import ControlMetric, regularising_parts

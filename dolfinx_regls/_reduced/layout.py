@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import InputError
 from .._forms.variables import Values, Variable, label
 from .._model.control import Control
-from .._petsc.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere
 from .._states.dirichlet import Dirichlet
 
 

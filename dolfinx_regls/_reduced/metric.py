@@ -7,8 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._forms.variables import Variable
+from .._mpi.collective import Array, Mask, anywhere, dot, largest
 from .._optimizer.metric import ColumnScaling
-from .._petsc.collective import Array, Mask, anywhere, dot, largest
 from .._petsc.matrices import Product, shell, vector
 from .._terms.term import Curvature, Term
 from .._workspace.blocks import mass_diagonal

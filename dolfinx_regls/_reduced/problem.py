@@ -16,8 +16,8 @@ from .._model.control import Control
 from .._model.point_residual import PointResidual
 from .._model.residual import Residual
 from .._model.state import State, TransientState
+from .._mpi.collective import Array, anywhere, digest, together
 from .._petsc import lifetimes
-from .._petsc.collective import Array, anywhere, digest, together
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell, vector
 from .reduced import Reduced, Solution

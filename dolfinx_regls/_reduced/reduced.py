@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from .. import _checks
 from .._errors import InputError, StateSolveError
 from .._forms.variables import Values, Variable
+from .._mpi.collective import Array, total
+from .._mpi.lifeline import Lifeline
 from .._optimizer.protocol import Metric
-from .._petsc.collective import Array, total
-from .._petsc.lifeline import Lifeline
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import like, shell, vector
 from .._terms.term import Term

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from .._errors import StateSolveError
 from .._forms.variables import Variable
+from .._mpi.collective import Array, Indices, Mask, anywhere, digest, largest, total
 from .._petsc import events
-from .._petsc.collective import Array, Indices, Mask, anywhere, digest, largest, total
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Product, Sparse, vector
 from .._petsc.options import Options

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from .._errors import StateSolveError
 from .._forms.variables import Level, Values, Variable
+from .._mpi.collective import Array
 from .._petsc import events
-from .._petsc.collective import Array
 from .._states.equation import Equation
 from .._workspace.workspace import Snapshot
 from .system import System

@@ -7,7 +7,7 @@ import numpy as np
 from .._errors import InputError
 from .._forms.variables import entries, update_ghosts
 from .._model.validation import check_finite
-from .._petsc.collective import Array, anywhere, digest
+from .._mpi.collective import Array, anywhere, digest
 from .layout import Layout
 from .reduced import Reduced, Solution
 from .system import System

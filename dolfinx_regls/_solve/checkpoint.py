@@ -11,9 +11,9 @@ from .._errors import InputError
 from .._forms import cellwise
 from .._forms.variables import Variable
 from .._io import container
+from .._mpi.collective import Array, together
+from .._mpi.routing import Route, Words
 from .._optimizer.loop import Progress
-from .._petsc.collective import Array, together
-from .._petsc.routing import Route, Words
 from .._reduced.reduced import Reduced, Solution
 from .records import checked, counts_of, history_of
 

@@ -7,10 +7,10 @@ import numpy as np
 from .. import _checks
 from .._errors import InputError, StateSolveError
 from .._io.files import PathLike, as_path
+from .._mpi.collective import Array, warn
 from .._optimizer.loop import Progress, Run
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import make_settings
-from .._petsc.collective import Array, warn
 from .._petsc.matrices import vector
 from .._petsc.options import OptionValue
 from .._reduced.problem import Problem, check_problem

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._errors import InputError
+from .._mpi.collective import anywhere, together
 from .._optimizer.iterate import Iterate
 from .._optimizer.loop import Progress
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings
-from .._petsc.collective import anywhere, together
 from .._reduced.problem import Problem
 from .._reduced.reduced import Solution
 from .._reduced.visit import Visit, data_digest

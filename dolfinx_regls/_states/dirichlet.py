@@ -7,7 +7,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from .._forms.variables import Variable, entries
-from .._petsc.collective import Array, Indices, anywhere
+from .._mpi.collective import Array, Indices, anywhere
 from .._petsc.matrices import Sparse, from_rows
 
 

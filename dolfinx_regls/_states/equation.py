@@ -9,7 +9,7 @@ from .._forms.measures import check_subdomains
 from .._forms.quadrature import with_fixed_rules
 from .._forms.variables import Level, Values, Variable
 from .._model.state import State
-from .._petsc.collective import Array, anywhere, total
+from .._mpi.collective import Array, anywhere, total
 from .._petsc.linear_solver import TIGHT, LinearSolver
 from .._workspace.blocks import Block
 from .._workspace.workspace import Snapshot, Workspace

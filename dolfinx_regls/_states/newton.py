@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import own_errors, precondition, vector
 from .._petsc.options import Options, OptionValue

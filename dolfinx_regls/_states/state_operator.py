@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._forms import symbolic
 from .._forms.variables import Variable
 from .._model.state import State
-from .._petsc.collective import Array, anywhere, digest
+from .._mpi.collective import Array, anywhere, digest
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import vector
 from .._petsc.methods import Plan, choose_methods

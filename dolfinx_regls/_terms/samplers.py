@@ -17,7 +17,7 @@ from .._forms.measures import entities_of
 from .._forms.quadrature import rule
 from .._forms.sites import Sites
 from .._forms.variables import Variable, cell_dofs
-from .._petsc.collective import Array, Indices
+from .._mpi.collective import Array, Indices
 from .._petsc.matrices import Sparse, from_rows
 from .._workspace.blocks import empty_matrix
 from .._workspace.workspace import Recipe, Workspace

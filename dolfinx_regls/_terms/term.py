@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._forms import symbolic
 from .._forms.variables import Level, Values
 from .._model.losses import Loss, squares
-from .._petsc.collective import Array
+from .._mpi.collective import Array
 from .._petsc.matrices import Product
 from .._workspace.workspace import Snapshot, Workspace
 from .samplers import RowBlock, Sampler

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from .._forms import symbolic
 from .._forms.variables import Variable
-from .._petsc.collective import Array, total
+from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
 from .workspace import Recipe, Workspace
 

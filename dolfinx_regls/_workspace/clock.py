@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from .._errors import InputError
 from .._forms.variables import Holder, entries
 from .._model.state import TransientState
-from .._petsc.collective import Array, Mask, anywhere, local_digest, together, total
+from .._mpi.collective import Array, Mask, anywhere, local_digest, together, total
 
 
 class Clock:

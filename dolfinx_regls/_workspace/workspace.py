@@ -8,9 +8,9 @@ from dolfinx.mesh import Mesh
 from .._errors import InputError
 from .._forms.assembly import Assembler
 from .._forms.variables import Accumulator, Holder, Level, Values, Variable, entries
+from .._mpi.collective import digest
 from .._petsc import events
 from .._petsc.cache import Cache, Item
-from .._petsc.collective import digest
 from .._petsc.methods import Plan
 from .clock import Clock
 

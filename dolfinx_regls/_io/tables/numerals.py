@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ..._petsc.collective import Array
+from ..._mpi.collective import Array
 from .cells import shown
 
 _MISSING = {"", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}

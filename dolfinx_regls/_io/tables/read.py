@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import _checks
 from ..._errors import InputError
-from ..._petsc.collective import Array, Mask, together
+from ..._mpi.collective import Array, Mask, together
 from ..files import PathLike, as_path
 from .layout import find_layout
 from .numerals import convert, decimal_mark

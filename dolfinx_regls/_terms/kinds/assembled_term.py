@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..._forms import symbolic
 from ..._forms.variables import Level, Values, Variable, entries
 from ..._model.residual import Residual
-from ..._petsc.collective import Array, total
+from ..._mpi.collective import Array, total
 from ..._petsc.matrices import Sparse
 from ..._workspace.blocks import Block, assemble_dual
 from ..._workspace.workspace import Snapshot, Workspace

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._forms.quadrature import with_fixed_rules
 from ..._forms.variables import Level, Values
 from ..._model.residual import Residual
-from ..._petsc.collective import Array, digest
+from ..._mpi.collective import Array, digest
 from ..._petsc.matrices import Product, from_rows
 from ..._workspace.workspace import Snapshot, Workspace
 from ..samplers import CellSampler, Sampler, facet_sampler

@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ..._forms.variables import Level, Values, entries
 from ..._model.residual import Residual
 from ..._model.validation import check_holder, same_space
-from ..._petsc.collective import Array
+from ..._mpi.collective import Array
 from ..._petsc.matrices import Product, vector
 from ..._workspace.blocks import Block
 from ..._workspace.workspace import Snapshot, Workspace

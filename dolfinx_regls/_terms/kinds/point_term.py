@@ -7,7 +7,7 @@ from ..._errors import InputError
 from ..._forms.point_location import locate
 from ..._forms.variables import Level, Values
 from ..._model.point_residual import PointResidual
-from ..._petsc.collective import Array, Indices, local_digest
+from ..._mpi.collective import Array, Indices, local_digest
 from ..._workspace.workspace import Snapshot, Workspace
 from ..samplers import SiteSampler
 from ..term import Term

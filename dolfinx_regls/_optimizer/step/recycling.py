@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._petsc.collective import Array, total
-from .._petsc.matrices import Product
+from ..._mpi.collective import Array, total
+from ..._petsc.matrices import Product
 
 _BYTES = 2**30
 _MOST, _RUNS = 240, 10

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._petsc.collective import Array, Mask, dot
-from .._petsc.matrices import Product, as_product
-from .iterate import Iterate
+from ..._mpi.collective import Array, Mask, dot
+from ..._petsc.matrices import Product, as_product
+from ..iterate import Iterate
 
 EXACT = 1e-10
 """The relative residual at which a step counts as exact."""

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._petsc.collective import Array, dot, total
+from .._mpi.collective import Array, dot, total
 from .._petsc.matrices import Product, own_errors, precondition, random_like, shell, vector
 from .._petsc.reasons import in_words
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._petsc import events
-from .._petsc.collective import Array, Mask, dot
-from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import Product, as_product
+from ..._mpi.collective import Array, Mask, dot
+from ..._petsc import events
+from ..._petsc.linear_solver import TIGHT
+from ..._petsc.matrices import Product, as_product
+from ..iterate import Iterate
+from ..settings import FEW, Settings
 from . import krylov
 from .acceleration import Acceleration
 from .box import bounded_step
-from .iterate import Iterate
 from .lbfgs import LimitedMemoryBFGS
 from .model import ROUGHEST, Accuracy, Model
 from .recycling import Recycler
-from .settings import FEW, Settings
 
 
 @dataclass(frozen=True)

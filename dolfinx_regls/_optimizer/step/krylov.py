@@ -9,12 +9,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import InputError, StateSolveError
-from .._petsc.collective import Array, Mask, dot, total
-from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import Product, as_product, own_errors, precondition, shell, vector
-from .._petsc.options import Options
-from .._petsc.reasons import in_words
+from ..._errors import InputError, StateSolveError
+from ..._mpi.collective import Array, Mask, dot, total
+from ..._petsc.linear_solver import TIGHT
+from ..._petsc.matrices import Product, as_product, own_errors, precondition, shell, vector
+from ..._petsc.options import Options
+from ..._petsc.reasons import in_words
 from .model import Model, without
 from .recycling import Recycler
 

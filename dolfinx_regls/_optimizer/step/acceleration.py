@@ -8,8 +8,8 @@ from collections import deque
 
 import numpy as np
 
-from .._petsc.collective import Array, anywhere, dot, total
-from .iterate import Iterate
+from ..._mpi.collective import Array, anywhere, dot, total
+from ..iterate import Iterate
 
 _MEMORY = 3
 

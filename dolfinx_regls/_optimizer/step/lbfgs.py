@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from .._petsc.collective import Array, dot, total
-from .._petsc.matrices import Product, as_product
-from .iterate import Iterate
+from ..._mpi.collective import Array, dot, total
+from ..._petsc.matrices import Product, as_product
+from ..iterate import Iterate
 
 _MEMORY = 20
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._petsc.collective import Array, Mask, anywhere, dot
-from .._petsc.matrices import as_product
+from ..._mpi.collective import Array, Mask, anywhere, dot
+from ..._petsc.matrices import as_product
 from .krylov import Tolerance
 from .model import Model
 

@@ -1,0 +1,1 @@
+"""Keeps the ranks in agreement."""

@@ -1,0 +1,1 @@
+"""Minimises the quadratic model at one iterate."""

@@ -32,7 +32,7 @@ def test_zeros_are_left_out_until_they_are_needed(cells):
     bcs = [fem.dirichletbc(0.0, edge, V)]
     matrix, shares = fem_petsc.create_matrix(form), []
     for reaction.value in (0.0, 0.0, 1e-9, 0.0):
-        matrix = assembler.fill(matrix, form, symbolic.sparsity(a), bcs, thin_as="a")
+        matrix = assembler.fill(matrix, form, symbolic.sparsity(a), bcs, drop_zeros_for="a")
         plain = fem_petsc.assemble_matrix(form, bcs=bcs)
         plain.assemble()
         shares.append(matrix.getInfo()["nz_used"] / plain.getInfo()["nz_used"])

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._forms.variables import Holder, Variable
+from .._forms.variables import FunctionOrConstant, Variable
 from .._mpi.collective import Array, anywhere, total, warn
 from .._optimizer.iterate import Iterate
 from .._petsc.matrices import as_product, random_like
@@ -170,7 +170,7 @@ class Posterior(Shared):
         variance = np.maximum(rest, 0.0) + informed + (self._parameter_root**2).sum(axis=0)
         return np.where(self._unbounded, np.inf, variance)
 
-    def _check(self, control: Holder) -> Variable:
+    def _check(self, control: FunctionOrConstant) -> Variable:
         if self._problem._current() is not self._reduced:
             raise ReglsError("The mesh has moved since laplace(); call it again.")
         for variable in self._layout.variables:
@@ -178,7 +178,7 @@ class Posterior(Shared):
                 return variable
         raise InputError("The argument must be the Function or Constant of a control.")
 
-    def std(self, control: Holder) -> Any:
+    def std(self, control: FunctionOrConstant) -> Any:
         """The standard deviation of each dof: a Function, or an array for a Constant.
 
         A per-step control gives a list of Functions, or an array with one row for each step.
@@ -189,7 +189,7 @@ class Posterior(Shared):
                 self._variance = self._variances()
             return variable.copies(np.sqrt(self._layout.part(self._variance, variable)), "std")
 
-    def sample(self, control: Holder, *, seed: int = 0) -> Any:
+    def sample(self, control: FunctionOrConstant, *, seed: int = 0) -> Any:
         """One draw, shaped as `std`. The draws of all controls with one seed belong together.
 
         For Functions they repeat on the same partition only.

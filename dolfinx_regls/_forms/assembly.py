@@ -108,10 +108,10 @@ class Assembler:
 
     def __init__(self) -> None:
         self._scratches: dict[Hashable, _Scratch] = {}
-        self._thinned: dict[Hashable, _Rows] = {}
+        self._kept_rows: dict[Hashable, _Rows] = {}
 
     def create(self, form: fem.Form, sparsity: Hashable) -> PETSc.Mat:
-        """A zero matrix with the full pattern, which `fill` keeps unless it is to thin it."""
+        """A zero matrix with the full pattern, which `fill` keeps unless it is to drop zeros."""
         if _has_blocks(form):
             return _create_blocks(form)
         scratch = self._scratch(form, sparsity)
@@ -131,7 +131,7 @@ class Assembler:
         sparsity: Hashable,
         bcs: Sequence[fem.DirichletBC] = (),
         *,
-        thin_as: Hashable | None = None,
+        drop_zeros_for: Hashable | None = None,
     ) -> PETSc.Mat:
         """Return `mat` with the entries of `form`, or a new matrix if it lacks the pattern.
 
@@ -140,38 +140,38 @@ class Assembler:
             form: What to assemble.
             sparsity: Equal for forms with the same pattern.
             bcs: Their rows and columns become those of the identity.
-            thin_as: If given, matrices of this name leave out the entries that are zero to rounding
-                in the first of them, until one of those entries is needed. On meshes with right
-                angles that is up to half of a stiffness matrix.
+            drop_zeros_for: If given, matrices of this name leave out the entries that are zero to
+                rounding in the first of them, until one of those entries is needed. On meshes
+                with right angles that is up to half of a stiffness matrix.
         """
         if _has_blocks(form):
             return _fill_blocks(mat if mat.getAttr("blocked") else _create_blocks(form), form, bcs)
         scratch = self._scratch(form, sparsity)
         values = scratch.assemble(form, bcs)
         rows = scratch.full
-        if thin_as is not None:
-            rows, values = self._thin(thin_as, scratch, values)
+        if drop_zeros_for is not None:
+            rows, values = self._drop_zeros(drop_zeros_for, scratch, values)
         if mat.getAttr("rows") is not rows:
             return scratch.create(rows, values)
         mat.setValuesCSR(rows.starts, rows.columns, values)
         mat.assemble()
         return mat
 
-    def _thin(self, name: Hashable, scratch: _Scratch, values: Array) -> tuple[_Rows, Array]:
-        rows = self._thinned.get(name)
+    def _drop_zeros(self, name: Hashable, scratch: _Scratch, values: Array) -> tuple[_Rows, Array]:
+        rows = self._kept_rows.get(name)
         if rows is None:
             rows = scratch.without_zeros(values)
         elif rows.dropped is not None and anywhere(
             scratch.comm, scratch.significant(values, rows.dropped, 4).any()
         ):
             rows = scratch.full
-        self._thinned[name] = rows
+        self._kept_rows[name] = rows
         return rows, values[rows.kept]
 
     def clear(self) -> None:
         """Let go of DOLFINx's matrices, which hold MPI communicators."""
         self._scratches.clear()
-        self._thinned.clear()
+        self._kept_rows.clear()
 
 
 def _has_blocks(form: fem.Form) -> bool:

@@ -12,7 +12,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 
 from .._errors import InputError
-from .variables import Holder, Variable
+from .variables import FunctionOrConstant, Variable
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
 
@@ -51,24 +51,24 @@ def _along_constant(expr: Any, constant: fem.Constant, direction: fem.Constant) 
     return ufl.as_tensor(contracted, outer) if outer else contracted
 
 
-def inputs(subject: Symbolic) -> list[Holder]:
+def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
     """The Functions and Constants in `subject`, in the order in which its signature counts them."""
     if isinstance(subject, ufl.Form):
         return [*subject.coefficients(), *subject.constants()]
     return [*extract_coefficients(subject), *extract_constants(subject)]
 
 
-def contains(subject: Symbolic, holder: Holder) -> bool:
+def contains(subject: Symbolic, holder: FunctionOrConstant) -> bool:
     return any(found is holder for found in inputs(subject))
 
 
-def branches_on(subject: Symbolic, holders: Iterable[Holder]) -> bool:
+def branches_on(subject: Symbolic, holders: Iterable[FunctionOrConstant]) -> bool:
     """Whether a condition tests one of `holders`: a nonlinearity that derivatives may not show."""
     conditions = extract_type(subject, ufl.classes.Condition)
     return any(contains(condition, holder) for holder in holders for condition in conditions)
 
 
-def vanishes_with(expr: ufl.core.expr.Expr, holder: Holder) -> bool:
+def vanishes_with(expr: ufl.core.expr.Expr, holder: FunctionOrConstant) -> bool:
     """Whether the `expanded` expression is plainly zero wherever `holder` is zero throughout."""
     kinds = ufl.classes
     by_first = (kinds.Division, kinds.Indexed, kinds.IndexSum, kinds.ComponentTensor, kinds.Grad)

@@ -14,24 +14,24 @@ from .. import _checks
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
 
-Holder: TypeAlias = fem.Function | fem.Constant
-HOLDER_TYPES = (fem.Function, fem.Constant)
+FunctionOrConstant: TypeAlias = fem.Function | fem.Constant
+FUNCTION_OR_CONSTANT = (fem.Function, fem.Constant)
 Level = int | None
 """The index of a time t_0..t_N, or None for what does not depend on time."""
 
 
-def entries(holder: Holder) -> Array:
+def entries(holder: FunctionOrConstant) -> Array:
     """A flat view of this rank's values, ghosts included."""
     values: Array = holder.x.array if isinstance(holder, fem.Function) else holder.value
     return values.reshape(-1)
 
 
-def update_ghosts(holder: Holder) -> None:
+def update_ghosts(holder: FunctionOrConstant) -> None:
     if isinstance(holder, fem.Function):
         holder.x.scatter_forward()
 
 
-def label(holder: Holder) -> str:
+def label(holder: FunctionOrConstant) -> str:
     """Name a Function or Constant for a message."""
     if isinstance(holder, fem.Constant):
         return f"Constant with the value {np.array2string(holder.value, threshold=6)}"
@@ -44,6 +44,7 @@ class Variable:
     """A state or a control. Rank 0 owns all the entries of a Constant.
 
     Attributes:
+        holder: The user's Function or Constant, which holds one of its values at a time.
         size: The number of entries that this rank owns.
         first: The level of the first stored value, or None if there is one value for all time.
         depth: The number of stored values.
@@ -51,7 +52,7 @@ class Variable:
 
     def __init__(
         self,
-        holder: Holder,
+        holder: FunctionOrConstant,
         mesh: Mesh,
         *,
         first: Level = None,
@@ -151,7 +152,11 @@ class Variable:
 
 
 class Values:
-    """The owned entries of every variable at every level; also used for their derivatives."""
+    """The owned entries of every variable at every level.
+
+    The same layout serves for a `change` of them, and for `duals`: the derivatives of one number
+    by each entry.
+    """
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.arrays = {

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms.variables import Holder, Variable, entries, label
+from .._forms.variables import FunctionOrConstant, Variable, entries, label
 from .._mpi.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
 
@@ -34,13 +34,13 @@ class Control(FixedArguments):
     """
 
     _assignable = ("lower", "upper")
-    u: Holder
+    u: FunctionOrConstant
     bcs: tuple[fem.DirichletBC, ...]
     per_step: bool
 
     def __init__(
         self,
-        u: Holder,
+        u: FunctionOrConstant,
         *,
         lower: Bound = None,
         upper: Bound = None,
@@ -122,7 +122,7 @@ def _shown(series: Array) -> Array:
     return np.where((series[-1] == 0) & series.any(axis=0), -0.0, series[-1])
 
 
-def _bounded_by_dofs(u: Holder) -> bool:
+def _bounded_by_dofs(u: FunctionOrConstant) -> bool:
     """Whether the basis functions are nowhere negative and sum to one."""
 
     def convex(element: basix.ufl._ElementBase) -> bool:

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from .. import _checks
 from .._errors import InputError
 from .._forms import compat
-from .._forms.variables import Holder, Variable, entries, label
+from .._forms.variables import FunctionOrConstant, Variable, entries, label
 from .._mpi.collective import anywhere, total
 
 
@@ -58,7 +58,9 @@ def same_space(first: fem.Function, second: fem.Function) -> bool:
     return not anywhere(one.mesh.comm, not np.array_equal(one.dofmap.list, other.dofmap.list))
 
 
-def check_mesh(mesh: Mesh, holders: Iterable[Holder], forms: Iterable[ufl.Form]) -> None:
+def check_mesh(
+    mesh: Mesh, holders: Iterable[FunctionOrConstant], forms: Iterable[ufl.Form]
+) -> None:
     """Everything must live on `mesh`, and interior facets need both their cells."""
     domain = mesh.ufl_domain()
     for holder in holders:
@@ -82,7 +84,7 @@ def check_mesh(mesh: Mesh, holders: Iterable[Holder], forms: Iterable[ufl.Form])
             raise InputError("dS on several ranks needs a mesh made with GhostMode.shared_facet.")
 
 
-def check_no_views(data: Sequence[Holder], variables: Sequence[Variable]) -> None:
+def check_no_views(data: Sequence[FunctionOrConstant], variables: Sequence[Variable]) -> None:
     """`y.sub(0)` shares y's memory, but UFL takes it for data and its derivative for zero."""
     for variable in variables:
         own = entries(variable.holder)
@@ -94,7 +96,7 @@ def check_no_views(data: Sequence[Holder], variables: Sequence[Variable]) -> Non
             )
 
 
-def check_finite(mesh: Mesh, holders: Sequence[Holder], role: str) -> None:
+def check_finite(mesh: Mesh, holders: Sequence[FunctionOrConstant], role: str) -> None:
     broken = total(mesh.comm, np.array([not np.isfinite(entries(f)).all() for f in holders]))
     for holder, count in zip(holders, broken, strict=True):
         if count:

@@ -38,7 +38,8 @@ class Cache:
     """Keeps items within a memory budget, and refills those that are out of date.
 
     Refilling keeps the sparsity pattern and the symbolic factorisation. Every decision rests on
-    numbers that all ranks share.
+    numbers that all ranks share. Items of one `kind` can take each other's place; `per_iterate`
+    says that they depend on a state or a control, and `key` is a hash of their inputs.
     """
 
     def __init__(self, comm: MPI.Comm, budget: float) -> None:
@@ -53,22 +54,22 @@ class Cache:
         self._epochs[True] += 1
         self._epochs[False] += everything
 
-    def find(self, kind: Hashable, volatile: bool, key: bytes) -> Any:
-        """The item filed under `key`, or None."""
-        pool = self._pools.get((kind, volatile))
+    def find(self, kind: Hashable, per_iterate: bool, key: bytes) -> Any:
+        """The item stored under `key`, or None."""
+        pool = self._pools.get((kind, per_iterate))
         entry = pool.entries.get(key) if pool else None
         if pool is None or entry is None:
             return None
-        entry.epoch = self._epochs[volatile]
+        entry.epoch = self._epochs[per_iterate]
         pool.entries.move_to_end(key)
         return entry.item
 
     def claim(
-        self, kind: Hashable, volatile: bool, create: Callable[[], T], *, budgeted: bool
+        self, kind: Hashable, per_iterate: bool, create: Callable[[], T], *, budgeted: bool
     ) -> T:
-        """An item to fill, which no key finds until `file` is called."""
-        pool = self._pools.setdefault((kind, volatile), _Pool())
-        entries, epoch = pool.entries, self._epochs[volatile]
+        """An item to fill, which no key finds until `store` is called."""
+        pool = self._pools.setdefault((kind, per_iterate), _Pool())
+        entries, epoch = pool.entries, self._epochs[per_iterate]
         if None not in entries:
             oldest = next(iter(entries), None)
             if oldest is not None and entries[oldest].epoch < epoch:
@@ -81,11 +82,11 @@ class Cache:
         item: T = entries[None].item
         return item
 
-    def file(self, kind: Hashable, volatile: bool, key: bytes) -> None:
+    def store(self, kind: Hashable, per_iterate: bool, key: bytes) -> None:
         """Make the claimed item the one for `key`."""
-        entries = self._pools[kind, volatile].entries
+        entries = self._pools[kind, per_iterate].entries
         entries[key] = entries.pop(None)
-        entries[key].epoch = self._epochs[volatile]
+        entries[key].epoch = self._epochs[per_iterate]
 
     def _reserve(self, pool: _Pool) -> bool:
         sample = next(iter(pool.entries.values())).item

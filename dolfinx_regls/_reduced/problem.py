@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .. import _checks
 from .._errors import InputError, ReglsError
 from .._fixed import FixedArguments
-from .._forms.variables import HOLDER_TYPES, Holder, Variable, entries, label
+from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._model.control import Control
 from .._model.point_residual import PointResidual
 from .._model.residual import Residual
@@ -51,14 +51,14 @@ class Problem(FixedArguments):
     def __init__(
         self,
         states: State | Iterable[State],
-        controls: Control | Holder | Iterable[Control | Holder],
+        controls: Control | FunctionOrConstant | Iterable[Control | FunctionOrConstant],
         residuals: Residual | PointResidual | Iterable[Residual | PointResidual],
         *,
         metric: str = "auto",
         memory_budget: float = 2e9,
     ) -> None:
         self._keep(states=tuple(_checks.listed("states", states, (State,))))
-        listed = _checks.listed("controls", controls, (Control, *HOLDER_TYPES))
+        listed = _checks.listed("controls", controls, (Control, *FUNCTION_OR_CONSTANT))
         self._keep(
             controls=tuple(item if isinstance(item, Control) else Control(item) for item in listed),
             residuals=tuple(_checks.listed("residuals", residuals, (Residual, PointResidual))),
@@ -164,7 +164,7 @@ class Problem(FixedArguments):
         """t_0..t_N, or None if all states are steady."""
         return next((s.times for s in self.states if isinstance(s, TransientState)), None)
 
-    def get_series(self, function: Holder) -> Array:
+    def get_series(self, function: FunctionOrConstant) -> Array:
         """A copy of a transient state at t_0..t_N, or of a per-step control at t_1..t_N.
 
         Each row is laid out as `function.x.array` on this rank, or has the shape of a Constant.
@@ -182,7 +182,9 @@ class Problem(FixedArguments):
                 row[:] = entries(function)
         return series if variable.is_field else series.reshape(-1, *function.ufl_shape)
 
-    def set_series(self, control: Holder, values: ArrayLike | Callable[[float], object]) -> None:
+    def set_series(
+        self, control: FunctionOrConstant, values: ArrayLike | Callable[[float], object]
+    ) -> None:
         """Give a per-step control its values at t_1..t_N.
 
         Args:
@@ -212,11 +214,11 @@ class Problem(FixedArguments):
             visit.u = u
 
     @staticmethod
-    def _timed_variable(visit: Visit, function: Holder | Control) -> Variable:
+    def _timed_variable(visit: Visit, function: FunctionOrConstant | Control) -> Variable:
         for variable in visit.reduced.system.workspace.variables_among([function]):
             if variable.timed and variable.source is variable:
                 return variable
-        what = label(function) if isinstance(function, HOLDER_TYPES) else "argument"
+        what = label(function) if isinstance(function, FUNCTION_OR_CONSTANT) else "argument"
         raise InputError(f"The {what} is not the y of a TransientState or a per-step control's u.")
 
     def _release(self) -> None:

@@ -5,7 +5,7 @@ from graphlib import CycleError, TopologicalSorter
 
 from .._errors import InputError
 from .._forms import symbolic
-from .._forms.variables import Holder, Level, Variable, label
+from .._forms.variables import FunctionOrConstant, Level, Variable, label
 from .._model.control import Control
 from .._model.point_residual import PointResidual
 from .._model.residual import Residual
@@ -98,7 +98,7 @@ class System:
 
     def _find_data(
         self, variables: Sequence[Variable], forms: Sequence[object], expressions: Sequence[object]
-    ) -> list[Holder]:
+    ) -> list[FunctionOrConstant]:
         roles = [variable.holder for variable in variables]
         for index, holder in enumerate(roles):
             if any(holder is other for other in roles[:index]):
@@ -139,7 +139,9 @@ class System:
         steady = [equation for equation in self.equations if not equation.y.timed]
         timed = [variable.holder for variable in self.workspace.variables if variable.timed]
 
-        def among(holders: Sequence[Holder], others: Sequence[Holder]) -> list[Holder]:
+        def among(
+            holders: Sequence[FunctionOrConstant], others: Sequence[FunctionOrConstant]
+        ) -> list[FunctionOrConstant]:
             return [holder for holder in holders if any(holder is other for other in others)]
 
         all_inputs = [part.inputs for part in steady] + [part.inputs for part in self.terms]

@@ -3,13 +3,13 @@
 import os
 
 from .._errors import InputError
-from .._forms.variables import Holder
+from .._forms.variables import FunctionOrConstant
 from .._io.files import PathLike, as_path, replace_with, writing
 from .._io.output import write_frames
 from .._reduced.problem import Problem, check_problem
 
 
-def write_series(path: PathLike, problem: Problem, function: Holder) -> None:
+def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant) -> None:
     """Write a transient state or a per-step control at the controls' current values.
 
     Args:

@@ -25,6 +25,7 @@ class Equation:
 
     Attributes:
         sources: The variables x.
+        inputs: The Functions and Constants in F.
         linear: Whether c is affine in y.
         affine: Whether it is affine in y and x together.
     """
@@ -50,6 +51,7 @@ class Equation:
                 # Without its sign, a source term's matrix is often that of a residual too.
                 factor, form = symbolic.split_number(form)
                 self._couplings[source] = (factor, Block(workspace, form, y, source))
+        # A lift copies a variable's entries to the Dirichlet dofs whose values they are.
         self._lifts = {
             source: matrix
             for source in workspace.variables
@@ -63,8 +65,8 @@ class Equation:
         self._unconstrained = Block(workspace, jacobian, y, y)
         self.sources = list(dict.fromkeys([*self._couplings, *self._lifts]))
         self.affine = not (
-            self.operator.volatile
-            or any(block.volatile for _, block in self._couplings.values())
+            self.operator.per_iterate
+            or any(block.per_iterate for _, block in self._couplings.values())
             or symbolic.branches_on(F, [variable.holder for variable in workspace.variables])
         )
         self._form = symbolic.compiled(F, f"F of {name}")
@@ -84,10 +86,10 @@ class Equation:
         """The Dirichlet values that are data."""
         return self.boundary.values()[self._fixed_dofs]
 
-    def solve(self, snapshot: Snapshot, level: Level, *, persist: bool) -> None:
+    def solve(self, snapshot: Snapshot, level: Level, *, retry_full_steps: bool) -> None:
         """Replace the guess for y in `snapshot` by the solution.
 
-        With `persist`, a Newton solve whose line search fails is tried again with full steps.
+        With `retry_full_steps`, a Newton solve whose line search fails is tried again without it.
         """
         snapshot.load(level)
         stored = snapshot.values.at(self.y, level)
@@ -97,7 +99,7 @@ class Equation:
         if self._newton is None:
             stored[:] = self._solve_linear(snapshot.fetch(self.operator, level), guess)
         else:
-            stored[:] = self._solve_nonlinear(self._newton, guess, level, persist)
+            stored[:] = self._solve_nonlinear(self._newton, guess, level, retry_full_steps)
         self.y.write(stored)
 
     def _solve_linear(self, solver: LinearSolver, y: Array) -> Array:
@@ -116,10 +118,12 @@ class Equation:
         y[dofs] = values
         return y
 
-    def _solve_nonlinear(self, newton: Newton, y: Array, level: Level, persist: bool) -> Array:
+    def _solve_nonlinear(
+        self, newton: Newton, y: Array, level: Level, retry_full_steps: bool
+    ) -> Array:
         operator = self.operator
         solver = self._workspace.cache.claim(
-            operator.kind, operator.volatile, operator.create, budgeted=level is not None
+            operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
         )
         dofs, values = self.boundary.dofs, self.boundary.values()
         if self.boundary.bcs and anywhere(self.y.comm, (y[dofs] != values).any()):
@@ -128,7 +132,7 @@ class Equation:
         try:
             return newton.solve(y, solver)
         except StateSolveError as failure:
-            if not (persist and "LINE_SEARCH" in str(failure)):
+            if not (retry_full_steps and "LINE_SEARCH" in str(failure)):
                 raise
             # The norm of a badly scaled system can rise on the way to its solution.
             try:

@@ -18,11 +18,11 @@ from .._petsc.methods import Plan, choose_methods
 from .._petsc.nullspace import NullSpace
 from .._petsc.options import Options
 from .._workspace.blocks import empty_matrix
-from .._workspace.workspace import Recipe, Workspace
+from .._workspace.workspace import MatrixBuilder, Workspace
 from .dirichlet import Dirichlet
 
 
-class StateOperator(Recipe[LinearSolver]):
+class StateOperator(MatrixBuilder[LinearSolver]):
     """dF/dy with the identity in the rows and columns of the Dirichlet dofs."""
 
     def __init__(
@@ -37,9 +37,9 @@ class StateOperator(Recipe[LinearSolver]):
     ) -> None:
         options, null_vectors = state._options, _null_vectors(state, y)
         # SNES holds on to its matrix, and a user's ILU depends on the pattern.
-        thin = linear and is_lagrange(y) and options.get("pc_type") is None
+        drop_zeros = linear and is_lagrange(y) and options.get("pc_type") is None
         kind = (
-            thin,
+            drop_zeros,
             symbolic.identity(form),
             digest(workspace.comm, [boundary.dofs, *null_vectors]),
             (state._linear_solver, options.prefix, tuple(sorted(options.values.items()))),
@@ -47,7 +47,7 @@ class StateOperator(Recipe[LinearSolver]):
         super().__init__(workspace, kind, symbolic.inputs(form))
         self._symbolic, self._bcs, self._y = form, boundary.bcs, y
         self._assembler, self._sparsity = workspace.assembler, symbolic.sparsity(form)
-        self._thin_as = kind if thin else None
+        self._drop_zeros_for = kind if drop_zeros else None
         if kind not in workspace.plans:
             plan = workspace.plans[kind] = make_plan(y, state._linear_solver, options)
             plan.tally = workspace.tally
@@ -61,14 +61,14 @@ class StateOperator(Recipe[LinearSolver]):
         return symbolic.compiled(self._symbolic, "dF/dy")
 
     def create(self) -> LinearSolver:
-        if self._thin_as is None:
+        if self._drop_zeros_for is None:
             return LinearSolver(self._assembler.create(self.form, self._sparsity), self.plan)
         return LinearSolver(empty_matrix(self._y.size, self._y), self.plan)
 
     def fill(self, item: LinearSolver) -> None:
         item.replace(
             self._assembler.fill(
-                item.mat, self.form, self._sparsity, self._bcs, thin_as=self._thin_as
+                item.mat, self.form, self._sparsity, self._bcs, drop_zeros_for=self._drop_zeros_for
             )
         )
         if self.plan.nullspace is not None:

@@ -20,7 +20,7 @@ from .._forms.variables import Variable, cell_dofs
 from .._mpi.collective import Array, Indices
 from .._petsc.matrices import Sparse, from_rows
 from .._workspace.blocks import empty_matrix
-from .._workspace.workspace import Recipe, Workspace
+from .._workspace.workspace import MatrixBuilder, Workspace
 
 
 class Sampler(Protocol):
@@ -105,7 +105,7 @@ def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
     return SiteSampler(sides, area)
 
 
-class RowBlock(Recipe[Sparse]):
+class RowBlock(MatrixBuilder[Sparse]):
     """The derivative of an expression at a sampler's points: one row for each component of each."""
 
     def __init__(

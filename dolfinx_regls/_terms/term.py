@@ -74,7 +74,7 @@ class Term:
         self.variables = list(self._row_blocks)
         self.loss = loss
         self.affine = loss is None and not (
-            any(block.volatile for block in self._row_blocks.values())
+            any(block.per_iterate for block in self._row_blocks.values())
             or symbolic.branches_on(self._expr, [var.holder for var in workspace.variables])
         )
 

@@ -13,7 +13,7 @@ from .._forms import symbolic
 from .._forms.variables import Variable
 from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
-from .workspace import Recipe, Workspace
+from .workspace import MatrixBuilder, Workspace
 
 
 def assemble_dual(workspace: Workspace, form: fem.Form, variable: Variable) -> Array:
@@ -39,7 +39,7 @@ def empty_matrix(rows: int, columns: Variable) -> PETSc.Mat:
     return from_rows(columns.comm, scipy.sparse.csr_array(shape), columns.size)
 
 
-class Block(Recipe[Sparse]):
+class Block(MatrixBuilder[Sparse]):
     """The matrix of a form in `rows.direction(0)` and `columns.direction(1)`."""
 
     def __init__(

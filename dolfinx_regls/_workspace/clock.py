@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._forms.variables import Holder, entries
+from .._forms.variables import FunctionOrConstant, entries
 from .._model.state import TransientState
 from .._mpi.collective import Array, Mask, anywhere, local_digest, together, total
 
@@ -54,7 +54,7 @@ class Clock:
             )
         return level
 
-    def moving(self, holders: Sequence[Holder]) -> list[Holder]:
+    def moving(self, holders: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
         """Those of `holders` that change from step to step."""
         changed = np.array([any(f is c for c in self.constants) for f in holders], dtype=bool)
         if self.hooks and holders:

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms.assembly import Assembler
-from .._forms.variables import Accumulator, Holder, Level, Values, Variable, entries
+from .._forms.variables import Accumulator, FunctionOrConstant, Level, Values, Variable, entries
 from .._mpi.collective import digest
 from .._petsc import events
 from .._petsc.cache import Cache, Item
@@ -15,21 +15,23 @@ from .._petsc.methods import Plan
 from .clock import Clock
 
 T = TypeVar("T", bound=Item)
-Keys = dict[tuple["Recipe[Any]", Level], bytes]
+Keys = dict[tuple["MatrixBuilder[Any]", Level], bytes]
 
 
-class Recipe(Generic[T]):
+class MatrixBuilder(Generic[T]):
     """How to assemble a matrix from the loaded values.
 
     Attributes:
-        kind: Recipes of one kind give the same matrix for the same values of their inputs.
+        kind: Builders of one kind give the same matrix for the same values of their inputs.
         inputs: The Functions and Constants that the matrix depends on.
-        volatile: Whether a state or a control is among them.
+        per_iterate: Whether a state or a control is among them, so that each iterate has its own.
     """
 
-    def __init__(self, workspace: "Workspace", kind: Hashable, inputs: Sequence[Holder]) -> None:
+    def __init__(
+        self, workspace: "Workspace", kind: Hashable, inputs: Sequence[FunctionOrConstant]
+    ) -> None:
         self.kind, self.inputs = kind, inputs
-        self.volatile = bool(workspace.variables_among(inputs))
+        self.per_iterate = bool(workspace.variables_among(inputs))
 
     def create(self) -> T:
         raise NotImplementedError
@@ -42,6 +44,8 @@ class Workspace:
     """What all the equations and terms of one problem share.
 
     Attributes:
+        plans: How to solve with each kind of state matrix.
+        data_keys: The hashes of the inputs of the matrices that depend on data alone.
         poll: Called between solves on all ranks; it may raise to end a long sweep.
     """
 
@@ -59,7 +63,7 @@ class Workspace:
         self._loaded: Values | None = None
         self._level: Level = None
 
-    def variables_among(self, holders: Sequence[Holder]) -> list[Variable]:
+    def variables_among(self, holders: Sequence[FunctionOrConstant]) -> list[Variable]:
         return [var for var in self.variables if any(var.holder is f for f in holders)]
 
     def accumulator(self, variable: Variable) -> Accumulator:
@@ -103,36 +107,36 @@ class Snapshot:
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)
 
-    def key(self, recipe: Recipe[Any], level: Level) -> bytes:
-        """A hash of the inputs of `recipe` at `level`."""
-        if not recipe.inputs:
+    def key(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
+        """A hash of the inputs of `builder` at `level`."""
+        if not builder.inputs:
             return b""
-        keys = self._keys if recipe.volatile else self._data_keys
-        if (recipe, level) not in keys:
-            keys[recipe, level] = self._digest(recipe, level)
-        return keys[recipe, level]
+        keys = self._keys if builder.per_iterate else self._data_keys
+        if (builder, level) not in keys:
+            keys[builder, level] = self._digest(builder, level)
+        return keys[builder, level]
 
-    def _digest(self, recipe: Recipe[Any], level: Level) -> bytes:
+    def _digest(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         self.load(level)
-        return digest(self.workspace.comm, map(entries, recipe.inputs))
+        return digest(self.workspace.comm, map(entries, builder.inputs))
 
-    def fetch(self, recipe: Recipe[T], level: Level) -> T:
-        """The matrix of `recipe` at `level`, valid until the next fetch."""
+    def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
+        """The matrix of `builder` at `level`, valid until the next fetch."""
         cache = self.workspace.cache
-        revisited = (recipe, level) in (self._keys if recipe.volatile else self._data_keys)
-        key = self.key(recipe, level)
-        item: T | None = cache.find(recipe.kind, recipe.volatile, key)
+        revisited = (builder, level) in (self._keys if builder.per_iterate else self._data_keys)
+        key = self.key(builder, level)
+        item: T | None = cache.find(builder.kind, builder.per_iterate, key)
         if item is not None:
             return item
-        if revisited and self._digest(recipe, level) != key:
+        if revisited and self._digest(builder, level) != key:
             raise InputError(
                 "The data of a step differ from one visit to the next. on_step must set them "
                 "from its argument alone, since steps are visited in any order."
             )
         with events.ASSEMBLY:
             item = cache.claim(
-                recipe.kind, recipe.volatile, recipe.create, budgeted=level is not None
+                builder.kind, builder.per_iterate, builder.create, budgeted=level is not None
             )
-            recipe.fill(item)
-        cache.file(recipe.kind, recipe.volatile, key)
+            builder.fill(item)
+        cache.store(builder.kind, builder.per_iterate, key)
         return item

@@ -12,7 +12,7 @@ from .._model.residual import Residual
 from .._model.state import State, TransientState
 from .._model.validation import check_mesh, check_no_views
 from .._states.equation import Equation
-from .._terms.kinds.assembled_term import integral_terms
+from .._terms.assembled import integral_terms
 from .._terms.kinds.integral_terms import squared
 from .._terms.kinds.matern_term import MaternPrior, MaternTerm
 from .._terms.kinds.point_term import PointTerm

@@ -9,14 +9,14 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from ..._forms import symbolic
-from ..._forms.variables import Level, Values, Variable, entries
-from ..._model.residual import Residual
-from ..._mpi.collective import Array, total
-from ..._petsc.matrices import Sparse
-from ..._workspace.blocks import Block, assemble_dual
-from ..._workspace.workspace import Snapshot, Workspace
-from .integral_terms import IntegralTerm
+from .._forms import symbolic
+from .._forms.variables import Level, Values, Variable, entries
+from .._model.residual import Residual
+from .._mpi.collective import Array, total
+from .._petsc.matrices import Sparse
+from .._workspace.blocks import Block, assemble_dual
+from .._workspace.workspace import Snapshot, Workspace
+from .kinds.integral_terms import IntegralTerm
 
 _CANCELLATION = 1e4
 """A value may be this many times smaller than the numbers that it is summed from."""

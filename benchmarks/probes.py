@@ -25,7 +25,7 @@ CALLERS = {
     "solves": {"linear_solver.py": ("_apply", "_residual", "_inspect")},
     "set-up": {"linear_solver.py": ("_set_up", "_check_regular")},
     "assembly": {"assembly.py": ("assemble", "create", "fill"), "matrices.py": ("from_rows",)},
-    "metric": {"polynomial.py": ("solve", "fit"), "assembled.py": ("_gram",)},
+    "metric": {"polynomial.py": ("solve", "fit"), "integral_terms.py": ("_gram",)},
     "products": {"matrices.py": ("apply",)},
 }
 REDUCING = ("VecDot", "VecTDot", "VecMDot", "VecNorm")

@@ -8,6 +8,7 @@ from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
 from ._io.tables import Measurements, read_measurements
 from ._model.control import Control
 from ._model.losses import Cauchy, Huber, SmoothL1
+from ._model.matern_prior import MaternPrior
 from ._model.point_residual import PointResidual
 from ._model.residual import Residual
 from ._model.state import State, TransientState
@@ -16,7 +17,6 @@ from ._reduced.problem import Problem
 from ._solve.result import Result
 from ._solve.solve import solve
 from ._solve.time_series import write_series
-from ._terms.kinds.matern_term import MaternPrior
 from ._version import __version__
 
 __all__ = [

@@ -130,4 +130,4 @@ def test_only_centred_quadratics_come_from_their_matrix(name):
     expected.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     np.testing.assert_allclose(problem.gradient().array, expected.array, atol=1e-10)
     (term,) = problem._reduced.system.terms
-    assert term._centred == centred
+    assert term.forms.centred == centred

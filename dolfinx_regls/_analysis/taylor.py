@@ -126,7 +126,7 @@ def _remainders(
     for step in 1e-2 / 2 ** np.arange(_HALVINGS):
         try:
             moved = base.reduced.evaluate(
-                vector(comm, base.u.array_r + step * direction), base, learn=False
+                vector(comm, base.u.array_r + step * direction), base, as_step=False
             )
         except StateSolveError as error:
             found, failure = [], error

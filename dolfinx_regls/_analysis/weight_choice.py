@@ -151,15 +151,17 @@ class _Path:
     def target(self, noise: float | None) -> float:
         if noise is not None:
             return _checks.number("noise", noise, strict=True)
-        sensors = [
-            r for r in set(self._data.values()) if isinstance(r, PointResidual) and not r._loss
+        squares = [
+            residual.weight * expected
+            for term, residual in self._data.items()
+            if (expected := term.expected_squares()) is not None
         ]
-        if len(sensors) < len(set(self._data.values())):
+        if len(squares) < len(self._data):
             raise InputError(
                 "Only sensors without a loss state their own noise. Pass noise=, the value of "
                 '√(2J) that the data have for the true controls, or method="lcurve".'
             )
-        return math.sqrt(math.fsum(r.weight * np.count_nonzero(r._data()[1]) for r in sensors))
+        return math.sqrt(math.fsum(squares))
 
     def linear_solves(self) -> int:
         return self._reduced.tally.linear_solves - self._earlier_solves

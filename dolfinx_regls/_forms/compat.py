@@ -27,10 +27,24 @@ def bounding_boxes(mesh: Mesh, cells: Indices, padding: float) -> Any:
     )
 
 
+def _cpp_space(space: Any) -> Any:
+    """DOLFINx hands out some spaces in a Python wrapper, and others without."""
+    return getattr(space, "_cpp_object", space)
+
+
+def space_id(space: fem.FunctionSpace) -> int:
+    """A number that all wrappers of one space object share, for as long as it lives."""
+    return id(_cpp_space(space))
+
+
+def is_one_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
+    """Whether the two are one object to DOLFINx, and not just equal."""
+    return space_id(first) == space_id(second)
+
+
 def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     """Whether `bc` was made for `space` or one of its subspaces."""
-    constrained = getattr(bc.function_space, "_cpp_object", bc.function_space)
-    return bool(space._cpp_object.contains(constrained))
+    return bool(_cpp_space(space).contains(_cpp_space(bc.function_space)))
 
 
 def collapse(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:

@@ -12,6 +12,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 
 from .._errors import InputError
+from . import compat
 from .variables import FunctionOrConstant, Variable
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
@@ -94,7 +95,7 @@ def subtracted_from(expr: ufl.core.expr.Expr, field: Variable) -> fem.Function |
     y, others = field.holder, [found for found in inputs(expr) if found is not field.holder]
     if len(others) != 1 or not isinstance(z := others[0], fem.Function):
         return None
-    if z.function_space._cpp_object is not y.function_space._cpp_object:
+    if not compat.is_one_space(z.function_space, y.function_space):
         return None
     return z if signature(expr) in (signature(expanded(d)) for d in (y - z, z - y)) else None
 
@@ -102,14 +103,14 @@ def subtracted_from(expr: ufl.core.expr.Expr, field: Variable) -> fem.Function |
 def identity(form: ufl.Form) -> Hashable:
     """Equal for two forms that assemble to the same tensor from the same values of `inputs`."""
     carriers = [*form.arguments(), *form.coefficients()]
-    spaces = tuple(id(carrier.ufl_function_space()._cpp_object) for carrier in carriers)
+    spaces = tuple(compat.space_id(carrier.ufl_function_space()) for carrier in carriers)
     tags = tuple(id(integral.subdomain_data()) for integral in form.integrals())
     return form.signature(), spaces, tags
 
 
 def sparsity(form: ufl.Form) -> Hashable:
     """Equal for two bilinear forms that couple the same dofs."""
-    spaces = tuple(id(argument.ufl_function_space()._cpp_object) for argument in form.arguments())
+    spaces = tuple(compat.space_id(argument.ufl_function_space()) for argument in form.arguments())
     domains = frozenset(
         (integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data()))
         for integral in form.integrals()

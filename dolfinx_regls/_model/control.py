@@ -1,6 +1,7 @@
 """Controls as the user states them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import basix
@@ -11,11 +12,25 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms.variables import FunctionOrConstant, Variable, entries, label
+from .._forms.variables import FunctionOrConstant, entries, label
 from .._mpi.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
 
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
+
+
+@dataclass(frozen=True, eq=False)
+class ControlDescription:
+    """A `Control`.
+
+    Attributes:
+        read_bounds: Gives the bounds as they are now, on this rank's entries, or None. Collective.
+    """
+
+    u: FunctionOrConstant
+    bcs: tuple[fem.DirichletBC, ...]
+    per_step: bool
+    read_bounds: Callable[[], tuple[Array, Array] | None]
 
 
 class Control(FixedArguments):
@@ -60,8 +75,10 @@ class Control(FixedArguments):
                 "function can pass them. Degree 0 or 1, or a Bernstein basis, cannot."
             )
 
+    def _hand_over(self) -> ControlDescription:
+        return ControlDescription(self.u, self.bcs, self.per_step, self._local_bounds)
+
     def _local_bounds(self) -> tuple[Array, Array] | None:
-        """The bounds as they are now, on this rank's entries."""
         if self.lower is None and self.upper is None:
             return None
         lower, upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
@@ -96,30 +113,6 @@ class Control(FixedArguments):
                 "give a number, one for each component, or a Function."
             )
         return np.resize(values, entries(u).size)
-
-    @property
-    def _stored(self) -> dict[int, Array]:
-        """The series of `u` by their length. Like its values, they are shared by all problems."""
-        stored: dict[int, Array] = vars(self.u).setdefault("_regls_series", {})
-        return stored
-
-    def _current(self, variable: Variable) -> Array:
-        """The value in each step. Assigning to `u` gives all steps that value."""
-        value = variable.read()
-        series = self._stored.get(variable.depth) if self.per_step else None
-        if series is None or anywhere(variable.comm, value.tobytes() != _shown(series).tobytes()):
-            return np.tile(value, (variable.depth, 1))
-        return series
-
-    def _assign(self, variable: Variable, series: Array) -> None:
-        if self.per_step:
-            self._stored[variable.depth] = series.copy()
-        variable.write(_shown(series))
-
-
-def _shown(series: Array) -> Array:
-    """The last step. Zero is -0.0 where earlier steps differ, so that assigning 0 is noticed."""
-    return np.where((series[-1] == 0) & series.any(axis=0), -0.0, series[-1])
 
 
 def _bounded_by_dofs(u: FunctionOrConstant) -> bool:

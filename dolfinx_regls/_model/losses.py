@@ -1,5 +1,6 @@
 """Losses ψ(|r|) that take the place of ½|r|², and their positive definite models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,27 @@ import numpy as np
 from .. import _checks
 from .._errors import InputError
 from .._mpi.collective import Array
+from .description import description_of
+
+
+@dataclass(frozen=True)
+class LossDescription:
+    """The formulas of a `Loss`."""
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    root: Callable[[Array, Array | None], Array]
+    next_memory: Callable[[Array, Array | None, Array], Array | None]
 
 
 class Loss:
-    """Methods take the samples r as (samples, components), and keep both axes."""
+    """A new loss needs `_value` and `_slope`.
+
+    Methods take the samples r as (samples, components), and keep both axes.
+    """
+
+    def _hand_over(self) -> LossDescription:
+        return LossDescription(self._value, self._slope, self._root, self._next_memory)
 
     def _value(self, square: Array) -> Array:
         """ψ, from |r|²."""
@@ -21,15 +39,15 @@ class Loss:
         """ψ'/|r|, so that the gradient is this times r."""
         raise NotImplementedError
 
-    def _root(self, r: Array, dual: Array | None) -> Array:
+    def _root(self, r: Array, memory: Array | None) -> Array:
         """The symmetric Q of each sample, where Q² models the Hessian of ψ.
 
         Q² = ψ'/|r| gives reweighted least squares, whose model lies above these losses.
         """
         return np.sqrt(self._slope(squares(r)))[:, :, None] * np.eye(r.shape[1])
 
-    def _next_dual(self, r: Array, dual: Array | None, moved: Array) -> Array | None:
-        """What `_root` wants to know of the step from `r` to `moved`."""
+    def _next_memory(self, r: Array, memory: Array | None, moved: Array) -> Array | None:
+        """What `_root` is to remember after the step from `r` to `moved`."""
         return None
 
 
@@ -76,8 +94,8 @@ class Cauchy(Loss):
 class SmoothL1(Loss):
     """√(|r|² + ε²) - ε: the L¹ norm of a control, or the total variation of its gradient.
 
-    Reweighting alone converges slowly for small ε. The model therefore carries an estimate of
-    r/|r| from step to step, as the primal-dual method of Chan, Golub and Mulet does.
+    Reweighting alone converges slowly for small ε. The model's memory is therefore an estimate of
+    r/|r|, updated in each step as in the primal-dual method of Chan, Golub and Mulet.
     """
 
     epsilon: float
@@ -91,11 +109,11 @@ class SmoothL1(Loss):
     def _slope(self, square: Array) -> Array:
         return 1 / np.sqrt(square + self.epsilon**2)
 
-    def _root(self, r: Array, dual: Array | None) -> Array:
-        if dual is None:
-            return super()._root(r, dual)
+    def _root(self, r: Array, memory: Array | None) -> Array:
+        if memory is None:
+            return super()._root(r, memory)
         slope = self._slope(squares(r))
-        outer = dual[:, :, None] * (slope * r)[:, None, :]
+        outer = memory[:, :, None] * (slope * r)[:, None, :]
         values, vectors = np.linalg.eigh(
             np.eye(r.shape[1]) - (outer + outer.transpose(0, 2, 1)) / 2
         )
@@ -103,23 +121,24 @@ class SmoothL1(Loss):
         root: Array = scaled @ vectors.transpose(0, 2, 1)
         return root
 
-    def _next_dual(self, r: Array, dual: Array | None, moved: Array) -> Array:
+    def _next_memory(self, r: Array, memory: Array | None, moved: Array) -> Array:
         slope = self._slope(squares(r))
         estimate = slope * moved
-        if dual is not None:
-            estimate -= dual * slope**2 * (r * (moved - r)).sum(axis=1, keepdims=True)
+        if memory is not None:
+            estimate -= memory * slope**2 * (r * (moved - r)).sum(axis=1, keepdims=True)
         # Where r is still moving by its own size, stay near the safe model of reweighting.
         unsettled = np.sqrt(squares(moved - r)) * self._slope(squares(moved))
         return estimate / np.maximum(np.sqrt(squares(estimate)), 1.0) / (1 + unsettled)
 
 
-def checked_loss(loss: Any) -> Loss | None:
+def checked_loss(loss: Any) -> LossDescription | None:
+    """The formulas that `loss=` stands for."""
     named = {"huber": Huber, "cauchy": Cauchy}
     if isinstance(loss, str) and loss in named:
-        return named[loss]()
+        loss = named[loss]()
     if loss is not None and not isinstance(loss, Loss):
         raise InputError(
             "loss must be Huber(threshold), Cauchy(scale), SmoothL1(epsilon), 'huber' or "
             f"'cauchy', not {loss!r}."
         )
-    return loss
+    return None if loss is None else description_of(loss)

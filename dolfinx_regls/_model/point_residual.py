@@ -1,5 +1,8 @@
 """Sensor data as the user states it."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
@@ -7,9 +10,28 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._mpi.collective import Array
-from .losses import Loss, checked_loss
+from .._mpi.collective import Array, Indices
+from .description import ResidualDescription
+from .losses import Loss, LossDescription, checked_loss
 from .residual import checked_expression
+
+
+@dataclass(frozen=True, eq=False)
+class SensorDescription(ResidualDescription):
+    """A `PointResidual`, without its weight. A datum is what one point shows at one time.
+
+    Attributes:
+        points: As (n, 3).
+        point_of: The index of each datum's point.
+        times: The time of each datum, or None.
+        read_data: Gives d and 1/σ as they are now, as (data, components); 0 where d is missing.
+    """
+
+    points: Array
+    point_of: Indices
+    times: Array | None
+    read_data: Callable[[], tuple[Array, Array]]
+    loss: LossDescription | None
 
 
 class PointResidual(FixedArguments):
@@ -70,6 +92,14 @@ class PointResidual(FixedArguments):
         self._leading = self._leading_shape()
         self._data()
 
+    def _hand_over(self) -> ResidualDescription:
+        leading, times = self._leading, self._times
+        point_of = np.broadcast_to(np.arange(len(self._points)), leading).ravel()
+        if times is not None:
+            along_first_axis = times.reshape((-1,) + (1,) * (len(leading) - 1))
+            times = np.broadcast_to(along_first_axis, leading).ravel()
+        return SensorDescription(self.expr, self._points, point_of, times, self._data, self._loss)
+
     def _leading_shape(self) -> tuple[int, ...]:
         """(n,) for a table with one row for each point, or (times, n)."""
         count, shape, times = len(self._points), self.expr.ufl_shape, self._times
@@ -86,7 +116,7 @@ class PointResidual(FixedArguments):
         return (count,)
 
     def _data(self) -> tuple[Array, Array]:
-        """d and 1/σ as they are now, as (data, components); both are 0 where d is missing."""
+        """Check `values` and `sigma`, and give them as `SensorDescription.read_data` does."""
         leading, shape = self._leading, self.expr.ufl_shape
         values, sigma = _checks.reals("values", self.values), _checks.reals("sigma", self.sigma)
         full = (*leading, *shape)

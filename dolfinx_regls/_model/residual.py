@@ -1,5 +1,6 @@
 """The terms of the objective as the user states them."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import ufl
@@ -10,7 +11,17 @@ from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
 from .._mpi.collective import Array
-from .losses import Loss, checked_loss
+from .description import ResidualDescription
+from .losses import Loss, LossDescription, checked_loss
+
+
+@dataclass(frozen=True, eq=False)
+class IntegralDescription(ResidualDescription):
+    """A `Residual`, without its weight."""
+
+    measure: ufl.Measure
+    at: Array | None
+    loss: LossDescription | None
 
 
 class Residual(FixedArguments):
@@ -68,6 +79,9 @@ class Residual(FixedArguments):
             )
         _checks.number("weight", value.value if isinstance(value, fem.Constant) else value)
         self._weight = value
+
+    def _hand_over(self) -> ResidualDescription:
+        return IntegralDescription(self.expr, self.measure, self._at, self._loss)
 
 
 def checked_expression(expr: Any) -> ufl.core.expr.Expr:

@@ -1,6 +1,7 @@
 """The state equations as the user states them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,12 +14,37 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms import symbolic
+from .._forms import compat, symbolic
 from .._mpi.collective import Array, warn
 from .._petsc.options import Options, OptionValue
 from .validation import check_conditions, check_holder, same_space
 
 NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[fem.Function]
+
+
+@dataclass(frozen=True, eq=False)
+class Stepping:
+    """What a `TransientState` adds to a `State`."""
+
+    y_prev: fem.Function
+    initial: fem.Function
+    times: Array
+    time: fem.Constant | None
+    dt: fem.Constant | None
+    on_step: Callable[[float], object] | None
+
+
+@dataclass(frozen=True, eq=False)
+class StateDescription:
+    """A `State`; with `stepping`, a `TransientState`."""
+
+    F: ufl.Form
+    y: fem.Function
+    bcs: tuple[fem.DirichletBC, ...]
+    linear_solver: str
+    options: Options
+    nullspace: PETSc.NullSpace | Sequence[fem.Function] | None
+    stepping: Stepping | None = None
 
 
 class State(FixedArguments):
@@ -65,6 +91,11 @@ class State(FixedArguments):
             if not nullspace or not all(same_space(vector, y) for vector in nullspace):
                 raise InputError("nullspace must hold one or more Functions in the space of y.")
         self._nullspace = nullspace
+
+    def _hand_over(self) -> StateDescription:
+        return StateDescription(
+            self.F, self.y, self.bcs, self._linear_solver, self._options, self._nullspace
+        )
 
 
 class TransientState(State):
@@ -140,6 +171,12 @@ class TransientState(State):
         if dt is None and on_step is None and np.ptp(steps) > 1e-6 * steps.max():
             warn("The times are uneven, but F is not told the length of each step: pass dt=.")
 
+    def _hand_over(self) -> StateDescription:
+        stepping = Stepping(
+            self.y_prev, self.initial, self.times, self._time, self._dt, self._on_step
+        )
+        return replace(super()._hand_over(), stepping=stepping)
+
 
 def _checked_times(given: ArrayLike) -> Any:
     times = _checks.reals("times", given)
@@ -178,7 +215,6 @@ def _checked_form(F: Any, y: fem.Function) -> ufl.Form:
         raise InputError(f"F is not linear in the test function: {error}") from error
     if not symbolic.contains(expanded, y):
         raise InputError("F does not contain y, so that it cannot determine it.")
-    space = arguments[0].ufl_function_space()
-    if space._cpp_object is not y.function_space._cpp_object:
+    if not compat.is_one_space(arguments[0].ufl_function_space(), y.function_space):
         raise InputError("The test function of F must come from the function space object of y.")
     return F

@@ -51,7 +51,7 @@ def check_conditions(bcs: Any, function: fem.Function, name: str) -> tuple[fem.D
 def same_space(first: fem.Function, second: fem.Function) -> bool:
     """Whether the two number their dofs alike, so that arrays can be copied between them."""
     one, other = first.function_space, second.function_space
-    if one._cpp_object is other._cpp_object:
+    if compat.is_one_space(one, other):
         return True
     if one.mesh is not other.mesh or one.ufl_element() != other.ufl_element():
         return False

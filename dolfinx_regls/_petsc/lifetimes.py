@@ -37,10 +37,14 @@ class Lease:
     """
 
     def __init__(self, comm: MPI.Comm, owner: object, release: Callable[[], None]) -> None:
-        self._comm, self._release = comm, release
+        self.comm, self._release = comm, release
         self._finalizer = weakref.finalize(owner, self.end if comm.size == 1 else lambda: None)
         self._finalizer.atexit = False
         _open.append(self)
+
+    @property
+    def owner_alive(self) -> bool:
+        return self._finalizer.alive
 
     def end(self) -> None:
         self._finalizer.detach()
@@ -53,8 +57,8 @@ def collect(comm: MPI.Comm) -> None:
     if comm.size == 1:
         return
     same = (MPI.IDENT, MPI.CONGRUENT)
-    leases = [lease for lease in list(_open) if MPI.Comm.Compare(lease._comm, comm) in same]
-    holders = total(comm, np.array([lease._finalizer.alive for lease in leases], dtype=float))
+    leases = [lease for lease in list(_open) if MPI.Comm.Compare(lease.comm, comm) in same]
+    holders = total(comm, np.array([lease.owner_alive for lease in leases], dtype=float))
     for lease, count in zip(leases, holders, strict=True):
         if count == 0:
             lease.end()

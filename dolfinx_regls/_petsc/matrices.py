@@ -84,13 +84,13 @@ class Sparse:
 
 class _Shell:
     def __init__(self, product: Product, transposed: Product) -> None:
-        self._product, self._transposed = product, transposed
+        self.product, self.transposed = product, transposed
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._product(x.array_r)
+        y.array_w[:] = self.product(x.array_r)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._transposed(x.array_r)
+        y.array_w[:] = self.transposed(x.array_r)
 
 
 def shell(
@@ -106,7 +106,7 @@ def shell(
 def as_product(matrix: PETSc.Mat, transpose: bool = False) -> Product:
     """The matrix as a function of arrays, which skips PETSc where the matrix is our shell."""
     if matrix.getType() == "python" and isinstance(context := matrix.getPythonContext(), _Shell):
-        return context._transposed if transpose else context._product
+        return context.transposed if transpose else context.product
     wrapped = Sparse(matrix)
     return lambda x: wrapped.apply(x, transpose).copy()
 

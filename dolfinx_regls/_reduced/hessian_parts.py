@@ -38,7 +38,7 @@ class HessianParts:
                     self.parameters.append(np.zeros(layout.size))
                     layout.part(self.parameters[-1], variable)[step, index : index + 1] = 1.0
                 continue
-            parts = regularising_parts(solution.snapshot, solution.weights, variable)
+            parts = regularising_parts(solution.evaluations, solution.weights, variable)
             if not parts:
                 self.destroy()
                 raise InputError(

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._errors import InputError
 from .._forms.variables import Values, Variable, label
-from .._model.control import Control
+from .._model.control import ControlDescription
 from .._mpi.collective import Array, anywhere
 from .._states.dirichlet import Dirichlet
+from .control_series import read_series, store_series
 
 
 class Layout:
@@ -18,7 +19,7 @@ class Layout:
         pinned: The entries of u that `Control.bcs` fix.
     """
 
-    def __init__(self, controls: Mapping[Control, Variable]) -> None:
+    def __init__(self, controls: Mapping[ControlDescription, Variable]) -> None:
         self._controls = controls
         self.variables = list(controls.values())
         ends = np.cumsum([variable.depth * variable.size for variable in self.variables])
@@ -50,19 +51,19 @@ class Layout:
         u = np.empty(self.size)
         for control, variable in self._controls.items():
             part, pins = self.part(u, variable), self.pins[variable]
-            part[:] = control._current(variable)
+            part[:] = read_series(variable)
             part[:, pins.dofs] = pins.values()
             if anywhere(variable.comm, not np.isfinite(part).all()):
                 raise InputError(f"There is NaN or infinity in the start: the {label(control.u)}.")
         return u
 
     def write(self, u: Array) -> None:
-        for control, variable in self._controls.items():
-            control._assign(variable, self.part(u, variable))
+        for variable in self.variables:
+            store_series(variable, self.part(u, variable))
 
     def bounds(self) -> tuple[Array, Array] | None:
         """The bounds as they are now. Pinned dofs have none."""
-        given = {var: control._local_bounds() for control, var in self._controls.items()}
+        given = {var: control.read_bounds() for control, var in self._controls.items()}
         if all(pair is None for pair in given.values()):
             return None
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)

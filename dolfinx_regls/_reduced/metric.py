@@ -10,9 +10,9 @@ from .._forms.variables import Variable
 from .._mpi.collective import Array, Mask, anywhere, dot, largest
 from .._optimizer.metric import ColumnScaling
 from .._petsc.matrices import Product, shell, vector
+from .._terms.evaluation import Evaluation
 from .._terms.term import Curvature, Term
 from .._workspace.blocks import mass_diagonal
-from .._workspace.workspace import Snapshot
 from .layout import Layout
 from .regulariser import Regulariser
 from .system import System
@@ -109,16 +109,15 @@ class ControlMetric:
 
 
 def regularising_parts(
-    snapshot: Snapshot, weights: Mapping[Term, float], variable: Variable
+    evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], variable: Variable
 ) -> dict[Term, tuple[float, Curvature]]:
     """The terms in this field alone, with their weights for one unit of time or for all."""
     parts = {}
     for term, weight in weights.items():
         if not variable.is_field or term.variables != [variable]:
             continue
-        if (term.over_all_steps or not variable.timed) and (part := term.curvature(snapshot)):
-            duration = 1.0 if variable.timed else sum(factor for _, factor in term.levels)
-            parts[term] = (weight * duration, part)
+        if part := term.curvature(evaluations[term]):
+            parts[term] = (weight * part.duration, part)
     return parts
 
 
@@ -144,7 +143,7 @@ class MetricFactory:
 
     def at(
         self,
-        snapshot: Snapshot,
+        evaluations: Mapping[Term, Evaluation],
         weights: Mapping[Term, float],
         objective: float,
         gradient: Array,
@@ -156,7 +155,9 @@ class MetricFactory:
         for variable in layout.variables:
             factors = clock.steps if clock and variable.timed else np.ones(1)
             bare = np.ones(variable.size, dtype=bool)
-            if self._kind == "auto" and (parts := regularising_parts(snapshot, weights, variable)):
+            if self._kind == "auto" and (
+                parts := regularising_parts(evaluations, weights, variable)
+            ):
                 if variable not in self._regularisers:
                     self._regularisers[variable] = Regulariser(variable)
                 regulariser = self._regularisers[variable]

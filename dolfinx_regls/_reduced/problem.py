@@ -13,6 +13,7 @@ from .._errors import InputError, ReglsError
 from .._fixed import FixedArguments
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._model.control import Control
+from .._model.description import description_of
 from .._model.point_residual import PointResidual
 from .._model.residual import Residual
 from .._model.state import State, TransientState
@@ -88,7 +89,9 @@ class Problem(FixedArguments):
         if self._reduced is None or geometry != self._geometry:
             self._release()
             lifetimes.collect(self._mesh.comm)
-            system = System(self.states, self.controls, self.residuals, self._budget)
+            states = [description_of(state) for state in self.states]
+            controls = [description_of(control) for control in self.controls]
+            system = System(states, controls, self.residuals, self._budget)
             self._reduced, self._geometry = Reduced(system, self._metric), geometry
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
         return self._reduced

@@ -1,7 +1,7 @@
 """The reduced problem in the form that the optimiser asks for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from .._mpi.lifeline import Lifeline
 from .._optimizer.protocol import Metric
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import like, shell, vector
+from .._terms.evaluation import Evaluation
+from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
 from .layout import Layout
@@ -60,28 +62,33 @@ class Reduced:
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         return self._bounds
 
-    def evaluate(self, u: PETSc.Vec, near: Any, *, learn: bool = True) -> "Solution":
-        """With `learn`, terms build on what they know at `near`, and losses take in the step."""
+    def evaluate(self, u: PETSc.Vec, near: Any, *, as_step: bool = True) -> "Solution":
+        """Solve the states at u, starting from the `Solution` `near` if there is one.
+
+        With `as_step`, terms build on what they know at `near`, and losses take in the step.
+        """
         workspace = self.system.workspace
         workspace.cache.age(everything=False)
         self.tally.state_solves += 1
         snapshot = Snapshot(workspace, Values(workspace.variables))
         self.layout.spread(u.array_r, snapshot.values)
         self.sweeps.forward(snapshot, near and near.snapshot.values, self._given)
+        evaluations = {term: term.at(snapshot) for term in self.weights}
+        earlier: Mapping[Term, Evaluation] = near.evaluations if near and as_step else {}
         with np.errstate(all="ignore"):
-            for term in self.weights if near and learn else ():
-                term.carry(near.snapshot, snapshot)
-            values = total(self.comm, np.array([term.value(snapshot) for term in self.weights]))
-        for term, value in zip(self.weights, values, strict=True):
+            for term, before in earlier.items():
+                evaluations[term].extrapolate_from(before)
+            shares = np.array([evaluation.value() for evaluation in evaluations.values()])
+            values = dict(zip(evaluations, total(self.comm, shares).tolist(), strict=True))
+        for term, value in values.items():
             if self.weights[term] and not math.isfinite(value):
                 if near is None:
                     raise InputError(f"{term.name} is NaN or infinite at the start.")
                 raise StateSolveError(f"{term.name} is NaN or infinite.")
-        solution = Solution(
-            self, u, snapshot, dict(zip(self.weights, values.tolist(), strict=True))
-        )
-        for term in solution.weights if near and learn else ():
-            term.follow(near.snapshot, snapshot, uphill=solution.objective > near.objective)
+        solution = Solution(self, u, snapshot, evaluations, values)
+        for term in solution.weights if earlier else ():
+            uphill = solution.objective > near.objective
+            evaluations[term].learn_from_step(earlier[term], uphill=uphill)
         return solution
 
 
@@ -90,13 +97,20 @@ class Solution:
 
     Attributes:
         weights: The terms that count, with their weights.
+        evaluations: Each term at this point.
         values: The value of each term without its weight.
     """
 
     def __init__(
-        self, reduced: Reduced, u: PETSc.Vec, snapshot: Snapshot, values: Mapping[Term, float]
+        self,
+        reduced: Reduced,
+        u: PETSc.Vec,
+        snapshot: Snapshot,
+        evaluations: Mapping[Term, Evaluation],
+        values: Mapping[Term, float],
     ) -> None:
         self.reduced, self.u, self.snapshot, self.values = reduced, u, snapshot, values
+        self.evaluations = evaluations
         self.weights = {term: weight for term, weight in reduced.weights.items() if weight}
         self.objective = float(sum(weight * values[term] for term, weight in self.weights.items()))
 
@@ -105,7 +119,8 @@ class Solution:
         if abs(difference) > 1e-11 * self.objective:
             return difference
         shares = [
-            w * term.decrease(self.snapshot, other.snapshot) for term, w in self.weights.items()
+            weight * self.evaluations[term].decrease_to(other.evaluations[term])
+            for term, weight in self.weights.items()
         ]
         return float(self.reduced.comm.allreduce(sum(shares)))
 
@@ -118,7 +133,7 @@ class Derivatives:
 
     def __init__(self, solution: Solution, weights: Mapping[Term, float] | None = None) -> None:
         self._reduced, self._solution = solution.reduced, solution
-        self.snapshot = solution.snapshot
+        self.snapshot, self._evaluations = solution.snapshot, solution.evaluations
         self.weights = solution.weights if weights is None else weights
         self._layout, self._comm = self._reduced.layout, self._reduced.comm
 
@@ -144,7 +159,7 @@ class Derivatives:
         duals = self._zeros()
         with np.errstate(all="ignore"):
             for term, weight in self.weights.items():
-                term.add_gradient(self.snapshot, weight, duals)
+                self._evaluations[term].add_gradient(weight, duals)
         # How far J moves if every value is off by the accuracy of its solve.
         errors = dict.fromkeys(duals.arrays, 1e-15) | {
             equation.y: equation.accuracy for equation in self._reduced.system.equations
@@ -167,7 +182,7 @@ class Derivatives:
     def _weighted(self, change: Values) -> Values:
         duals = self._zeros()
         for term, weight in self.weights.items():
-            term.add_gauss_newton(self.snapshot, weight, change, duals)
+            self._evaluations[term].add_gauss_newton(weight, change, duals)
         return duals
 
     def curvature(self, direction: Array) -> float:
@@ -183,31 +198,31 @@ class Derivatives:
 
         return shell(self._comm, (self._layout.size, self._layout.size), product)
 
+    def _rows(self) -> dict[Term, Rows]:
+        return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
+
     def jacobian(self, tolerance: float) -> PETSc.Mat:
-        terms = self.weights.items()
-        ends = np.cumsum([0, *(term.row_count for term in self.weights)])
+        blocks = self._rows().values()
+        ends = np.cumsum([0, *(block.count for block in blocks)])
 
         def product(direction: Array) -> Array:
             change = self._tangent(direction, tolerance)
-            parts = [term.push_rows(self.snapshot, weight, change) for term, weight in terms]
-            return np.concatenate([np.empty(0), *parts])
+            return _joined(block.tangent(change) for block in blocks)
 
         def transposed(rows: Array) -> Array:
             duals = self._zeros()
-            for (term, weight), start, end in zip(terms, ends[:-1], ends[1:], strict=True):
-                term.pull_rows(self.snapshot, weight, rows[start:end], duals)
+            for block, start, end in zip(blocks, ends[:-1], ends[1:], strict=True):
+                block.adjoint(rows[start:end], duals)
             return self._adjoint(duals, tolerance)
 
         return shell(self._comm, (int(ends[-1]), self._layout.size), product, transposed)
 
     def residual(self) -> PETSc.Vec:
-        parts = [term.rows(self.snapshot, weight) for term, weight in self.weights.items()]
-        return vector(self._comm, np.concatenate([np.empty(0), *parts]))
+        return vector(self._comm, _joined(block.residual() for block in self._rows().values()))
 
     def residual_towards(self, other: Solution) -> Array:
         """R at `other` minus R here."""
-        parts = [t.rows_towards(self.snapshot, other.snapshot, w) for t, w in self.weights.items()]
-        return np.concatenate([np.empty(0), *parts])
+        return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
 
     def without_states(self, direction: Array) -> Array:
         """GᵀG direction, if the terms hold controls only."""
@@ -218,5 +233,9 @@ class Derivatives:
     def metric(self) -> Metric:
         objective, gradient = self._solution.objective, self.gradient.array_r
         return self._reduced.metrics.at(
-            self.snapshot, self.weights, objective, gradient, self.curvature
+            self._evaluations, self.weights, objective, gradient, self.curvature
         )
+
+
+def _joined(parts: Iterable[Array]) -> Array:
+    return np.concatenate([np.empty(0), *parts])

@@ -6,17 +6,12 @@ from graphlib import CycleError, TopologicalSorter
 from .._errors import InputError
 from .._forms import symbolic
 from .._forms.variables import FunctionOrConstant, Level, Variable, label
-from .._model.control import Control
-from .._model.point_residual import PointResidual
-from .._model.residual import Residual
-from .._model.state import State, TransientState
+from .._model.control import ControlDescription
+from .._model.state import StateDescription
 from .._model.validation import check_mesh, check_no_views
 from .._states.equation import Equation
-from .._terms.assembled import integral_terms
-from .._terms.kinds.integral_terms import squared
-from .._terms.kinds.matern_term import MaternPrior, MaternTerm
-from .._terms.kinds.point_term import PointTerm
-from .._terms.term import Term
+from .._terms.kinds import AnyResidual, draft_of
+from .._terms.term import Draft, Term
 from .._workspace.clock import Clock
 from .._workspace.workspace import Workspace
 
@@ -35,27 +30,26 @@ class System:
 
     def __init__(
         self,
-        states: Sequence[State],
-        controls: Sequence[Control],
-        residuals: Sequence[Residual | PointResidual],
+        states: Sequence[StateDescription],
+        controls: Sequence[ControlDescription],
+        residuals: Sequence[AnyResidual],
         budget: float,
     ) -> None:
         self.mesh = mesh = states[0].y.function_space.mesh
         self.comm = mesh.comm
-        transient = [state for state in states if isinstance(state, TransientState)]
-        self.clock = Clock(mesh, transient) if transient else None
+        transient = {state: state.stepping for state in states if state.stepping is not None}
+        self.clock = Clock(mesh, list(transient.values())) if transient else None
         self.controls = {control: self._control_variable(control) for control in controls}
         unknowns = {state: self._state_variable(state) for state in states}
         previous = [
-            Variable(state.y_prev, mesh, first=0, previous_of=unknowns[state])
-            for state in transient
+            Variable(stepping.y_prev, mesh, first=0, previous_of=unknowns[state])
+            for state, stepping in transient.items()
         ]
         variables = [*self.controls.values(), *unknowns.values(), *previous]
-        self.initials = {unknowns[state]: state.initial for state in transient}
-        names = {residual: f"residuals[{index}]" for index, residual in enumerate(residuals)}
-        squares = {r: squared(r, name) for r, name in names.items() if isinstance(r, Residual)}
-        forms = [*(state.F for state in states), *squares.values()]
-        self.data = self._find_data(variables, forms, [residual.expr for residual in residuals])
+        self.initials = {unknowns[state]: steps.initial for state, steps in transient.items()}
+        drafts = {r: draft_of(r, f"residuals[{index}]") for index, r in enumerate(residuals)}
+        forms = [state.F for state in states] + [f for d in drafts.values() for f in d.forms]
+        self.data = self._find_data(variables, forms, [draft.expr for draft in drafts.values()])
         self.workspace = workspace = Workspace(mesh, variables, self.clock, budget)
         self.equations = _in_order(
             [
@@ -65,18 +59,15 @@ class System:
                 for index, (state, y) in enumerate(unknowns.items())
             ]
         )
-        self.terms: dict[Term, Residual | PointResidual] = {}
-        for residual, name in names.items():
-            if isinstance(residual, MaternPrior):
-                self.terms[MaternTerm(workspace, residual, name)] = residual
-            elif isinstance(residual, Residual):
-                for term in integral_terms(workspace, residual, squares[residual], name):
-                    self.terms[term] = residual
-            else:
-                self.terms[PointTerm(workspace, residual, name)] = residual
         self.starts = self._initial_variables()
+        timed = self._following_time(list(drafts.values()))
+        self.terms: dict[Term, AnyResidual] = {
+            term: residual
+            for residual, draft in drafts.items()
+            for term in draft.build(workspace, bool(_among(draft.inputs, timed)))
+        }
         self._check_controls_appear()
-        self._place_in_time()
+        self._check_steady_states(timed)
         self.schedule: list[tuple[Equation, Level]] = [
             (equation, level)
             for level in [None, *range(self.clock.last + 1 if self.clock else 0)]
@@ -84,16 +75,16 @@ class System:
             if equation.y.timed == (level is not None)
         ]
 
-    def _control_variable(self, control: Control) -> Variable:
+    def _control_variable(self, control: ControlDescription) -> Variable:
         if not control.per_step:
             return Variable(control.u, self.mesh)
         if self.clock is None:
             raise InputError("A control with per_step=True needs a TransientState.")
         return Variable(control.u, self.mesh, first=1, depth=self.clock.last)
 
-    def _state_variable(self, state: State) -> Variable:
-        if isinstance(state, TransientState):
-            return Variable(state.y, self.mesh, first=0, depth=len(state.times))
+    def _state_variable(self, state: StateDescription) -> Variable:
+        if state.stepping is not None:
+            return Variable(state.y, self.mesh, first=0, depth=len(state.stepping.times))
         return Variable(state.y, self.mesh)
 
     def _find_data(
@@ -135,30 +126,28 @@ class System:
                     "boundary value, initial value or residual has a derivative by it."
                 )
 
-    def _place_in_time(self) -> None:
-        steady = [equation for equation in self.equations if not equation.y.timed]
+    def _following_time(self, drafts: Sequence[Draft]) -> list[FunctionOrConstant]:
+        """What changes from step to step, as far as that decides whether a part is steady."""
+        if self.clock is None:
+            return []
         timed = [variable.holder for variable in self.workspace.variables if variable.timed]
-
-        def among(
-            holders: Sequence[FunctionOrConstant], others: Sequence[FunctionOrConstant]
-        ) -> list[FunctionOrConstant]:
-            return [holder for holder in holders if any(holder is other for other in others)]
-
-        all_inputs = [part.inputs for part in steady] + [part.inputs for part in self.terms]
-        unclear = [inputs for inputs in all_inputs if not among(inputs, timed)]
-        suspects = [holder for inputs in (*unclear, self.initials.values()) for holder in inputs]
-        moving = self.clock.moving(among(self.data, suspects)) if self.clock else []
-        if among(list(self.initials.values()), moving):
+        parts = [equation.inputs for equation in self.equations if not equation.y.timed]
+        parts += [draft.inputs for draft in drafts]
+        initials = list(self.initials.values())
+        suspects = [holder for inputs in parts if not _among(inputs, timed) for holder in inputs]
+        moving = self.clock.moving(_among(self.data, suspects + initials))
+        if _among(initials, moving):
             raise InputError("on_step changes the Function given as initial: pass a copy of it.")
-        for equation in steady:
+        return timed + moving
+
+    def _check_steady_states(self, timed: Sequence[FunctionOrConstant]) -> None:
+        for equation in self.equations:
             sources = [source.holder for source in equation.sources]
-            if found := among([*equation.inputs, *sources], [*timed, *moving]):
+            if not equation.y.timed and (found := _among([*equation.inputs, *sources], timed)):
                 raise InputError(
                     f"{equation.name} is steady but depends on the {label(found[0])}, which "
                     "changes in time."
                 )
-        for term in self.terms:
-            term.schedule(timed=bool(among(term.inputs, [*timed, *moving])))
 
     @property
     def affine(self) -> bool:
@@ -174,6 +163,13 @@ class System:
         for plan in self.workspace.plans.values():
             if plan.near_nullspace is not None:
                 plan.near_nullspace.destroy()
+
+
+def _among(
+    holders: Sequence[FunctionOrConstant], others: Sequence[FunctionOrConstant]
+) -> list[FunctionOrConstant]:
+    """By identity, since UFL gives == another meaning."""
+    return [holder for holder in holders if any(holder is other for other in others)]
 
 
 def _in_order(equations: Sequence[Equation]) -> list[Equation]:

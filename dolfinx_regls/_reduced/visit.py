@@ -32,7 +32,7 @@ def check_constant_in_time(system: System, layout: Layout) -> None:
             lambda: [np.array([residual.weight for residual in system.terms.values()])]
         ),
         "A bound changes in time, but bounds hold for all steps alike.": (
-            lambda: [b for control in system.controls for b in control._local_bounds() or ()]
+            lambda: [b for control in system.controls for b in control.read_bounds() or ()]
         ),
         "The bcs of a Control change in time, but pin all steps alike.": (
             lambda: [pins.values() for pins in layout.pins.values()]

@@ -8,7 +8,7 @@ from .._forms import symbolic
 from .._forms.measures import check_subdomains
 from .._forms.quadrature import with_fixed_rules
 from .._forms.variables import Level, Values, Variable
-from .._model.state import State
+from .._model.state import StateDescription
 from .._mpi.collective import Array, anywhere, total
 from .._petsc.linear_solver import TIGHT, LinearSolver
 from .._workspace.blocks import Block
@@ -30,7 +30,9 @@ class Equation:
         affine: Whether it is affine in y and x together.
     """
 
-    def __init__(self, workspace: Workspace, state: State, y: Variable, name: str) -> None:
+    def __init__(
+        self, workspace: Workspace, state: StateDescription, y: Variable, name: str
+    ) -> None:
         self._workspace, self.y, self.name = workspace, y, name
         F = with_fixed_rules(state.F)
         check_subdomains(y.mesh, F, f"F of {name}")
@@ -74,7 +76,7 @@ class Equation:
         self._newton = None
         if not self.linear:
             self._newton = Newton(
-                y.comm, y.size, state._options, self._residual, self._linearize, self._correct
+                y.comm, y.size, state.options, self._residual, self._linearize, self._correct
             )
 
     @property

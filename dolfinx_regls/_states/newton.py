@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
@@ -21,6 +22,12 @@ if PETSc.Sys.getVersion() < (3, 24):
     _DEFAULTS["snes_linesearch_maxstep"] = 1e300
 
 
+def _weakly(method: Any) -> Callable[..., Any]:
+    """A bound method as a callback for PETSc, whose hold on it must not keep its object alive."""
+    function, owner = method.__func__, weakref.proxy(method.__self__)
+    return lambda *arguments: function(owner, *arguments)
+
+
 class Newton:
     """Solves residual(y) = 0. The linear solves go through our checked `LinearSolver`."""
 
@@ -38,26 +45,30 @@ class Newton:
         self._y, self._f = vector(comm, np.zeros(size)), vector(comm, np.zeros(size))
         self._snes: PETSc.SNES | None = None
         self._correct = correct
-        me = self._me = weakref.proxy(self)  # PETSc's hold on callbacks must not keep this alive
-        self._jacobian = lambda _, y, *matrices: me._linearize(me._solver, y.array_r)
+        self._jacobian = _weakly(self._assemble_jacobian)
 
     def _create(self, full_steps: bool) -> PETSc.SNES:
         snes = PETSc.SNES().create(self._y.comm)
         snes.setOptionsPrefix(self._options.prefix)
-        me = self._me
-        snes.setFunction(lambda _, y, f: me._function(y, f), self._f)
+        snes.setFunction(_weakly(self._function), self._f)
         snes.setJacobian(self._jacobian, self._solver.mat)
         # The user's KSP options are meant for the real solver behind this one.
         snes.ksp.setOptionsPrefix("regls_newton_shell_")
         snes.ksp.setType("preonly")
-        precondition(snes.ksp, lambda f: me._correct(me._solver, f))
+        precondition(snes.ksp, _weakly(self._correction))
         defaults = _DEFAULTS | ({"snes_linesearch_type": "basic"} if full_steps else {})
         with self._options.active(defaults), self._options.blamed():
             snes.setFromOptions()
         return snes
 
-    def _function(self, y: PETSc.Vec, f: PETSc.Vec) -> None:
+    def _function(self, _: PETSc.SNES, y: PETSc.Vec, f: PETSc.Vec) -> None:
         f.array_w[:] = self._residual(y.array_r)
+
+    def _assemble_jacobian(self, _: PETSc.SNES, y: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
+        self._linearize(self._solver, y.array_r)
+
+    def _correction(self, residual: Array) -> Array:
+        return self._correct(self._solver, residual)
 
     def solve(self, start: Array, solver: LinearSolver, *, full_steps: bool = False) -> Array:
         """Iterate from `start`, assembling into `solver`; or raise StateSolveError.

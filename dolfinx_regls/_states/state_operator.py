@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._forms import symbolic
 from .._forms.variables import Variable
-from .._model.state import State
+from .._model.state import StateDescription
 from .._mpi.collective import Array, anywhere, digest
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import vector
@@ -29,27 +29,27 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         self,
         workspace: Workspace,
         form: ufl.Form,
-        state: State,
+        state: StateDescription,
         y: Variable,
         boundary: Dirichlet,
         *,
         linear: bool,
     ) -> None:
-        options, null_vectors = state._options, _null_vectors(state, y)
+        options, null_vectors = state.options, _null_vectors(state, y)
         # SNES holds on to its matrix, and a user's ILU depends on the pattern.
         drop_zeros = linear and is_lagrange(y) and options.get("pc_type") is None
         kind = (
             drop_zeros,
             symbolic.identity(form),
             digest(workspace.comm, [boundary.dofs, *null_vectors]),
-            (state._linear_solver, options.prefix, tuple(sorted(options.values.items()))),
+            (state.linear_solver, options.prefix, tuple(sorted(options.values.items()))),
         )
         super().__init__(workspace, kind, symbolic.inputs(form))
         self._symbolic, self._bcs, self._y = form, boundary.bcs, y
         self._assembler, self._sparsity = workspace.assembler, symbolic.sparsity(form)
         self._drop_zeros_for = kind if drop_zeros else None
         if kind not in workspace.plans:
-            plan = workspace.plans[kind] = make_plan(y, state._linear_solver, options)
+            plan = workspace.plans[kind] = make_plan(y, state.linear_solver, options)
             plan.tally = workspace.tally
             plan.nullspace = NullSpace(workspace.comm, null_vectors) if null_vectors else None
             if plan.methods[0] == "iterative":
@@ -94,8 +94,8 @@ def is_lagrange(variable: Variable) -> bool:
     return not element.is_mixed and element.family_name == "P" and not element.discontinuous
 
 
-def _null_vectors(state: State, y: Variable) -> list[Array]:
-    given = state._nullspace
+def _null_vectors(state: StateDescription, y: Variable) -> list[Array]:
+    given = state.nullspace
     if given is None:
         return []
     if not isinstance(given, PETSc.NullSpace):

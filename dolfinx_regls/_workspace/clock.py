@@ -8,14 +8,14 @@ from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms.variables import FunctionOrConstant, entries
-from .._model.state import TransientState
+from .._model.state import Stepping
 from .._mpi.collective import Array, Mask, anywhere, local_digest, together, total
 
 
 class Clock:
     """Sets `time` and `dt` and calls `on_step` for all transient states, which share one grid."""
 
-    def __init__(self, mesh: Mesh, states: Sequence[TransientState]) -> None:
+    def __init__(self, mesh: Mesh, states: Sequence[Stepping]) -> None:
         self._comm, self._nodes = mesh.comm, mesh.geometry.x
         self.times: Array = states[0].times
         self.steps = _step_lengths(self.times)
@@ -24,10 +24,10 @@ class Clock:
             other = state.times
             if other.shape != self.times.shape or np.abs(other - self.times).max() > self.slack:
                 raise InputError("All transient states of a problem must have the same times.")
-        self._time = [state._time for state in states if state._time is not None]
-        self._dt = [state._dt for state in states if state._dt is not None]
+        self._time = [state.time for state in states if state.time is not None]
+        self._dt = [state.dt for state in states if state.dt is not None]
         self.constants = self._time + self._dt
-        hooks = [state._on_step for state in states if state._on_step is not None]
+        hooks = [state.on_step for state in states if state.on_step is not None]
         self.hooks = [hook for index, hook in enumerate(hooks) if hook not in hooks[:index]]
 
     @property

@@ -100,7 +100,6 @@ class Snapshot:
 
     def __init__(self, workspace: Workspace, values: Values) -> None:
         self.workspace, self.values = workspace, values
-        self.memo: dict[Hashable, Any] = {}
         self._keys: Keys = {}
         self._data_keys = workspace.data_keys
 

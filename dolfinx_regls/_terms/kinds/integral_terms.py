@@ -1,7 +1,7 @@
-"""The term of one integral, from its values at quadrature points."""
+"""The terms of a `Residual`: one for each integral of its measure."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 import scipy.sparse
@@ -10,16 +10,30 @@ from petsc4py import PETSc
 
 from ..._errors import InputError
 from ..._forms.quadrature import with_fixed_rules
-from ..._forms.variables import Level, Values
-from ..._model.residual import Residual
-from ..._mpi.collective import Array, digest
+from ..._forms.variables import Level
+from ..._model.residual import IntegralDescription
+from ..._mpi.collective import digest
 from ..._petsc.matrices import Product, from_rows
 from ..._workspace.workspace import Snapshot, Workspace
+from ..assembled import AssembledEvaluation, SquareForms
+from ..evaluation import Evaluation
+from ..quantity import SampledExpression
 from ..samplers import CellSampler, Sampler, facet_sampler
-from ..term import Curvature, Term
+from ..samples import Samples
+from ..term import Curvature, Draft, Term
+from ..timing import LevelSum
 
 
-def squared(residual: Residual, name: str) -> ufl.Form:
+def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
+    form = _squared(residual, name)
+
+    def build(workspace: Workspace, timed: bool) -> list[Term]:
+        return [IntegralTerm(workspace, residual, part, name, timed) for part in form.integrals()]
+
+    return Draft(residual.expr, build, [form])
+
+
+def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
     """∫|expr|² with fixed quadrature rules."""
     try:
         form = ufl.inner(residual.expr, residual.expr) * residual.measure
@@ -37,57 +51,46 @@ def squared(residual: Residual, name: str) -> ufl.Form:
 
 
 class IntegralTerm(Term):
-    """One integral, at one level or summed over several, from its values at quadrature points."""
+    """One integral, at one level or summed over several, sampled at its quadrature points.
+
+    Attributes:
+        forms: For a plain square over cells, the forms that stand in for the samples.
+    """
 
     def __init__(
-        self, workspace: Workspace, residual: Residual, integral: ufl.Integral, name: str
+        self,
+        workspace: Workspace,
+        residual: IntegralDescription,
+        integral: ufl.Integral,
+        name: str,
+        timed: bool,
     ) -> None:
         mesh, kind = workspace.mesh, integral.integral_type()
         sampler: Sampler = (CellSampler if kind == "cell" else facet_sampler)(mesh, integral)
-        super().__init__(workspace, residual.expr, sampler, name, residual._loss)
-        self._at = residual._at
-        self.dimension = max(mesh.topology.dim - (kind == "exterior_facet"), 1)
+        self._quantity = SampledExpression(workspace, residual.expr, sampler, name)
+        self._timing = LevelSum(workspace.clock, name, timed=timed, at=residual.at)
+        super().__init__(name, Samples(self._quantity, self._timing), residual.loss)
+        self._dimension = max(mesh.topology.dim - (kind == "exterior_facet"), 1)
+        self.forms: SquareForms | None = None
+        if kind == "cell" and residual.loss is None:
+            self.forms = SquareForms(workspace, self._quantity, integral, name)
 
-    def schedule(self, *, timed: bool) -> None:
-        self._spread_over(self._at, timed=timed)
+    def at(self, snapshot: Snapshot) -> Evaluation:
+        if self.forms is None:
+            return super().at(snapshot)
+        return AssembledEvaluation(self._samples, snapshot, self.forms, self._timing.levels)
 
-    @cached_property
-    def measure(self) -> Array:
-        factors = [factor for _, factor in self.levels]
-        return np.outer(factors, self._sampler.weights).reshape(-1, 1)
-
-    def _sample(self, snapshot: Snapshot) -> Array:
-        return np.vstack([self._expression_at(snapshot, level) for level, _ in self.levels])
-
-    def _push(self, snapshot: Snapshot, change: Values) -> Array:
-        return np.vstack([self._push_at(snapshot, level, change) for level, _ in self.levels])
-
-    def _pull(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
-        for (level, _), part in zip(self.levels, np.split(rows, len(self.levels)), strict=True):
-            self._pull_at(snapshot, level, part, duals)
-
-    def curvature(self, snapshot: Snapshot) -> Curvature | None:
-        (block,) = self._row_blocks.values()
-        keys = {snapshot.key(block, level) for level, _ in self.levels}
+    def curvature(self, at: Evaluation) -> Curvature | None:
+        ((field, block),), snapshot = self._quantity.derivatives.items(), at.snapshot
+        if (duration := self._timing.duration(field)) is None:
+            return None
+        keys = {snapshot.key(block, level) for level, _ in self._timing.levels}
         if len(keys) > 1:
             return None
-        level, key, comm = self.levels[0][0], keys.pop(), self._workspace.comm
-
-        @cache
-        def scaling() -> scipy.sparse.csr_array:
-            """√w Q for each sample; over several levels, Q² is their mean."""
-            count, size = len(self._sampler.weights), self._components
-            blocks = np.broadcast_to(np.eye(size), (count, size, size))
-            if self.loss is not None:
-                roots = self._loss_root(self.loss, snapshot).reshape(
-                    len(self.levels), *blocks.shape
-                )
-                factors = np.array([factor for _, factor in self.levels])
-                mean = np.tensordot(factors / factors.sum(), roots @ roots, 1)
-                blocks = np.linalg.cholesky(mean).transpose(0, 2, 1)
-            blocks = np.sqrt(self._sampler.weights)[:, None, None] * blocks
-            layout = (blocks, np.arange(count), np.arange(count + 1))
-            return scipy.sparse.bsr_array(layout, shape=(count * size,) * 2).tocsr()
+        level, key, roots = self._timing.levels[0][0], keys.pop(), at.root()
+        if roots is not None:
+            key += digest(field.comm, [roots])
+        scaling = cache(lambda: self._scaling(at))
 
         def root() -> tuple[int, Product, Product]:
             scale = scaling()
@@ -97,21 +100,36 @@ class IntegralTerm(Term):
                 lambda rows: snapshot.fetch(block, level).apply(rows @ scale, True).copy(),
             )
 
-        if self.loss is not None:
-            key += digest(comm, [self._loss_root(self.loss, snapshot)])
-        return Curvature(
-            (self, key), self.dimension, lambda: self._gram(snapshot, level, scaling), root
-        )
+        def matrix() -> PETSc.Mat:
+            return self._gram(snapshot, level, scaling)
+
+        return Curvature((self, key), duration, self._dimension, matrix, root)
+
+    def _scaling(self, at: Evaluation) -> scipy.sparse.csr_array:
+        """√w Q for each point; over several levels, Q² is their mean."""
+        weights, size = self._quantity.weights, self._quantity.components
+        count = len(weights)
+        blocks = np.broadcast_to(np.eye(size), (count, size, size))
+        if (roots := at.root()) is not None:
+            factors = np.array(self._timing.factors)
+            roots = roots.reshape(len(factors), *blocks.shape)
+            mean = np.tensordot(factors / factors.sum(), roots @ roots, 1)
+            blocks = np.linalg.cholesky(mean).transpose(0, 2, 1)
+        blocks = np.sqrt(weights)[:, None, None] * blocks
+        layout = (blocks, np.arange(count), np.arange(count + 1))
+        return scipy.sparse.bsr_array(layout, shape=(count * size,) * 2).tocsr()
 
     def _gram(
         self, snapshot: Snapshot, level: Level, scaling: Callable[[], scipy.sparse.csr_array]
     ) -> PETSc.Mat:
-        (block,) = self._row_blocks.values()
+        ((field, block),) = self._quantity.derivatives.items()
+        if self.forms is not None:
+            return snapshot.fetch(self.forms.blocks[field, field], level).mat.copy()
         matrix = snapshot.fetch(block, level).mat
         starts, columns, values = matrix.getValuesCSR()
         shape = (len(starts) - 1, matrix.getSize()[1])
         local = scaling() @ scipy.sparse.csr_array((values, columns, starts), shape=shape)
-        rows = from_rows(self._workspace.comm, local, self.variables[0].size)
+        rows = from_rows(field.comm, local, field.size)
         gram = rows.transposeMatMult(rows)
         rows.destroy()
         return gram

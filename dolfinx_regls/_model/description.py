@@ -1,0 +1,29 @@
+"""How the user's objects hand their content to the rest of the package.
+
+A public member could never be changed again. Each class therefore has one private method, which
+returns a frozen dataclass. What the user may assign later is a function in it that reads the
+current value.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import ufl
+
+Description = TypeVar("Description", covariant=True)
+
+
+class Described(Protocol[Description]):
+    def _hand_over(self) -> Description: ...
+
+
+def description_of(part: Described[Description]) -> Description:
+    """What a state, a control, a residual or a loss stands for."""
+    return part._hand_over()  # noqa: SLF001
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualDescription:
+    """What every kind of residual has: the expression that says what it depends on."""
+
+    expr: ufl.core.expr.Expr

@@ -1,0 +1,92 @@
+"""What a term samples."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import ufl
+
+from .._errors import InputError
+from .._forms import symbolic
+from .._forms.variables import Level, Values, Variable
+from .._mpi.collective import Array
+from .._workspace.workspace import Snapshot, Workspace
+from .samplers import RowBlock, Sampler
+
+
+class Quantity(Protocol):
+    """Some numbers at each of this rank's points, at one level at a time.
+
+    Attributes:
+        variables: The states and controls that they depend on.
+        affine: Whether they are affine in those.
+        components: How many there are at each point.
+    """
+
+    variables: list[Variable]
+    affine: bool
+    components: int
+
+    @property
+    def weights(self) -> Array:
+        """The share of the measure that each point stands for."""
+
+    def read(self, snapshot: Snapshot, level: Level) -> Array:
+        """The numbers, as (points, components)."""
+
+    def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
+        """Their change, to first order."""
+
+    def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
+        """The transpose of `tangent`, added to `duals`."""
+
+
+class SampledExpression:
+    """The quantity that a UFL expression is at the points of a sampler.
+
+    Attributes:
+        expr: The expression, with its own derivatives carried out.
+        derivatives: Its derivative by each of the variables.
+    """
+
+    def __init__(
+        self, workspace: Workspace, expr: ufl.core.expr.Expr, sampler: Sampler, name: str
+    ) -> None:
+        self._sampler = sampler
+        self.expr = symbolic.expanded(expr)
+        self.components = int(np.prod(expr.ufl_shape))
+        self.derivatives = {
+            variable: RowBlock(workspace, sampler, slope, variable)
+            for variable in workspace.variables
+            if (slope := symbolic.derivative(self.expr, variable, 0)) is not None
+        }
+        if not self.derivatives:
+            raise InputError(f"The expression of {name} depends on no state and no control.")
+        self.variables = list(self.derivatives)
+        self.affine = not (
+            any(block.per_iterate for block in self.derivatives.values())
+            or symbolic.branches_on(self.expr, [var.holder for var in workspace.variables])
+        )
+
+    @property
+    def weights(self) -> Array:
+        return self._sampler.weights
+
+    @cached_property
+    def _evaluate(self) -> Callable[[], Array]:
+        return self._sampler.prepare(self.expr)
+
+    def read(self, snapshot: Snapshot, level: Level) -> Array:
+        snapshot.load(level)
+        return self._evaluate()[:, :, 0]
+
+    def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
+        rows = np.zeros(len(self.weights) * self.components)
+        for variable, block in self.derivatives.items():
+            rows += snapshot.fetch(block, level).apply(change.at(variable, level))
+        return rows.reshape(-1, self.components)
+
+    def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
+        for variable, block in self.derivatives.items():
+            duals.at(variable, level)[:] += snapshot.fetch(block, level).apply(rows.ravel(), True)

@@ -21,9 +21,9 @@ from .._mpi.collective import Array, anywhere, digest, together
 from .._petsc import lifetimes
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell, vector
+from .borrowed import Visit, data_digest
 from .reduced import Reduced, Solution
 from .system import System
-from .visit import Visit, data_digest
 
 
 class Problem(FixedArguments):

@@ -13,8 +13,8 @@ from .._optimizer.result import Reason, Record
 from .._optimizer.settings import make_settings
 from .._petsc.matrices import vector
 from .._petsc.options import OptionValue
+from .._reduced.borrowed import Visit
 from .._reduced.problem import Problem, check_problem
-from .._reduced.visit import Visit
 from .checkpoint import Checkpoint
 from .interruptions import Watch
 from .log import Log, summary

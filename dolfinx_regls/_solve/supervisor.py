@@ -9,9 +9,9 @@ from .._optimizer.iterate import Iterate
 from .._optimizer.loop import Progress
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings
+from .._reduced.borrowed import Visit, data_digest
 from .._reduced.problem import Problem
 from .._reduced.reduced import Solution
-from .._reduced.visit import Visit, data_digest
 from .checkpoint import Checkpoint
 from .interruptions import Watch
 from .log import Log

@@ -97,9 +97,9 @@ def test_elastic_constants_come_back_from_exact_data(start, linear_solver):
 
 def test_multigrid_gets_the_rigid_body_modes():
     problem, *_ = elastic_bar("amg", 6)
-    with problem._visit() as visit:
-        (equation,) = visit.reduced.system.equations
-        solver = problem._solution(visit).snapshot.fetch(equation.operator, None)
+    with problem._core.borrow() as borrowed:
+        (equation,) = borrowed.reduced.system.equations
+        solver = problem._core.solution(borrowed).snapshot.fetch(equation.operator, None)
         load = np.ones(equation.y.size)
         load[equation.boundary.dofs] = 0.0
         solver.solve(load)

@@ -322,7 +322,7 @@ def test_closed_problem_refuses_work_and_keeps_the_optimum():
 def test_problem_that_is_dropped_unclosed_is_released():
     p = poisson(4, linear_solver="direct")
     solve(p.problem)
-    cache = p.problem._reduced.system.workspace.cache
+    cache = p.problem._core.reduced().system.workspace.cache
     assert cache._pools
     del p
     poisson(2)

@@ -42,7 +42,7 @@ def test_mumps_keeps_a_factor_in_3d_but_not_in_2d():
             regls.State(F, p.y, [p.bc], linear_solver="direct"), p.u, p.residuals
         )
         problem.objective()
-        counts.append(problem._reduced.tally.factorizations)
+        counts.append(problem._core.reduced().tally.factorizations)
     assert counts[0] > counts[1] == 1
 
 
@@ -62,10 +62,10 @@ def test_factor_of_a_distant_matrix_is_replaced(contrast):
         state = regls.State(F * ufl.dx(degree=4), p.y, [p.bc], petsc_options=options)
         problem = regls.Problem(state, p.u, p.residuals)
         problem.objective()
-        before = problem._reduced.tally.factorizations
+        before = problem._core.reduced().tally.factorizations
         p.u.interpolate(lambda x: 1 + np.log(contrast) * np.sin(9 * x[0] * x[1]) ** 2)
         problem.objective()
-        return p.y.x.array, problem._reduced.tally.factorizations - before
+        return p.y.x.array, problem._core.reduced().tally.factorizations - before
 
     found, count = state_and_factorisations({})
     np.testing.assert_allclose(found, state_and_factorisations({"pc_type": "lu"})[0], atol=1e-12)

@@ -12,10 +12,11 @@ from .._forms.variables import FunctionOrConstant, Variable
 from .._mpi.collective import Array, anywhere, total, warn
 from .._optimizer.iterate import Iterate
 from .._petsc.matrices import as_product, random_like
+from .._reduced.core import Core
 from .._reduced.hessian_parts import HessianParts
-from .._reduced.problem import Problem, check_problem
+from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Solution
-from .._solve.result import Shared
+from .._solve.shared import Shared, shared_by
 from .parameter_covariance import covariance_root, warn_of_undetermined
 from .spectrum import dominant_pairs, solve_definite
 
@@ -41,17 +42,17 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
     Raises:
         InputError: If a bound is active, or a Function's prior is missing or singular.
     """
-    check_problem("laplace", problem)
+    core = core_of("laplace", problem)
     rank, samples = (
         _checks.count("rank", rank, minimum=1),
         _checks.count("samples", samples, minimum=2),
     )
-    with problem._visit() as visit:
-        reduced = visit.reduced
+    with core.borrow() as borrowed:
+        reduced = borrowed.reduced
         constants = [variable for variable in reduced.layout.variables if not variable.is_field]
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
-        visit.shown = solution = problem._solution(visit)
+        borrowed.outcome = solution = core.solution(borrowed)
         at = Iterate(reduced, solution, euclidean=False)
         if at.held is not None and anywhere(reduced.comm, at.held.any()):
             raise InputError(
@@ -62,7 +63,7 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         if at.gradient_norm > 0.1 and at.scaled_gradient > 1e-3:
             warn("The controls are not at the optimum; call solve first.")
         parts = HessianParts(solution)
-        return Posterior(problem, solution, parts, rank, samples)._remember(reduced.comm)
+        return shared_by(reduced.comm, Posterior(core, solution, parts, rank, samples))
 
 
 class Posterior(Shared):
@@ -78,9 +79,9 @@ class Posterior(Shared):
     """
 
     def __init__(
-        self, problem: Problem, solution: Solution, parts: HessianParts, rank: int, samples: int
+        self, core: Core, solution: Solution, parts: HessianParts, rank: int, samples: int
     ) -> None:
-        self._problem, self._reduced, self._parts = problem, solution.reduced, parts
+        self._core, self._reduced, self._parts = core, solution.reduced, parts
         self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
         self._mean, self._samples = solution.u.array_r.copy(), samples
         self._prior = as_product(parts.prior.matrix())
@@ -171,7 +172,7 @@ class Posterior(Shared):
         return np.where(self._unbounded, np.inf, variance)
 
     def _check(self, control: FunctionOrConstant) -> Variable:
-        if self._problem._current() is not self._reduced:
+        if self._core.reduced() is not self._reduced:
             raise ReglsError("The mesh has moved since laplace(); call it again.")
         for variable in self._layout.variables:
             if variable.holder is control:
@@ -184,7 +185,7 @@ class Posterior(Shared):
         A per-step control gives a list of Functions, or an array with one row for each step.
         """
         variable = self._check(control)
-        with self._problem._visit():
+        with self._core.borrow():
             if self._variance is None:
                 self._variance = self._variances()
             return variable.copies(np.sqrt(self._layout.part(self._variance, variable)), "std")
@@ -202,7 +203,7 @@ class Posterior(Shared):
         draw += (
             shared.standard_normal(len(self._values)) / np.sqrt(1 + self._values) @ self._vectors
         )
-        with self._problem._visit():
+        with self._core.borrow():
             draw += self._uninformed_sample(seed)
             return variable.copies(self._layout.part(draw, variable), "sample")
 

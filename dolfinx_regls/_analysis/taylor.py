@@ -10,7 +10,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, dot, largest
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like, vector
-from .._reduced.problem import Problem, check_problem
+from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Derivatives, Solution
 
 _STEPS = 5
@@ -50,11 +50,11 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
         problem: The problem; its states keep their values too.
         seed: Chooses the direction.
     """
-    check_problem("taylor_test", problem)
+    core = core_of("taylor_test", problem)
     seed = _checks.count("seed", seed)
-    with problem._visit() as visit:
-        reduced, comm = visit.reduced, visit.reduced.comm
-        base = reduced.evaluate(vector(comm, visit.u), None)
+    with core.borrow() as borrowed:
+        reduced, comm = borrowed.reduced, borrowed.reduced.comm
+        base = reduced.evaluate(vector(comm, borrowed.u), None)
         derivatives = base.linearize()
         direction = _direction(base, derivatives, seed)
         jacobian = derivatives.jacobian(TIGHT)

@@ -9,14 +9,15 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, ReglsError
-from .._model.point_residual import PointResidual
-from .._model.residual import Residual
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
-from .._reduced.problem import Problem, check_problem
+from .._reduced.core import Core
+from .._reduced.problem import Problem, core_of
 from .._solve.log import Log
-from .._solve.result import Result, Shared
+from .._solve.result import Result
+from .._solve.shared import Shared, shared_by
 from .._solve.solve import solve
+from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +78,7 @@ class WeightChoice(Shared):
 
 def choose_weight(
     problem: Problem,
-    residuals: Residual | PointResidual | Iterable[Residual | PointResidual],
+    residuals: AnyResidual | Iterable[AnyResidual],
     *,
     method: str = "discrepancy",
     noise: float | None = None,
@@ -98,21 +99,21 @@ def choose_weight(
     Raises:
         ReglsError: If no factor meets the criterion. Weights and controls are then as before.
     """
-    check_problem("choose_weight", problem)
+    core = core_of("choose_weight", problem)
     _checks.choice("method", method, ("discrepancy", "lcurve"))
-    chosen = list(dict.fromkeys(_checks.listed("residuals", residuals, (Residual, PointResidual))))
+    chosen = list(dict.fromkeys(_checks.listed("residuals", residuals, RESIDUAL_TYPES)))
     if not chosen or not all(r in problem.residuals and r.weight > 0 for r in chosen):
         raise InputError("residuals must be residuals of the problem, with positive weights.")
     if method == "lcurve" and noise is not None:
         raise InputError("The L-curve takes no noise level.")
-    path = _Path(problem, chosen, Log(problem._mesh.comm, verbose))
+    path = _Path(problem, core, chosen, Log(core.comm, verbose))
     target = None if method == "lcurve" else path.target(noise)
     try:
         last = _corner(path) if target is None else _discrepancy(path, target)
     except ReglsError:
         path.undo()
         raise
-    return WeightChoice(
+    choice = WeightChoice(
         factor=last.factor,
         weights=tuple(residual.weight for residual in chosen),
         misfit=last.misfit,
@@ -120,30 +121,31 @@ def choose_weight(
         result=last.result,
         path=tuple(path.points),
         linear_solves=path.linear_solves(),
-    )._remember(problem._mesh.comm)
+    )
+    return shared_by(core.comm, choice)
 
 
 class _Path:
     """Solves at one factor after another, each from the last optimum."""
 
-    def __init__(self, problem: Problem, chosen: list[Residual | PointResidual], log: Log) -> None:
-        self._problem, self._log = problem, log
+    def __init__(self, problem: Problem, core: Core, chosen: list[AnyResidual], log: Log) -> None:
+        self._problem, self._core, self._log = problem, core, log
         self._weights = {residual: residual.weight for residual in chosen}
         self.points: list[PathPoint] = []
-        with problem._visit() as visit:
-            self._reduced, self._start = visit.reduced, visit.u
-            self._earlier_solves = visit.reduced.tally.linear_solves
-            controls = visit.reduced.layout.variables
+        with core.borrow() as borrowed:
+            self._reduced, self._start = borrowed.reduced, borrowed.u
+            self._earlier_solves = borrowed.reduced.tally.linear_solves
+            controls = borrowed.reduced.layout.variables
             self._data = {
                 term: residual
-                for term, residual in visit.reduced.system.terms.items()
+                for term, residual in borrowed.reduced.system.terms.items()
                 if residual not in chosen
                 and residual.weight
                 and not set(term.variables) <= set(controls)
             }
             if not self._data:
                 raise InputError("No residual that holds a state is left to serve as the data.")
-            at = Iterate(visit.reduced, problem._solution(visit), euclidean=False)
+            at = Iterate(borrowed.reduced, core.solution(borrowed), euclidean=False)
         # Strong regularisation is cheap to solve, so the path comes from above.
         self.first_factor = max(at.scaled_gradient**2 / 100, 1.0)
         self.natural_factor = at.scaled_gradient**2
@@ -178,8 +180,8 @@ class _Path:
             raise KeyboardInterrupt
         if not result.converged:
             raise ReglsError(f"The solve at the factor {factor:.3g} failed. {result.reason}")
-        assert self._problem._latest is not None
-        values, owners = self._problem._latest[1].values, self._reduced.system.terms
+        assert self._core.latest is not None
+        values, owners = self._core.latest.values, self._reduced.system.terms
         misfit = math.sqrt(2 * sum(r.weight * values[term] for term, r in self._data.items()))
         shares = (self._weights[r] * values[t] for t, r in owners.items() if r in self._weights)
         point = PathPoint(
@@ -195,8 +197,8 @@ class _Path:
     def undo(self) -> None:
         for residual, weight in self._weights.items():
             residual.weight = weight
-        with self._problem._visit() as visit:
-            visit.u = self._start
+        with self._core.borrow() as borrowed:
+            borrowed.u = self._start
 
 
 def _share(point: PathPoint) -> float:

@@ -47,19 +47,21 @@ def check_constant_in_time(system: System, layout: Layout) -> None:
             raise InputError(message)
 
 
-class Visit:
-    """Reads and checks all current values, and puts them or a solution back.
+class Borrowed:
+    """The user's Functions during one call, which overwrites them to assemble at other values.
+
+    It reads and checks all current values, and puts them or a solution back.
 
     Attributes:
         u: The controls.
         given: The initial value of each transient state, and a guess for each steady one.
-        shown: If set, the solution that `restore` leaves in the controls and states.
+        outcome: If set, the solution that `give_back` leaves in the controls and states.
     """
 
     def __init__(self, reduced: Reduced) -> None:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
-        self.shown: Solution | None = None
+        self.outcome: Solution | None = None
         check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
         variables = system.workspace.variables
@@ -84,16 +86,16 @@ class Visit:
         arrays = [entries(equation.y.holder) for equation in system.equations]
         arrays += map(entries, system.initials.values())
         weights = np.array(list(self.reduced.weights.values()))
-        u = self.u if self.shown is None else self.shown.u.array_r
+        u = self.u if self.outcome is None else self.outcome.u.array_r
         return data_digest(system) + digest(system.comm, [u, weights, *arrays])
 
-    def restore(self) -> None:
+    def give_back(self) -> None:
         """Write to the controls and states. `y_prev` gets its old value, as it may be `initial`."""
-        system, shown = self._system, self.shown
+        system, outcome = self._system, self.outcome
         system.workspace.unload()
         for variable, values in self._found.items():
-            solved = shown is not None and variable.source is variable
+            solved = outcome is not None and variable.source is variable
             variable.write(
-                shown.snapshot.values.arrays[variable][-1] if shown and solved else values
+                outcome.snapshot.values.arrays[variable][-1] if outcome and solved else values
             )
-        self.reduced.layout.write(self.u if shown is None else shown.u.array_r)
+        self.reduced.layout.write(self.u if outcome is None else outcome.u.array_r)

@@ -1,7 +1,6 @@
 """The user's handle on a reduced problem."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Self
 
 import numpy as np
@@ -14,16 +13,14 @@ from .._fixed import FixedArguments
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._model.control import Control
 from .._model.description import description_of
-from .._model.point_residual import PointResidual
-from .._model.residual import Residual
 from .._model.state import State, TransientState
-from .._mpi.collective import Array, anywhere, digest, together
-from .._petsc import lifetimes
+from .._mpi.collective import Array, anywhere, together
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import Product, as_product, shell, vector
-from .borrowed import Visit, data_digest
-from .reduced import Reduced, Solution
-from .system import System
+from .._petsc.matrices import Product, as_product, shell
+from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
+from .borrowed import Borrowed, data_digest
+from .core import Core
+from .system import ProblemDescription
 
 
 class Problem(FixedArguments):
@@ -47,13 +44,13 @@ class Problem(FixedArguments):
 
     states: tuple[State, ...]
     controls: tuple[Control, ...]
-    residuals: tuple[Residual | PointResidual, ...]
+    residuals: tuple[AnyResidual, ...]
 
     def __init__(
         self,
         states: State | Iterable[State],
         controls: Control | FunctionOrConstant | Iterable[Control | FunctionOrConstant],
-        residuals: Residual | PointResidual | Iterable[Residual | PointResidual],
+        residuals: AnyResidual | Iterable[AnyResidual],
         *,
         metric: str = "auto",
         memory_budget: float = 2e9,
@@ -62,7 +59,7 @@ class Problem(FixedArguments):
         listed = _checks.listed("controls", controls, (Control, *FUNCTION_OR_CONSTANT))
         self._keep(
             controls=tuple(item if isinstance(item, Control) else Control(item) for item in listed),
-            residuals=tuple(_checks.listed("residuals", residuals, (Residual, PointResidual))),
+            residuals=tuple(_checks.listed("residuals", residuals, RESIDUAL_TYPES)),
         )
         for name in ("states", "controls", "residuals"):
             items = getattr(self, name)
@@ -70,64 +67,22 @@ class Problem(FixedArguments):
                 raise InputError(f"{name} is empty; a problem needs at least one.")
             if len(set(map(id, items))) < len(items):
                 raise InputError(f"{name} lists the same object twice.")
-        self._metric = _checks.choice("metric", metric, ("auto", "l2"))
+        _checks.choice("metric", metric, ("auto", "l2"))
         unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
-        self._budget = np.inf if unlimited else _checks.number("memory_budget", memory_budget)
-        self._mesh = self.states[0].y.function_space.mesh
-        lifetimes.anchor(self._mesh.comm, self._mesh)
-        self._reduced: Reduced | None = None
-        self._latest: tuple[bytes, Solution] | None = None
-        self._closed = False
-        self._geometry = b""
-        Visit(self._current()).restore()  # finds NaN before any long work
-
-    def _current(self) -> Reduced:
-        """The compiled problem, made anew if the mesh has moved."""
-        if self._closed:
-            raise ReglsError("This Problem has been closed.")
-        geometry = digest(self._mesh.comm, [self._mesh.geometry.x])
-        if self._reduced is None or geometry != self._geometry:
-            self._release()
-            lifetimes.collect(self._mesh.comm)
-            states = [description_of(state) for state in self.states]
-            controls = [description_of(control) for control in self.controls]
-            system = System(states, controls, self.residuals, self._budget)
-            self._reduced, self._geometry = Reduced(system, self._metric), geometry
-            self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
-        return self._reduced
-
-    def _unknowns(self) -> int:
-        return self._current().layout.global_size
-
-    @contextmanager
-    def _visit(self) -> Iterator[Visit]:
-        """Lend the user's Functions to the block. They get its outcome or their old values."""
-        visit = Visit(self._current())
-        try:
-            yield visit
-        except Exception as error:
-            visit.reduced.lifeline.await_others(error)
-            raise
-        finally:
-            visit.restore()
-            if visit.shown is not None:
-                self._latest = (visit.fingerprint(), visit.shown)
-            PETSc.garbage_cleanup(self._mesh.comm)
-
-    def _solution(self, visit: Visit) -> Solution:
-        """The states at the current values, solved only if something has changed."""
-        clock = visit.reduced.system.clock
-        # What on_step will do cannot be foreseen.
-        predictable = clock is None or not clock.hooks
-        if predictable and self._latest and self._latest[0] == visit.fingerprint():
-            return self._latest[1]
-        return visit.reduced.evaluate(vector(self._mesh.comm, visit.u), None)
+        description = ProblemDescription(
+            [description_of(state) for state in self.states],
+            [description_of(control) for control in self.controls],
+            self.residuals,
+            metric,
+            np.inf if unlimited else _checks.number("memory_budget", memory_budget),
+        )
+        self._core = Core(description)
 
     def objective(self) -> float:
         """J. The states receive their solutions."""
-        with self._visit() as visit:
-            visit.shown = self._solution(visit)
-            return visit.shown.objective
+        with self._core.borrow() as borrowed:
+            borrowed.outcome = self._core.solution(borrowed)
+            return borrowed.outcome.objective
 
     def gradient(self) -> PETSc.Vec:
         """The derivative of J by each dof of the controls, zero at pinned dofs.
@@ -135,9 +90,9 @@ class Problem(FixedArguments):
         Each rank holds its owned dofs of the first control, step after step, then of the second,
         and so on. Rank 0 owns the entries of Constants.
         """
-        with self._visit() as visit:
-            visit.shown = self._solution(visit)
-            return visit.shown.linearize().gradient
+        with self._core.borrow() as borrowed:
+            borrowed.outcome = self._core.solution(borrowed)
+            return borrowed.outcome.linearize().gradient
 
     def jacobian(self) -> PETSc.Mat:
         """The derivative G of the residual vector R, with J = ½‖R‖², as a matrix-free matrix.
@@ -145,22 +100,22 @@ class Problem(FixedArguments):
         Its columns are laid out as `gradient()`. It stays at the controls and weights of this
         call, and refuses to work once the data have changed.
         """
-        with self._visit() as visit:
-            visit.shown = self._solution(visit)
-            inner = visit.shown.linearize().jacobian(TIGHT)
-        reduced, data = visit.reduced, data_digest(visit.reduced.system)
+        with self._core.borrow() as borrowed:
+            borrowed.outcome = self._core.solution(borrowed)
+            inner = borrowed.outcome.linearize().jacobian(TIGHT)
+        reduced, data = borrowed.reduced, data_digest(borrowed.reduced.system)
 
         def guarded(product: Product) -> Product:
             def apply(x: Array) -> Array:
-                if self._current() is not reduced or data_digest(reduced.system) != data:
+                if self._core.reduced() is not reduced or data_digest(reduced.system) != data:
                     raise ReglsError("The data have changed since jacobian(); call it again.")
-                with self._visit():
+                with self._core.borrow():
                     return product(x)
 
             return apply
 
         products = (guarded(as_product(inner, transpose)) for transpose in (False, True))
-        return shell(self._mesh.comm, inner.getLocalSize(), *products)
+        return shell(self._core.comm, inner.getLocalSize(), *products)
 
     @property
     def times(self) -> Array | None:
@@ -172,13 +127,13 @@ class Problem(FixedArguments):
 
         Each row is laid out as `function.x.array` on this rank, or has the shape of a Constant.
         """
-        with self._visit() as visit:
-            variable = self._timed_variable(visit, function)
-            if variable in visit.reduced.layout.variables:
-                owned = visit.reduced.layout.part(visit.u, variable)
+        with self._core.borrow() as borrowed:
+            variable = self._timed_variable(borrowed, function)
+            if variable in borrowed.reduced.layout.variables:
+                owned = borrowed.reduced.layout.part(borrowed.u, variable)
             else:
-                visit.shown = self._solution(visit)
-                owned = visit.shown.snapshot.values.arrays[variable]
+                borrowed.outcome = self._core.solution(borrowed)
+                owned = borrowed.outcome.snapshot.values.arrays[variable]
             series = np.empty((variable.depth, entries(function).size))
             for row, values in zip(series, owned, strict=True):
                 variable.write(values)
@@ -195,12 +150,12 @@ class Problem(FixedArguments):
             values: An array as from `get_series`, or a function of t that returns one such row or,
                 for a Function, anything that `Function.interpolate` takes.
         """
-        with self._visit() as visit:
-            layout, clock = visit.reduced.layout, visit.reduced.system.clock
-            variable = self._timed_variable(visit, control)
+        with self._core.borrow() as borrowed:
+            layout, clock = borrowed.reduced.layout, borrowed.reduced.system.clock
+            variable = self._timed_variable(borrowed, control)
             if variable not in layout.variables or clock is None:
                 raise InputError("set_series takes a per-step control; states are solved for.")
-            u = visit.u.copy()
+            u = borrowed.u.copy()
             with together(variable.comm):
                 rows = values if callable(values) else _checks.reals("values", values)
                 if not callable(rows) and rows.shape[:1] != (variable.depth,):
@@ -214,26 +169,19 @@ class Problem(FixedArguments):
                 target[:] = variable.read()
             if anywhere(variable.comm, not np.isfinite(u).all()):
                 raise InputError("values holds NaN or infinity.")
-            visit.u = u
+            borrowed.u = u
 
     @staticmethod
-    def _timed_variable(visit: Visit, function: FunctionOrConstant | Control) -> Variable:
-        for variable in visit.reduced.system.workspace.variables_among([function]):
+    def _timed_variable(borrowed: Borrowed, function: FunctionOrConstant | Control) -> Variable:
+        for variable in borrowed.reduced.system.workspace.variables_among([function]):
             if variable.timed and variable.source is variable:
                 return variable
         what = label(function) if isinstance(function, FUNCTION_OR_CONSTANT) else "argument"
         raise InputError(f"The {what} is not the y of a TransientState or a per-step control's u.")
 
-    def _release(self) -> None:
-        self._latest = None
-        if self._reduced is not None:
-            self._reduced = None
-            self._lease.end()
-
     def close(self) -> None:
         """Release the PETSc objects. The Functions keep their values."""
-        self._release()
-        self._closed = True
+        self._core.close()
 
     def __enter__(self) -> Self:
         return self
@@ -242,6 +190,8 @@ class Problem(FixedArguments):
         self.close()
 
 
-def check_problem(caller: str, problem: object) -> None:
+def core_of(caller: str, problem: object) -> Core:
+    """What the public function `caller` works on. It is kept from the user, as descriptions are."""
     if not isinstance(problem, Problem):
         raise InputError(f"{caller} needs a Problem, not {_checks.kind_of(problem)}.")
+    return problem._core  # noqa: SLF001

@@ -1,6 +1,7 @@
 """Builds the equations and terms of a problem, and checks that they fit together."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from .._errors import InputError
@@ -16,6 +17,17 @@ from .._workspace.clock import Clock
 from .._workspace.workspace import Workspace
 
 
+@dataclass(frozen=True)
+class ProblemDescription:
+    """A `Problem`. Its residuals are the user's own objects, whose weights may be assigned."""
+
+    states: Sequence[StateDescription]
+    controls: Sequence[ControlDescription]
+    residuals: Sequence[AnyResidual]
+    metric: str
+    memory_budget: float
+
+
 class System:
     """The compiled parts of a problem.
 
@@ -28,13 +40,8 @@ class System:
         starts: For each transient state that starts from a variable, that variable.
     """
 
-    def __init__(
-        self,
-        states: Sequence[StateDescription],
-        controls: Sequence[ControlDescription],
-        residuals: Sequence[AnyResidual],
-        budget: float,
-    ) -> None:
+    def __init__(self, problem: ProblemDescription) -> None:
+        states, controls, residuals = problem.states, problem.controls, problem.residuals
         self.mesh = mesh = states[0].y.function_space.mesh
         self.comm = mesh.comm
         transient = {state: state.stepping for state in states if state.stepping is not None}
@@ -50,7 +57,7 @@ class System:
         drafts = {r: draft_of(r, f"residuals[{index}]") for index, r in enumerate(residuals)}
         forms = [state.F for state in states] + [f for d in drafts.values() for f in d.forms]
         self.data = self._find_data(variables, forms, [draft.expr for draft in drafts.values()])
-        self.workspace = workspace = Workspace(mesh, variables, self.clock, budget)
+        self.workspace = workspace = Workspace(mesh, variables, self.clock, problem.memory_budget)
         self.equations = _in_order(
             [
                 Equation(

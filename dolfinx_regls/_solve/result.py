@@ -4,12 +4,8 @@ import csv
 import html
 import io
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
-
-from mpi4py import MPI
 
 from .._errors import InputError
 from .._io import plots
@@ -17,6 +13,7 @@ from .._io.files import PathLike, as_path, replace_with
 from .._optimizer.result import Counts, Outcome, Reason, Record
 from .log import summary
 from .records import checked, counts_of, history_of
+from .shared import Shared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,46 +25,6 @@ _COLUMNS = [
     *(field.name for field in fields(Counts)),
     "note",
 ]
-
-
-class Shared:
-    """Something that the ranks of a run hold alike, and write together."""
-
-    # World ranks stand in for the communicator, which dies with its mesh.
-    _ranks: tuple[int, ...] | range = ()
-
-    def _remember(self, comm: MPI.Comm) -> Self:
-        ranks: tuple[int, ...] | range = range(comm.size)
-        if MPI.Comm.Compare(comm, MPI.COMM_WORLD) not in (MPI.IDENT, MPI.CONGRUENT):
-            ranks = tuple(comm.allgather(MPI.COMM_WORLD.rank))
-        object.__setattr__(self, "_ranks", ranks)
-        return self
-
-    @contextmanager
-    def _communicator(self) -> Iterator[MPI.Comm]:
-        if len(self._ranks) <= 1 or len(self._ranks) > MPI.COMM_WORLD.size:
-            yield MPI.COMM_SELF
-            return
-        world = MPI.COMM_WORLD.Get_group()
-        group = world.Incl(list(self._ranks))
-        comm = MPI.COMM_WORLD.Create_group(group)
-        try:
-            yield comm
-        finally:
-            for handle in (comm, group, world):
-                handle.Free()
-
-    def _draw(self, axes: "Axes") -> None:
-        raise NotImplementedError
-
-    def plot(self, path: PathLike | None = None, *, axes: "Axes | None" = None) -> "Axes":
-        """Draw into `axes` or a new figure. Saving it under `path` is collective."""
-        axes = plots.new_axes() if axes is None else axes
-        self._draw(axes)
-        if path is not None:
-            with self._communicator() as comm:
-                plots.save(comm, axes, path)
-        return axes
 
 
 @dataclass(frozen=True, kw_only=True)

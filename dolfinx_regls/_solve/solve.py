@@ -13,12 +13,13 @@ from .._optimizer.result import Reason, Record
 from .._optimizer.settings import make_settings
 from .._petsc.matrices import vector
 from .._petsc.options import OptionValue
-from .._reduced.borrowed import Visit
-from .._reduced.problem import Problem, check_problem
+from .._reduced.borrowed import Borrowed
+from .._reduced.problem import Problem, core_of
 from .checkpoint import Checkpoint
 from .interruptions import Watch
 from .log import Log, summary
 from .result import Result
+from .shared import shared_by
 from .supervisor import Supervisor
 
 
@@ -68,11 +69,11 @@ def solve(
         StateSolveError: If a state cannot be solved at the start, or a tangent or adjoint
             equation at the best point.
     """
-    check_problem("solve", problem)
+    core = core_of("solve", problem)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
     settings = make_settings(
-        problem._unknowns(),
+        core.reduced().layout.global_size,
         preset=preset,
         hessian=hessian,
         step=step,
@@ -86,16 +87,16 @@ def solve(
     interval = _checks.number("checkpoint_interval", checkpoint_interval)
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the file to resume from.")
-    comm = problem._mesh.comm
+    comm = core.comm
     log, watch = Log(comm, verbose), Watch(comm, limit)
-    with watch.listening(), problem._visit() as visit:
-        reduced, workspace = visit.reduced, visit.reduced.system.workspace
+    with watch.listening(), core.borrow() as borrowed:
+        reduced, workspace = borrowed.reduced, borrowed.reduced.system.workspace
         file = None
         if checkpoint is not None:
             method = f"{preset or 'default'} {hessian}"
             file = Checkpoint(as_path("checkpoint", checkpoint), reduced, method)
-        start, earlier = _starting_point(visit, file, resume)
-        supervisor = Supervisor(problem, visit, settings, log, watch, callback, file, interval)
+        start, earlier = _starting_point(borrowed, file, resume)
+        supervisor = Supervisor(core, borrowed, settings, log, watch, callback, file, interval)
         idle = (reduced.sweeps.track, workspace.poll)
         reduced.sweeps.track = log.track
         try:
@@ -113,22 +114,22 @@ def solve(
         warn(f"No solver used the PETSc options {', '.join(unread)}. Are they misspelt?")
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:
         warn(f"Not converged. {outcome.reason} The controls hold the best point found.")
-    return Result(**vars(outcome))._remember(comm)
+    return shared_by(comm, Result(**vars(outcome)))
 
 
 def _starting_point(
-    visit: Visit, checkpoint: Checkpoint | None, resume: bool
+    borrowed: Borrowed, checkpoint: Checkpoint | None, resume: bool
 ) -> tuple[Array, Progress | None]:
     """The controls' values, or the checkpoint's, moved within the bounds."""
-    reduced, start, earlier = visit.reduced, visit.u, None
+    reduced, start, earlier = borrowed.reduced, borrowed.u, None
     if checkpoint is not None and checkpoint.exists():
         if not resume:
             raise InputError(
                 f"{checkpoint.path} exists. Pass resume=True to continue from it, or remove it."
             )
         start, guesses, earlier = checkpoint.load()
-        start[reduced.layout.pinned] = visit.u[reduced.layout.pinned]
-        reduced.restart(visit.given | guesses)
+        start[reduced.layout.pinned] = borrowed.u[reduced.layout.pinned]
+        reduced.restart(borrowed.given | guesses)
     if (bounds := reduced.bounds()) is not None:
         start = np.clip(start, bounds[0].array_r, bounds[1].array_r)
     return start, earlier

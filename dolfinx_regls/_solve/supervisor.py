@@ -9,8 +9,8 @@ from .._optimizer.iterate import Iterate
 from .._optimizer.loop import Progress
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings
-from .._reduced.borrowed import Visit, data_digest
-from .._reduced.problem import Problem
+from .._reduced.borrowed import Borrowed, data_digest
+from .._reduced.core import Core
 from .._reduced.reduced import Solution
 from .checkpoint import Checkpoint
 from .interruptions import Watch
@@ -19,10 +19,10 @@ from .log import Log
 
 @dataclass
 class Supervisor:
-    """The optimiser's observer. It keeps the best point in `visit.shown`."""
+    """The optimiser's observer. It keeps the best point in `borrowed.outcome`."""
 
-    problem: Problem
-    visit: Visit
+    core: Core
+    borrowed: Borrowed
     settings: Settings
     log: Log
     watch: Watch
@@ -34,12 +34,12 @@ class Supervisor:
 
     def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
         assert isinstance(best.point, Solution)
-        self.visit.shown = best.point
+        self.borrowed.outcome = best.point
         first, self._progress = self._progress is None, progress
         if first:
-            self.log.start(self.visit.reduced, self.settings, best, progress)
+            self.log.start(self.borrowed.reduced, self.settings, best, progress)
             # From here on there is a point to fall back on, so that sweeps may be cut short.
-            self.visit.reduced.system.workspace.poll = self.watch.poll
+            self.borrowed.reduced.system.workspace.poll = self.watch.poll
         if self._saved is None or progress.seconds - self._saved[1] >= self.interval:
             self.save()
         if not first:
@@ -50,7 +50,7 @@ class Supervisor:
 
     def save(self) -> None:
         """Write the checkpoint, unless it is up to date."""
-        best, progress = self.visit.shown, self._progress
+        best, progress = self.borrowed.outcome, self._progress
         if self.checkpoint is None or best is None or progress is None:
             return
         if self._saved is None or self._saved[0] != len(progress.history):
@@ -58,21 +58,21 @@ class Supervisor:
             self._saved = (len(progress.history), progress.seconds)
 
     def _call_back(self, callback: Callable[[Record], object], record: Record) -> bool:
-        reduced = self.visit.reduced
+        reduced = self.borrowed.reduced
         system, workspace = reduced.system, reduced.system.workspace
 
         def definition() -> object:
             return data_digest(system), [residual.weight for residual in system.terms.values()]
 
         before, poll, workspace.poll = definition(), workspace.poll, lambda: None
-        self.visit.restore()
+        self.borrowed.give_back()
         try:
             with together(reduced.comm):
                 stop = bool(callback(record))
         finally:
             workspace.unload()
             workspace.poll = poll
-        changed = self.problem._current() is not reduced or definition() != before
+        changed = self.core.reduced() is not reduced or definition() != before
         if anywhere(reduced.comm, stop):
             return True
         if anywhere(reduced.comm, changed):

@@ -6,7 +6,7 @@ from .._errors import InputError
 from .._forms.variables import FunctionOrConstant
 from .._io.files import PathLike, as_path, replace_with, writing
 from .._io.output import write_frames
-from .._reduced.problem import Problem, check_problem
+from .._reduced.problem import Problem, core_of
 
 
 def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant) -> None:
@@ -18,8 +18,8 @@ def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant)
         problem: The problem that `function` belongs to.
         function: The y of a `TransientState`, or the u of a per-step `Control`.
     """
-    check_problem("write_series", problem)
-    target, series, comm = as_path("path", path), problem.get_series(function), problem._mesh.comm
+    comm = core_of("write_series", problem).comm
+    target, series = as_path("path", path), problem.get_series(function)
     assert problem.times is not None
     frames = list(zip(problem.times[-len(series) :].tolist(), series, strict=True))
     is_field = hasattr(function, "function_space")

@@ -1,0 +1,80 @@
+"""What stands behind a `Problem`, for the rest of the package."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from .._errors import ReglsError
+from .._mpi.collective import digest
+from .._petsc import lifetimes
+from .._petsc.matrices import vector
+from .borrowed import Borrowed
+from .reduced import Reduced, Solution
+from .system import ProblemDescription, System
+
+
+class Core:
+    """Keeps a problem compiled, and its latest solution, from one public call to the next.
+
+    Attributes:
+        latest: The solution that a call last left in the user's Functions.
+    """
+
+    def __init__(self, description: ProblemDescription) -> None:
+        self._description = description
+        self._mesh = description.states[0].y.function_space.mesh
+        self.comm = self._mesh.comm
+        lifetimes.anchor(self.comm, self._mesh)
+        self._reduced: Reduced | None = None
+        self.latest: Solution | None = None
+        self._closed = False
+        self._geometry = self._latest_fingerprint = b""
+        Borrowed(self.reduced()).give_back()  # finds NaN before any long work
+
+    def reduced(self) -> Reduced:
+        """The compiled problem, made anew if the mesh has moved."""
+        if self._closed:
+            raise ReglsError("This Problem has been closed.")
+        geometry = digest(self.comm, [self._mesh.geometry.x])
+        if self._reduced is None or geometry != self._geometry:
+            self._release()
+            lifetimes.collect(self.comm)
+            system = System(self._description)
+            self._reduced, self._geometry = Reduced(system, self._description.metric), geometry
+            self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
+        return self._reduced
+
+    @contextmanager
+    def borrow(self) -> Iterator[Borrowed]:
+        """Lend the user's Functions to the block. They get its outcome or their old values."""
+        borrowed = Borrowed(self.reduced())
+        try:
+            yield borrowed
+        except Exception as error:
+            borrowed.reduced.lifeline.await_others(error)
+            raise
+        finally:
+            borrowed.give_back()
+            if borrowed.outcome is not None:
+                self._latest_fingerprint, self.latest = borrowed.fingerprint(), borrowed.outcome
+            PETSc.garbage_cleanup(self.comm)
+
+    def solution(self, borrowed: Borrowed) -> Solution:
+        """The states at the current values, solved only if something has changed."""
+        clock = borrowed.reduced.system.clock
+        # What on_step will do cannot be foreseen.
+        predictable = clock is None or not clock.hooks
+        if predictable and self.latest and self._latest_fingerprint == borrowed.fingerprint():
+            return self.latest
+        return borrowed.reduced.evaluate(vector(self.comm, borrowed.u), None)
+
+    def _release(self) -> None:
+        self.latest = None
+        if self._reduced is not None:
+            self._reduced = None
+            self._lease.end()
+
+    def close(self) -> None:
+        self._release()
+        self._closed = True

@@ -2,7 +2,7 @@
 
 from .._mpi.collective import largest
 from .iterate import Iterate
-from .settings import ETA
+from .settings import ETA, Settings
 
 _FASTEST_FALL = 100.0
 
@@ -48,3 +48,13 @@ class FittedDamping:
             highest = self.gamma / 3 if rho > 0.75 else self.gamma
             self.gamma = max(min(fitted, highest), self.gamma / self._fall, self.minimum)
             self._fall = min(self._fall**1.5, _FASTEST_FALL)
+
+
+def first_damping(
+    settings: Settings, start: Iterate, *, affine: bool, gamma: float | None
+) -> PaperDamping | FittedDamping:
+    """The rule for these settings, at its γ_0 or at the `gamma` of a run that is continued."""
+    share = 1.0 if settings.hessian != "gauss-newton" else 0.0 if affine else 1e-3
+    damping = PaperDamping(start) if settings.paper else FittedDamping(start, share)
+    damping.gamma = gamma or damping.gamma
+    return damping

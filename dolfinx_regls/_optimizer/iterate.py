@@ -1,6 +1,7 @@
 """An accepted point with what the stopping test and the next step need of it."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,3 +63,18 @@ class Iterate:
         return np.where(
             step <= lower - self.u, lower, np.where(step >= upper - self.u, upper, inside)
         )
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What came of trying a step.
+
+    Attributes:
+        rho: Actual over predicted decrease; None if the point could not be solved.
+        accepted: The next iterate, or None if the step is rejected.
+        failure: Why the point could not be solved.
+    """
+
+    rho: float | None
+    accepted: Iterate | None
+    failure: str = ""

@@ -13,7 +13,7 @@ from .._forms.variables import Variable
 from .._io import container
 from .._mpi.collective import Array, together
 from .._mpi.routing import Route, Words
-from .._optimizer.loop import Progress
+from .._optimizer.ledger import Progress
 from .._reduced.reduced import Reduced, Solution
 from .records import checked, counts_of, history_of
 

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._optimizer.loop import Halt
 from .._optimizer.result import Reason
+from .._optimizer.stopping import Halt
 
 
 class Watch:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from .._optimizer.iterate import Iterate
-from .._optimizer.loop import Progress
+from .._optimizer.ledger import Progress
 from .._optimizer.result import Outcome
 from .._optimizer.settings import Settings
 from .._reduced.reduced import Reduced

@@ -8,7 +8,8 @@ from .. import _checks
 from .._errors import InputError, StateSolveError
 from .._io.files import PathLike, as_path
 from .._mpi.collective import Array, warn
-from .._optimizer.loop import Progress, Run
+from .._optimizer.ledger import Progress
+from .._optimizer.loop import Run
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import make_settings
 from .._petsc.matrices import vector

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from petsc4py import PETSc
+
 from .._errors import InputError
 from .._mpi.collective import anywhere, together
 from .._optimizer.iterate import Iterate
-from .._optimizer.loop import Progress
+from .._optimizer.ledger import Progress
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings
 from .._reduced.borrowed import Borrowed, data_digest
@@ -46,6 +48,7 @@ class Supervisor:
             self.log.iteration(progress)
             if self.callback is not None and self._call_back(self.callback, progress.history[-1]):
                 return Reason.CALLBACK
+        PETSc.garbage_cleanup(best.comm)
         return self.watch.reason()
 
     def save(self) -> None:

@@ -22,9 +22,10 @@ from .recycling import Recycler
 
 @dataclass(frozen=True)
 class Step:
-    """A step s with m(0) - m(s) and sᵀBs."""
+    """A step s for the damping γ, with m(0) - m(s) and sᵀBs."""
 
     s: Array
+    gamma: float
     predicted: float
     squared_length: float
     iterations: int
@@ -83,7 +84,7 @@ class StepSolver:
             if better is not None:
                 s, predicted = better
                 length = dot(at.comm, s, model.metric(s))
-        return Step(s, predicted, length, model.iterations, model.note)
+        return Step(s, gamma, predicted, length, model.iterations, model.note)
 
     def _hessian(self, at: Iterate, kind: str) -> Callable[[float], Product]:
         if kind == "gauss-newton":

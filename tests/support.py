@@ -1,18 +1,15 @@
-"""Problems and helpers that several test files use."""
+"""Helpers that several test files use."""
 
 import os
 import signal
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
-from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 
@@ -89,31 +86,6 @@ def by_position(function, values=None):
     return np.vstack(V.mesh.comm.allgather(local))[np.lexsort(points.round(9).T)].ravel()
 
 
-def poisson(n=8, target=1.0, *, domain=None, ranks=comm, **state_options):
-    """The parts of the elliptic problem of Onwunta and Royer."""
-    domain = domain or mesh.create_unit_square(ranks, n, n)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    y, u, v = fem.Function(V, name="y"), field(V, 1.0, "u"), ufl.TestFunction(V)
-    z, g = field(V, target, "z"), fem.Constant(domain, 0.0)
-    bc = fem.dirichletbc(g, boundary_dofs(V), V)
-    F = inner(grad(y), grad(v)) * dx - u * v * dx
-    parts = SimpleNamespace(mesh=domain, V=V, y=y, u=u, v=v, z=z, g=g, bc=bc, F=F)
-    parts.state = regls.State(F, y, [bc], **state_options)
-    parts.residuals = [regls.Residual(y - z), regls.Residual(u, weight=1e-3)]
-    parts.problem = regls.Problem(parts.state, u, parts.residuals)
-    return parts
-
-
-def semilinear(n=6, *, ranks=comm, **state_options):
-    """-Δy + y³ = u with y = x₀ on the boundary, which takes several iterations."""
-    parts = poisson(n, 3.0, ranks=ranks)
-    parts.bc = fem.dirichletbc(field(parts.V, lambda x: x[0]), boundary_dofs(parts.V))
-    parts.F += parts.y**3 * parts.v * dx
-    parts.state = regls.State(parts.F, parts.y, [parts.bc], **state_options)
-    parts.problem = regls.Problem(parts.state, parts.u, parts.residuals)
-    return parts
-
-
 def check_derivatives(problem):
     report = regls.taylor_test(problem)
     assert 1.9 < report.order < 2.2, report
@@ -154,3 +126,7 @@ def finish(process, *, status=0, timeout=280):
 
 def run(*arguments, status=0, **settings):
     return finish(start(*arguments, **settings), status=status)
+
+
+def scattered(count, dimension=2, seed=0):
+    return np.random.default_rng(seed).random((count, dimension))

@@ -6,15 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
-from support import (
-    check_derivatives,
-    comm,
-    field,
-    integral,
-    poisson,
-    semilinear,
-    solve,
-)
+from problems import poisson, semilinear
+from support import check_derivatives, comm, field, integral, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls

@@ -5,7 +5,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import boundary_dofs, comm, field, left, poisson, semilinear, solve, tagged
+from problems import poisson, semilinear
+from support import boundary_dofs, comm, field, left, solve, tagged
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import scipy.optimize
 from dolfinx import fem
-from support import by_position, comm, field, poisson, semilinear, solve
-from test_optima import Dense
-from test_transient import UNEVEN, decay
+from problems import UNEVEN, Dense, decay, poisson, semilinear
+from support import by_position, comm, field, solve
 from ufl import dx, grad
 
 import dolfinx_regls as regls

@@ -39,7 +39,7 @@ def test_paper_counts(nu, solves, theta):
 
 
 LONG_RUN = """
-import numpy as np, ufl, support, test_transient as t
+import numpy as np, ufl, support, problems as t
 p = t.decay(np.linspace(0, 1, 2501) ** 1.1)
 result = support.solve(t.tracking(p), eps_g=1e-2)
 assert result.converged and result.counts.factorizations > 2500, result

@@ -16,16 +16,8 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
-from support import (
-    ROOT,
-    comm,
-    field,
-    integral,
-    poisson,
-    run,
-    semilinear,
-    solve,
-)
+from problems import poisson, semilinear
+from support import ROOT, comm, field, integral, run, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
@@ -175,7 +167,8 @@ def test_existing_file_is_not_overwritten_without_resume(folder):
 # Rank 0 kills itself, and so the job, at the given line event inside the package.
 VICTIM = """
 import os, signal, sys
-from support import *
+from problems import semilinear
+from support import comm, solve
 path, where, fuse = sys.argv[1], sys.argv[2], [int(sys.argv[3])]
 problem = semilinear(ranks=comm).problem
 

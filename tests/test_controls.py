@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
+from problems import Dense, poisson, reaction, semilinear
 from support import (
     boundary_dofs,
     by_position,
@@ -17,15 +18,11 @@ from support import (
     field,
     integral,
     left,
-    poisson,
     right,
-    semilinear,
     solve,
     tagged,
     wavy,
 )
-from test_optima import Dense
-from test_transient import reaction
 from ufl import div, dx, grad, inner
 
 import dolfinx_regls as regls

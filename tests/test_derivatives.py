@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la, mesh
+from problems import MESHES, distorted, poisson, semilinear
 from support import (
     boundary_dofs,
     check_derivatives,
@@ -13,9 +14,7 @@ from support import (
     field,
     integral,
     left,
-    poisson,
     right,
-    semilinear,
     solve,
     tagged,
     wavy,
@@ -23,22 +22,6 @@ from support import (
 from ufl import dx, exp, grad, inner
 
 import dolfinx_regls as regls
-
-CELL = mesh.CellType
-MESHES = {
-    "interval": lambda: mesh.create_unit_interval(comm, 9),
-    "triangle": lambda: mesh.create_unit_square(comm, 4, 3),
-    "quadrilateral": lambda: mesh.create_unit_square(comm, 4, 3, CELL.quadrilateral),
-    "tetrahedron": lambda: mesh.create_unit_cube(comm, 2, 2, 2),
-    "hexahedron": lambda: mesh.create_unit_cube(comm, 2, 2, 3, CELL.hexahedron),
-}
-
-
-def distorted(cell):
-    domain = MESHES[cell]()
-    x = domain.geometry.x
-    x[:, 0] += 0.3 * x[:, 0] * (1 - x[:, 0]) * (1 + x[:, 1] + x[:, 2] ** 2)
-    return domain
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from dolfinx import mesh
-from support import ELLIPTIC_OPTIMUM, ELLIPTIC_START, by_position, comm, poisson, solve
+from problems import poisson
+from support import ELLIPTIC_OPTIMUM, ELLIPTIC_START, by_position, comm, solve
 
 import dolfinx_regls as regls
 

@@ -11,8 +11,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import ROOT, boundary_dofs, comm, poisson, run, semilinear, solve
-from test_transient import UNEVEN, decay, tracking
+from problems import UNEVEN, decay, poisson, semilinear, tracking
+from support import ROOT, boundary_dofs, comm, run, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
@@ -336,14 +336,14 @@ def test_short_soak():
 
 
 LONE_FAILURE = """
-import support
+import problems, support
 from dolfinx_regls._states.equation import Equation
 from dolfinx_regls._mpi import lifeline
 
 lifeline.PATIENCE = 0.5
 if support.comm.rank == 1:
     Equation.tangent = lambda *_: bytearray(2**60)
-support.solve(support.poisson().problem)
+support.solve(problems.poisson().problem)
 """
 
 

@@ -7,22 +7,17 @@ import ufl
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
-from support import (
-    boundary_dofs,
-    by_position,
-    check_derivatives,
-    field,
-    integral,
+from problems import (
+    Dense,
+    controls_of,
+    noisy_inversion,
     poisson,
+    reaction,
     semilinear,
-    solve,
-    wavy,
+    two_parameters,
 )
-from test_optima import Dense
-from test_sensors import scattered
-from test_transient import controls_of, reaction
-from test_uncertainty import two_parameters
-from ufl import dx, grad, inner
+from support import check_derivatives, integral, scattered, solve, wavy
+from ufl import dx, grad
 
 import dolfinx_regls as regls
 from dolfinx_regls import (
@@ -121,27 +116,6 @@ def test_cauchy_loss_withstands_gross_outliers():
     error = {name: np.linalg.norm(found) for name, found in errors.items()}
     assert max(error["cauchy"], error["huber"]) < 2 * error["clean"]
     assert error[None] > 5 * max(error["clean"], error["cauchy"])
-
-
-def noisy_inversion(n, *, nonlinear, sigma=2e-4):
-    """Sensors of a Poisson problem, whose source or log-conductivity is a square."""
-    p = poisson(n)
-    p.truth = field(p.V, lambda x: 1.0 * (np.abs(x[:2] - 0.5) < 0.26).all(axis=0))
-    p.u.interpolate(p.truth)
-    if nonlinear:
-        F = (ufl.exp(p.u) * inner(grad(p.y), grad(p.v)) - p.v) * dx(degree=2)
-        bc = fem.dirichletbc(field(p.V, lambda x: x[0]), boundary_dofs(p.V))
-        p.state = regls.State(F, p.y, [bc])
-    Problem(p.state, p.u, Residual(p.y)).objective()
-    every = slice(None, None, n // 16)
-    values = by_position(p.y).reshape(n + 1, n + 1)[every, every].ravel()
-    points = np.array([[i, j] for j in range(17) for i in range(17)]) / 16
-    noise = sigma * np.random.default_rng(2).standard_normal(289)
-    p.sensors = PointResidual(
-        p.y, points, values + noise / np.sqrt(np.mean(noise**2)) * sigma, sigma=sigma
-    )
-    p.u.x.array[:] = 0.0
-    return p
 
 
 @pytest.mark.parametrize(("nonlinear", "weight"), [(False, 1e-6), (False, 1e5), (True, 1.0)])

@@ -5,7 +5,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
-from support import comm, field, poisson, solve
+from problems import poisson
+from support import comm, field, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support import boundary_dofs, check_derivatives, comm, field, poisson, semilinear, solve
+from problems import poisson, semilinear
+from support import boundary_dofs, check_derivatives, comm, field, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._petsc import factors

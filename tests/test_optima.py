@@ -1,13 +1,12 @@
 """Optima against closed forms and against dense NumPy and SciPy."""
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
-from support import boundary_dofs, by_position, comm, field, integral, poisson, solve
+from problems import Dense, poisson
+from support import boundary_dofs, by_position, comm, field, integral, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
@@ -30,24 +29,6 @@ def test_closed_form_optimum_is_approached_at_the_expected_order(degree):
         errors.append([integral((u - 2 * np.pi**2 * s) ** 2 * dx), integral((y - s) ** 2 * dx)])
     orders = 0.5 * np.log2(np.divide(*errors))
     np.testing.assert_allclose(orders, degree + 1, atol=0.2)
-
-
-class Dense:
-    """P1 matrices of an n × n square on one rank, with dofs ordered by position."""
-
-    def __init__(self, n):
-        self.V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, n, n), ("Lagrange", 1))
-        points = self.V.tabulate_dof_coordinates()
-        self.order = np.lexsort(points.round(9).T)
-        self.x = points[self.order].T
-        self.inside = np.flatnonzero((np.abs(self.x[:2] - 0.5) < 0.499).all(axis=0))
-        self.mass = self.matrix(lambda a, b: a * b * dx)
-        self.stiffness = self.matrix(lambda a, b: inner(grad(a), grad(b)) * dx)
-        self.root = np.linalg.cholesky(self.mass).T
-
-    def matrix(self, form):
-        compiled = fem.form(form(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)))
-        return fem.assemble_matrix(compiled).to_dense()[np.ix_(self.order, self.order)]
 
 
 @pytest.mark.parametrize("linear_solver", ["direct", "amg"])

@@ -6,18 +6,12 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import by_position, check_derivatives, comm, field, poisson, semilinear, solve, wavy
-from test_derivatives import distorted
-from test_optima import Dense
-from test_transient import UNEVEN, controls_of, decay, reaction
+from problems import UNEVEN, Dense, controls_of, decay, distorted, poisson, reaction, semilinear
+from support import by_position, check_derivatives, comm, field, scattered, solve, wavy
 from ufl import dx, grad
 
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, PointResidual, Problem, Residual
-
-
-def scattered(count, dimension=2, seed=0):
-    return np.random.default_rng(seed).random((count, dimension))
 
 
 def known_field(domain, degree, formula):

@@ -8,7 +8,8 @@ from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
-from support import ELLIPTIC_OPTIMUM, check_derivatives, comm, poisson, semilinear, solve
+from problems import poisson, semilinear
+from support import ELLIPTIC_OPTIMUM, check_derivatives, comm, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._petsc.options import command_line_options

@@ -2,7 +2,6 @@
 
 import csv
 import io
-from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import basix.ufl
@@ -12,68 +11,23 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import UNEVEN, controls_of, decay, reaction, residuals_of, restated, tracking
 from support import (
     boundary_dofs,
     by_position,
     check_derivatives,
     comm,
     dofs_where,
-    field,
     left,
     solve,
     wavy,
 )
-from ufl import dx, grad, inner
+from ufl import dx
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, TransientState
 from dolfinx_regls._solve import log
 from dolfinx_regls._workspace.clock import _step_lengths
-
-UNEVEN = np.array([0.0, 0.1, 0.15, 0.4, 0.5])
-
-
-def reaction(times=UNEVEN):
-    """Crank-Nicolson for a nonlinear equation whose boundary value, source and target move."""
-    domain = mesh.create_unit_square(comm, 3, 3)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    y, y_prev, g, z = (fem.Function(V) for _ in range(4))
-    source, coefficient, initial = wavy(V), wavy(V, 0.1), wavy(V, 1.0)
-    rate, t, dt = (fem.Constant(domain, value) for value in (0.7, 0.0, 0.0))
-    v = ufl.TestFunction(V)
-
-    def on_step(time):
-        g.interpolate(lambda x: 1 + time * x[1])
-        z.interpolate(lambda x: np.cos(3 * time) + x[0])
-
-    def spatial(w):
-        return ufl.exp(coefficient) * inner(grad(w), grad(v)) + rate * w**3 * v
-
-    F = ((y - y_prev) / dt * v + (spatial(y) + spatial(y_prev)) / 2 - (source + t) * v) * dx(
-        degree=3
-    )
-    bcs = [fem.dirichletbc(g, dofs_where(V, left))]
-    timing = {"initial": initial, "times": times, "time": t, "dt": dt, "on_step": on_step}
-    state = TransientState(F, y, y_prev, bcs, **timing)
-    return SimpleNamespace(**locals())
-
-
-def controls_of(p, kind):
-    return {
-        "per step": [Control(p.source, per_step=True)],
-        "coefficient": [p.coefficient],
-        "initial": [p.initial],
-        "constant per step": [Control(p.rate, per_step=True)],
-        "all": [Control(p.source, per_step=True), p.coefficient, p.initial, p.rate],
-    }[kind]
-
-
-def residuals_of(p):
-    return [
-        Residual(p.y - p.z),
-        Residual(p.y * p.source, ufl.ds, at=[p.times[0], p.times[2], p.times[-1]]),
-        Residual((p.y - p.y_prev) / p.dt, weight=0.01),
-    ]
 
 
 @pytest.mark.parametrize("budget", [0, 2e9])
@@ -99,28 +53,6 @@ def test_memory_budget_changes_the_work_but_not_the_result():
     assert results[0].objective == pytest.approx(results[1].objective, rel=1e-12)
     assert results[0].counts.jacobian_products == results[1].counts.jacobian_products
     assert results[0].counts.factorizations > 1.5 * results[1].counts.factorizations
-
-
-def decay(times, *, cells=4, **options):
-    """y' = y'' - y + u with no flux. For uniform data, y_n = (y_{n-1} + dt u_n) / (1 + dt)."""
-    domain = mesh.create_unit_interval(comm, cells)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    y, y_prev, u, v = (
-        fem.Function(V, name="y"),
-        fem.Function(V),
-        fem.Function(V),
-        ufl.TestFunction(V),
-    )
-    t, dt, initial = fem.Constant(domain, 0.0), fem.Constant(domain, 0.0), field(V, 2.0)
-    F = ((y - y_prev) / dt * v + y.dx(0) * v.dx(0) + (y - u) * v) * dx
-    settings = {"initial": initial, "times": times, "time": t, "dt": dt} | options
-    state = TransientState(F, y, y_prev, **settings)
-    return SimpleNamespace(**locals())
-
-
-def tracking(p, **options):
-    residuals = [Residual(p.y - p.t), Residual(p.u, weight=0.1), Residual(p.y, at=p.times[-1])]
-    return Problem(p.state, Control(p.u, per_step=True), residuals, **options)
 
 
 @pytest.mark.parametrize(
@@ -268,11 +200,6 @@ def test_moving_mesh_is_refused_and_put_back():
 def drifting_sensors(p):
     sensors = regls.PointResidual(p.y, [0.5], [1.0], times=[0.1])
     return Problem(restated(p, on_step=lambda t: sensors.values.fill(t)), p.u, sensors)
-
-
-def restated(p, **changes):
-    arguments = {"y_prev": p.y_prev, "initial": p.initial, "times": UNEVEN, "dt": p.dt} | changes
-    return TransientState(p.F, p.y, **arguments)
 
 
 def forgetful(p):

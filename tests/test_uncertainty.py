@@ -5,18 +5,8 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
-from support import (
-    by_position,
-    check_derivatives,
-    comm,
-    dofs_where,
-    field,
-    left,
-    poisson,
-    solve,
-)
-from test_optima import Dense
-from test_transient import UNEVEN, decay
+from problems import UNEVEN, Dense, decay, poisson, two_parameters
+from support import by_position, check_derivatives, comm, dofs_where, field, left, solve
 from ufl import dx, grad
 
 import dolfinx_regls as regls
@@ -162,19 +152,6 @@ def test_per_step_control():
     priors = [by_position(std) ** 2 for std in laplace(problem).std(p.u)]
     np.testing.assert_allclose(priors[0] * steps[0], priors[2] * steps[2])
     assert (np.array(variances) < priors).all()
-
-
-def two_parameters():
-    """-k y'' = 1 with y(0) = b and no flux at 1, so that y = b + (x - x²/2)/k."""
-    line = mesh.create_unit_interval(comm, 4)
-    V = fem.functionspace(line, ("Lagrange", 2))
-    y, v = fem.Function(V), ufl.TestFunction(V)
-    k, b = fem.Constant(line, 2.0), fem.Constant(line, 3.0)
-    bc = fem.dirichletbc(b, dofs_where(V, left), V)
-    x = np.linspace(0.1, 1, 10)
-    exact = 3 + (x - x**2 / 2) / 2
-    sensors = PointResidual(y, x, exact, sigma=0.005)
-    return k * y.dx(0) * v.dx(0) * dx, v, y, bc, k, b, sensors
 
 
 @pytest.mark.driver

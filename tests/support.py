@@ -15,8 +15,11 @@ import dolfinx_regls as regls
 
 comm = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+LAST = comm.rank == comm.size - 1
+DATA = ROOT / "tests" / "data"
 
 ELLIPTIC_START, ELLIPTIC_OPTIMUM = 0.466269194985, 0.256448008083
+VARIANTS = [{}, {"step": "lsqr"}, {"hessian": "lbfgs"}]
 
 
 def solve(problem, **settings):
@@ -130,3 +133,11 @@ def run(*arguments, status=0, **settings):
 
 def scattered(count, dimension=2, seed=0):
     return np.random.default_rng(seed).random((count, dimension))
+
+
+def log_of(problem, capfd, **settings):
+    capfd.readouterr()
+    result = regls.solve(problem, **settings)
+    own = capfd.readouterr().out
+    assert comm.rank == 0 or own == ""
+    return result, comm.bcast(own)

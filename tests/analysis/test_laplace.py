@@ -1,12 +1,12 @@
-"""The Laplace approximation and the Matérn prior."""
+"""The Laplace approximation."""
 
 import numpy as np
 import pytest
 import scipy.linalg
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from problems import UNEVEN, Dense, decay, poisson, two_parameters
-from support import by_position, check_derivatives, comm, dofs_where, field, left, solve
+from support import by_position, solve
 from ufl import dx, grad
 
 import dolfinx_regls as regls
@@ -90,45 +90,6 @@ def test_pde_solves_do_not_grow_with_the_mesh_and_estimates_are_as_good_as_state
     assert counts[0] == counts[1]
     assert posterior.std_error == 0.05
     assert 0.01 < np.sqrt(np.mean((centres[1] / centres[0] - 1) ** 2)) < 0.08
-
-
-def prior_std_at_centre(domain):
-    p = poisson(domain=domain)
-    dimension = domain.geometry.dim
-    prior = MaternPrior(p.u, 2.0, 0.4)
-    # One exact datum of u gives the eigenvalue variance / σ².
-    datum = PointResidual(p.u, np.full((1, dimension), 0.5), [0.0])
-    problem = Problem(p.state, p.u, [datum, prior])
-    p.u.x.array[:] = 0.0
-    return laplace(problem, rank=1).eigenvalues[0] ** 0.5
-
-
-@pytest.mark.parametrize(
-    ("make", "sizes"),
-    [
-        (lambda n: mesh.create_unit_square(comm, n, n), (16, 32, 64)),
-        (lambda n: mesh.create_unit_cube(comm, n, n, n), (8, 16, 32)),
-    ],
-    ids=["2D", "3D"],
-)
-def test_matern_variance_converges(make, sizes):
-    errors = [abs(prior_std_at_centre(make(n)) / 2 - 1) for n in sizes]
-    # The error is of first order in 3D, where the field is rough.
-    assert errors[0] > 1.5 * errors[1] > 1.5**2 * errors[2]
-    assert errors[2] < 1 / sizes[2]
-
-
-@pytest.mark.parametrize("step", ["cg", "lsqr"])
-def test_matern_prior_as_a_residual(step):
-    p = poisson(6)
-    mean = field(p.V, lambda x: 3 * x[0])
-    control = Control(p.u, bcs=[fem.dirichletbc(mean, dofs_where(p.V, left))])
-    problem = Problem(
-        p.state, control, [Residual(p.y - 1, weight=1e-9), MaternPrior(p.u, 0.5, 0.3, mean=mean)]
-    )
-    check_derivatives(problem)
-    solve(problem, step=step)
-    np.testing.assert_allclose(p.u.x.array, mean.x.array, atol=1e-7)
 
 
 def test_per_step_control():

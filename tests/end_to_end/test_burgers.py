@@ -1,11 +1,9 @@
 """The Burgers problem of Onwunta and Royer, against values from a separate implementation."""
 
-from mpi4py import MPI
-
 import burgers
 import paper_tables
 import pytest
-from support import run, solve
+from support import solve
 
 REFERENCE = {0.1: (0.1371371461, 0.0945498222), 0.01: (0.1569144665, 0.0588215734)}
 
@@ -36,18 +34,3 @@ def test_paper_counts(nu, solves, theta):
     printed = [row[paper_tables.THETAS.index(theta)] for row in rows.values()]
     assert all(mine <= theirs + 2 for mine, theirs in zip(ours, printed, strict=True))
     assert theta > 0 or ours == solves
-
-
-LONG_RUN = """
-import numpy as np, ufl, support, problems as t
-p = t.decay(np.linspace(0, 1, 2501) ** 1.1)
-result = support.solve(t.tracking(p), eps_g=1e-2)
-assert result.converged and result.counts.factorizations > 2500, result
-"""
-
-
-@pytest.mark.driver
-@pytest.mark.launcher
-@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the limit is that of MPICH")
-def test_more_step_matrices_than_mpi_has_communicators():
-    assert "Error" not in run("-c", LONG_RUN, ranks=2)

@@ -77,3 +77,10 @@ def test_readme_script_runs_from_an_installed_package(source, folder):
     assert f"J = {ELLIPTIC_OPTIMUM}" in output
     assert str(site) in output
     assert (site / "dolfinx_regls" / "py.typed").exists()
+
+
+@pytest.mark.driver
+def test_version_report():
+    report = run("-m", "dolfinx_regls")
+    assert regls.__version__ in report
+    assert "mumps" in report

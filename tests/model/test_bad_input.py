@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from problems import poisson, semilinear
+from problems import poisson
 from support import boundary_dofs, comm, field, left, solve, tagged
 from ufl import dx, grad, inner
 
@@ -175,12 +175,3 @@ def test_singular_state(p, linear_solver):
     cause = "(DIVERGED_|singular)" if linear_solver == "amg" else "singular"
     with pytest.raises(regls.StateSolveError, match=f"Could not solve the state.*{cause}"):
         solve(problem)
-
-
-def test_newton_failure_at_the_start_keeps_the_functions():
-    parts = semilinear(petsc_options={"snes_max_it": 1})
-    parts.u.x.array[:] = 1e3
-    with pytest.raises(regls.StateSolveError, match=r"iteration limit.*DIVERGED_MAX_IT"):
-        solve(parts.problem)
-    assert (parts.u.x.array == 1e3).all()
-    assert (parts.y.x.array == 0).all()

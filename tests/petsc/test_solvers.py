@@ -1,4 +1,4 @@
-"""Linear solvers, PETSc options, the log and the counters."""
+"""The choice of linear solvers, their PETSc options and the counters."""
 
 import sys
 
@@ -9,33 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 from problems import poisson, semilinear
-from support import ELLIPTIC_OPTIMUM, check_derivatives, comm, solve
+from support import ELLIPTIC_OPTIMUM, check_derivatives, comm, log_of, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._petsc.options import command_line_options
-
-
-def log_of(problem, capfd, **settings):
-    capfd.readouterr()
-    result = regls.solve(problem, **settings)
-    own = capfd.readouterr().out
-    assert comm.rank == 0 or own == ""
-    return result, comm.bcast(own)
-
-
-def test_log_has_a_line_for_each_iteration_and_a_summary(capfd):
-    result, log = log_of(semilinear(linear_solver="direct").problem, capfd)
-    numbered = [line.split() for line in log.splitlines() if line.split()[0].isdigit()]
-    assert [int(words[0]) for words in numbered] == list(range(result.iterations + 1))
-    assert float(numbered[-1][1]) == pytest.approx(result.objective)
-    assert "nonlinear, MUMPS Cholesky" in log
-    assert log.endswith(f"{result}\n")
-    assert log_of(poisson().problem, capfd, verbose=False)[1] == ""
-
-
-def test_log_names_the_multigrid(capfd):
-    expected = "Hypre BoomerAMG" if PETSc.Sys.hasExternalPackage("hypre") else "GAMG"
-    assert f"linear, CG with {expected}" in log_of(poisson(linear_solver="amg").problem, capfd)[1]
 
 
 @pytest.mark.hypre
@@ -137,46 +114,6 @@ def test_truncated_step_is_noted():
     result = solve(poisson().problem, petsc_options={"ksp_max_it": 2})
     assert result.converged
     assert "step solver reached its iteration limit" in result.history[0].note
-
-
-def test_iteration_limit_keeps_the_best_point():
-    parts = semilinear()
-    with pytest.warns(regls.ReglsWarning, match="iteration limit"):
-        result = solve(parts.problem, max_iterations=1)
-    assert (result.converged, result.reason) == (False, regls.Reason.ITERATION_LIMIT)
-    assert result.objective < result.initial_objective
-    assert parts.problem.objective() == pytest.approx(result.objective, rel=1e-12)
-
-
-def test_callback_sees_the_best_point_and_stops_from_one_rank():
-    parts, seen = semilinear(), []
-
-    def callback(record):
-        assert parts.problem.objective() == pytest.approx(record.objective, rel=1e-12)
-        seen.append(record)
-        return record.iteration == 2 and comm.rank == comm.size - 1
-
-    result = solve(parts.problem, callback=callback)
-    assert result.reason is regls.Reason.CALLBACK
-    assert result.history == tuple(seen)
-    assert result.iterations == 2
-
-
-def test_newton_from_a_very_poor_start():
-    """The residual falls by twelve orders long before y is right."""
-    parts = semilinear()
-    expected = parts.problem.objective()
-    parts.y.x.array[:] = 1e6
-    assert parts.problem.objective() == pytest.approx(expected, rel=1e-10)
-
-
-def test_piecewise_constant_term_makes_a_state_nonlinear():
-    parts = poisson()
-    boost = ufl.conditional(parts.y > fem.Constant(parts.mesh, 1e-9), 1.0, 0.0)
-    state = regls.State(parts.F - boost * parts.v * ufl.dx, parts.y, [parts.bc])
-    parts.y.x.array[:] = 0.0
-    regls.Problem(state, parts.u, parts.residuals).objective()
-    assert comm.allreduce(parts.y.x.array.max(initial=0), max) == pytest.approx(0.1456, abs=2e-3)
 
 
 names = st.from_regex(r"[a-z][a-z_0-9]{0,8}", fullmatch=True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, la, mesh
-from problems import MESHES, distorted, poisson, semilinear
+from problems import MESHES, distorted, semilinear
 from support import (
     boundary_dofs,
     check_derivatives,
@@ -150,19 +150,6 @@ def test_ranks_without_cells(step, linear_solver):
     check_derivatives(problem)
     assert solve(problem, step=step).objective == pytest.approx(1 / 120, rel=1e-9)
     np.testing.assert_allclose(u.x.array, 1.0, rtol=1e-6)
-
-
-def test_taylor_test_finds_a_wrong_derivative_and_changes_nothing():
-    parts = poisson()
-    # UFL takes a step for flat, so that no derivative sees this staircase.
-    stairs = sum(ufl.conditional(parts.u > 1 + 2.0**-k, 2.0**-k, 0) for k in range(5, 45))
-    problem = regls.Problem(parts.state, parts.u, regls.Residual(parts.y + stairs - 1))
-    parts.y.x.array[:] = 7.0
-    report = regls.taylor_test(problem)
-    assert report.order < 1.3
-    assert not report.passed
-    assert (parts.u.x.array == 1).all()
-    assert (parts.y.x.array == 7).all()
 
 
 def test_gradient_and_jacobian_agree_with_differences():

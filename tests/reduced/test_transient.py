@@ -1,16 +1,10 @@
-"""Time-dependent states: derivatives, optima, series and bad input."""
-
-import csv
-import io
-from xml.etree import ElementTree
+"""Time-dependent states: derivatives, optima and series."""
 
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hypothesis import given
-from hypothesis import strategies as st
 from problems import UNEVEN, controls_of, decay, reaction, residuals_of, restated, tracking
 from support import (
     boundary_dofs,
@@ -25,9 +19,7 @@ from support import (
 from ufl import dx
 
 import dolfinx_regls as regls
-from dolfinx_regls import Control, InputError, Problem, Residual, TransientState
-from dolfinx_regls._solve import log
-from dolfinx_regls._workspace.clock import _step_lengths
+from dolfinx_regls import InputError, Problem, Residual, TransientState
 
 
 @pytest.mark.parametrize("budget", [0, 2e9])
@@ -38,21 +30,6 @@ def test_derivatives(kind, budget):
     if kind in ("per step", "all"):
         problem.set_series(p.source, lambda t: lambda x: 2 + np.sin(5 * t + x[0]))
     check_derivatives(problem)
-
-
-def test_memory_budget_changes_the_work_but_not_the_result():
-    results = []
-    for budget in (0, 2e9):
-        p = reaction()
-        residuals = [Residual(p.y - p.z), Residual(p.source, weight=1e-2)]
-        with Problem(
-            p.state, controls_of(p, "per step"), residuals, memory_budget=budget
-        ) as problem:
-            results.append(solve(problem))
-            assert problem._core.reduced().system.workspace.cache.bytes_kept <= budget
-    assert results[0].objective == pytest.approx(results[1].objective, rel=1e-12)
-    assert results[0].counts.jacobian_products == results[1].counts.jacobian_products
-    assert results[0].counts.factorizations > 1.5 * results[1].counts.factorizations
 
 
 @pytest.mark.parametrize(
@@ -78,12 +55,6 @@ def test_optimum_against_a_dense_solution(settings):
     trajectory = np.outer(response @ expected + free, ones)
     np.testing.assert_allclose(problem.get_series(p.y), trajectory, atol=1e-6)
     np.testing.assert_allclose(p.y.x.array, trajectory[-1], atol=1e-6)
-
-
-def test_one_factorisation_and_level_work_for_any_number_of_steps():
-    few, many = (solve(tracking(decay(np.linspace(0, 0.7, n + 1)))).counts for n in (10, 160))
-    assert few.factorizations == many.factorizations == 1
-    assert many.jacobian_products <= few.jacobian_products + 2
 
 
 def test_mixed_form_of_the_wave_equation(folder):
@@ -123,22 +94,6 @@ def test_series_can_be_set_read_and_overridden():
     with pytest.raises(InputError, match="per-step"):
         problem.get_series(p.initial)
     np.testing.assert_array_equal(problem.get_series(p.u), series)
-
-
-def test_series_files(folder):
-    p = reaction()
-    controls = [Control(p.source, per_step=True), Control(p.rate, per_step=True)]
-    problem = Problem(p.state, controls, residuals_of(p))
-    problem.set_series(p.rate, [1.0, 2.0, 3.0, 4.0])
-    for name, function, times in (("y", p.y, UNEVEN), ("u", p.source, UNEVEN[1:])):
-        regls.write_series(folder / "new" / f"{name}.pvd", problem, function)
-        comm.barrier()
-        frames = list(ElementTree.parse(folder / "new" / f"{name}.pvd").iter("DataSet"))
-        np.testing.assert_allclose([float(frame.get("timestep")) for frame in frames], times)
-        assert all((folder / "new" / frame.get("file")).exists() for frame in frames)
-    regls.write_series(folder / "rate.csv", problem, p.rate)
-    rows = list(csv.reader((folder / "rate.csv").read_text().splitlines()))
-    assert rows[:3] == [["t", "value"], ["0.1", "1.0"], ["0.15", "2.0"]]
 
 
 def test_y_prev_may_hold_the_initial_value():
@@ -187,92 +142,8 @@ def test_problems_share_the_series_of_a_control():
     assert first.objective() == pytest.approx(optimum, rel=1e-12)
 
 
-def test_moving_mesh_is_refused_and_put_back():
-    p = decay(UNEVEN)
-    nodes = p.domain.geometry.x
-    at_rest = nodes.copy()
-    state = restated(p, on_step=lambda t: np.copyto(nodes, (1 + t) * at_rest))
-    with pytest.raises(InputError, match="moves the mesh"):
-        Problem(state, p.u, Residual(p.y))
-    np.testing.assert_array_equal(nodes, at_rest)
-
-
-def drifting_sensors(p):
-    sensors = regls.PointResidual(p.y, [0.5], [1.0], times=[0.1])
-    return Problem(restated(p, on_step=lambda t: sensors.values.fill(t)), p.u, sensors)
-
-
-def forgetful(p):
-    def on_step(_):
-        p.dt.value = p.dt.value * 0.9 + 0.01
-
-    state = restated(p, dt=None, on_step=on_step)
-    return Problem(state, p.u, Residual(p.y), memory_budget=0).gradient()
-
-
-CASES = {
-    r"times\[2\] = 0.1 follows 0.1": lambda p: restated(p, times=[0, 0.1, 0.1]),
-    "at least one later time": lambda p: restated(p, times=[0.0]),
-    "times holds NaN": lambda p: restated(p, times=[0, np.nan]),
-    "does not contain y_prev": lambda p: restated(p, y_prev=fem.Function(p.V)),
-    "y_prev must be in the same function space": lambda p: restated(
-        p, y_prev=fem.Function(fem.functionspace(p.domain, ("Lagrange", 2)))
-    ),
-    "initial is y itself": lambda p: restated(p, initial=p.y),
-    "dt must be a fem.Constant": lambda p: restated(p, dt=0.1),
-    "at=0.2 is not one of the times; the nearest is 0.15": lambda p: Problem(
-        p.state, p.u, Residual(p.y, at=0.2)
-    ),
-    "lists a time twice": lambda p: Problem(p.state, p.u, Residual(p.y, at=[0.1, 0.1])),
-    "cannot be controls": lambda p: Problem(p.state, p.dt, Residual(p.y)),
-    "memory_budget": lambda p: Problem(p.state, p.u, Residual(p.y), memory_budget=-1),
-    "per_step=True needs a TransientState": lambda p: Problem(
-        regls.State(p.F, p.y), Control(p.u, per_step=True), Residual(p.y)
-    ),
-    "is steady but depends on": lambda p: Problem(
-        [p.state, regls.State((p.initial - p.t) * p.v * dx, p.initial)], p.u, Residual(p.y)
-    ),
-    "from its argument alone": forgetful,
-    "weight changes in time": lambda p: Problem(p.state, p.u, Residual(p.y, weight=p.t)),
-    "bound changes in time": lambda p: Problem(p.state, Control(p.u, upper=p.t), Residual(p.y)),
-    "bcs of a Control change in time": lambda p: Problem(
-        p.state, Control(p.u, bcs=fem.dirichletbc(p.t, boundary_dofs(p.V), p.V)), Residual(p.y)
-    ),
-    "values or sigma of sensors": drifting_sensors,
-}
-
-
-@pytest.mark.parametrize("cause", CASES)
-def test_refused_with_the_cause(cause):
-    with pytest.raises(InputError, match=cause):
-        CASES[cause](decay(UNEVEN))
-
-
-def test_time_within_rounding_is_on_the_grid():
-    p = decay(np.linspace(0, 1, 11))
-    objective = Problem(p.state, p.u, Residual(p.y, at=0.1 + 0.2)).objective()
-    assert objective == pytest.approx(0.5 * (2 / 1.1**3) ** 2)
-
-
 def test_failing_step_is_named():
     p = decay(UNEVEN)
     p.F += ufl.sqrt(0.3 - p.t) * p.v * dx
     with pytest.raises(regls.StateSolveError, match=r"step 3 \(t = 0.4\).*NaN"):
         Problem(restated(p, time=p.t), p.u, Residual(p.y)).objective()
-
-
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_bar_on_a_terminal_only(terminal, monkeypatch):
-    stream = io.StringIO()
-    stream.isatty = lambda: terminal
-    monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr(log, "_BAR_AFTER_SECONDS", 0)
-    regls.solve(tracking(decay(UNEVEN)))
-    assert ("adjoint" in stream.getvalue()) == (terminal and comm.rank == 0)
-
-
-@given(st.floats(-1e3, 1e3), st.floats(1e-2, 1e3), st.integers(1, 3000))
-def test_even_steps_get_one_length(start, span, count):
-    steps = _step_lengths(np.linspace(start, start + span, count + 1))
-    assert len(set(steps)) == 1
-    assert steps[0] == pytest.approx(span / count, rel=1e-9)

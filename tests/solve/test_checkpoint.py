@@ -1,10 +1,6 @@
-"""Checkpoints and result files."""
+"""Checkpoints."""
 
-import csv
-import json
-import pickle
 import shutil
-from dataclasses import FrozenInstanceError, fields, replace
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -14,16 +10,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from hypothesis import given
-from hypothesis import strategies as st
 from problems import poisson, semilinear
-from support import ROOT, comm, field, integral, run, solve
+from support import DATA, comm, field, integral, run, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, Result
-
-DATA = ROOT / "tests" / "data"
 
 
 def after(iterations):
@@ -225,59 +217,3 @@ def test_killed_on_three_ranks_and_resumed_on_two(folder, optimum, trial):
     output = run("-c", VICTIM, folder / "run", "nowhere", -1, ranks=2)
     assert int(output.split("finished")[1].split()[0]) > last
     assert float(output.split("optimum")[1].split()[0]) == pytest.approx(optimum, rel=1e-10)
-
-
-@pytest.fixture(scope="module")
-def result():
-    return solve(semilinear().problem)
-
-
-def test_result_files(result, folder):
-    result.save(folder / "result.json")
-    result.save_history(folder / "history.csv")
-    result.plot(folder / "convergence.png")
-    assert Result.load(folder / "result.json") == result == pickle.loads(pickle.dumps(result))
-    assert {f.name for f in fields(Result)} < set(json.loads((folder / "result.json").read_text()))
-    rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
-    assert [float(row["objective"]) for row in rows] == [r.objective for r in result.history]
-    assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
-    assert list(result.plot().lines[0].get_ydata())[1:] == [r.objective for r in result.history]
-    with pytest.raises(FrozenInstanceError):
-        result.objective = 0.0
-
-
-def test_notes_stay_text(result, folder):
-    note = '=1+1,"<script>'
-    edited = replace(result, history=(replace(result.history[0], note=note),))
-    edited.save_history(folder / f"{comm.rank}.csv")
-    (row,) = csv.DictReader((folder / f"{comm.rank}.csv").read_text().splitlines())
-    assert row["note"] == "'" + note
-    assert "&lt;script&gt;" in edited._repr_html_()
-
-
-@pytest.mark.driver
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_result_saved_again_by_an_editor(encoding, folder):
-    text = (DATA / "result-1.json").read_text().replace("\n", "\r\n")
-    text = text.replace('"iterations": 2', '"iterations": 2.0')
-    (folder / "result.json").write_bytes(text.encode(encoding))
-    assert Result.load(folder / "result.json") == Result.load(DATA / "result-1.json")
-
-
-@pytest.mark.driver
-@given(
-    st.sampled_from(["format", "version", *(f.name for f in fields(Result))]),
-    st.sampled_from([None, "x", [1], {}]),
-)
-def test_damaged_result_is_refused(tmp_path_factory, name, value):
-    path = tmp_path_factory.mktemp("result") / "result.json"
-    path.write_text(json.dumps(json.loads((DATA / "result-1.json").read_text()) | {name: value}))
-    with pytest.raises(InputError, match="Cannot load"):
-        Result.load(path)
-
-
-@pytest.mark.driver
-def test_version_report():
-    report = run("-m", "dolfinx_regls")
-    assert regls.__version__ in report
-    assert "mumps" in report

@@ -1,4 +1,4 @@
-"""Robust losses, total variation, and the choice of the weight."""
+"""Robust losses and total variation."""
 
 import numpy as np
 import pytest
@@ -116,60 +116,6 @@ def test_cauchy_loss_withstands_gross_outliers():
     error = {name: np.linalg.norm(found) for name, found in errors.items()}
     assert max(error["cauchy"], error["huber"]) < 2 * error["clean"]
     assert error[None] > 5 * max(error["clean"], error["cauchy"])
-
-
-@pytest.mark.parametrize(("nonlinear", "weight"), [(False, 1e-6), (False, 1e5), (True, 1.0)])
-def test_discrepancy_principle(nonlinear, weight, folder):
-    p = noisy_inversion(16, nonlinear=nonlinear, sigma=1e-3)
-    priors = [Residual(grad(p.u), weight=weight), Residual(p.u, weight=2 * weight)]
-    problem = Problem(p.state, p.u, [p.sensors, *priors])
-    choice = choose_weight(problem, priors, verbose=False)
-    assert (
-        choice.weights
-        == (priors[0].weight, priors[1].weight)
-        == (weight * choice.factor, 2 * weight * choice.factor)
-    )
-    assert problem.objective() == pytest.approx(choice.result.objective)
-    assert 2 * Problem(p.state, p.u, p.sensors).objective() == pytest.approx(289, rel=0.02)
-    choice.plot(folder / "path.png")
-    p.u.x.array[:] = 0.0
-    cold = solve(problem)
-    assert cold.objective == pytest.approx(choice.result.objective, rel=1e-8)
-    assert choice.linear_solves <= 4 * cold.counts.linear_solves
-
-
-@pytest.mark.parametrize(
-    ("noise", "cause"), [(1e-3, "cannot fit the data"), (1e3, "prior alone fits")]
-)
-def test_noise_level_that_no_weight_meets(noise, cause):
-    p = poisson(4)
-    with pytest.raises(regls.ReglsError, match=cause):
-        choose_weight(p.problem, p.residuals[1], noise=noise, verbose=False)
-    assert p.residuals[1].weight == 1e-3
-    assert (p.u.x.array == 1).all()
-
-
-def test_l_curve_finds_a_weight_near_the_best():
-    p = noisy_inversion(16, nonlinear=False, sigma=3e-3)
-    prior = Residual(p.u)
-    problem = Problem(p.state, p.u, [p.sensors, prior])
-    choice = choose_weight(problem, prior, method="lcurve", verbose=False)
-    errors = []
-    for factor in (1, 100, 1e-2):
-        prior.weight = choice.factor * factor
-        solve(problem)
-        errors.append(integral((p.u - p.truth) ** 2 * dx))
-    assert errors[0] == min(errors)
-    assert choice.plot().get_title() == "L-curve"
-
-
-def test_l_curve_of_a_well_posed_problem_has_no_corner():
-    p = noisy_inversion(16, nonlinear=False)  # a precise sensor at every vertex
-    prior = Residual(p.u)
-    with pytest.raises(regls.ReglsError, match="no corner"):
-        choose_weight(
-            Problem(p.state, p.u, [p.sensors, prior]), prior, method="lcurve", verbose=False
-        )
 
 
 @pytest.mark.driver

@@ -1,0 +1,60 @@
+"""What fails on one rank ends the call on all."""
+
+import numpy as np
+import pytest
+from problems import UNEVEN, decay, semilinear, tracking
+from support import LAST, run, solve
+
+import dolfinx_regls as regls
+
+
+def test_exception_in_the_callback_of_one_rank():
+    p, seen = semilinear(), []
+
+    def callback(record):
+        seen.append(record.objective)
+        if LAST:
+            raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        solve(p.problem, callback=callback)
+    assert p.problem.objective() == pytest.approx(seen[0], rel=1e-12)
+
+
+@pytest.mark.parametrize("calls_left", [2, 12, 30])
+def test_exception_in_on_step_of_one_rank(calls_left):
+    class Unpicklable(Exception):
+        pass
+
+    fuse = [np.inf]
+
+    def on_step(_):
+        fuse[0] -= 1
+        if LAST and fuse[0] == 0:
+            raise Unpicklable("mine")
+
+    problem = tracking(decay(UNEVEN, on_step=on_step), memory_budget=0)
+    fuse[0] = calls_left
+    with pytest.raises((Unpicklable, regls.ReglsError), match="mine"):
+        solve(problem)
+    assert solve(problem).objective == pytest.approx(solve(tracking(decay(UNEVEN))).objective)
+
+
+LONE_FAILURE = """
+import problems, support
+from dolfinx_regls._states.equation import Equation
+from dolfinx_regls._mpi import lifeline
+
+lifeline.PATIENCE = 0.5
+if support.comm.rank == 1:
+    Equation.tangent = lambda *_: bytearray(2**60)
+support.solve(problems.poisson().problem)
+"""
+
+
+@pytest.mark.driver
+@pytest.mark.launcher
+def test_rank_that_runs_out_of_memory_ends_the_job():
+    output = run("-c", LONE_FAILURE, ranks=3, status=None)
+    assert "MemoryError" in output
+    assert "Rank 1 alone failed" in output

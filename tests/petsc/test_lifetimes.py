@@ -1,0 +1,51 @@
+"""PETSc's objects and communicators are released."""
+
+from mpi4py import MPI
+
+import pytest
+from problems import poisson
+from support import ROOT, run, solve
+
+import dolfinx_regls as regls
+from dolfinx_regls import Problem
+
+
+def test_closed_problem_refuses_work_and_keeps_the_optimum():
+    p = poisson()
+    with p.problem as problem:
+        result = solve(problem)
+    problem.close()
+    with pytest.raises(regls.ReglsError, match="closed"):
+        problem.objective()
+    assert Problem(p.state, p.u, p.residuals).objective() == pytest.approx(result.objective)
+
+
+def test_problem_that_is_dropped_unclosed_is_released():
+    p = poisson(4, linear_solver="direct")
+    solve(p.problem)
+    cache = p.problem._core.reduced().system.workspace.cache
+    assert cache._pools
+    del p
+    poisson(2)
+    assert not cache._pools
+
+
+@pytest.mark.driver
+@pytest.mark.launcher
+def test_short_soak():
+    assert "60 problems" in run(ROOT / "scripts" / "soak.py", "--problems", 60, ranks=2)
+
+
+LONG_RUN = """
+import numpy as np, ufl, support, problems as t
+p = t.decay(np.linspace(0, 1, 2501) ** 1.1)
+result = support.solve(t.tracking(p), eps_g=1e-2)
+assert result.converged and result.counts.factorizations > 2500, result
+"""
+
+
+@pytest.mark.driver
+@pytest.mark.launcher
+@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the limit is that of MPICH")
+def test_more_step_matrices_than_mpi_has_communicators():
+    assert "Error" not in run("-c", LONG_RUN, ranks=2)

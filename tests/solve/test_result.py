@@ -1,0 +1,63 @@
+"""Result files."""
+
+import csv
+import json
+import pickle
+from dataclasses import FrozenInstanceError, fields, replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import semilinear
+from support import DATA, comm, solve
+
+from dolfinx_regls import InputError, Result
+
+
+@pytest.fixture(scope="module")
+def result():
+    return solve(semilinear().problem)
+
+
+def test_result_files(result, folder):
+    result.save(folder / "result.json")
+    result.save_history(folder / "history.csv")
+    result.plot(folder / "convergence.png")
+    assert Result.load(folder / "result.json") == result == pickle.loads(pickle.dumps(result))
+    assert {f.name for f in fields(Result)} < set(json.loads((folder / "result.json").read_text()))
+    rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
+    assert [float(row["objective"]) for row in rows] == [r.objective for r in result.history]
+    assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
+    assert list(result.plot().lines[0].get_ydata())[1:] == [r.objective for r in result.history]
+    with pytest.raises(FrozenInstanceError):
+        result.objective = 0.0
+
+
+def test_notes_stay_text(result, folder):
+    note = '=1+1,"<script>'
+    edited = replace(result, history=(replace(result.history[0], note=note),))
+    edited.save_history(folder / f"{comm.rank}.csv")
+    (row,) = csv.DictReader((folder / f"{comm.rank}.csv").read_text().splitlines())
+    assert row["note"] == "'" + note
+    assert "&lt;script&gt;" in edited._repr_html_()
+
+
+@pytest.mark.driver
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_result_saved_again_by_an_editor(encoding, folder):
+    text = (DATA / "result-1.json").read_text().replace("\n", "\r\n")
+    text = text.replace('"iterations": 2', '"iterations": 2.0')
+    (folder / "result.json").write_bytes(text.encode(encoding))
+    assert Result.load(folder / "result.json") == Result.load(DATA / "result-1.json")
+
+
+@pytest.mark.driver
+@given(
+    st.sampled_from(["format", "version", *(f.name for f in fields(Result))]),
+    st.sampled_from([None, "x", [1], {}]),
+)
+def test_damaged_result_is_refused(tmp_path_factory, name, value):
+    path = tmp_path_factory.mktemp("result") / "result.json"
+    path.write_text(json.dumps(json.loads((DATA / "result-1.json").read_text()) | {name: value}))
+    with pytest.raises(InputError, match="Cannot load"):
+        Result.load(path)

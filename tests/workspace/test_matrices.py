@@ -1,0 +1,57 @@
+"""Which matrices are shared, kept and assembled again."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import controls_of, decay, poisson, reaction, tracking
+from support import boundary_dofs, check_derivatives, field, solve
+from ufl import dx, grad, inner
+
+from dolfinx_regls import Problem, Residual, State
+from dolfinx_regls._forms import assembly
+
+
+def test_source_and_residuals_share_one_mass_matrix(monkeypatch):
+    forms, assemble = [], assembly._Scratch.assemble
+    monkeypatch.setattr(
+        assembly._Scratch, "assemble", lambda *given: forms.append(given) or assemble(*given)
+    )
+    solve(poisson().problem)
+    assert len(forms) == 2
+
+
+def test_eight_sources_share_one_factorisation():
+    p = poisson(8)
+    states, residuals, x = [], [Residual(grad(p.u), weight=1e-3)], ufl.SpatialCoordinate(p.mesh)
+    for index in range(8):
+        y, source = fem.Function(p.V), field(p.V, lambda x, k=index: np.cos(k * x[0]))
+        F = (ufl.exp(p.u) * inner(grad(y), grad(p.v)) - source * p.v) * dx
+        states.append(State(F, y, [fem.dirichletbc(0.1, boundary_dofs(p.V), p.V)]))
+        residuals.append(Residual(y - 0.1 - x[0] * (1 - x[0]) * 0.1, weight=1e2))
+    problem = Problem(states, p.u, residuals)
+    check_derivatives(problem)
+    result = solve(problem)
+    assert result.iterations > 2
+    assert result.counts.factorizations == result.counts.state_solves
+
+
+def test_memory_budget_changes_the_work_but_not_the_result():
+    results = []
+    for budget in (0, 2e9):
+        p = reaction()
+        residuals = [Residual(p.y - p.z), Residual(p.source, weight=1e-2)]
+        with Problem(
+            p.state, controls_of(p, "per step"), residuals, memory_budget=budget
+        ) as problem:
+            results.append(solve(problem))
+            assert problem._core.reduced().system.workspace.cache.bytes_kept <= budget
+    assert results[0].objective == pytest.approx(results[1].objective, rel=1e-12)
+    assert results[0].counts.jacobian_products == results[1].counts.jacobian_products
+    assert results[0].counts.factorizations > 1.5 * results[1].counts.factorizations
+
+
+def test_one_factorisation_and_level_work_for_any_number_of_steps():
+    few, many = (solve(tracking(decay(np.linspace(0, 0.7, n + 1)))).counts for n in (10, 160))
+    assert few.factorizations == many.factorizations == 1
+    assert many.jacobian_products <= few.jacobian_products + 2

@@ -3,26 +3,44 @@ RUN = sh scripts/run.sh
 RANKS ?= 1
 # MPICH spins while it waits, which is slow when ranks outnumber cores.
 YIELD = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=200
+WORKERS ?= auto
 
-.PHONY: demo test test-one-rank test-ranks lint bench
+# pytest ends with 5 if it has no test to run, which ARGS may well cause in one of the passes.
+WITH_ARGS = $(if $(ARGS),$(ARGS) || [ $$? = 5 ])
+on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 -m "$(1)" $(WITH_ARGS)
+on_three_ranks = $(YIELD) $(RUN) test mpirun -n 3 python3 -m pytest -m "$(1)" \
+	-p no:cacheprovider --capture=sys $(WITH_ARGS)
+launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
+
+.PHONY: demo test test-all test-one-rank test-ranks lint bench
 .NOTPARALLEL:
 
 demo:
 	$(YIELD) $(RUN) "" mpirun -n $(RANKS) python3 demos/elliptic.py $(ARGS)
 
-test: test-one-rank test-ranks
+test:
+	$(call on_one_rank,not launcher and not slow)
+	$(call on_three_ranks,not driver and short_pass)
 
+# After the quick tests, all that they leave out.
+test-all: test
+	$(call on_one_rank,not launcher and slow)
+	$(launchers)
+	$(call on_three_ranks,not driver and not short_pass)
+
+# The same tests as test-all, divided by the number of ranks instead.
 test-one-rank:
-	$(RUN) test python3 -m pytest -m "not launcher" $(ARGS)
+	$(call on_one_rank,not launcher)
 
 test-ranks:
-	$(YIELD) $(RUN) test python3 -m pytest -m launcher $(ARGS)
-	$(YIELD) $(RUN) test mpirun -n 3 python3 -m pytest -m "not driver" -p no:cacheprovider --capture=sys $(ARGS)
+	$(launchers)
+	$(call on_three_ranks,not driver)
 
 lint:
 	$(RUN) test,lint python3 -m ruff check .
 	$(RUN) test,lint python3 -m ruff format --check .
 	$(RUN) test,lint python3 -m mypy
+	$(RUN) test,lint lint-imports --no-logo
 
 bench:
 	$(RUN) "" sh benchmarks/install_peers.sh

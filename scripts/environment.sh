@@ -13,8 +13,8 @@ assert tuple(map(int, dolfinx.__version__.split(".")[:2])) >= (0, 9)' >/dev/null
 
 has_requirements() {
     modules="matplotlib scipy tqdm"
-    case $extras in *test*) modules="$modules hypothesis pytest pytest_timeout pip setuptools" ;; esac
-    case $extras in *lint*) modules="$modules mypy ruff" ;; esac
+    case $extras in *test*) modules="$modules hypothesis pytest pytest_timeout xdist pip setuptools" ;; esac
+    case $extras in *lint*) modules="$modules importlinter mypy ruff" ;; esac
     # shellcheck disable=SC2086
     "$1" -c 'import importlib.util, sys
 sys.exit(not all(map(importlib.util.find_spec, sys.argv[1:])))' $modules

@@ -7,7 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-# Unoptimised kernels compile faster. DOLFINx reads this when it first compiles.
+# Unoptimised kernels compile faster, and a worker may have to wait for another's form.
+# DOLFINx reads these settings when it first compiles.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
 os.environ.setdefault("HYPOTHESIS_STORAGE_DIRECTORY", tempfile.gettempdir() + "/regls-hypothesis")
 

@@ -42,6 +42,7 @@ def linear_problem(n=4, *, with_constant=False):
     return p, 1e4 * response.T @ M @ response, prior
 
 
+@pytest.mark.short_pass
 def test_full_rank_matches_the_dense_posterior():
     p, data, prior = linear_problem()
     posterior = laplace(p.problem, rank=25)
@@ -116,6 +117,7 @@ def test_per_step_control():
 
 
 @pytest.mark.driver
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     stiffness, v, y, bc, k, b, sensors = two_parameters()
     problem = Problem(regls.State(stiffness - v * dx, y, [bc]), [k, b], sensors)

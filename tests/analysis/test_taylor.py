@@ -1,9 +1,12 @@
 """The Taylor test itself."""
 
+import pytest
 import ufl
 from problems import poisson
 
 import dolfinx_regls as regls
+
+pytestmark = pytest.mark.short_pass
 
 
 def test_taylor_test_finds_a_wrong_derivative_and_changes_nothing():

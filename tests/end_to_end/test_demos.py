@@ -54,11 +54,13 @@ def test_bad_flag_gives_one_line(folder):
     assert log == "error: theta must be below 1, but is 2.\n"
 
 
+@pytest.mark.slow
 def test_burgers(folder):
     result, _ = demo("burgers", folder, "--nu", 0.01)
     assert result["objective"] == pytest.approx(0.0588215734, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_heat_assimilation(folder):
     _, log = demo("heat_assimilation", folder)
     assert printed("initial temperature", log) < 0.08
@@ -72,23 +74,27 @@ def test_conductivity(folder):
     assert result["counts"]["factorizations"] == result["counts"]["state_solves"]
 
 
+@pytest.mark.slow
 def test_uncertainty(folder):
     _, log = demo("uncertainty", folder)
     smooth, sharp = map(float, re.findall(r"L1 error ([\d.]+)", log))
     assert sharp < smooth < 0.5
 
 
+@pytest.mark.slow
 def test_elasticity_calibration(folder):
     _, log = demo("elasticity_calibration", folder)
     assert (printed("E =", log), printed("nu =", log)) == pytest.approx((2e11, 0.3), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_flow_control(folder):
     result, log = demo("flow_control", folder)
     assert result["objective"] < 0.4 * result["initial_objective"]
     assert printed("Largest control dof", log) == 0.3
 
 
+@pytest.mark.slow
 def test_tiny_benchmark(folder):
     flags = ["--size", "tiny", "--tools", "regls", "--runs", 1, "--problems", "A", "E"]
     run(ROOT / "benchmarks" / "compare.py", *flags, "--output", folder / "runs.json")

@@ -50,6 +50,7 @@ def test_reference_has_every_name_and_argument():
 
 @pytest.mark.driver
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_readme_script_runs_from_an_installed_package(source, folder):
     copy, site = folder / "copy", folder / "site"
     shutil.copytree(ROOT / "dolfinx_regls", copy / "dolfinx_regls")

@@ -11,6 +11,8 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls._forms import assembly, symbolic
 
+pytestmark = pytest.mark.short_pass
+
 
 @pytest.mark.parametrize("cells", [(1, 1), (7, 5), (3, 4, 3)])
 def test_zeros_are_left_out_until_they_are_needed(cells):

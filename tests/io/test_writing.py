@@ -11,6 +11,8 @@ from support import comm, solve
 import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem
 
+pytestmark = pytest.mark.short_pass
+
 
 def test_series_files(folder):
     p = reaction()

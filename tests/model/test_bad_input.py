@@ -126,6 +126,7 @@ def test_bad_setting(p, name, value):
 
 
 @pytest.mark.parametrize(("name", "cause"), [("u", "start.*'u'"), ("z", "data.*'z'")])
+@pytest.mark.short_pass
 def test_nan_on_one_rank(p, name, cause):
     if comm.rank == comm.size - 1:
         getattr(p, name).x.array[0] = np.nan

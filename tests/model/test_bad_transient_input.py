@@ -10,6 +10,8 @@ from ufl import dx
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual
 
+pytestmark = pytest.mark.short_pass
+
 
 def drifting_sensors(p):
     sensors = regls.PointResidual(p.y, [0.5], [1.0], times=[0.1])

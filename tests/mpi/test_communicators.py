@@ -7,6 +7,8 @@ from petsc4py import PETSc
 from problems import poisson, semilinear
 from support import comm, solve
 
+pytestmark = pytest.mark.short_pass
+
 
 def test_problems_on_subcommunicators_and_inside_each_other():
     part = comm.Split(comm.rank % 2)

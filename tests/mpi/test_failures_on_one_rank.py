@@ -7,6 +7,8 @@ from support import LAST, run, solve
 
 import dolfinx_regls as regls
 
+pytestmark = pytest.mark.short_pass
+
 
 def test_exception_in_the_callback_of_one_rank():
     p, seen = semilinear(), []

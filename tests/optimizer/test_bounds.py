@@ -18,6 +18,7 @@ def bounded(n, **bounds):
 
 
 @pytest.mark.parametrize("settings", [{}, {"step": "lsqr"}, {"hessian": "lbfgs"}], ids=str)
+@pytest.mark.short_pass
 def test_reference_problem(settings):
     p, problem = bounded(32, lower=0, upper=10)
     result = solve(problem, **settings)

@@ -43,6 +43,7 @@ def test_fit_just_below_the_fold():
         ("singular", "singular"),
     ],
 )
+@pytest.mark.short_pass
 def test_failure_at_a_trial_point_rejects_the_step(fault, cause):
     """From c = 1 the full step for √c = 0.1 lands at c < 0."""
     p = poisson(4)

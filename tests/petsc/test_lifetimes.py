@@ -20,6 +20,7 @@ def test_closed_problem_refuses_work_and_keeps_the_optimum():
     assert Problem(p.state, p.u, p.residuals).objective() == pytest.approx(result.objective)
 
 
+@pytest.mark.short_pass
 def test_problem_that_is_dropped_unclosed_is_released():
     p = poisson(4, linear_solver="direct")
     solve(p.problem)

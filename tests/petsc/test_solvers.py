@@ -47,6 +47,7 @@ def test_multigrid_copes_with_an_indefinite_matrix():
 
 
 @pytest.mark.parametrize("source", ["dict", "command line", "database"])
+@pytest.mark.short_pass
 def test_options_reach_every_solve_and_the_counters_are_honest(source, capfd, monkeypatch):
     state = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_converged_reason": None}
     state["snes_converged_reason"] = None

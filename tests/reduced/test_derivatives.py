@@ -23,6 +23,8 @@ from ufl import dx, exp, grad, inner
 
 import dolfinx_regls as regls
 
+pytestmark = pytest.mark.short_pass
+
 
 @pytest.mark.parametrize(
     ("cell", "degree", "control"),

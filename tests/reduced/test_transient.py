@@ -57,6 +57,7 @@ def test_optimum_against_a_dense_solution(settings):
     np.testing.assert_allclose(p.y.x.array, trajectory[-1], atol=1e-6)
 
 
+@pytest.mark.short_pass
 def test_mixed_form_of_the_wave_equation(folder):
     domain = mesh.create_unit_interval(comm, 6)
     element = basix.ufl.element("Lagrange", "interval", 1)
@@ -115,6 +116,7 @@ def test_term_that_depends_on_time_through_on_step_alone():
     assert problem.objective() == pytest.approx(0.5 * np.diff(UNEVEN) @ (c**2 + c + 1 / 3))
 
 
+@pytest.mark.short_pass
 def test_steady_state_as_the_initial_value():
     p = decay(UNEVEN)
     bc = fem.dirichletbc(1.0, boundary_dofs(p.V), p.V)

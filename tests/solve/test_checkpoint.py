@@ -53,6 +53,7 @@ def moments(p):
 
 
 @pytest.mark.parametrize("writer", ["all ranks", "one rank"])
+@pytest.mark.short_pass
 def test_every_kind_of_control_comes_back_on_another_partition(writer, folder):
     ranks = [comm, MPI.COMM_SELF][:: 1 if writer == "all ranks" else -1]
     path = folder / "a: b" / "run.regls"
@@ -71,6 +72,7 @@ def test_every_kind_of_control_comes_back_on_another_partition(writer, folder):
         assert resumed.counts.state_solves == result.counts.state_solves + 1
 
 
+@pytest.mark.short_pass
 def test_stored_files_of_format_1_open(folder):
     if comm.rank == 0:
         shutil.copy(DATA / "checkpoint-1.regls", folder / "run")
@@ -196,6 +198,7 @@ def optimum():
 
 
 @pytest.mark.driver
+@pytest.mark.slow
 def test_killed_at_twenty_random_moments(folder, optimum):
     half_written = 0
     for trial in range(20):

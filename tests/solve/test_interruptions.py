@@ -12,6 +12,8 @@ import dolfinx_regls as regls
 from dolfinx_regls import Reason
 from dolfinx_regls._petsc.linear_solver import LinearSolver
 
+pytestmark = pytest.mark.short_pass
+
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signal_to_one_rank_in_the_middle_of_a_step(number, monkeypatch, folder):

@@ -40,6 +40,7 @@ def test_dirichlet_control_against_a_dense_solution(settings):
     np.testing.assert_allclose(by_position(p.u), expected, atol=1e-6)
 
 
+@pytest.mark.short_pass
 def test_overlapping_dirichlet_controls_of_a_nonlinear_state():
     p = semilinear()
     g, c = wavy(p.V), fem.Constant(p.mesh, 0.8)

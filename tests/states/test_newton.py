@@ -8,6 +8,8 @@ from support import comm, solve
 
 import dolfinx_regls as regls
 
+pytestmark = pytest.mark.short_pass
+
 
 def test_newton_from_a_very_poor_start():
     """The residual falls by twelve orders long before y is right."""

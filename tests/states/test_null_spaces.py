@@ -13,6 +13,8 @@ from ufl import div, dx, grad, inner
 from dolfinx_regls import InputError, Problem, Residual, State
 from dolfinx_regls._forms.compat import collapse
 
+pytestmark = pytest.mark.short_pass
+
 
 @pytest.mark.parametrize("convection", [0, 1])
 def test_driven_cavity_with_a_pressure_null_space(convection):

@@ -46,6 +46,7 @@ def test_derivatives(loss):
     check_derivatives(Problem(p.state, p.u, residuals))
 
 
+@pytest.mark.short_pass
 def test_derivatives_and_solve_in_time():
     p = reaction()
     residuals = [
@@ -120,6 +121,7 @@ def test_cauchy_loss_withstands_gross_outliers():
 
 @pytest.mark.driver
 @pytest.mark.parametrize("n", [16, 32])
+@pytest.mark.slow
 def test_total_variation_beats_h1_on_a_sharp_inclusion(n):
     errors = []
     for loss in (None, SmoothL1(0.05)):

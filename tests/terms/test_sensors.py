@@ -13,6 +13,8 @@ from ufl import dx, grad
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, PointResidual, Problem, Residual
 
+pytestmark = pytest.mark.short_pass
+
 
 def known_field(domain, degree, formula):
     """A state that equals a control, which holds `formula`."""

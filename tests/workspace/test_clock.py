@@ -9,6 +9,8 @@ from problems import UNEVEN, decay, restated
 from dolfinx_regls import InputError, Problem, Residual
 from dolfinx_regls._workspace.clock import _step_lengths
 
+pytestmark = pytest.mark.short_pass
+
 
 def test_moving_mesh_is_refused_and_put_back():
     p = decay(UNEVEN)

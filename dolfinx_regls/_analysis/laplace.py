@@ -52,7 +52,7 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         constants = [variable for variable in reduced.layout.variables if not variable.is_field]
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
-        borrowed.outcome = solution = core.solution(borrowed)
+        borrowed.to_leave = solution = core.solution(borrowed)
         at = Iterate(reduced, solution, euclidean=False)
         if at.held is not None and anywhere(reduced.comm, at.held.any()):
             raise InputError(

@@ -55,13 +55,13 @@ class Borrowed:
     Attributes:
         u: The controls.
         given: The initial value of each transient state, and a guess for each steady one.
-        outcome: If set, the solution that `give_back` leaves in the controls and states.
+        to_leave: If set, the solution that `give_back` leaves in the controls and states.
     """
 
     def __init__(self, reduced: Reduced) -> None:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
-        self.outcome: Solution | None = None
+        self.to_leave: Solution | None = None
         check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
         variables = system.workspace.variables
@@ -86,16 +86,16 @@ class Borrowed:
         arrays = [entries(equation.y.holder) for equation in system.equations]
         arrays += map(entries, system.initials.values())
         weights = np.array(list(self.reduced.weights.values()))
-        u = self.u if self.outcome is None else self.outcome.u.array_r
+        u = self.u if self.to_leave is None else self.to_leave.u.array_r
         return data_digest(system) + digest(system.comm, [u, weights, *arrays])
 
     def give_back(self) -> None:
         """Write to the controls and states. `y_prev` gets its old value, as it may be `initial`."""
-        system, outcome = self._system, self.outcome
+        system, to_leave = self._system, self.to_leave
         system.workspace.unload()
         for variable, values in self._found.items():
-            solved = outcome is not None and variable.source is variable
+            solved = to_leave is not None and variable.source is variable
             variable.write(
-                outcome.snapshot.values.arrays[variable][-1] if outcome and solved else values
+                to_leave.snapshot.values.arrays[variable][-1] if to_leave and solved else values
             )
-        self.reduced.layout.write(self.u if outcome is None else outcome.u.array_r)
+        self.reduced.layout.write(self.u if to_leave is None else to_leave.u.array_r)

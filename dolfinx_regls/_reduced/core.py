@@ -56,8 +56,8 @@ class Core:
             raise
         finally:
             borrowed.give_back()
-            if borrowed.outcome is not None:
-                self._latest_fingerprint, self.latest = borrowed.fingerprint(), borrowed.outcome
+            if borrowed.to_leave is not None:
+                self._latest_fingerprint, self.latest = borrowed.fingerprint(), borrowed.to_leave
             PETSc.garbage_cleanup(self.comm)
 
     def solution(self, borrowed: Borrowed) -> Solution:

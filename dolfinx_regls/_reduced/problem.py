@@ -81,8 +81,8 @@ class Problem(FixedArguments):
     def objective(self) -> float:
         """J. The states receive their solutions."""
         with self._core.borrow() as borrowed:
-            borrowed.outcome = self._core.solution(borrowed)
-            return borrowed.outcome.objective
+            borrowed.to_leave = self._core.solution(borrowed)
+            return borrowed.to_leave.objective
 
     def gradient(self) -> PETSc.Vec:
         """The derivative of J by each dof of the controls, zero at pinned dofs.
@@ -91,8 +91,8 @@ class Problem(FixedArguments):
         and so on. Rank 0 owns the entries of Constants.
         """
         with self._core.borrow() as borrowed:
-            borrowed.outcome = self._core.solution(borrowed)
-            return borrowed.outcome.linearize().gradient
+            borrowed.to_leave = self._core.solution(borrowed)
+            return borrowed.to_leave.linearize().gradient
 
     def jacobian(self) -> PETSc.Mat:
         """The derivative G of the residual vector R, with J = ½‖R‖², as a matrix-free matrix.
@@ -101,8 +101,8 @@ class Problem(FixedArguments):
         call, and refuses to work once the data have changed.
         """
         with self._core.borrow() as borrowed:
-            borrowed.outcome = self._core.solution(borrowed)
-            inner = borrowed.outcome.linearize().jacobian(TIGHT)
+            borrowed.to_leave = self._core.solution(borrowed)
+            inner = borrowed.to_leave.linearize().jacobian(TIGHT)
         reduced, data = borrowed.reduced, data_digest(borrowed.reduced.system)
 
         def guarded(product: Product) -> Product:
@@ -132,8 +132,8 @@ class Problem(FixedArguments):
             if variable in borrowed.reduced.layout.variables:
                 owned = borrowed.reduced.layout.part(borrowed.u, variable)
             else:
-                borrowed.outcome = self._core.solution(borrowed)
-                owned = borrowed.outcome.snapshot.values.arrays[variable]
+                borrowed.to_leave = self._core.solution(borrowed)
+                owned = borrowed.to_leave.snapshot.values.arrays[variable]
             series = np.empty((variable.depth, entries(function).size))
             for row, values in zip(series, owned, strict=True):
                 variable.write(values)

@@ -21,7 +21,7 @@ from .log import Log
 
 @dataclass
 class Supervisor:
-    """The optimiser's observer. It keeps the best point in `borrowed.outcome`."""
+    """The optimiser's observer. It keeps the best point in `borrowed.to_leave`."""
 
     core: Core
     borrowed: Borrowed
@@ -36,7 +36,7 @@ class Supervisor:
 
     def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
         assert isinstance(best.point, Solution)
-        self.borrowed.outcome = best.point
+        self.borrowed.to_leave = best.point
         first, self._progress = self._progress is None, progress
         if first:
             self.log.start(self.borrowed.reduced, self.settings, best, progress)
@@ -53,7 +53,7 @@ class Supervisor:
 
     def save(self) -> None:
         """Write the checkpoint, unless it is up to date."""
-        best, progress = self.borrowed.outcome, self._progress
+        best, progress = self.borrowed.to_leave, self._progress
         if self.checkpoint is None or best is None or progress is None:
             return
         if self._saved is None or self._saved[0] != len(progress.history):

@@ -32,3 +32,9 @@ def test_iteration_limit_keeps_the_best_point():
     assert (result.converged, result.reason) == (False, regls.Reason.ITERATION_LIMIT)
     assert result.objective < result.initial_objective
     assert parts.problem.objective() == pytest.approx(result.objective, rel=1e-12)
+
+
+def test_convergence_outranks_the_callback_which_outranks_the_iteration_limit():
+    both = {"callback": lambda _: True, "max_iterations": 1}
+    assert solve(poisson().problem, **both).reason is Reason.SMALL_GRADIENT
+    assert solve(semilinear().problem, **both).reason is Reason.CALLBACK

@@ -1,9 +1,12 @@
 """PETSc's objects and communicators are released."""
 
+import gc
+import weakref
+
 from mpi4py import MPI
 
 import pytest
-from problems import poisson
+from problems import poisson, semilinear
 from support import ROOT, run, solve
 
 import dolfinx_regls as regls
@@ -50,3 +53,23 @@ assert result.converged and result.counts.factorizations > 2500, result
 @pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the limit is that of MPICH")
 def test_more_step_matrices_than_mpi_has_communicators():
     assert "Error" not in run("-c", LONG_RUN, ranks=2)
+
+
+def test_earlier_iterates_are_freed_without_the_collector():
+    p = semilinear()
+    robust = regls.Residual(p.y - 2, loss=regls.SmoothL1(0.1))
+    problem = regls.Problem(p.state, p.u, [*p.residuals, robust])
+    reduced, snapshots = problem._core.reduced(), []
+    forward = reduced.sweeps.forward
+
+    def noting(snapshot, *rest):
+        snapshots.append(weakref.ref(snapshot))
+        forward(snapshot, *rest)
+
+    reduced.sweeps.forward = noting
+    gc.disable()
+    try:
+        assert solve(problem).iterations > 3
+        assert [alive() is not None for alive in snapshots[:-2]] == [False] * (len(snapshots) - 2)
+    finally:
+        gc.enable()

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from support import ELLIPTIC_OPTIMUM, ROOT, run
@@ -34,6 +35,19 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.driver
+def test_development_page_maps_the_code():
+    text, package = (ROOT / "docs" / "development.md").read_text(), ROOT / "dolfinx_regls"
+    for path in re.findall(r"`([\w/]+(?:\.py|/))`", text):
+        assert (package / path).exists() or (ROOT / path).exists(), path
+    folders = re.findall(r"^\| `(_\w+)/` \|", text, re.MULTILINE)
+    assert set(folders) == {init.parent.name for init in package.glob("*/__init__.py")}
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert folders == [layer for layer in layers if layer in folders]
+    assert all((ROOT / "tests" / name.lstrip("_")).is_dir() for name in folders)
 
 
 @pytest.mark.driver

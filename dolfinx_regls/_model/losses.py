@@ -25,7 +25,7 @@ class LossDescription:
 class Loss:
     """A new loss needs `_value` and `_slope`.
 
-    Methods take the samples r as (samples, components), and keep both axes.
+    Both take |r|² as (samples, 1). The other methods take r as (samples, components).
     """
 
     def _hand_over(self) -> LossDescription:

@@ -30,7 +30,10 @@ class Core:
         self.latest: Solution | None = None
         self._closed = False
         self._geometry = self._latest_fingerprint = b""
-        Borrowed(self.reduced()).give_back()  # finds NaN before any long work
+
+    def check(self) -> None:
+        """Compile, and look for NaN in the current values, before any long work."""
+        Borrowed(self.reduced()).give_back()
 
     def reduced(self) -> Reduced:
         """The compiled problem, made anew if the mesh has moved."""
@@ -47,7 +50,7 @@ class Core:
 
     @contextmanager
     def borrow(self) -> Iterator[Borrowed]:
-        """Lend the user's Functions to the block. They get its outcome or their old values."""
+        """Lend the user's Functions to the block. They get `to_leave` or their old values."""
         borrowed = Borrowed(self.reduced())
         try:
             yield borrowed

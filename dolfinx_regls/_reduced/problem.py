@@ -77,6 +77,7 @@ class Problem(FixedArguments):
             np.inf if unlimited else _checks.number("memory_budget", memory_budget),
         )
         self._core = Core(description)
+        self._core.check()
 
     def objective(self) -> float:
         """J. The states receive their solutions."""

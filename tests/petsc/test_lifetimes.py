@@ -73,3 +73,13 @@ def test_earlier_iterates_are_freed_without_the_collector():
         assert [alive() is not None for alive in snapshots[:-2]] == [False] * (len(snapshots) - 2)
     finally:
         gc.enable()
+
+
+def test_problem_that_was_refused_after_compiling_can_be_closed():
+    p, problem = poisson(2), object.__new__(regls.Problem)
+    p.z.x.array[:] = float("nan")
+    with pytest.raises(regls.InputError, match="NaN"):
+        problem.__init__(p.state, p.u, p.residuals)
+    problem.close()
+    with pytest.raises(regls.ReglsError, match="closed"):
+        problem.objective()

@@ -5,20 +5,23 @@ RANKS ?= 1
 YIELD = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=200
 WORKERS ?= auto
 
-# pytest ends with 5 if it has no test to run, which ARGS may well cause in one of the passes.
+# pytest ends with 5 if it has no test to run. ARGS may cause that in a pass, but not in all.
 WITH_ARGS = $(if $(ARGS),$(ARGS) || [ $$? = 5 ])
 on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 -m "$(1)" $(WITH_ARGS)
 on_three_ranks = $(YIELD) $(RUN) test mpirun -n 3 python3 -m pytest -m "$(1)" \
 	-p no:cacheprovider --capture=sys $(WITH_ARGS)
 launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
 
-.PHONY: demo test test-all test-one-rank test-ranks lint bench
+.PHONY: demo test test-all test-one-rank test-ranks any-test lint bench
 .NOTPARALLEL:
 
 demo:
 	$(YIELD) $(RUN) "" mpirun -n $(RANKS) python3 demos/elliptic.py $(ARGS)
 
-test:
+any-test:
+	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq $(ARGS))
+
+test: any-test
 	$(call on_one_rank,not launcher and not slow)
 	$(call on_three_ranks,not driver and short_pass)
 
@@ -29,10 +32,10 @@ test-all: test
 	$(call on_three_ranks,not driver and not short_pass)
 
 # The same tests as test-all, divided by the number of ranks instead.
-test-one-rank:
+test-one-rank: any-test
 	$(call on_one_rank,not launcher)
 
-test-ranks:
+test-ranks: any-test
 	$(launchers)
 	$(call on_three_ranks,not driver)
 

@@ -71,7 +71,7 @@ class System:
         self.terms: dict[Term, AnyResidual] = {
             term: residual
             for residual, draft in drafts.items()
-            for term in draft.build(workspace, bool(_among(draft.inputs, timed)))
+            for term in draft.build(workspace, bool(timed and _among(draft.inputs, timed)))
         }
         self._check_controls_appear()
         self._check_steady_states(timed)

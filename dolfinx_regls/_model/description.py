@@ -1,8 +1,8 @@
 """How the user's objects hand their content to the rest of the package.
 
 A public member could never be changed again. Each class therefore has one private method, which
-returns a frozen dataclass. What the user may assign later is a function in it that reads the
-current value.
+returns a frozen dataclass. Bounds and data, which the user may assign later, are functions in it
+that read the current values. A residual's `weight` is public, and is read directly.
 """
 
 from dataclasses import dataclass

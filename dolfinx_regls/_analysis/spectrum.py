@@ -9,7 +9,8 @@ from petsc4py import PETSc
 
 from .._errors import StateSolveError
 from .._mpi.collective import Array, dot, total
-from .._petsc.matrices import Product, own_errors, precondition, random_like, shell, vector
+from .._petsc.callbacks import own_errors
+from .._petsc.matrices import Product, precondition, random_like, shell, vector
 from .._petsc.reasons import in_words
 
 

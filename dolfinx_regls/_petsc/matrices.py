@@ -1,7 +1,6 @@
 """PETSc matrices and vectors that work on each rank's NumPy array of owned entries."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -10,6 +9,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from .._mpi.collective import Array
+from .callbacks import called_by_petsc
 
 Product = Callable[[Array], Array]
 
@@ -86,9 +86,11 @@ class _Shell:
     def __init__(self, product: Product, transposed: Product) -> None:
         self.product, self.transposed = product, transposed
 
+    @called_by_petsc
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self.product(x.array_r)
 
+    @called_by_petsc
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self.transposed(x.array_r)
 
@@ -115,6 +117,7 @@ class _Preconditioner:
     def __init__(self, product: Product) -> None:
         self._product = product
 
+    @called_by_petsc
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._product(x.array_r)
 
@@ -128,17 +131,3 @@ def precondition(ksp: PETSc.KSP, product: Product) -> None:
 def random_like(comm: MPI.Comm, size: int, seed: int = 0) -> Array:
     """Standard normal entries that differ between ranks and repeat between runs."""
     return np.random.default_rng([seed, comm.rank]).standard_normal(size)
-
-
-@contextmanager
-def own_errors() -> Iterator[None]:
-    """Let an exception from a shell through as itself; petsc4py wraps it in a PETSc.Error."""
-    try:
-        yield
-    except PETSc.Error as error:
-        cause: BaseException = error
-        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
-            cause = cause.__cause__
-        if cause is error:
-            raise
-        raise cause from cause.__cause__

@@ -11,8 +11,9 @@ from petsc4py import PETSc
 
 from .._errors import StateSolveError
 from .._mpi.collective import Array
+from .._petsc.callbacks import called_by_petsc, own_errors
 from .._petsc.linear_solver import LinearSolver
-from .._petsc.matrices import own_errors, precondition, vector
+from .._petsc.matrices import precondition, vector
 from .._petsc.options import Options, OptionValue
 from .._petsc.reasons import in_words
 
@@ -61,9 +62,11 @@ class Newton:
             snes.setFromOptions()
         return snes
 
+    @called_by_petsc
     def _function(self, _: PETSc.SNES, y: PETSc.Vec, f: PETSc.Vec) -> None:
         f.array_w[:] = self._residual(y.array_r)
 
+    @called_by_petsc
     def _assemble_jacobian(self, _: PETSc.SNES, y: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
         self._linearize(self._solver, y.array_r)
 

@@ -11,8 +11,9 @@ from petsc4py import PETSc
 
 from ..._errors import InputError, StateSolveError
 from ..._mpi.collective import Array, Mask, dot, total
+from ..._petsc.callbacks import own_errors
 from ..._petsc.linear_solver import TIGHT
-from ..._petsc.matrices import Product, as_product, own_errors, precondition, shell, vector
+from ..._petsc.matrices import Product, as_product, precondition, shell, vector
 from ..._petsc.options import Options
 from ..._petsc.reasons import in_words
 from .model import Model, without

@@ -11,6 +11,7 @@ from .._errors import InputError, ReglsError
 from .._forms.variables import FunctionOrConstant, Variable
 from .._mpi.collective import Array, anywhere, total, warn
 from .._optimizer.iterate import Iterate
+from .._petsc import lifetimes
 from .._petsc.matrices import as_product, random_like
 from .._reduced.core import Core
 from .._reduced.hessian_parts import HessianParts
@@ -62,6 +63,7 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         # The first test is the distance from the optimum in standard deviations, at most.
         if at.gradient_norm > 0.1 and at.scaled_gradient > 1e-3:
             warn("The controls are not at the optimum; call solve first.")
+        lifetimes.collect(reduced.comm)
         parts = HessianParts(solution)
         return shared_by(reduced.comm, Posterior(core, solution, parts, rank, samples))
 
@@ -83,6 +85,7 @@ class Posterior(Shared):
     ) -> None:
         self._core, self._reduced, self._parts = core, solution.reduced, parts
         self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
+        lifetimes.Lease(self._comm, self, parts.destroy)
         self._mean, self._samples = solution.u.array_r.copy(), samples
         self._prior = as_product(parts.prior.matrix())
         self._inverse = as_product(parts.prior.inverse(None))
@@ -173,7 +176,7 @@ class Posterior(Shared):
 
     def _check(self, control: FunctionOrConstant) -> Variable:
         if self._core.reduced() is not self._reduced:
-            raise ReglsError("The mesh has moved since laplace(); call it again.")
+            raise ReglsError("The mesh or the data have changed since laplace(); call it again.")
         for variable in self._layout.variables:
             if variable.holder is control:
                 return variable
@@ -184,8 +187,8 @@ class Posterior(Shared):
 
         A per-step control gives a list of Functions, or an array with one row for each step.
         """
-        variable = self._check(control)
         with self._core.borrow():
+            variable = self._check(control)
             if self._variance is None:
                 self._variance = self._variances()
             return variable.copies(np.sqrt(self._layout.part(self._variance, variable)), "std")
@@ -204,6 +207,7 @@ class Posterior(Shared):
             shared.standard_normal(len(self._values)) / np.sqrt(1 + self._values) @ self._vectors
         )
         with self._core.borrow():
+            self._check(control)
             draw += self._uninformed_sample(seed)
             return variable.copies(self._layout.part(draw, variable), "sample")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import StateSolveError
-from .._mpi.collective import Array, dot, largest
+from .._mpi.collective import Array, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like, vector
 from .._reduced.problem import Problem, core_of
@@ -68,12 +68,11 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
         back = dot(comm, direction, as_product(jacobian, transpose=True)(probe))
         transposition = _relative(dot(comm, probe, image) - back, square)
         curvature = dot(comm, direction, as_product(derivatives.gauss_newton(TIGHT))(direction))
-        model = max(
-            _relative(curvature - square, square),
-            _relative(slope - dot(comm, rows, image), norm * length),
-        )
-        # Errors of the solves make R this uncertain, and J accordingly.
-        floor = 10 * derivatives.noise / norm if norm else 0.0
+        # Errors of the solves make R this uncertain, and J accordingly. At an exact fit they are
+        # all that is left of R.
+        floor = 10 * max(derivatives.noise / norm if norm else 0.0, derivatives.residual_error())
+        excess = max(abs(slope - dot(comm, rows, image)) - floor * length, 0.0)
+        model = max(_relative(curvature - square, square), _relative(excess, norm * length))
         steps, remainders, row_remainders = _remainders(base, direction, slope, image, floor)
     orders, order = _orders(remainders, [floor * (norm + h * length) for h in steps])
     _, jacobian_order = _orders(row_remainders, [floor + 1e-8 * h * length for h in steps])
@@ -94,24 +93,24 @@ def _relative(difference: float, scale: float) -> float:
 
 
 def _direction(base: Solution, derivatives: Derivatives, seed: int) -> Array:
-    """A random direction in which every control moves by up to its own size."""
+    """A random direction in which each field of every control moves by up to its own size."""
     comm, layout = base.reduced.comm, base.reduced.layout
     # A mean keeps the smoothing of the PDE from hiding the direction.
     direction = 0.7 + 0.3 * random_like(comm, layout.size, seed)
     direction[layout.pinned] = 0.0
     for variable in layout.variables:
         part, values = layout.part(direction, variable), layout.part(base.u.array_r, variable)
-        size = largest(comm, values)
-        if size == 0:
+        fields = variable.fields()
+        (sizes,) = fields.sizes(np.abs(values).max(axis=0))
+        if not sizes.any():
             alone = np.zeros(layout.size)
             layout.part(alone, variable)[:] = part
             curvature = derivatives.curvature(alone)
-            size = math.sqrt(2 * base.objective / curvature) if curvature * base.objective else 1.0
-        if variable.is_field:
-            part *= size
-        else:
-            largest_in_time = np.abs(values).max(axis=0)
-            part *= np.where(largest_in_time > 0, largest_in_time, size)
+            sizes[:] = (
+                math.sqrt(2 * base.objective / curvature) if curvature * base.objective else 1
+            )
+        sizes[sizes == 0] = sizes.max()
+        part *= sizes[fields.labels]
     return direction
 
 
@@ -134,12 +133,14 @@ def _remainders(
         missed = base.linearize().residual_towards(moved) - step * image
         remainder = float(abs(base.decrease_to(moved) + step * slope))
         found.append((float(step), remainder, math.sqrt(dot(comm, missed, missed))))
-        linear = remainder < 1e-4 * step * abs(slope) and found[-1][2] < 1e-3 * step * length
+        # Where the fit is exact, J has no first order to wait for.
+        first_order = remainder < 1e-4 * step * abs(slope) or norm < 1e-4 * step * length
+        linear = first_order and found[-1][2] < 1e-3 * step * length
         if len(found) < _STEPS:
             continue
         coarse, middle, fine = (entry[1] for entry in found[-3:])
         settled = abs(coarse * fine - middle**2) <= 0.02 * middle**2
-        if (linear and settled) or remainder < 1e3 * floor * norm:
+        if (linear and settled) or remainder < 50 * floor * (norm + step * length):
             break
     if len(found) < _STEPS:
         raise StateSolveError(f"The states cannot be solved near these controls. {failure}")

@@ -7,13 +7,18 @@ as fast as PETSc's, and one serves all forms with the same sparsity.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from .._mpi.collective import Array, Indices, Mask, anywhere, total
+from .._petsc.matrices import check_index_range
+from . import compat
 
 # With a smaller share of zeros, leaving them out does not repay the check at each assembly.
 _WORTH_DROPPING = 0.15
@@ -42,9 +47,7 @@ class _Scratch:
     """A DOLFINx matrix with the full pattern of a form."""
 
     def __init__(self, form: fem.Form) -> None:
-        pattern = fem.create_sparsity_pattern(form)
-        pattern.finalize()
-        self._matrix = la.matrix_csr(pattern)
+        self._matrix = la.matrix_csr(_pattern(form))
         row_map, column_map = self._matrix.index_map(0), self._matrix.index_map(1)
         self.comm = form.mesh.comm
         self._sizes = [(part.size_local, part.size_global) for part in (row_map, column_map)]
@@ -174,12 +177,23 @@ class Assembler:
         self._kept_rows.clear()
 
 
+def _pattern(form: fem.Form) -> Any:
+    """With the whole diagonal, which a Dirichlet dof needs even where no integral reaches."""
+    pattern = fem.create_sparsity_pattern(form)
+    rows, columns = form.function_spaces
+    if compat.is_one_space(rows, columns):
+        pattern.insert_diagonal(np.arange(rows.dofmap.index_map.size_local, dtype=np.int32))
+    pattern.finalize()
+    check_index_range(form.mesh.comm, "matrix entries on one rank", pattern.num_nonzeros, MPI.MAX)
+    return pattern
+
+
 def _has_blocks(form: fem.Form) -> bool:
     return any(space.dofmap.index_map_bs > 1 for space in form.function_spaces)
 
 
 def _create_blocks(form: fem.Form) -> PETSc.Mat:
-    mat = fem_petsc.create_matrix(form)
+    mat = cpp.la.petsc.create_matrix(form.mesh.comm, _pattern(form), None)
     mat.setAttr("blocked", True)
     return mat
 

@@ -8,10 +8,10 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array
+from .._mpi.collective import Array, largest
 from .._mpi.routing import Words, scramble
-from . import compat
-from .variables import Variable, cell_dofs, entries
+from . import compat, orientation
+from .variables import Variable, cell_dofs, entries, label
 
 
 def bounding_box(mesh: Mesh) -> Array:
@@ -68,17 +68,46 @@ def to_cells(field: Variable, owned: Array) -> Array:
     space = field.holder.function_space
     field.write(owned)
     rows = entries(field.holder)[cell_dofs(space, _owned_cells(field.mesh))]
-    if space.element.needs_dof_transformations and len(rows):
-        orientations = field.mesh.topology.get_cell_permutation_info()[: len(rows)]
-        space.element.Tt_apply(rows.reshape(-1), orientations, 1)
+    orientation.to_reference(space, _owned_cells(field.mesh), rows)
     return rows
 
 
 def from_cells(field: Variable, rows: Array) -> Array:
     """The inverse of `to_cells`. Each owned dof lies in an owned cell."""
-    space, local = field.holder.function_space, np.zeros(entries(field.holder).size)
-    if space.element.needs_dof_transformations and len(rows):
+    orientation.from_reference(field.holder.function_space, _owned_cells(field.mesh), rows)
+    return _gathered(field, rows)
+
+
+def _gathered(field: Variable, rows: Array) -> Array:
+    local = np.zeros(entries(field.holder).size)
+    local[cell_dofs(field.holder.function_space, _owned_cells(field.mesh))] = rows
+    return local[: field.size]
+
+
+def has_oriented_blocks(variable: Variable) -> bool:
+    """Whether it is made of several copies of one element with dof transformations."""
+    if not variable.is_field or variable.holder.ufl_element().is_mixed:
+        return False
+    parts = orientation.transformed_parts(variable.holder.function_space)
+    return any(part.block > 1 for part in parts)
+
+
+def from_scrambled_cells(field: Variable, rows: Array) -> Array:
+    """`from_cells` for oriented blocks whose first entries were transformed as one scalar field.
+
+    Raises:
+        ValueError: If cells disagree on a dof, as they do once their orientations have changed.
+    """
+    space = field.holder.function_space
+    if len(rows):
         orientations = field.mesh.topology.get_cell_permutation_info()[: len(rows)]
         space.element.Tt_inv_apply(rows.reshape(-1), orientations, 1)
-    local[cell_dofs(space, _owned_cells(field.mesh))] = rows
-    return local[: field.size]
+    owned = _gathered(field, rows)
+    field.write(owned)
+    mismatch = entries(field.holder)[cell_dofs(space, _owned_cells(field.mesh))] - rows
+    if largest(field.comm, mismatch) > 1e-10 * largest(field.comm, rows):
+        raise ValueError(
+            f"release 0.1.0 stored the {label(field.holder)} for one partition of the mesh only; "
+            "resume on the number of ranks that wrote it"
+        )
+    return owned

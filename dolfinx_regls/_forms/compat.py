@@ -21,6 +21,14 @@ def cell_type(mesh: Mesh) -> basix.CellType:
     return basix.CellType[mesh.topology.cell_type.name]
 
 
+def original_cell_index(mesh: Mesh) -> Indices:
+    """The place of each cell in the mesh's input. It is empty for a submesh."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index)
+    except (RuntimeError, IndexError):
+        return np.empty(0, dtype=np.int64)
+
+
 def bounding_boxes(mesh: Mesh, cells: Indices, padding: float) -> Any:
     return geometry.bb_tree(
         mesh, mesh.topology.dim, entities=np.asarray(cells, dtype=np.int32), padding=padding
@@ -45,6 +53,11 @@ def is_one_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
 def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     """Whether `bc` was made for `space` or one of its subspaces."""
     return bool(_cpp_space(space).contains(_cpp_space(bc.function_space)))
+
+
+def boundary_storage(bc: fem.DirichletBC) -> Any:
+    """The array of the Function or Constant that `bc` takes its values from."""
+    return (bc.g.x.array if hasattr(bc.g, "x") else bc.g.value).reshape(-1)
 
 
 def collapse(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:

@@ -2,6 +2,8 @@
 
 `fem.Expression` is compiled for one set of reference points and knows no interior facets. Sensors
 and the two sides of a facet need other points in every cell, so those are evaluated here in NumPy.
+So is a test function with dof transformations, which `fem.Expression` gets wrong behind other
+fields of a mixed space, and before DOLFINx 0.11 on any list of cells but the whole.
 """
 
 import itertools
@@ -22,6 +24,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._errors import InputError
 from .._mpi.collective import Array
+from . import orientation
 from .sites import Sites
 
 _SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
@@ -74,23 +77,24 @@ def lower(expr: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return remove_complex_nodes(expr)
 
 
-def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites]) -> Array:
+def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites], *, absolute: bool = False) -> Array:
     """A lowered expression at each site, as (sites, components, dofs).
 
     The last axis runs over the cell's dofs of an argument, side after side, or has length one.
+    With `absolute` nothing cancels, which gives the size of the numbers that the value is made of.
     """
     arguments = ufl.algorithms.extract_arguments(expr)
     space = arguments[0].ufl_function_space() if arguments else None
     width = space.element.space_dimension if space else 0
     components = list(itertools.product(*map(range, expr.ufl_shape)))
     result = np.empty((len(sides[0].cells), len(components), max(width * len(sides), 1)))
-    walker = _Walker(sides, width)
+    walker = _Walker(sides, width, np.abs if absolute else lambda leaf: leaf)
     with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
         for index, component in enumerate(components):
             result[:, index] = walker.value(expr, component, _Context({}, 0))
     for number, sites in enumerate(sides if space else ()):
         part = result[:, :, number * width : (number + 1) * width]
-        part[:] = sites.oriented_basis(space, part)
+        orientation.orient_basis(space, sites.cells, part)
     return result
 
 
@@ -107,8 +111,8 @@ class _Context:
 class _Walker:
     """Each scalar is a number, or an array of shape (sites, 1) or (sites, dofs)."""
 
-    def __init__(self, sides: Sequence[Sites], width: int) -> None:
-        self._sides, self._width = sides, width
+    def __init__(self, sides: Sequence[Sites], width: int, read: Callable[[Any], Any]) -> None:
+        self._sides, self._width, self._read = sides, width, read
         self._known: dict[Hashable, Any] = {}
 
     def value(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
@@ -148,7 +152,7 @@ class _Walker:
         if isinstance(expr, classes.Restricted):
             side = _Context(context.indices, "+-".index(expr.side()))
             return self.value(operands[0], component, side)
-        return self._leaf(expr, component, context.side)
+        return self._read(self._leaf(expr, component, context.side))
 
     def _leaf(self, expr: Any, component: tuple[int, ...], side: int) -> Any:
         if isinstance(expr, classes.Zero):
@@ -173,7 +177,8 @@ class _Walker:
             padded[:, side, dofs] = table
             return padded.reshape(len(table), len(self._sides) * self._width)
         if isinstance(expr, classes.Coefficient | classes.SpatialCoordinate):
-            return sites.field(expr, component[:split], component[split:])[:, None]
+            shares = sites.summands(expr, component[:split], component[split:])
+            return self._read(shares).sum(axis=1, keepdims=True)
         if (values := sites.geometry(expr)) is not None:
             return np.moveaxis(values, 0, -1)[component][:, None]
         raise InputError(f"{type(expr).__name__} cannot be evaluated at points or on facets.")

@@ -8,14 +8,21 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._mpi.collective import Array, Indices
+from .._mpi.collective import Array, Indices, anywhere
 from . import compat
-from .cellwise import bounding_box
+from .cellwise import bounding_box, cell_keys
 from .sites import Sites
 
 _SLACK = 1e-6
 """How far outside a point may lie, over the mesh's size: six printed digits are that inexact."""
 _CHUNK = 200_000
+# The slanted faces of each reference cell, by the coordinates that add up to 1 on them.
+_SLANTED = {
+    "triangle": [[0, 1]],
+    "tetrahedron": [[0, 1, 2]],
+    "prism": [[0, 1]],
+    "pyramid": [[0, 2], [1, 2]],
+}
 
 
 def locate(mesh: Mesh, points: Array) -> tuple[Indices, Sites]:
@@ -53,10 +60,19 @@ def locate(mesh: Mesh, points: Array) -> tuple[Indices, Sites]:
             f"{', ...' * (len(outside) > 5)}. Check their units; on a curved boundary, move them "
             "into the polygon of the mesh."
         )
-    rank = np.asarray(mesh.topology.original_cell_index)[candidates].astype(float)
+    rank = _precedence(mesh)[candidates]
     rank[distance > nearest[which] + rounding] = np.inf
     won = rank == _smallest(comm, len(points), which, rank)[which]
     return which[won], Sites(mesh, candidates[won], reference[won])
+
+
+def _precedence(mesh: Mesh) -> Array:
+    """A number for each owned cell, which does not depend on the partition."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    original = compat.original_cell_index(mesh)
+    if anywhere(mesh.comm, len(original) < count):  # a submesh has no input
+        return (cell_keys(mesh) >> np.uint64(11)).astype(float)
+    return original[:count].astype(float)
 
 
 def _smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array:
@@ -83,10 +99,12 @@ def _pull_back(element: basix.ufl._ElementBase, nodes: Array, points: Array) -> 
         gram += 1e-30 * gram.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(mapped) - 1)
         change = np.linalg.solve(gram, tangents @ (points - mapped[0])[:, :, None])[:, :, 0]
         reference = np.clip(reference + change, -0.25, 1.25)
+        if element.cell_type == basix.CellType.pyramid:  # its basis has a pole at the apex
+            reference[:, 2] = np.minimum(reference[:, 2], 1 - 1e-12)
         if np.abs(change).max() < 1e-13:
             break
     reference = np.clip(reference, 0.0, 1.0)
-    if simplex:
-        reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
+    for axes in _SLANTED.get(element.cell_type.name, ()):
+        reference[:, axes] /= np.maximum(reference[:, axes].sum(axis=1, keepdims=True), 1.0)
     reached = np.einsum("pn,pnx->px", element.tabulate(0, reference)[0], nodes)
     return reference, np.linalg.norm(reached - points, axis=1)

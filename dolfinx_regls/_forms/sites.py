@@ -5,25 +5,42 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
-from . import compat
+from . import compat, orientation
 from .variables import cell_dofs
 
 
 class Sites:
-    """Points on this rank; `facets` says on which local facet each lies, if on one."""
+    """Points on this rank.
+
+    Args:
+        mesh: The mesh.
+        cells: The cell of each.
+        reference: Its reference coordinates there.
+        facets: The local facet that each lies on, if on one.
+        numbers: Which of its cell's quadrature points each is, if one.
+    """
 
     def __init__(
-        self, mesh: Mesh, cells: Indices, reference: Array, facets: Indices | None = None
+        self,
+        mesh: Mesh,
+        cells: Indices,
+        reference: Array,
+        facets: Indices | None = None,
+        numbers: Indices | None = None,
     ) -> None:
-        self._mesh, self.cells, self._facets = mesh, cells, facets
+        self._mesh, self.cells, self._facets, self._numbers = mesh, cells, facets, numbers
         self._reference = np.ascontiguousarray(reference)
         self._tables: dict[Hashable, Array] = {}
+
+    def first(self, count: int) -> "Sites":
+        """Up to `count` of these."""
+        facets, numbers = (None if a is None else a[:count] for a in (self._facets, self._numbers))
+        return Sites(self._mesh, self.cells[:count], self._reference[:count], facets, numbers)
 
     def basis(
         self, element: Any, component: tuple[int, ...], directions: tuple[int, ...]
@@ -33,18 +50,28 @@ class Sites:
         scalar, offset, stride = element.get_component_element(int(flat))
         key = (scalar, tuple(sorted(directions)))
         if key not in self._tables:
-            if scalar.is_quadrature:
-                raise InputError("A quadrature element has no values at points or on facets.")
-            orders = [directions.count(axis) for axis in range(self._mesh.topology.dim)]
-            points = self._reference if len(self.cells) else np.zeros((1, len(orders)))
-            table = scalar.tabulate(len(directions), points)[basix.index(*orders)]
-            # Exact zeros keep the dofs that do not touch a facet out of its matrices.
-            self._tables[key] = np.where(np.abs(table) < 1e-14, 0.0, table)[: len(self.cells)]
+            self._tables[key] = self._tabulate(scalar, directions)
         table = self._tables[key]
         return table, slice(offset, offset + stride * table.shape[1], stride)
 
-    def field(self, field: Any, component: tuple[int, ...], directions: tuple[int, ...]) -> Array:
-        """A reference derivative of one component of a Function or of the coordinates."""
+    def _tabulate(self, scalar: Any, directions: tuple[int, ...]) -> Array:
+        if scalar.is_quadrature:
+            if self._numbers is None or directions:
+                raise InputError(
+                    "A quadrature element has no values at points or on facets, and no derivatives."
+                )
+            unit: Array = np.eye(scalar.dim)[self._numbers]
+            return unit
+        orders = [directions.count(axis) for axis in range(self._mesh.topology.dim)]
+        points = self._reference if len(self.cells) else np.zeros((1, len(orders)))
+        table = scalar.tabulate(len(directions), points)[basix.index(*orders)]
+        # Exact zeros keep the dofs that do not touch a facet out of its matrices.
+        return np.where(np.abs(table) < 1e-14, 0.0, table)[: len(self.cells)]
+
+    def summands(
+        self, field: Any, component: tuple[int, ...], directions: tuple[int, ...]
+    ) -> Array:
+        """Each dof's share of a component of a Function or the coordinates, differentiated."""
         if isinstance(field, classes.SpatialCoordinate):
             element = self._mesh.ufl_domain().ufl_coordinate_element()
             table, _ = self.basis(element, component, directions)
@@ -55,23 +82,10 @@ class Sites:
             space = field.function_space
             table, dofs = self.basis(field.ufl_element(), component, directions)
             local = field.x.array[cell_dofs(space, self.cells)]
-            if space.element.needs_dof_transformations and len(local):
-                space.element.Tt_apply(local.reshape(-1), self._orientations(), 1)
+            orientation.to_reference(space, self.cells, local)
             local = local[:, dofs]
-        values: Array = np.einsum("pd,pd->p", table, local)
-        return values
-
-    def oriented_basis(self, space: fem.FunctionSpace, values: Array) -> Array:
-        """Turn values for each reference basis function into those for each dof of the mesh."""
-        if not (space.element.needs_dof_transformations and len(values)):
-            return values
-        by_dof = np.ascontiguousarray(values.transpose(0, 2, 1))
-        space.element.T_apply(by_dof.reshape(-1), self._orientations(), by_dof.shape[2])
-        return by_dof.transpose(0, 2, 1)
-
-    def _orientations(self) -> Indices:
-        orientations: Indices = self._mesh.topology.get_cell_permutation_info()[self.cells]
-        return orientations
+        shares: Array = table * local
+        return shares
 
     def _nodes(self) -> Indices:
         return compat.geometry_dofmap(self._mesh)[self.cells]

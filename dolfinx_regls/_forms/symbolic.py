@@ -1,6 +1,8 @@
 """Derivatives of UFL forms and expressions, and what these depend on."""
 
-from collections.abc import Hashable, Iterable
+import traceback
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import ufl
@@ -16,11 +18,21 @@ from . import compat
 from .variables import FunctionOrConstant, Variable
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
+AS_TWO_FIELDS = "Write the real and the imaginary part as two real fields."
 
 
 def expanded(subject: Symbolic) -> Symbolic:
     """`subject` in real arithmetic and index notation, with its own derivatives carried out."""
-    return remove_complex_nodes(expand_derivatives(subject))
+    try:
+        return remove_complex_nodes(expand_derivatives(subject))
+    except (ValueError, NotImplementedError) as error:
+        if extract_type(subject, ufl.classes.ComplexValue) or extract_type(
+            subject, ufl.classes.Imag
+        ):
+            raise InputError(
+                f"A form or residual holds a complex number or imag(). {AS_TWO_FIELDS}"
+            ) from error
+        raise InputError(f"UFL cannot carry out the derivatives in a form: {error}") from error
 
 
 def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic | None:
@@ -138,8 +150,24 @@ def split_number(form: ufl.Form) -> tuple[float, ufl.Form]:
 
 def compiled(form: ufl.Form, what: str) -> fem.Form:
     """Compile `form`, which is named `what` in the message if that fails."""
-    try:
+    tags: dict[str, object] = {}
+    for integral in form.integrals():
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        if data is not None and tags.setdefault(kind, data) is not data:
+            raise InputError(
+                f"DOLFINx cannot compile {what}: its {kind} measures have different "
+                "subdomain_data. Put all tags into one object."
+            )
+    with compiling(what):
         return fem.form(form)
+
+
+@contextmanager
+def compiling(what: str) -> Iterator[None]:
+    """Turn a failure of the form compiler into an InputError."""
+    try:
+        yield
     except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
-        cause = str(error) or "different subdomain_data in measures of one kind?"
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        cause = str(error) or f"{type(error).__name__} in its function {place.name}"
         raise InputError(f"DOLFINx cannot compile {what}: {cause}") from error

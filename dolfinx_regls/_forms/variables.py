@@ -1,6 +1,6 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -13,6 +13,8 @@ from dolfinx.mesh import Mesh
 from .. import _checks
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
+from .._petsc.units.fields import Fields
+from .orientation import parts_of
 
 FunctionOrConstant: TypeAlias = fem.Function | fem.Constant
 FUNCTION_OR_CONSTANT = (fem.Function, fem.Constant)
@@ -24,6 +26,21 @@ def entries(holder: FunctionOrConstant) -> Array:
     """A flat view of this rank's values, ghosts included."""
     values: Array = holder.x.array if isinstance(holder, fem.Function) else holder.value
     return values.reshape(-1)
+
+
+def owned_entries(holder: FunctionOrConstant) -> Array:
+    """`entries` without the ghosts."""
+    if isinstance(holder, fem.Constant):
+        return entries(holder)
+    dofmap = holder.function_space.dofmap
+    return entries(holder)[: dofmap.index_map.size_local * dofmap.index_map_bs]
+
+
+def among(
+    holders: Iterable[FunctionOrConstant], others: Sequence[FunctionOrConstant]
+) -> list[FunctionOrConstant]:
+    """By identity, since UFL gives == another meaning."""
+    return [holder for holder in holders if any(holder is other for other in others)]
 
 
 def update_ghosts(holder: FunctionOrConstant) -> None:
@@ -140,6 +157,21 @@ class Variable:
                 yield index
             finally:
                 direction[index] = 0.0
+
+    def fields(self, fixed: Indices | None = None) -> Fields:
+        """The owned entries by scalar component, each of which may have a unit of its own."""
+        if not self.is_field:
+            return Fields(self.comm, np.arange(self.size), self.global_size)
+        space, count, of_cell_dof = self.holder.function_space, 0, []
+        for part in parts_of(space.ufl_element()):
+            of_cell_dof.append(np.tile(count + np.arange(part.block), part.element.dim))
+            count += part.block
+        labels = np.arange(self._local.size, dtype=np.int32) % count
+        if len(of_cell_dof) > 1:
+            labels[cell_dofs(space, np.arange(len(space.dofmap.list)))] = np.concatenate(
+                of_cell_dof
+            )
+        return Fields(self.comm, labels[: self.size], count, fixed)
 
     def global_indices(self) -> Indices:
         """The global number of each local entry, ghosts included."""

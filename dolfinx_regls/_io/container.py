@@ -20,7 +20,7 @@ from .._mpi.collective import together
 from .._mpi.routing import Words, scramble
 from .files import writing
 
-MAGIC, VERSION = b"REGLSCHECKPOINT\n", 1
+MAGIC, NEWEST = b"REGLSCHECKPOINT\n", 2
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28
 _CHUNK = 2**22
@@ -41,7 +41,12 @@ def _mpi_errors() -> Iterator[None]:
 
 
 def write(
-    comm: MPI.Comm, path: Path, count: int, pieces: Iterable[tuple[int, Words]], trailer: Any
+    comm: MPI.Comm,
+    path: Path,
+    count: int,
+    pieces: Iterable[tuple[int, Words]],
+    trailer: Any,
+    version: int = 1,
 ) -> None:
     """Write `count` words, given as (position, words) in as many pieces on each rank.
 
@@ -72,7 +77,7 @@ def write(
     with writing(comm, path):
         if comm.rank == 0:
             text = json.dumps({"checksum": f"{checksum:016x}", **trailer}).encode()
-            head = _HEAD.pack(MAGIC, VERSION, count, len(text), hashlib.sha256(text).digest())
+            head = _HEAD.pack(MAGIC, version, count, len(text), hashlib.sha256(text).digest())
             with partial.open("r+b") as stream:
                 stream.write(head)
                 stream.seek(_HEAD.size + 8 * count)
@@ -99,7 +104,7 @@ class Reader:
         self._comm, self._path = comm, path
         with together(comm):
             found = self._read_ends() if comm.rank == 0 else None
-        self.count, self.trailer = comm.bcast(found)
+        self.version, self.count, self.trailer = comm.bcast(found)
         start, end = self.share(self.count)
         with together(comm):
             checksum = sum(
@@ -109,7 +114,7 @@ class Reader:
         if f"{comm.allreduce(checksum) % 2**64:016x}" != self.trailer.get("checksum"):
             raise ValueError("it is damaged: the checksum of its fields is wrong")
 
-    def _read_ends(self) -> tuple[int, dict[str, Any]]:
+    def _read_ends(self) -> tuple[int, int, dict[str, Any]]:
         with self._path.open("rb") as stream:
             head = stream.read(_HEAD.size)
             if not head or not MAGIC.startswith(head[: len(MAGIC)]):
@@ -117,10 +122,10 @@ class Reader:
             if len(head) < _HEAD.size:
                 raise ValueError("it is damaged: it has been cut short")
             _, version, count, length, expected = _HEAD.unpack(head)
-            if version != VERSION:
+            if not 1 <= version <= NEWEST:
                 raise ValueError(
-                    f"it has format version {version} and this release reads {VERSION}; "
-                    "upgrade dolfinx-regls"
+                    f"it has format version {version} and this release reads up to "
+                    f"{NEWEST}; upgrade dolfinx-regls"
                 )
             size = _HEAD.size + 8 * count + length
             if length > _MAX_JSON_BYTES or self._path.stat().st_size != size:
@@ -129,7 +134,7 @@ class Reader:
             text = stream.read(length)
         if hashlib.sha256(text).digest() != expected:
             raise ValueError("it is damaged: the checksum of its description is wrong")
-        return count, json.loads(text)
+        return version, count, json.loads(text)
 
     def share(self, count: int) -> tuple[int, int]:
         """This rank's even part of `count` items."""

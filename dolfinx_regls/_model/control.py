@@ -103,7 +103,7 @@ class Control(FixedArguments):
         if isinstance(given, fem.Function):
             if not (isinstance(u, fem.Function) and same_space(given, u)):
                 raise InputError(f"A Function as {name} must be in the same space as the control.")
-            return entries(given).copy()
+            return _checks.reals(name, entries(given))
         given = given.value if isinstance(given, fem.Constant) else given
         values = _checks.reals(name, default if given is None else given)
         blocked = isinstance(u, fem.Constant) or u.function_space.dofmap.bs == values.size

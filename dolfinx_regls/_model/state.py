@@ -17,7 +17,7 @@ from .._fixed import FixedArguments
 from .._forms import compat, symbolic
 from .._mpi.collective import Array, warn
 from .._petsc.options import Options, OptionValue
-from .validation import check_conditions, check_holder, same_space
+from .validation import check_conditions, check_holder, check_real, same_space
 
 NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[fem.Function]
 
@@ -90,6 +90,8 @@ class State(FixedArguments):
             nullspace = _checks.listed("nullspace", nullspace, (fem.Function,))
             if not nullspace or not all(same_space(vector, y) for vector in nullspace):
                 raise InputError("nullspace must hold one or more Functions in the space of y.")
+            for vector in nullspace:
+                check_real("nullspace", vector.x.array)
         self._nullspace = nullspace
 
     def _hand_over(self) -> StateDescription:

@@ -11,7 +11,8 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError
-from .._forms import compat
+from .._forms import compat, symbolic
+from .._forms.orientation import misassembled
 from .._forms.variables import FunctionOrConstant, Variable, entries, label
 from .._mpi.collective import anywhere, total
 
@@ -24,12 +25,30 @@ def check_scalar_type() -> None:
         )
 
 
+def check_real(name: str, values: Any) -> None:
+    if np.iscomplexobj(values):
+        raise InputError(
+            f"{name} holds {values.dtype} values; float64 is needed. {symbolic.AS_TWO_FIELDS}"
+        )
+
+
+def check_assembles(holder: FunctionOrConstant) -> None:
+    """The matrices of a state or a control must come out right."""
+    if isinstance(holder, fem.Function) and misassembled(*[holder.function_space] * 2):
+        raise InputError(
+            f"The space of the {label(holder)} has a vector or tensor of an element with dof "
+            "transformations, such as serendipity of degree 3, behind another field. DOLFINx "
+            "assembles its matrices wrongly: put that field first, or list each component."
+        )
+
+
 def check_holder(name: str, value: Any, kinds: tuple[type, ...]) -> None:
     """`value` must be a real Function or Constant of its own."""
     check_scalar_type()
     if not isinstance(value, kinds):
         wanted = " or ".join(f"fem.{kind.__name__}" for kind in kinds)
         raise InputError(f"{name} must be a {wanted}, not {_checks.kind_of(value)}.")
+    check_real(name, entries(value))
     if entries(value).dtype != np.float64:
         raise InputError(f"{name} holds {entries(value).dtype} values; float64 is needed.")
     if isinstance(value, fem.Function) and len(value.function_space.component()):
@@ -39,6 +58,7 @@ def check_holder(name: str, value: Any, kinds: tuple[type, ...]) -> None:
 def check_conditions(bcs: Any, function: fem.Function, name: str) -> tuple[fem.DirichletBC, ...]:
     conditions = tuple(_checks.listed("bcs", () if bcs is None else bcs, (fem.DirichletBC,)))
     for index, bc in enumerate(conditions):
+        check_real(f"bcs[{index}]", compat.boundary_storage(bc))
         if not compat.constrains(bc, function.function_space):
             raise InputError(
                 f"bcs[{index}] is not on the function space object of {name} or on a subspace of "

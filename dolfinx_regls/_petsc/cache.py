@@ -7,9 +7,6 @@ from typing import Any, Protocol, TypeVar
 
 from mpi4py import MPI
 
-# A factorisation by MUMPS or a Hypre hierarchy holds a communicator; MPICH has about 2,000.
-MAX_COMMUNICATORS = 400
-
 
 class Item(Protocol):
     def size_in_bytes(self) -> float: ...
@@ -47,7 +44,6 @@ class Cache:
         self._pools: dict[tuple[Hashable, bool], _Pool] = {}
         self._epochs = {False: 0, True: 0}
         self.bytes_kept = 0.0
-        self._communicators = 0
 
     def age(self, *, everything: bool) -> None:
         """Let the items that depend on the iterate, or all items, be refilled."""
@@ -92,11 +88,9 @@ class Cache:
         sample = next(iter(pool.entries.values())).item
         if pool.item_bytes is None:
             pool.item_bytes = float(self._comm.allreduce(sample.size_in_bytes(), op=MPI.MAX))
-        communicators = self._communicators + getattr(sample, "communicators", 0)
-        if self.bytes_kept + pool.item_bytes > self._budget or communicators > MAX_COMMUNICATORS:
+        if self.bytes_kept + pool.item_bytes > self._budget:
             return False
         self.bytes_kept += pool.item_bytes
-        self._communicators = communicators
         return True
 
     def clear(self) -> None:
@@ -105,4 +99,4 @@ class Cache:
             for entry in pool.entries.values():
                 entry.item.destroy()
         self._pools.clear()
-        self.bytes_kept, self._communicators = 0.0, 0
+        self.bytes_kept = 0.0

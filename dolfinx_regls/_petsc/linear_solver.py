@@ -1,51 +1,116 @@
-"""Checked solves with one sparse matrix and with its transpose."""
+"""Verified solves with one sparse matrix and with its transpose, in any units."""
 
-import math
-from contextlib import ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array
-from .factors import mumps_factor, solve_with_old_factor
-from .matrices import bytes_of, random_like
-from .methods import Plan, default_options, describe
-from .reasons import in_words
-from .rough import ROUGH, judged_by_updates
+from .._mpi.collective import Array, Mask, anywhere, total
+from .backend import SINGULAR, Backend
+from .matrices import Sparse, bytes_of, random_like
+from .methods import Plan
+from .rough import ROUGH
+from .units.balance import Balance, find_balance
+from .units.fields import Fields
+from .units.magnitudes import Magnitudes
 
 TIGHT = 1e-11
 """The relative tolerance of Krylov solves whose result must pass for exact."""
 
-# A user who sets one of these gets that solver, without our short cuts.
-_CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
-_SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be missing"
+# Backward errors: what rounding leaves, and what a factorisation may leave unrefined.
+_ROUNDING, _EXACT = 1e-15, 1e-12
+_SLACK = 100.0  # between a solver's own measure and the worst row
+_APART = 1e-3  # a Krylov norm does not see a field that is this much smaller than another
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class _Task:
+    method: str
+    b: Array
+    transpose: bool
+    tolerance: float
+    base: Array | None
 
 
 class LinearSolver:
-    """One factorisation or AMG hierarchy, set up at the first solve after the matrix changes."""
+    """Lets PETSc solve in balanced units, and refines its answer until every row holds."""
 
     def __init__(self, mat: PETSc.Mat, plan: Plan) -> None:
         self.plan = plan
-        self._adopt(mat)
-        self._ksps: dict[bool, PETSc.KSP] = {}  # by whether they hold the transposed matrix
-        self._ready: set[bool] = set()
-        self._configuration: tuple[str, bool] | None = None
-        self._inspected = self._has_factor = False
-        self._own_tolerance, self._chosen = True, False
+        if plan.fields is None:
+            plan.fields = Fields(mat.comm.tompi4py(), np.zeros(mat.getLocalSize()[0], np.int32))
+        self._fields = plan.fields
+        self._matrix, self.backend = Sparse(mat), Backend(mat, plan)
+        self._magnitudes: dict[bool, Magnitudes] = {}
+        self._balance: Balance | None = None
 
-    def _adopt(self, mat: PETSc.Mat) -> None:
-        self.mat = mat
-        self._x, self._b = mat.createVecs()
-        self._work = self._b.duplicate()
+    @property
+    def mat(self) -> PETSc.Mat:
+        return self._matrix.mat
 
     def replace(self, mat: PETSc.Mat) -> None:
         """Take a matrix of the same shape, or the same matrix with new entries."""
         if mat is not self.mat:
-            self.destroy()
-            self._adopt(mat)
-        self._ready.clear()
-        self._inspected = False
+            self._hand_to_backend(mat)
+            self._matrix.replace(mat)
+        self.backend.outdate()
+        self._magnitudes.clear()
+
+    def _hand_to_backend(self, mat: PETSc.Mat) -> None:
+        self.backend.destroy()
+        if self.backend.mat is not self.mat:
+            self.backend.mat.destroy()
+        self.backend = Backend(mat, self.plan)
+
+    def magnitudes(self, transpose: bool = False) -> Magnitudes:
+        """Those of A or Aᵀ. Raises StateSolveError if an entry is not finite."""
+        if not self._magnitudes:
+            self._inspect()
+        transpose = transpose and not self.plan.symmetric
+        if transpose not in self._magnitudes:
+            self._magnitudes[transpose] = Magnitudes(self.mat, self._fields, transpose)
+        return self._magnitudes[transpose]
+
+    def _inspect(self) -> None:
+        plan, comm, magnitudes = self.plan, self._fields.comm, Magnitudes(self.mat, self._fields)
+        rows = magnitudes.sums.sum(axis=0)
+        broken, empty = total(comm, np.array([not np.isfinite(rows).all(), (rows == 0).sum()]))
+        if broken:
+            raise StateSolveError("the matrix dF/dy holds NaN or infinity")
+        if empty:
+            raise StateSolveError(
+                f"the matrix is singular, with {empty:.0f} rows of zeros. Pin the dofs that F does "
+                "not reach with a Dirichlet condition, or start where dF/dy does not vanish"
+            )
+        if plan.symmetric:
+            if plan.probe is None:
+                plan.probe = random_like(comm, len(rows))
+            plan.symmetric = magnitudes.is_symmetric(self.mat, plan.probe)
+        plan.review(self.mat)
+        self._balance = plan.balance = find_balance(magnitudes, plan.symmetric, plan.balance)
+        self._scale_for_backend()
+        self._magnitudes[False] = magnitudes
+
+    def _scale_for_backend(self) -> None:
+        shared = self.backend.mat is self.mat
+        if self._balance is None:
+            if not shared:
+                self._hand_to_backend(self.mat)
+            return
+        if shared:
+            self._hand_to_backend(self.mat.copy())
+        else:
+            self.mat.copy(self.backend.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        columns, rows = self.mat.createVecs()
+        rows.array_w[:] = self._balance.rows[self._fields.labels]
+        columns.array_w[:] = self._balance.columns[self._fields.labels]
+        # The identity in the Dirichlet rows has no units.
+        rows.array_w[self._fields.fixed] = columns.array_w[self._fields.fixed] = 1.0
+        self.backend.mat.diagonalScale(rows, columns)
+        rows.destroy()
+        columns.destroy()
 
     def solve(
         self,
@@ -59,9 +124,9 @@ class LinearSolver:
         """Return x with A x = b, or with Aᵀx = b.
 
         Args:
-            b: The right-hand side.
+            b: The right-hand side, which is zero in Dirichlet rows.
             transpose: Whether to solve with Aᵀ.
-            tolerance: The relative accuracy of a Krylov solve.
+            tolerance: The relative accuracy of a Krylov solve, in each field.
             base: If x is a correction to `base`, it needs that accuracy only relative to the sum.
             once: Whether the matrix serves this solve alone, so that an older factor may do.
 
@@ -69,213 +134,137 @@ class LinearSolver:
             StateSolveError: If every method of the plan fails.
         """
         plan = self.plan
-        self._inspect()
+        self.magnitudes()
         plan.tally.linear_solves += 1
         if plan.nullspace is not None:
             b = plan.nullspace.project(b)
-        transpose = transpose and not plan.symmetric
         for index, method in enumerate(plan.methods):
-            self._b.array_w[:] = b
+            task = _Task(method, b, transpose, tolerance, base)
             try:
-                if once and not transpose and self._lag(method, tolerance):
-                    x = self._x.array_r.copy()
-                else:
-                    x = self._solve_by(method, transpose, tolerance, base)
+                x = self._lagged(task) if once and not transpose else None
+                if x is None:
+                    x = self._refined(task, self._attempt(task, b, base))
             except StateSolveError:
-                if index == len(plan.methods) - 1 or not math.isfinite(self._b.norm()):
+                hopeless = anywhere(self._fields.comm, not np.isfinite(b).all())
+                if hopeless or index == len(plan.methods) - 1:
                     raise
             else:
                 del plan.methods[:index]
                 break
+        assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
 
-    def _inspect(self) -> None:
-        """Look for NaN and for symmetry, by one product with A and one with Aᵀ."""
-        if self._inspected:
+    def _units(self, transpose: bool) -> tuple[Array, Array]:
+        """The factors of each field's rows and columns in the system that the backend sees."""
+        if self._balance is None:
+            return (np.ones(self._fields.count),) * 2
+        balance = self._balance.transposed() if transpose else self._balance
+        return balance.rows, balance.columns
+
+    def _attempt(self, task: _Task, b: Array, base: Array | None = None) -> Array:
+        if self._balance is None:
+            return self.backend.solve(task.method, b, task.transpose, task.tolerance, base)
+        rows, columns = (units[self._fields.labels] for units in self._units(task.transpose))
+        base = None if base is None else base / columns
+        x = self.backend.solve(task.method, rows * b, task.transpose, task.tolerance, base)
+        return columns * x
+
+    def _lagged(self, task: _Task) -> Array | None:
+        """The solution by the factor of an earlier matrix, if that is accurate in every field."""
+        rows, columns = (1.0, 1.0)
+        if self._balance is not None:
+            rows, columns = (units[self._fields.labels] for units in self._units(False))
+        x = self.backend.solve_with_old_factor(task.method, rows * task.b, task.tolerance)
+        if x is None:
+            return None
+        x *= columns
+        (sizes,) = self._fields.sizes(x)
+        errors, loads = self.magnitudes().errors(sizes, self._residual(task, x), task.b)
+        accurate = errors.max() <= min(_SLACK * task.tolerance, 1e-3 * loads.max())
+        return x if accurate and self._seen(task, sizes, sizes >= 0).all() else None
+
+    def _residual(self, task: _Task, x: Array) -> Array:
+        # With one field, the test for symmetry is stricter than that of the residual.
+        plain = not task.transpose or (self.plan.symmetric and self._fields.count == 1)
+        return task.b - self._matrix.apply(x, not plain)
+
+    def _seen(self, task: _Task, sizes: Array, among: Mask) -> Mask:
+        """The fields whose rows count in a Krylov norm over the rows of those `among`."""
+        if self._fields.count == 1:
+            return among
+        levels = self._units(task.transpose)[0] * (self.magnitudes(task.transpose).blocks @ sizes)
+        return (levels >= _APART * levels[among].max()) | (levels == 0)
+
+    def _refined(self, task: _Task, x: Array) -> Array:
+        """Correct x for the rows that do not hold yet; or raise, if that gets nowhere."""
+        fields, backend, name = self._fields, self.backend, self.plan.description
+        iterative = backend.tolerance is not None
+        rough = iterative and task.tolerance >= ROUGH
+        if rough and fields.count == 1 and not backend.chosen:
+            return x
+        allowed = _EXACT if backend.tolerance is None else max(_SLACK * backend.tolerance, _EXACT)
+        magnitudes, worst = self.magnitudes(task.transpose), np.full(fields.count, np.inf)
+        behind, seen = np.ones(fields.count, dtype=bool), np.full(fields.count, not iterative)
+        for number in range(_ROUNDS):
+            sizes = fields.sizes(*([x] if task.base is None else [x, task.base + x])).max(axis=0)
+            if np.isinf(sizes).any():
+                raise StateSolveError(f"{name} met NaN or infinity")
+            residual = self._residual(task, x)
+            errors, loads = magnitudes.errors(sizes, residual, task.b)
+            if number == 0 and not rough:
+                self._check_determined(task, residual, sizes, errors.max(), loads.max())
+            if iterative:
+                seen |= self._seen(task, sizes, behind)
+            behind = errors > np.where(seen, allowed, _ROUNDING)
+            if not behind.any():
+                return x
+            if not (errors[behind] < 0.1 * worst[behind]).any():
+                break
+            worst = np.where(behind, errors, np.inf)
+            # Rows that hold already would drown the others.
+            open_rows = np.abs(magnitudes.relative(sizes, residual)[0]) > _ROUNDING
+            self.plan.tally.linear_solves += iterative
+            before, x = x, x + self._attempt(task, residual * (fields.entries(behind) & open_rows))
+            old, new = fields.sizes(before, x)
+            # A field that should be zero keeps a relative error of one for ever.
+            x[fields.entries(cancelled := new < 1e-3 * old)] = 0.0
+            worst[cancelled] = np.inf
+        if rough or errors.max() <= _SLACK * allowed:
+            return x
+        raise StateSolveError(f"{name} left a large residual; if it is a factorisation, {SINGULAR}")
+
+    def _check_determined(
+        self, task: _Task, residual: Array, sizes: Array, error: float, load: float
+    ) -> None:
+        """With a singular matrix x is so large that any residual looks small beside its terms."""
+        tolerance = self.backend.tolerance
+        share = 1e-8 if tolerance is None else max(1e-3, 1e6 * tolerance)
+        if error <= share * load:
             return
-        if self.plan.probe is None:
-            self.plan.probe = random_like(self.mat.comm.tompi4py(), self._x.getLocalSize())
-        self._x.array_w[:] = self.plan.probe
-        self.mat.mult(self._x, self._b)
-        if not math.isfinite(self._b.norm(PETSc.NormType.N1)):
-            raise StateSolveError("the matrix dF/dy holds NaN or infinity")
-        if self.plan.symmetric:
-            self.mat.multTranspose(self._x, self._work)
-            self._work.axpy(-1.0, self._b)
-            # Row by row, since the fields of a mixed space may differ widely in scale.
-            scale = np.abs(self._b.array_r) + np.abs(self.mat.getDiagonal(self._x).array_r)
-            self._work.array_w[:] = np.abs(self._work.array_r) > 1e-11 * scale
-            self.plan.symmetric = self._work.sum() == 0
-        self.plan.review(self.mat)
-        self._inspected = True
-
-    def _lag(self, method: str, tolerance: float) -> bool:
-        """Whether the factor of an earlier matrix has led to an accurate solution."""
-        usable = self._has_factor and self._configuration == (method, self.plan.symmetric)
-        if self._ready or not usable:
-            return False
-        ksp = self._ksps[False]
-        return (
-            solve_with_old_factor(ksp, self._b, self._x, tolerance)
-            and self._residual(ksp, False) <= 1e-3 * self._b.norm()
-        )
-
-    def _solve_by(
-        self, method: str, transpose: bool, tolerance: float, base: Array | None
-    ) -> Array:
-        if self._configuration != (method, self.plan.symmetric):
-            self._release_solvers()
-            self._configuration = (method, self.plan.symmetric)
-        factorised = method in ("small", "direct")
-        # Few preconditioners can be applied transposed, so those get a matrix of their own.
-        own_matrix = transpose and not factorised
-        transpose = transpose and factorised
-        if own_matrix in self._ready:
-            return self._run(self._ksps[own_matrix], transpose, tolerance, base)
-        with ExitStack() as stack:
-            # Inner solvers read their options as late as the first solve; a factor only once.
-            if not (factorised and own_matrix in self._ksps):
-                defaults = default_options(method, self.plan, self.mat.getBlockSize())
-                stack.enter_context(self.plan.options.active(defaults))
-                stack.enter_context(self.plan.options.blamed())
-            self._has_factor = False
-            ksp = self._set_up(own_matrix)
-            if method == "small":
-                self._check_regular(ksp)
-            x = self._run(ksp, transpose, tolerance, base)
-        self._ready.add(own_matrix)
-        self._has_factor = factorised and not self._chosen
-        return x
-
-    def _set_up(self, transposed: bool) -> PETSc.KSP:
-        plan, mat = self.plan, self.mat
-        if transposed:
-            mat = mat.transpose(PETSc.Mat())
-        if plan.near_nullspace is not None:
-            mat.setNearNullSpace(plan.near_nullspace)
-        ksp = self._ksps.get(transposed)
-        if ksp is None:
-            ksp = PETSc.KSP().create(mat.comm)
-            ksp.setOptionsPrefix(plan.options.prefix)
-            ksp.setOperators(mat)
-            ksp.setFromOptions()
-            self._ksps[transposed] = ksp
-            self._own_tolerance = plan.options.get("ksp_rtol") is None
-            self._chosen = any(plan.options.get(name) is not None for name in _CHOICES)
-            plan.description = describe(ksp)
-        ksp.setOperators(mat)
-        if transposed:
-            mat.destroy()  # the solver holds the last reference
-        try:
-            ksp.setUp()
-        except PETSc.Error as error:
-            if plan.options.get("pc_type") is not None:
-                raise
-            raise StateSolveError(
-                f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
-            ) from error
-        plan.tally.factorizations += 1
-        if (factor := mumps_factor(ksp)) is not None:
-            null_pivots = factor.getMumpsInfog(28)
-            factor.destroy()
-            if null_pivots > 0:
-                self._release_solvers()
-                raise StateSolveError(_SINGULAR)
-        return ksp
-
-    def _check_regular(self, ksp: PETSc.KSP) -> None:
-        """Recover a known vector once, since PETSc's own factors miss a singular matrix."""
-        if self.plan.regular:
-            return
-        known, image = self.mat.createVecs()
-        known.array_w[:] = 2 + np.cos(np.arange(known.getLocalSize()))
-        self.mat.mult(known, image)
-        ksp.solve(image, self._x)
-        self._x.axpy(-1.0, known)
-        if not self._x.norm() <= 1e-6 * known.norm():
-            raise StateSolveError(_SINGULAR)
-        self.plan.regular = True
-
-    def _run(self, ksp: PETSc.KSP, transpose: bool, tolerance: float, base: Array | None) -> Array:
-        if ksp.getType() == "preonly":
-            return self._run_once(ksp, transpose)
-        if self._own_tolerance:
-            ksp.setTolerances(rtol=tolerance)
-        ksp.setInitialGuessNonzero(base is not None)
-        if tolerance >= ROUGH and base is None and not self._chosen and ksp.getType() == "cg":
-            with judged_by_updates(ksp, self._x, self._work, tolerance):
-                self._apply(ksp, transpose, self._b, self._x)
-            return self._x.array_r.copy()
-        if base is not None:
-            self._x.array_w[:] = base
-            self.mat.multAdd(self._x, self._b, self._b)
-        self._apply(ksp, transpose, self._b, self._x)
-        # On a singular matrix the preconditioned residual can vanish while the true one stays.
-        accurate = self._own_tolerance and tolerance <= 1e-9
-        if accurate and self._residual(ksp, transpose) > 1e-3 * self._b.norm():
-            raise StateSolveError(
-                f"{self.plan.description} left a large residual; maybe {_SINGULAR}"
-            )
-        return self._x.array_r.copy() if base is None else self._x.array_r - base
-
-    def _run_once(self, ksp: PETSc.KSP, transpose: bool) -> Array:
-        """PETSc calls one application of any preconditioner converged, so check the residual."""
-        self._apply(ksp, transpose, self._b, self._x)
-        residual = self._residual(ksp, transpose)
-        if not math.isfinite(residual):
-            raise StateSolveError(f"{self.plan.description} met NaN or infinity")
-        if residual > 1e-8 * self._b.norm():
-            # Badly scaled rows leave a large residual too; the size of a refinement tells.
-            self._apply(ksp, transpose, self._work, self._b)
-            if not self._b.norm() <= 1e-4 * self._x.norm():
-                raise StateSolveError(
-                    f"{self.plan.description} left a large residual; if it is a factorisation, "
-                    + _SINGULAR
-                )
-            self._x.axpy(1.0, self._b)
-        return self._x.array_r.copy()
-
-    def _residual(self, ksp: PETSc.KSP, transpose: bool) -> float:
-        """The norm of b - Ax, which is left in the work vector."""
-        transpose = transpose or ksp is self._ksps.get(True)
-        (self.mat.multTranspose if transpose else self.mat.mult)(self._x, self._work)
-        self._work.aypx(-1.0, self._b)
-        return float(self._work.norm())
-
-    def _apply(self, ksp: PETSc.KSP, transpose: bool, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        (ksp.solveTranspose if transpose else ksp.solve)(b, x)
-        if ksp.getConvergedReason() <= 0:
-            message = f"{self.plan.description} {in_words(ksp)}"
-            self._release_solvers()  # PETSc would remember the failure for later matrices
-            raise StateSolveError(message)
-
-    @property
-    def communicators(self) -> int:
-        """At most how many communicators the solver's libraries hold."""
-        method = self.plan.methods[0]
-        return 0 if method == "small" else 1 if method == "direct" else 2
+        if error > (_EXACT if tolerance is None else _SLACK * tolerance):
+            return  # refinement will tell
+        if task.base is not None:
+            whole = task.b + self._matrix.apply(task.base)
+            if error <= share * self.magnitudes().errors(sizes, whole).max():
+                return
+        determined = False
+        if tolerance is None:
+            units = self._units(task.transpose)[1]
+            (change,) = self._fields.sizes(self._attempt(task, residual))
+            determined = (change / units).max() <= 1e-4 * (sizes / units).max()
+        if not determined:
+            raise StateSolveError(f"{self.plan.description} left a large residual: {SINGULAR}")
 
     def size_in_bytes(self) -> float:
         """About the memory of the matrix and its solver on this rank."""
-        matrix = bytes_of(self.mat)
-        ksp = self._ksps.get(False)
-        if ksp is None or ksp.pc.getType() not in ("lu", "cholesky"):
-            return matrix * (4 if self.plan.symmetric else 8)
-        factor = mumps_factor(ksp)
-        if factor is None:
-            return matrix + bytes_of(ksp.pc.getFactorMatrix())
-        megabytes = factor.getMumpsInfo(16)
-        factor.destroy()
-        return 2 * matrix + 1e6 * max(megabytes, 0.1)
-
-    def _release_solvers(self) -> None:
-        for ksp in self._ksps.values():
-            ksp.destroy()
-        self._ksps.clear()
-        self._has_factor = False
-        self._ready.clear()
+        copy = 0.0 if self.backend.mat is self.mat else bytes_of(self.mat)
+        return (
+            self.backend.size_in_bytes()
+            + copy
+            + 16.0 * self._fields.count * len(self._fields.labels)
+        )
 
     def destroy(self) -> None:
-        self._release_solvers()
-        for item in (self.mat, self._x, self._b, self._work):
-            item.destroy()
+        self.backend.destroy()
+        self.backend.mat.destroy()
+        self._matrix.destroy()

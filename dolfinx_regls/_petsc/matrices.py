@@ -8,10 +8,22 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from .._errors import InputError
 from .._mpi.collective import Array
 from .callbacks import called_by_petsc
 
 Product = Callable[[Array], Array]
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+
+
+def check_index_range(comm: MPI.Comm, what: str, local: int, op: MPI.Op = MPI.SUM) -> None:
+    """Refuse a count, combined over the ranks by `op`, that PETSc's integers would wrap around."""
+    count = comm.allreduce(int(local), op=op) if comm.size > 1 else local
+    if count > LARGEST_INDEX:
+        raise InputError(
+            f"There are {count:,} {what}, but this PETSc counts up to {LARGEST_INDEX:,}. "
+            "Use fewer, or a PETSc built with --with-64-bit-indices."
+        )
 
 
 def vector(comm: MPI.Comm, owned: Array) -> PETSc.Vec:
@@ -38,6 +50,7 @@ def times(matrix: PETSc.Mat, x: PETSc.Vec) -> PETSc.Vec:
 def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, owned_columns: int) -> PETSc.Mat:
     """A distributed matrix from this rank's rows, whose column indices are global."""
     rows.sum_duplicates()
+    check_index_range(comm, "matrix entries on one rank", rows.nnz, MPI.MAX)
     csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
     sizes = ((rows.shape[0], PETSc.DETERMINE), (owned_columns, rows.shape[1]))
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
@@ -99,6 +112,8 @@ def shell(
     comm: MPI.Comm, shape: tuple[int, int], product: Product, transposed: Product | None = None
 ) -> PETSc.Mat:
     """A matrix-free matrix of this rank's `shape`; symmetric unless `transposed` is given."""
+    if transposed is not None:
+        check_index_range(comm, "rows in a matrix", shape[0])
     sizes = [(local, PETSc.DETERMINE) for local in shape]
     matrix = PETSc.Mat().createPython(sizes, _Shell(product, transposed or product), comm=comm)
     matrix.setUp()

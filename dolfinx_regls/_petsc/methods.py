@@ -9,6 +9,8 @@ from .._mpi.collective import Array
 from .events import Tally
 from .nullspace import NullSpace
 from .options import Options, OptionValue
+from .units.balance import Balance
+from .units.fields import Fields
 
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
 _FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
@@ -31,6 +33,8 @@ class Plan:
     Attributes:
         methods: The methods left to try, best first.
         symmetric: True until a matrix of the operator is found not to be.
+        fields: The fields of the unknown; None stands for one.
+        balance: The units in which the latest matrix was solved.
         probe: A random vector to try the matrices on.
         regular: Whether a matrix of the operator has been shown not to be singular.
     """
@@ -43,6 +47,8 @@ class Plan:
     near_nullspace: PETSc.NullSpace | None = None
     symmetric: bool = True
     regular: bool = False
+    fields: Fields | None = None
+    balance: Balance | None = None
     probe: Array | None = None
     description: str = "no solver yet"
 
@@ -76,6 +82,18 @@ def choose_methods(
     if ranks == 1 and elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):
         return ["small", "direct"]
     return direct
+
+
+def communicators_held(method: str, options: Options) -> int:
+    """About how many MPI communicators one solver's libraries hold."""
+    if method in ("small", "direct"):
+        own = method == "small" or options.get("pc_factor_mat_solver_type") == "petsc"
+        return 0 if own else 5
+    preconditioner = options.get("pc_type")
+    if preconditioner is None:
+        return 2 * HAS_HYPRE
+    # Any other may have factorisations inside.
+    return 0 if preconditioner in ("none", "jacobi", "sor", "ilu", "icc") else 10
 
 
 def default_options(method: str, plan: Plan, block_size: int) -> dict[str, OptionValue]:
@@ -128,6 +146,8 @@ def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
         "pc_type": "cholesky" if plan.symmetric and (package == "mumps" or small) else "lu",
         "pc_factor_mat_solver_type": package,
     }
+    if package == "petsc":
+        options["pc_factor_zeropivot"] = 1e-300  # it is absolute
     if small:
         options["pc_factor_mat_ordering_type"] = "nd"
     if package == "mumps":

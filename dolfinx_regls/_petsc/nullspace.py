@@ -8,7 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._mpi.collective import Array, dot, largest, total
+from .._mpi.collective import Array, anywhere, dot, total
+from .units.balance import find_balance
+from .units.fields import Fields
+from .units.magnitudes import Magnitudes
 
 
 class NullSpace:
@@ -45,27 +48,28 @@ class NullSpace:
             work[index + 1 :] -= np.outer(comm.bcast(factors, root=owner), vector)
         return rows
 
-    def regularise(self, matrix: PETSc.Mat) -> None:
+    def regularise(self, matrix: PETSc.Mat, fields: Fields) -> None:
         """Check that the basis fits `matrix`, then pin it."""
         x, y = matrix.createVecs()
-        scale = 0.0
-        for vector in self.basis:
-            x.array_w[:] = vector * np.random.default_rng(0).standard_normal(len(vector))
-            matrix.mult(x, y)
-            typical = y.norm(PETSc.NormType.INFINITY)
-            scale = max(scale, typical / largest(self._comm, vector))
-            x.array_w[:] = vector
-            for product, name in ((matrix.mult, "dF/dy"), (matrix.multTranspose, "its transpose")):
-                product(x, y)
-                if y.norm(PETSc.NormType.INFINITY) > 1e-7 * typical:
+        own = Magnitudes(matrix, fields)
+        for transpose, name in ((False, "dF/dy"), (True, "its transpose")):
+            magnitudes = Magnitudes(matrix, fields, True) if transpose else own
+            for vector, sizes in zip(self.basis, fields.sizes(*self.basis), strict=True):
+                x.array_w[:] = vector
+                (matrix.multTranspose if transpose else matrix.mult)(x, y)
+                terms = magnitudes.terms(sizes) + (magnitudes.blocks @ sizes)[fields.labels]
+                if anywhere(self._comm, (np.abs(y.array_r) > 1e-7 * terms).any()):
                     raise InputError(
                         f"nullspace is not a null space of {name}. It must be one of both dF/dy "
                         "and its transpose, and vanish on the Dirichlet dofs."
                     )
+        balance = find_balance(own, False, None)
+        units = np.ones(fields.count) if balance is None else balance.columns
+        shifts = own.terms(units) / units[fields.labels]
         first = matrix.getOwnershipRange()[0]
         diagonal = matrix.getDiagonal(y).array_r
         for row in self._pins:
-            shift = diagonal[row] if abs(diagonal[row]) > 1e-8 * scale else scale
+            shift = diagonal[row] if abs(diagonal[row]) > 1e-8 * shifts[row] else shifts[row] or 1.0
             matrix.setValue(first + row, first + row, shift, addv=PETSc.InsertMode.ADD_VALUES)
         matrix.assemble()
         x.destroy()

@@ -17,7 +17,7 @@ _WORDS = {
     "FUNCTION_COUNT": "reached its limit of evaluations of F",
     "PCSETUP_FAILED": "could not factorise or precondition the matrix, which may be singular",
     "LINEAR_SOLVE": "could not solve a linearised equation",
-    "LINE_SEARCH": "found no step that lowers the residual in its line search",
+    "LINE_SEARCH": "found no step that brings it nearer to a solution",
     "LOCAL_MIN": "reached a local minimum of the residual that is no solution",
 }
 

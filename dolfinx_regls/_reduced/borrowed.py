@@ -29,7 +29,7 @@ def check_constant_in_time(system: System, layout: Layout) -> None:
         return
     readers: dict[str, Callable[[], Iterable[Array]]] = {
         "A weight changes in time; multiply the residual's expression by its root instead.": (
-            lambda: [np.array([residual.weight for residual in system.terms.values()])]
+            lambda: [np.array(_weights(system))]
         ),
         "A bound changes in time, but bounds hold for all steps alike.": (
             lambda: [b for control in system.controls for b in control.read_bounds() or ()]
@@ -45,6 +45,29 @@ def check_constant_in_time(system: System, layout: Layout) -> None:
     for message, changes in zip(readers, clock.changing(list(readers.values())), strict=True):
         if changes:
             raise InputError(message)
+
+
+def check_not_controlled(system: System) -> None:
+    """Refuse a weight that is a control, since it is read as a number once for each call."""
+    for index, control in enumerate(system.controls.values()):
+        if control.is_field:
+            continue
+        values = entries(control.holder)
+        saved, before = values.copy(), _weights(system)
+        values[:] = 1 + 2 * np.abs(saved)
+        try:
+            follows = _weights(system) != before
+        finally:
+            values[:] = saved
+        if follows:
+            raise InputError(
+                f"controls[{index}] is the weight of a residual, and weights are not "
+                "differentiated. Multiply the residual's expression by its root instead."
+            )
+
+
+def _weights(system: System) -> list[float]:
+    return [residual.weight for residual in system.terms.values()]
 
 
 class Borrowed:
@@ -64,6 +87,7 @@ class Borrowed:
         self.to_leave: Solution | None = None
         check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
+        check_not_controlled(system)
         variables = system.workspace.variables
         self._found = {variable: variable.read() for variable in variables}
         for holder in system.data:

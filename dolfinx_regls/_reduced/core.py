@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from .._errors import ReglsError
+from .._errors import InputError, ReglsError
 from .._mpi.collective import digest
+from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .borrowed import Borrowed
+from .idle_input import warn_of_idle_input
 from .reduced import Reduced, Solution
 from .system import ProblemDescription, System
 
@@ -26,14 +28,24 @@ class Core:
         self._mesh = description.states[0].y.function_space.mesh
         self.comm = self._mesh.comm
         lifetimes.anchor(self.comm, self._mesh)
+        self._pool = pool_of(self.comm)
         self._reduced: Reduced | None = None
         self.latest: Solution | None = None
         self._closed = False
         self._geometry = self._latest_fingerprint = b""
 
     def check(self) -> None:
-        """Compile, and look for NaN in the current values, before any long work."""
-        Borrowed(self.reduced()).give_back()
+        """Compile, and look for NaN and for input that does nothing, before any long work."""
+        Borrowed(reduced := self._for_current_data()).give_back()
+        warn_of_idle_input(reduced.system)
+
+    def _for_current_data(self) -> Reduced:
+        """`reduced`, made anew too if other residuals follow the time by now."""
+        for _ in range(2):
+            if (reduced := self.reduced()).system.fits_the_data():
+                return reduced
+            self._release()
+        raise InputError("on_step changes other data each time; it must depend on t alone.")
 
     def reduced(self) -> Reduced:
         """The compiled problem, made anew if the mesh has moved."""
@@ -43,6 +55,8 @@ class Core:
         if self._reduced is None or geometry != self._geometry:
             self._release()
             lifetimes.collect(self.comm)
+            self._pool.begin_call()
+            self._pool.make_room(self.comm, 1)
             system = System(self._description)
             self._reduced, self._geometry = Reduced(system, self._description.metric), geometry
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
@@ -51,7 +65,8 @@ class Core:
     @contextmanager
     def borrow(self) -> Iterator[Borrowed]:
         """Lend the user's Functions to the block. They get `to_leave` or their old values."""
-        borrowed = Borrowed(self.reduced())
+        borrowed = Borrowed(self._for_current_data())
+        self._pool.begin_call()
         try:
             yield borrowed
         except Exception as error:

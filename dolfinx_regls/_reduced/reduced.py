@@ -11,11 +11,11 @@ from petsc4py import PETSc
 from .. import _checks
 from .._errors import InputError, StateSolveError
 from .._forms.variables import Values, Variable
-from .._mpi.collective import Array, total
+from .._mpi.collective import Array, dot, total
 from .._mpi.lifeline import Lifeline
 from .._optimizer.protocol import Metric
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import like, shell, vector
+from .._petsc.matrices import check_index_range, like, random_like, shell, vector
 from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
@@ -154,6 +154,11 @@ class Derivatives:
         result[self._layout.pinned] = 0.0
         return result
 
+    def _accuracies(self) -> dict[Variable, float]:
+        return dict.fromkeys(self.snapshot.values.arrays, 1e-15) | {
+            equation.y: equation.accuracy for equation in self._reduced.system.equations
+        }
+
     @cached_property
     def _first_order(self) -> tuple[PETSc.Vec, float]:
         duals = self._zeros()
@@ -161,12 +166,9 @@ class Derivatives:
             for term, weight in self.weights.items():
                 self._evaluations[term].add_gradient(weight, duals)
         # How far J moves if every value is off by the accuracy of its solve.
-        errors = dict.fromkeys(duals.arrays, 1e-15) | {
-            equation.y: equation.accuracy for equation in self._reduced.system.equations
-        }
         noise = sum(
             error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
-            for var, error in errors.items()
+            for var, error in self._accuracies().items()
         )
         noise = self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
         return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
@@ -199,6 +201,10 @@ class Derivatives:
         return shell(self._comm, (self._layout.size, self._layout.size), product)
 
     def _rows(self) -> dict[Term, Rows]:
+        count = sum(term.row_count() for term in self.weights)
+        check_index_range(
+            self._comm, "rows in R, which LSQR, jacobian() and taylor_test need", count
+        )
         return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
 
     def jacobian(self, tolerance: float) -> PETSc.Mat:
@@ -223,6 +229,16 @@ class Derivatives:
     def residual_towards(self, other: Solution) -> Array:
         """R at `other` minus R here."""
         return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
+
+    def residual_error(self) -> float:
+        """About how far R is off, if every value is off by the accuracy of its solve."""
+        change = self._zeros()
+        for variable, error in self._accuracies().items():
+            values = self.snapshot.values.arrays[variable]
+            noise = random_like(self._comm, values.size).reshape(values.shape)
+            change.arrays[variable][:] = error * values * noise
+        image = _joined(rows.tangent(change) for rows in self._rows().values())
+        return math.sqrt(dot(self._comm, image, image))
 
     def without_states(self, direction: Array) -> Array:
         """GᵀG direction, if the terms hold controls only."""

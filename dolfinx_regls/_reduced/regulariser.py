@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from .._errors import StateSolveError
 from .._forms.variables import Variable
-from .._mpi.collective import Array, Indices, Mask, anywhere, digest, largest, total
+from .._mpi.collective import Array, Indices, Mask, anywhere, digest, total
 from .._petsc import events
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Product, Sparse, vector
@@ -65,7 +65,9 @@ class Regulariser:
             addend.destroy()
         entries = matrix.getDiagonal()
         diagonal = entries.array_r.copy()
-        self.covered: Mask = diagonal > 1e-24 * largest(self._comm, diagonal)
+        fields = self._variable.fields()
+        (largest,) = fields.sizes(diagonal)
+        self.covered: Mask = diagonal > 1e-24 * largest[fields.labels]
         self.covered[pinned] = False
         count = max(self._comm.allreduce(int(self.covered.sum())), 1)
         dimensions = [part.dimension or 0 for _, part in self._parts]

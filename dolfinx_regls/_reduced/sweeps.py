@@ -50,7 +50,7 @@ class Sweeps:
                     continue
                 if level is not None and level != prepared:
                     self._predict(values, near, prepared := level)
-                equation.solve(snapshot, level, retry_full_steps=near is None)
+                equation.solve(snapshot, level, trial=near is not None)
 
     def _predict(self, values: Values, near: Values | None, level: int) -> None:
         """Guess that each state changes in this step as it did at the nearby controls."""

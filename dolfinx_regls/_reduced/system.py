@@ -4,17 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
+from dolfinx import fem
+
 from .._errors import InputError
-from .._forms import symbolic
-from .._forms.variables import FunctionOrConstant, Level, Variable, label
+from .._forms import orientation, symbolic
+from .._forms.variables import FunctionOrConstant, Level, Variable, among, entries, label
 from .._model.control import ControlDescription
 from .._model.state import StateDescription
-from .._model.validation import check_mesh, check_no_views
+from .._model.validation import check_assembles, check_mesh, check_no_views, check_real
+from .._petsc.matrices import check_index_range
 from .._states.equation import Equation
 from .._terms.kinds import AnyResidual, draft_of
-from .._terms.term import Draft, Term
+from .._terms.term import Term
 from .._workspace.clock import Clock
 from .._workspace.workspace import Workspace
+from .time_dependence import TimeDependence
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,15 @@ class System:
             for state, stepping in transient.items()
         ]
         variables = [*self.controls.values(), *unknowns.values(), *previous]
+        self._check_sizes(list(unknowns.values()))
         self.initials = {unknowns[state]: steps.initial for state, steps in transient.items()}
         drafts = {r: draft_of(r, f"residuals[{index}]") for index, r in enumerate(residuals)}
         forms = [state.F for state in states] + [f for d in drafts.values() for f in d.forms]
         self.data = self._find_data(variables, forms, [draft.expr for draft in drafts.values()])
+        holders = [*self.data, *(variable.holder for variable in variables)]
+        orientation.prepare(
+            mesh, [f.function_space for f in holders if isinstance(f, fem.Function)]
+        )
         self.workspace = workspace = Workspace(mesh, variables, self.clock, problem.memory_budget)
         self.equations = _in_order(
             [
@@ -67,14 +76,18 @@ class System:
             ]
         )
         self.starts = self._initial_variables()
-        timed = self._following_time(list(drafts.values()))
+        inputs = [draft.inputs for draft in drafts.values()]
+        initials = list(self.initials.values())
+        self._time = TimeDependence(workspace, self.equations, self.data, initials, inputs)
+        self._timed = self._time.of_residuals()
         self.terms: dict[Term, AnyResidual] = {
             term: residual
-            for residual, draft in drafts.items()
-            for term in draft.build(workspace, bool(timed and _among(draft.inputs, timed)))
+            for (residual, draft), timed in zip(drafts.items(), self._timed, strict=True)
+            for term in draft.build(workspace, timed)
         }
+        at_start = [drafts[residual] for term, residual in self.terms.items() if term.reads_start]
+        self._read_at_start = [holder for draft in at_start for holder in draft.inputs]
         self._check_controls_appear()
-        self._check_steady_states(timed)
         self.schedule: list[tuple[Equation, Level]] = [
             (equation, level)
             for level in [None, *range(self.clock.last + 1 if self.clock else 0)]
@@ -94,6 +107,12 @@ class System:
             return Variable(state.y, self.mesh, first=0, depth=len(state.stepping.times))
         return Variable(state.y, self.mesh)
 
+    def _check_sizes(self, states: Sequence[Variable]) -> None:
+        count = sum(control.depth * control.size for control in self.controls.values())
+        check_index_range(self.comm, "entries in the controls, over all steps", count)
+        for state in states:
+            check_index_range(self.comm, f"dofs in the {label(state.holder)}", state.size)
+
     def _find_data(
         self, variables: Sequence[Variable], forms: Sequence[object], expressions: Sequence[object]
     ) -> list[FunctionOrConstant]:
@@ -110,6 +129,10 @@ class System:
         data = [holder for holder in unique.values() if not any(holder is role for role in roles)]
         check_mesh(self.mesh, [*roles, *data], forms)
         check_no_views(data, variables)
+        for holder in data:
+            check_real(f"The {label(holder)}", entries(holder))
+        for variable in variables:
+            check_assembles(variable.holder)
         return data
 
     def _initial_variables(self) -> dict[Variable, Variable]:
@@ -133,28 +156,9 @@ class System:
                     "boundary value, initial value or residual has a derivative by it."
                 )
 
-    def _following_time(self, drafts: Sequence[Draft]) -> list[FunctionOrConstant]:
-        """What changes from step to step, as far as that decides whether a part is steady."""
-        if self.clock is None:
-            return []
-        timed = [variable.holder for variable in self.workspace.variables if variable.timed]
-        parts = [equation.inputs for equation in self.equations if not equation.y.timed]
-        parts += [draft.inputs for draft in drafts]
-        initials = list(self.initials.values())
-        suspects = [holder for inputs in parts if not _among(inputs, timed) for holder in inputs]
-        moving = self.clock.moving(_among(self.data, suspects + initials))
-        if _among(initials, moving):
-            raise InputError("on_step changes the Function given as initial: pass a copy of it.")
-        return timed + moving
-
-    def _check_steady_states(self, timed: Sequence[FunctionOrConstant]) -> None:
-        for equation in self.equations:
-            sources = [source.holder for source in equation.sources]
-            if not equation.y.timed and (found := _among([*equation.inputs, *sources], timed)):
-                raise InputError(
-                    f"{equation.name} is steady but depends on the {label(found[0])}, which "
-                    "changes in time."
-                )
+    def fits_the_data(self) -> bool:
+        """Whether the same residuals follow the time as when their terms were built."""
+        return self._time.of_residuals(self._read_at_start) == self._timed
 
     @property
     def affine(self) -> bool:
@@ -172,17 +176,14 @@ class System:
                 plan.near_nullspace.destroy()
 
 
-def _among(
-    holders: Sequence[FunctionOrConstant], others: Sequence[FunctionOrConstant]
-) -> list[FunctionOrConstant]:
-    """By identity, since UFL gives == another meaning."""
-    return [holder for holder in holders if any(holder is other for other in others)]
-
-
 def _in_order(equations: Sequence[Equation]) -> list[Equation]:
-    """Each state after those that feed it."""
+    """Each state after those that it holds, also in a condition, which has no derivative."""
+
+    def feeds(first: Equation, second: Equation) -> bool:
+        return first.y in second.sources or bool(among([first.y.holder], second.inputs))
+
     needs = {
-        equation: [other for other in equations if other.y in equation.sources]
+        equation: [other for other in equations if other is not equation and feeds(other, equation)]
         for equation in equations
     }
     try:

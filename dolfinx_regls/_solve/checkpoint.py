@@ -74,8 +74,10 @@ class Checkpoint:
             "constants": [values[constant].tolist() for constant in self._constants],
             "progress": asdict(progress),
         }
+        # The versions differ in these fields only, so that older releases can open the rest.
+        version = 2 if any(map(cellwise.has_oriented_blocks, self._fields)) else 1
         try:
-            container.write(self._comm, self.path, self._size(), pieces(), trailer)
+            container.write(self._comm, self.path, self._size(), pieces(), trailer, version)
         finally:
             self._reduced.system.workspace.unload()
 
@@ -111,7 +113,9 @@ class Checkpoint:
         for field, step, start in self._blocks():
             width = cellwise.width(field)
             rows = reader.words(start + first * width, (end - first) * width).view(np.float64)
-            owned = cellwise.from_cells(field, route(rows.reshape(-1, width)))
+            scrambled = reader.version == 1 and cellwise.has_oriented_blocks(field)
+            read = cellwise.from_scrambled_cells if scrambled else cellwise.from_cells
+            owned = read(field, route(rows.reshape(-1, width)))
             if field in self._guesses:
                 guesses[field] = owned
             else:

@@ -1,10 +1,8 @@
 """Time series for ParaView."""
 
-import os
-
 from .._errors import InputError
 from .._forms.variables import FunctionOrConstant
-from .._io.files import PathLike, as_path, replace_with, writing
+from .._io.files import PathLike, as_path, replace_with
 from .._io.output import write_frames
 from .._reduced.problem import Problem, core_of
 
@@ -31,9 +29,4 @@ def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant)
         rows = [["t", *names], *([time, *values.ravel().tolist()] for time, values in frames)]
         replace_with(comm, target, "".join(",".join(map(str, row)) + "\n" for row in rows).encode())
         return
-    # DOLFINx's writer ignores failures, so they are looked for beforehand.
-    with writing(comm, target):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if target.is_dir() or not os.access(target.parent, os.W_OK):
-            raise OSError("it is a folder, or its folder is read-only")
     write_frames(target, function, frames)

@@ -1,23 +1,20 @@
 """One state equation at work: its solve, its tangent and its adjoint, at one level at a time."""
 
 import numpy as np
-from dolfinx import fem
 
-from .._errors import InputError, StateSolveError
+from .._errors import InputError
 from .._forms import symbolic
 from .._forms.measures import check_subdomains
 from .._forms.quadrature import with_fixed_rules
 from .._forms.variables import Level, Values, Variable
 from .._model.state import StateDescription
-from .._mpi.collective import Array, anywhere, total
+from .._mpi.collective import Array
 from .._petsc.linear_solver import TIGHT, LinearSolver
 from .._workspace.blocks import Block
 from .._workspace.workspace import Snapshot, Workspace
 from .dirichlet import Dirichlet
-from .newton import Newton
+from .nonlinear import BRIEF, PATIENT, NonlinearSolve
 from .state_operator import StateOperator
-
-_NEWTON_TOLERANCE = 1e-7
 
 
 class Equation:
@@ -34,7 +31,10 @@ class Equation:
         self, workspace: Workspace, state: StateDescription, y: Variable, name: str
     ) -> None:
         self._workspace, self.y, self.name = workspace, y, name
-        F = with_fixed_rules(state.F)
+        try:
+            F = with_fixed_rules(state.F)
+        except InputError as error:
+            raise InputError(f"In F of {name}: {error}") from None
         check_subdomains(y.mesh, F, f"F of {name}")
         self.inputs = symbolic.inputs(F)
         self.boundary = Dirichlet(state.bcs, y)
@@ -73,11 +73,10 @@ class Equation:
         )
         self._form = symbolic.compiled(F, f"F of {name}")
         self._assemble = workspace.accumulator(y)
-        self._newton = None
+        self._nonlinear = None
         if not self.linear:
-            self._newton = Newton(
-                y.comm, y.size, state.options, self._residual, self._linearize, self._correct
-            )
+            parts = (self.operator, self.boundary, state.options, self._assemble, self._residual)
+            self._nonlinear = NonlinearSolve(y, self.inputs, *parts)
 
     @property
     def accuracy(self) -> float:
@@ -88,77 +87,36 @@ class Equation:
         """The Dirichlet values that are data."""
         return self.boundary.values()[self._fixed_dofs]
 
-    def solve(self, snapshot: Snapshot, level: Level, *, retry_full_steps: bool) -> None:
-        """Replace the guess for y in `snapshot` by the solution.
-
-        With `retry_full_steps`, a Newton solve whose line search fails is tried again without it.
-        """
+    def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
+        """Replace the guess for y in `snapshot` by the solution. A `trial` point may be given up."""
         snapshot.load(level)
-        stored = snapshot.values.at(self.y, level)
+        stored, operator = snapshot.values.at(self.y, level), self.operator
         guess = stored.copy()
-        if self.operator.plan.nullspace is not None:
-            guess = self.operator.plan.nullspace.project(guess)
-        if self._newton is None:
-            stored[:] = self._solve_linear(snapshot.fetch(self.operator, level), guess)
+        if operator.plan.nullspace is not None:
+            guess = operator.plan.nullspace.project(guess)
+        if self._nonlinear is None:
+            stored[:] = self._solve_linear(snapshot.fetch(operator, level), guess)
         else:
-            stored[:] = self._solve_nonlinear(self._newton, guess, level, retry_full_steps)
+            solver = self._workspace.cache.claim(
+                operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
+            )
+            stored[:] = self._nonlinear(solver, guess, BRIEF if trial else PATIENT)
         self.y.write(stored)
 
-    def _solve_linear(self, solver: LinearSolver, y: Array) -> Array:
+    def _solve_linear(self, solver: LinearSolver, guess: Array) -> Array:
+        y = self._corrected(solver, guess)
+        old, new = self.operator.fields.sizes(guess, y)
+        # A field far smaller than its guess has lost digits to cancellation.
+        return self._corrected(solver, np.zeros_like(y)) if (new < 1e-4 * old).any() else y
+
+    def _corrected(self, solver: LinearSolver, y: Array) -> Array:
         dofs, values = self.boundary.dofs, self.boundary.values()
-        for _ in range(2):
-            y[dofs] = values
-            residual = self._residual(y)
-            y[dofs] = 0.0
-            before = y
-            y = before + solver.solve(-residual, base=before)
-            y[dofs] = 0.0
-            old, new = total(self.y.comm, np.array([before @ before, y @ y]))
-            # A solution far smaller than its guess has lost digits to cancellation.
-            if new >= 1e-8 * old:
-                break
+        y[dofs] = values
+        residual = self._residual(y)
+        y[dofs] = 0.0
+        y = y + solver.solve(-residual, base=y)
         y[dofs] = values
         return y
-
-    def _solve_nonlinear(
-        self, newton: Newton, y: Array, level: Level, retry_full_steps: bool
-    ) -> Array:
-        operator = self.operator
-        solver = self._workspace.cache.claim(
-            operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
-        )
-        dofs, values = self.boundary.dofs, self.boundary.values()
-        if self.boundary.bcs and anywhere(self.y.comm, (y[dofs] != values).any()):
-            y = self._carry_boundary_inwards(solver, y)
-        y[dofs] = values
-        try:
-            return newton.solve(y, solver)
-        except StateSolveError as failure:
-            if not (retry_full_steps and "LINE_SEARCH" in str(failure)):
-                raise
-            # The norm of a badly scaled system can rise on the way to its solution.
-            try:
-                return newton.solve(y, solver, full_steps=True)
-            except StateSolveError:
-                raise failure from None
-
-    def _carry_boundary_inwards(self, solver: LinearSolver, y: Array) -> Array:
-        """One linearised step towards new boundary values, which alone would leave a kink."""
-        self._linearize(solver, y)
-        self._assemble.start(self._form)
-        fem.apply_lifting(
-            self._assemble.local,
-            [self.operator.form],
-            [self.boundary.bcs],
-            [self.y.holder.x.array],
-            -1.0,
-        )
-        residual = self._assemble.finish()
-        residual[self.boundary.dofs] = 0.0
-        try:
-            return y - self._correct(solver, residual)
-        except StateSolveError:
-            return y  # dF/dy may be singular only because the boundary values are still missing
 
     def _residual(self, y: Array) -> Array:
         self.y.write(y)
@@ -166,15 +124,6 @@ class Equation:
         residual[self.boundary.dofs] = 0.0
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
-
-    def _linearize(self, solver: LinearSolver, y: Array) -> None:
-        self.y.write(y)
-        self.operator.fill(solver)
-
-    def _correct(self, solver: LinearSolver, residual: Array) -> Array:
-        correction = solver.solve(residual, tolerance=_NEWTON_TOLERANCE, once=True)
-        correction[self.boundary.dofs] = 0.0
-        return correction
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
         """Set δy = -c_y⁻¹ c_x δx in `change`."""
@@ -209,7 +158,7 @@ class Equation:
                 duals.at(source, level)[:] += lift.apply(flux, True)
 
     def destroy(self) -> None:
-        for item in (self._newton, *self._lifts.values()):
+        for item in (self._nonlinear, *self._lifts.values()):
             if item is not None:
                 item.destroy()
-        self._newton = None  # it refers back to this equation
+        self._nonlinear = None  # it refers back to this equation

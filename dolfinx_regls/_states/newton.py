@@ -1,26 +1,29 @@
-"""Newton's method for one nonlinear equation, by PETSc's SNES."""
+"""Newton's method for one nonlinear equation. PETSc's SNES iterates, and `NewtonStep` judges."""
 
 import weakref
 from collections.abc import Callable
-from typing import Any
-
-from mpi4py import MPI
+from typing import Any, Literal
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array
+from .._mpi.collective import Array, anywhere
 from .._petsc.callbacks import called_by_petsc, own_errors
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import precondition, vector
 from .._petsc.options import Options, OptionValue
 from .._petsc.reasons import in_words
+from .._petsc.units.fields import Fields
+from .newton_step import NewtonStep, Tolerances
 
-# Only relative tests, since F has the user's units.
+Steps = Literal["chosen", "damped", "full"]
+
+_Reason = PETSc.SNES.ConvergedReason
 _DEFAULTS: dict[str, OptionValue] = {"snes_atol": 1e-300, "snes_rtol": 1e-12, "snes_stol": 1e-9}
 if PETSc.Sys.getVersion() < (3, 24):
     _DEFAULTS["snes_linesearch_maxstep"] = 1e300
+_NO_LINE_SEARCH = ("basic", "none")
 
 
 def _weakly(method: Any) -> Callable[..., Any]:
@@ -34,89 +37,154 @@ class Newton:
 
     def __init__(
         self,
-        comm: MPI.Comm,
-        size: int,
+        fields: Fields,
         options: Options,
-        residual: Callable[[Array], Array],
         linearize: Callable[[LinearSolver, Array], None],
         correct: Callable[[LinearSolver, Array], Array],
     ) -> None:
-        self._options, self._residual, self._linearize = options, residual, linearize
-        self._solver: LinearSolver
-        self._y, self._f = vector(comm, np.zeros(size)), vector(comm, np.zeros(size))
-        self._snes: PETSc.SNES | None = None
-        self._correct = correct
+        self._fields, self._options = fields, options
+        self._linearize, self._correct = linearize, correct
+        self._y, self._f = (vector(fields.comm, np.zeros(len(fields.labels))) for _ in range(2))
+        self._snes: dict[bool, PETSc.SNES] = {}  # by whether it has the user's options
         self._jacobian = _weakly(self._assemble_jacobian)
+        # What belongs to one solve:
+        self._solver: LinearSolver
+        self._residual: Callable[[Array], Array] | None = None
+        self._step: NewtonStep | None = None
+        self._limit = 0
+        self._latest: tuple[Array, Array] | None = None
 
-    def _create(self, full_steps: bool) -> PETSc.SNES:
+    def choice(self) -> Steps:
+        """The kind of steps that the user's options ask for."""
+        search = self._options.get("snes_linesearch_type")
+        if self._is_foreign() or self._options.get("snes_linesearch_damping") is not None:
+            return "chosen"
+        return "damped" if search is None else "full" if search in _NO_LINE_SEARCH else "chosen"
+
+    def _is_foreign(self) -> bool:
+        """Whether the user's SNES may take steps that are no Newton corrections."""
+        return self._options.get("snes_type") not in (None, "newtonls")
+
+    def _get_snes(self, users: bool) -> PETSc.SNES:
+        if users in self._snes:
+            return self._snes[users]
+        options = self._options if users else Options("regls_newton_")
         snes = PETSc.SNES().create(self._y.comm)
-        snes.setOptionsPrefix(self._options.prefix)
+        snes.setOptionsPrefix(options.prefix)
         snes.setFunction(_weakly(self._function), self._f)
         snes.setJacobian(self._jacobian, self._solver.mat)
         # The user's KSP options are meant for the real solver behind this one.
         snes.ksp.setOptionsPrefix("regls_newton_shell_")
         snes.ksp.setType("preonly")
         precondition(snes.ksp, _weakly(self._correction))
-        defaults = _DEFAULTS | ({"snes_linesearch_type": "basic"} if full_steps else {})
-        with self._options.active(defaults), self._options.blamed():
+        foreign = users and self._is_foreign()
+        ours: dict[str, OptionValue] = {"snes_linesearch_type": "basic", "snes_max_it": 1000}
+        with options.active(_DEFAULTS | ({} if foreign else ours)), options.blamed():
             snes.setFromOptions()
+        snes.setErrorIfNotConverged(False)
+        if not foreign:
+            snes.setConvergenceTest(_weakly(self._test))
+        self._snes[users] = snes
         return snes
+
+    def _evaluate(self, y: Array) -> Array:
+        assert self._residual is not None
+        self._latest = (y.copy(), self._residual(y))
+        return self._latest[1]
 
     @called_by_petsc
     def _function(self, _: PETSc.SNES, y: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array_w[:] = self._residual(y.array_r)
+        latest = self._latest
+        if latest is None or anywhere(self._fields.comm, (latest[0] != y.array_r).any()):
+            f.array_w[:] = self._evaluate(y.array_r)
+        else:
+            f.array_w[:] = latest[1]
 
     @called_by_petsc
     def _assemble_jacobian(self, _: PETSc.SNES, y: PETSc.Vec, *_matrices: PETSc.Mat) -> None:
         self._linearize(self._solver, y.array_r)
 
-    def _correction(self, residual: Array) -> Array:
-        return self._correct(self._solver, residual)
+    def _correction(self, f: Array) -> Array:
+        correction = self._correct(self._solver, f)
+        if self._step is None:
+            return correction
+        y = self._y.array_r.copy()
+        return self._step(y, f, correction)
 
-    def solve(self, start: Array, solver: LinearSolver, *, full_steps: bool = False) -> Array:
+    @called_by_petsc
+    def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        assert self._step is not None
+        if self._step.solution is None and norms[2] == 0:
+            if not anywhere(self._fields.comm, self._f.array_r.any()):
+                self._step.solution = self._y.array_r.copy()
+        if self._step.solution is not None:
+            return int(_Reason.CONVERGED_SNORM_RELATIVE)
+        if self._step.stuck:
+            return int(_Reason.DIVERGED_LINE_SEARCH)
+        return int(_Reason.DIVERGED_MAX_IT if iteration >= self._limit else _Reason.ITERATING)
+
+    def solve(
+        self,
+        residual: Callable[[Array], Array],
+        start: Array,
+        solver: LinearSolver,
+        steps: Steps,
+        limit: int,
+    ) -> Array:
         """Iterate from `start`, assembling into `solver`; or raise StateSolveError.
 
-        `full_steps` turns the line search off, for one solve after a failed one.
+        `limit` is the number of iterations, unless the user has set one.
         """
-        self._solver = solver
-        snes = self._snes = self._snes or self._create(full_steps)
-        snes.setJacobian(self._jacobian, solver.mat)
-        self._y.array_w[:] = start
-        reusable = False
+        self._solver, self._residual = solver, residual
         try:
-            for _ in range(5):
-                with own_errors():
-                    snes.solve(None, self._y)
-                if snes.getConvergedReason() <= 0:
-                    raise StateSolveError(f"Newton's method {in_words(snes)}")
-                if not self._stopped_early(snes):
-                    break
-            reusable = not full_steps
+            if steps == "chosen":
+                solution, reached = self._iterate(start, steps, limit)
+                if solution is not None:
+                    return solution
+                # PETSc's tests depend on the units, so that what they pass is only a guess.
+                start, steps = reached, "damped"
+            solution, _ = self._iterate(start, steps, limit)
         finally:
-            if not reusable:
-                self._discard()
-        solution: Array = self._y.array_r.copy()
+            self._residual = self._step = self._latest = None
+        if solution is None:
+            raise StateSolveError("Newton's method found no step at which F is finite")
         return solution
 
-    def _stopped_early(self, snes: PETSc.SNES) -> bool:
-        """From a very poor start the residual can fall by rtol while y is still moving."""
-        by_ratio = snes.getConvergedReason() == snes.ConvergedReason.CONVERGED_FNORM_RELATIVE
-        if not by_ratio or snes.getIterationNumber() < 5 or self._options.get("snes_rtol"):
-            return False
-        return bool(snes.getSolutionUpdate().norm() > 1e-5 * self._y.norm())
+    def _iterate(self, start: Array, steps: Steps, limit: int) -> tuple[Array | None, Array]:
+        """The solution if it is verified, and the last point, unless SNES reports a failure."""
+        given = self._get_snes(True)
+        snes = self._get_snes(steps == "chosen" or self.choice() != "chosen")
+        relative, absolute, step, most = given.getTolerances()
+        self._limit = limit if self._options.get("snes_max_it") is None else most
+        self._latest = self._step = None
+        if not (snes is given and self._is_foreign()):
+            tolerances = Tolerances(relative, step, absolute)
+            self._step = NewtonStep(
+                self._fields, self._evaluate, self._solver, tolerances, damped=steps == "damped"
+            )
+        snes.setJacobian(self._jacobian, self._solver.mat)
+        self._y.array_w[:] = start
+        try:
+            with own_errors():
+                snes.solve(None, self._y)
+        except BaseException as error:
+            self._discard()
+            if isinstance(error, PETSc.Error):
+                cause = str(error).splitlines()[-1]
+                raise StateSolveError(f"Newton's method failed in PETSc: {cause}") from error
+            raise
+        solution = self._step and self._step.solution
+        if solution is None and snes.getConvergedReason() <= 0:
+            raise StateSolveError(f"Newton's method {in_words(snes)}")
+        return solution, self._y.array_r.copy()
 
     def _discard(self) -> None:
         """An exception in a callback leaves the solver's vectors locked."""
-        if self._snes is not None:
-            self._snes.destroy()
-        self._snes = None
-        old = (self._y, self._f)
-        self._y, self._f = self._y.duplicate(), self._f.duplicate()
-        self._y.array_w[:] = old[0].array_r
-        for item in old:
-            item.destroy()
+        fresh = self._y.duplicate(), self._f.duplicate()
+        self.destroy()
+        self._y, self._f = fresh
 
     def destroy(self) -> None:
-        for item in (self._snes, self._y, self._f):
-            if item is not None:
-                item.destroy()
+        for item in (*self._snes.values(), self._y, self._f):
+            item.destroy()
+        self._snes = {}

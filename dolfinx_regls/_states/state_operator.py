@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._forms import symbolic
 from .._forms.variables import Variable
 from .._model.state import StateDescription
-from .._mpi.collective import Array, anywhere, digest
+from .._mpi.collective import Array, Indices, anywhere, digest
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import vector
 from .._petsc.methods import Plan, choose_methods
@@ -49,12 +49,14 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         self._assembler, self._sparsity = workspace.assembler, symbolic.sparsity(form)
         self._drop_zeros_for = kind if drop_zeros else None
         if kind not in workspace.plans:
-            plan = workspace.plans[kind] = make_plan(y, state.linear_solver, options)
+            plan = workspace.plans[kind] = make_plan(y, state.linear_solver, options, boundary.dofs)
             plan.tally = workspace.tally
             plan.nullspace = NullSpace(workspace.comm, null_vectors) if null_vectors else None
             if plan.methods[0] == "iterative":
                 plan.near_nullspace = _rigid_body_modes(y)
         self.plan = workspace.plans[kind]
+        assert self.plan.fields is not None
+        self.fields = self.plan.fields
 
     @cached_property
     def form(self) -> fem.Form:
@@ -72,11 +74,13 @@ class StateOperator(MatrixBuilder[LinearSolver]):
             )
         )
         if self.plan.nullspace is not None:
-            self.plan.nullspace.regularise(item.mat)
+            self.plan.nullspace.regularise(item.mat, self.fields)
 
 
-def make_plan(variable: Variable, request: str, options: Options) -> Plan:
-    """Choose solvers for square matrices on the space of `variable`."""
+def make_plan(
+    variable: Variable, request: str, options: Options, fixed: Indices | None = None
+) -> Plan:
+    """Choose solvers for square matrices on the space of `variable`, with `fixed` dofs."""
     dimension = variable.mesh.topology.dim
     methods = choose_methods(
         request,
@@ -86,7 +90,7 @@ def make_plan(variable: Variable, request: str, options: Options) -> Plan:
         dimension=dimension,
         elliptic=is_lagrange(variable),
     )
-    return Plan(methods, options, dimension)
+    return Plan(methods, options, dimension, fields=variable.fields(fixed))
 
 
 def is_lagrange(variable: Variable) -> bool:

@@ -38,11 +38,12 @@ class Data:
         return int(np.count_nonzero(self._read()[1]))
 
     def misfit(self, predicted: Array) -> Array:
-        return np.where(self._precision > 0, (predicted - self._values) * self._precision, 0.0)
+        return self.scaled(predicted - self._values)
 
     def scaled(self, rows: Array) -> Array:
         """The product with the derivative of `misfit`, which is its own transpose."""
-        return rows * self._precision
+        # Where a value is missing, the expression need not be finite.
+        return np.where(self._precision > 0, rows, 0.0) * self._precision
 
 
 def check_alike(comm: MPI.Comm, name: str, *arrays: Array | None) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 import ufl
 
 from .._errors import InputError
-from .._forms import symbolic
+from .._forms import symbolic, vanishing
 from .._forms.variables import Level, Values, Variable
-from .._mpi.collective import Array
+from .._mpi.collective import Array, anywhere, together
 from .._workspace.workspace import Snapshot, Workspace
-from .samplers import RowBlock, Sampler
+from .row_block import RowBlock
+from .samplers import Sampler
 
 
 class Quantity(Protocol):
@@ -53,7 +54,7 @@ class SampledExpression:
     def __init__(
         self, workspace: Workspace, expr: ufl.core.expr.Expr, sampler: Sampler, name: str
     ) -> None:
-        self._sampler = sampler
+        self._sampler, self._comm = sampler, workspace.comm
         self.expr = symbolic.expanded(expr)
         self.components = int(np.prod(expr.ufl_shape))
         self.derivatives = {
@@ -72,6 +73,25 @@ class SampledExpression:
     @property
     def weights(self) -> Array:
         return self._sampler.weights
+
+    def is_inert(self) -> bool:
+        """Whether every derivative vanishes at all the points, whatever the values are."""
+        if not all(variable.is_field for variable in self.variables):
+            return False
+        try:
+            with together(self._comm):
+                slopes = {
+                    var: vanishing.generic(b.derivative) for var, b in self.derivatives.items()
+                }
+            for count in (4, None):  # a few points nearly always settle it
+                with together(self._comm):
+                    sides = self._sampler.sides(count)
+                    seen = any(vanishing.shows(slope, var, sides) for var, slope in slopes.items())
+                if anywhere(self._comm, seen):
+                    return False
+        except InputError:  # it holds something that only FFCx evaluates
+            return False
+        return True
 
     @cached_property
     def _evaluate(self) -> Callable[[], Array]:

@@ -1,26 +1,21 @@
-"""Values of expressions at the quadrature points of a measure, and their sparse derivatives."""
+"""Values of expressions at the quadrature points of a measure, or at any points."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import basix
 import numpy as np
-import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._errors import InputError
 from .._forms import compat, evaluator, symbolic
 from .._forms.measures import entities_of
-from .._forms.quadrature import rule
+from .._forms.quadrature import facet_shape, rule
 from .._forms.sites import Sites
-from .._forms.variables import Variable, cell_dofs
+from .._forms.variables import cell_dofs
 from .._mpi.collective import Array, Indices
-from .._petsc.matrices import Sparse, from_rows
-from .._workspace.blocks import empty_matrix
-from .._workspace.workspace import MatrixBuilder, Workspace
 
 
 class Sampler(Protocol):
@@ -29,6 +24,9 @@ class Sampler(Protocol):
     @property
     def weights(self) -> Array:
         """The share of the measure that each point stands for."""
+
+    def sides(self, count: int | None = None) -> Sequence[Sites]:
+        """The points as seen from each side: all, or at least the first `count`."""
 
     def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
         """A function that evaluates `expr` as (points, components, dofs of its argument or 1)."""
@@ -50,9 +48,18 @@ class CellSampler:
         volume = self.prepare(abs(ufl.JacobianDeterminant(self._mesh)))()
         return volume.reshape(-1) * np.tile(self._reference_weights, len(self._cells))
 
+    def sides(self, count: int | None = None) -> Sequence[Sites]:
+        cells = self._cells[:count]
+        numbers = np.tile(np.arange(len(self._points)), len(cells))
+        cells = cells.repeat(len(self._points))
+        return [Sites(self._mesh, cells, self._points[numbers], numbers=numbers)]
+
     def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
-        compiled = fem.Expression(expr, self._points, comm=self._mesh.comm)
         arguments = ufl.algorithms.extract_arguments(expr)
+        if arguments and arguments[0].ufl_function_space().element.needs_dof_transformations:
+            return SiteSampler(self.sides(), self.weights).prepare(expr)
+        with symbolic.compiling("a residual"):
+            compiled = fem.Expression(expr, self._points, comm=self._mesh.comm)
         width = arguments[0].ufl_function_space().element.space_dimension if arguments else 1
         shape = (len(self._cells) * len(self._points), int(np.prod(expr.ufl_shape)), width)
         if not len(self._cells):
@@ -69,6 +76,9 @@ class SiteSampler:
     def __init__(self, sides: Sequence[Sites], weights: Array) -> None:
         self._sides, self.weights = sides, weights
 
+    def sides(self, count: int | None = None) -> Sequence[Sites]:
+        return self._sides if count is None else [sites.first(count) for sites in self._sides]
+
     def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
         lowered = evaluator.lower(expr)
         return lambda: evaluator.evaluate(lowered, self._sides)
@@ -80,10 +90,7 @@ class SiteSampler:
 def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
     """The quadrature points of exterior or interior facets."""
     cell, dimension = compat.cell_type(mesh), mesh.topology.dim
-    shapes = set(basix.cell.subentity_types(cell)[dimension - 1])
-    if len(shapes) > 1:
-        raise InputError(f"Residuals on the facets of {cell.name} cells are not supported.")
-    shape = shapes.pop()
+    shape = facet_shape(cell)
     points, weights = rule(integral, shape)
     blend = np.ones((1, 1))
     if dimension > 1:
@@ -92,6 +99,11 @@ def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
     vertices = mesh.topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
     corners = np.array(basix.topology(cell)[dimension - 1])[pairs[:, 1]]
     facet_vertices = np.take_along_axis(vertices[pairs[:, 0]], corners, axis=1)
+    if shape == basix.CellType.triangle and pairs.shape[1] == 4:
+        # Rules on triangles are not symmetric, and DOLFINx lays them out by global numbers.
+        numbers = mesh.topology.index_map(0).local_to_global(facet_vertices.ravel())
+        order = numbers.reshape(facet_vertices.shape).argsort(axis=1)
+        facet_vertices = np.take_along_axis(facet_vertices, order, axis=1)
     sides = []
     for cells, facets in zip(pairs.T[::2], pairs.T[1::2], strict=True):
         # The two cells number the facet's corners differently; matching them aligns the points.
@@ -103,36 +115,3 @@ def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
         stretch = evaluator.lower(ufl.classes.FacetJacobianDeterminant(mesh.ufl_domain()))
         area *= np.abs(evaluator.evaluate(stretch, sides[:1]).reshape(-1))
     return SiteSampler(sides, area)
-
-
-class RowBlock(MatrixBuilder[Sparse]):
-    """The derivative of an expression at a sampler's points: one row for each component of each."""
-
-    def __init__(
-        self, workspace: Workspace, sampler: Sampler, derivative: Any, variable: Variable
-    ) -> None:
-        super().__init__(workspace, object(), symbolic.inputs(derivative))
-        self._sampler, self._derivative, self._variable = sampler, derivative, variable
-
-    @cached_property
-    def _evaluate(self) -> Callable[[], Array]:
-        return self._sampler.prepare(self._derivative)
-
-    def create(self) -> Sparse:
-        components = int(np.prod(self._derivative.ufl_shape))
-        return Sparse(empty_matrix(len(self._sampler.weights) * components, self._variable))
-
-    def fill(self, item: Sparse) -> None:
-        variable = self._variable
-        if variable.is_field:
-            values = self._evaluate()
-            columns = variable.global_indices()[self._sampler.dofs(variable.holder.function_space)]
-        else:
-            values = np.dstack([self._evaluate() for _ in variable.unit_directions(0)])
-            columns = variable.global_indices()[None, :]
-        present = values != 0
-        indices = np.broadcast_to(columns[:, None, :], values.shape)[present]
-        starts = np.concatenate([[0], present.sum(axis=2).reshape(-1).cumsum()])
-        shape = (len(starts) - 1, variable.global_size)
-        rows = scipy.sparse.csr_array((values[present], indices, starts), shape=shape)
-        item.replace(from_rows(variable.comm, rows, variable.size))

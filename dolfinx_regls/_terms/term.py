@@ -14,6 +14,7 @@ from .._mpi.collective import Array
 from .._petsc.matrices import Product
 from .._workspace.workspace import Snapshot, Workspace
 from .evaluation import Evaluation, LossEvaluation
+from .quantity import SampledExpression
 from .samples import Samples
 
 
@@ -45,12 +46,24 @@ class Term:
         name: That of its residual, for messages.
         variables: The states and controls that the term depends on.
         affine: Whether the term is a square of something affine in them.
+        reads_start: Whether it samples t_0.
     """
 
     def __init__(self, name: str, samples: Samples, loss: LossDescription | None = None) -> None:
         self.name, self._samples, self._loss = name, samples, loss
         self.variables = samples.quantity.variables
         self.affine = loss is None and samples.quantity.affine
+        self.reads_start = samples.timing.reads_start
+
+    def row_count(self) -> int:
+        """How many rows of R this rank has."""
+        quantity = self._samples.quantity
+        return self._samples.timing.count(len(quantity.weights)) * quantity.components
+
+    def is_inert(self) -> bool:
+        """Whether the elements are such that no value of the variables can change the term."""
+        quantity = self._samples.quantity
+        return isinstance(quantity, SampledExpression) and quantity.is_inert()
 
     def at(self, snapshot: Snapshot) -> Evaluation:
         if self._loss is None:

@@ -16,6 +16,13 @@ from .quantity import Quantity
 class Timing(Protocol):
     """A linear map from a quantity at some levels to the samples. All ranks use the same levels."""
 
+    @property
+    def reads_start(self) -> bool:
+        """Whether t_0 is among them."""
+
+    def count(self, points: int) -> int:
+        """How many samples this rank has, given its number of points."""
+
     def measure(self, weights: Array) -> Array:
         """What each sample counts for, as (samples, 1), given that of each point."""
 
@@ -54,6 +61,13 @@ class LevelSum:
     @property
     def factors(self) -> list[float]:
         return [factor for _, factor in self.levels]
+
+    @property
+    def reads_start(self) -> bool:
+        return self.levels[0][0] == 0
+
+    def count(self, points: int) -> int:
+        return len(self.levels) * points
 
     def duration(self, variable: Variable) -> float | None:
         """The factor of one value of `variable` in the sum.
@@ -111,6 +125,13 @@ class DataTimes:
             entries = (shares[rows], (np.arange(len(rows)), points[rows]))
             shape = (len(rows), len(quantity.weights))
             self._picks[level] = rows, scipy.sparse.csr_array(entries, shape=shape)
+
+    @property
+    def reads_start(self) -> bool:
+        return 0 in self._picks
+
+    def count(self, points: int) -> int:
+        return self._shape[0]
 
     def measure(self, weights: Array) -> Array:
         return np.ones((self._shape[0], 1))

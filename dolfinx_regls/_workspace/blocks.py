@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from .._forms import symbolic
+from .._forms import orientation, symbolic
 from .._forms.variables import Variable
 from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
@@ -48,6 +48,11 @@ class Block(MatrixBuilder[Sparse]):
         self._sparse = rows.is_field and columns.is_field
         kind = symbolic.identity(form) if self._sparse else object()
         super().__init__(workspace, kind, symbolic.inputs(form))
+        self._transposed = self._sparse and orientation.misassembled(
+            rows.holder.function_space, columns.holder.function_space
+        )
+        if self._transposed:
+            form = symbolic.expanded(ufl.adjoint(form))
         self._workspace, self._symbolic, self._rows, self._columns = workspace, form, rows, columns
         self._sparsity = symbolic.sparsity(form)
 
@@ -59,6 +64,13 @@ class Block(MatrixBuilder[Sparse]):
         return Sparse(empty_matrix(self._rows.size, self._columns))
 
     def fill(self, item: Sparse) -> None:
+        if self._transposed:
+            blank = empty_matrix(self._columns.size, self._rows)
+            turned = self._workspace.assembler.fill(blank, self.form, self._sparsity)
+            item.replace(turned.transpose(PETSc.Mat()))
+            blank.destroy()
+            turned.destroy()
+            return
         if self._sparse:
             item.replace(self._workspace.assembler.fill(item.mat, self.form, self._sparsity))
             return

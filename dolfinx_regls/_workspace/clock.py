@@ -1,13 +1,11 @@
 """The time grid, and the user's data that follows it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._forms.variables import FunctionOrConstant, entries
 from .._model.state import Stepping
 from .._mpi.collective import Array, Mask, anywhere, local_digest, together, total
 
@@ -53,13 +51,6 @@ class Clock:
                 f"at={time:.12g} is not one of the times; the nearest is {self.times[level]:.12g}."
             )
         return level
-
-    def moving(self, holders: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
-        """Those of `holders` that change from step to step."""
-        changed = np.array([any(f is c for c in self.constants) for f in holders], dtype=bool)
-        if self.hooks and holders:
-            changed |= self.changing([partial(map, entries, [holder]) for holder in holders])
-        return [holder for holder, moves in zip(holders, changed, strict=True) if moves]
 
     def changing(self, readers: Sequence[Callable[[], Iterable[Array]]]) -> Mask:
         """Which of `readers` give other arrays from one step to another. The mesh must not."""

@@ -13,6 +13,7 @@ from .._petsc import events
 from .._petsc.cache import Cache, Item
 from .._petsc.methods import Plan
 from .clock import Clock
+from .survey import Survey
 
 T = TypeVar("T", bound=Item)
 Keys = dict[tuple["MatrixBuilder[Any]", Level], bytes]
@@ -46,6 +47,7 @@ class Workspace:
     Attributes:
         plans: How to solve with each kind of state matrix.
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
+        survey: What `on_step` has been seen to do, if there is one.
         poll: Called between solves on all ranks; it may raise to end a long sweep.
     """
 
@@ -58,6 +60,7 @@ class Workspace:
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
         self.data_keys: Keys = {}
+        self.survey: Survey | None = None
         self.poll: Callable[[], None] = lambda: None
         self._accumulators: dict[int, Accumulator] = {}
         self._loaded: Values | None = None
@@ -79,6 +82,8 @@ class Workspace:
         known, self._loaded = values is self._loaded, None
         if level is not None and self.clock is not None:
             self.clock.set(level)
+            if self.survey is not None:
+                self.survey.verify(level)
         for variable in self.variables:
             if level is not None if variable.timed else not known:
                 variable.write(values.at(variable, level))

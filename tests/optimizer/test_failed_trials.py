@@ -10,7 +10,7 @@ from ufl import dx
 
 import dolfinx_regls as regls
 from dolfinx_regls import Problem, Residual, State
-from dolfinx_regls._petsc.linear_solver import LinearSolver
+from dolfinx_regls._petsc.backend import Backend
 
 
 def failed(result):
@@ -81,14 +81,14 @@ def test_failed_time_step_at_a_trial_point():
 
 def starve_krylov(monkeypatch, when):
     """Give the state's Krylov solver a single iteration in the solves that `when` picks."""
-    original = LinearSolver._apply
+    original = Backend._apply
 
     def apply(self, ksp, *arguments):
         if ksp.getOptionsPrefix() == "regls_state_":
-            ksp.setTolerances(max_it=1 if when(self.plan.tally) else 1000)
+            ksp.setTolerances(max_it=1 if when(self._plan.tally) else 1000)
         return original(self, ksp, *arguments)
 
-    monkeypatch.setattr(LinearSolver, "_apply", apply)
+    monkeypatch.setattr(Backend, "_apply", apply)
 
 
 @pytest.mark.parametrize("equation", ["the state", "the adjoint equation"])

@@ -11,6 +11,7 @@ from support import comm
 from dolfinx_regls._analysis.spectrum import solve_definite
 from dolfinx_regls._petsc.matrices import shell
 from dolfinx_regls._states.equation import Equation
+from dolfinx_regls._states.nonlinear import NonlinearSolve
 
 pytestmark = pytest.mark.short_pass
 MARGINS = range(30)
@@ -46,8 +47,9 @@ def test_in_a_matrix_that_the_user_holds(product):
 
 @pytest.mark.parametrize("part", ["_residual", "_linearize", "_correct"])
 def test_in_newtons_method(part, monkeypatch):
-    monkeypatch.setattr(Equation, "_carry_boundary_inwards", lambda _, solver, y: y)
-    monkeypatch.setattr(Equation, part, lambda *_: failing(margin)())
+    monkeypatch.setattr(NonlinearSolve, "_with_boundary", lambda _, solver, y, *rest: y)
+    owner = Equation if part == "_residual" else NonlinearSolve
+    monkeypatch.setattr(owner, part, lambda *_: failing(margin)())
     problem = semilinear(2).problem
     for margin in MARGINS:  # noqa: B007
         with pytest.raises(KeyError, match="mine"):

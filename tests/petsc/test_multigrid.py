@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls._mpi.collective import dot
-from dolfinx_regls._petsc import linear_solver, polynomial
+from dolfinx_regls._petsc import backend, linear_solver, polynomial
 from dolfinx_regls._petsc.matrices import Sparse, random_like
 from dolfinx_regls._petsc.methods import Plan
 from dolfinx_regls._petsc.options import Options
@@ -54,14 +54,14 @@ def test_rough_products_cost_an_affine_problem_no_second_step():
 
 
 def test_default_that_cannot_be_set_up_is_not_blamed_on_the_user(monkeypatch):
-    defaults = linear_solver.default_options
+    defaults = backend.default_options
 
     def spoilt(method, *others):
         broken = {"pc_type": "lu", "pc_factor_mat_solver_type": "absent"}
         return defaults(method, *others) | (broken if method == "iterative" else {})
 
     expected = poisson().problem.objective()
-    monkeypatch.setattr(linear_solver, "default_options", spoilt)
+    monkeypatch.setattr(backend, "default_options", spoilt)
     assert poisson(linear_solver="amg").problem.objective() == pytest.approx(expected, rel=1e-9)
 
 

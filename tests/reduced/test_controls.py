@@ -94,7 +94,7 @@ def test_multigrid_gets_the_rigid_body_modes():
         load[equation.boundary.dofs] = 0.0
         solver.solve(load)
         assert len(solver.mat.getNearNullSpace().getVecs()) == 6
-        assert solver._ksps[False].getIterationNumber() < 50
+        assert solver.backend.ksps[False].getIterationNumber() < 50
 
 
 def test_states_that_feed_later_ones_in_any_order():

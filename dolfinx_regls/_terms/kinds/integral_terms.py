@@ -41,6 +41,8 @@ def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
         kinds = {integral.integral_type() for integral in fixed.integrals()}
         if kinds != {"cell"}:
             ufl.algorithms.compute_form_data(fixed)  # finds missing and misplaced restrictions
+    except InputError as error:
+        raise InputError(f"In {name}: {error}") from None
     except (ValueError, RuntimeError) as error:
         raise InputError(f"UFL cannot integrate {name}: {error}") from error
     if not kinds:
@@ -127,9 +129,13 @@ class IntegralTerm(Term):
             return snapshot.fetch(self.forms.blocks[field, field], level).mat.copy()
         matrix = snapshot.fetch(block, level).mat
         starts, columns, values = matrix.getValuesCSR()
-        shape = (len(starts) - 1, matrix.getSize()[1])
-        local = scaling() @ scipy.sparse.csr_array((values, columns, starts), shape=shape)
-        rows = from_rows(field.comm, local, field.size)
+        # SciPy's product takes work arrays with an entry for each column, so only ours are kept.
+        used, columns = np.unique(columns, return_inverse=True)
+        count = len(starts) - 1
+        local = scaling() @ scipy.sparse.csr_array((values, columns, starts), (count, len(used)))
+        layout = (local.data, used[local.indices], local.indptr)
+        scaled = scipy.sparse.csr_array(layout, (count, field.global_size))
+        rows = from_rows(field.comm, scaled, field.size)
         gram = rows.transposeMatMult(rows)
         rows.destroy()
         return gram

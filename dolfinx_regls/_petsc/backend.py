@@ -1,0 +1,236 @@
+"""PETSc's KSP for one matrix and its transpose. What it returns is yet to be verified."""
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._errors import StateSolveError
+from .._mpi.collective import Array, anywhere
+from .._mpi.communicators import Loan, pool_of
+from .factors import mumps_factor, solve_with_old_factor
+from .matrices import bytes_of
+from .methods import Plan, communicators_held, default_options, describe
+from .reasons import in_words
+from .rough import ROUGH, judged_by_updates
+
+SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be missing"
+
+# A user who sets one of these gets that solver, without our short cuts.
+_CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
+# PETSc's codes for a zero pivot in LU or Cholesky, and for no convergence: no faults of syntax.
+_NUMERICAL = (71, 81, 82, 91)
+_FINEST = 1e-12
+
+
+class Backend:
+    """One factorisation or AMG hierarchy, set up at the first solve after the matrix changes.
+
+    Attributes:
+        tolerance: The relative accuracy that the latest solve aimed at; None for a factorisation.
+        chosen: Whether the user has chosen the solver.
+    """
+
+    def __init__(self, mat: PETSc.Mat, plan: Plan) -> None:
+        self.mat, self._plan = mat, plan
+        self._x, self._b = mat.createVecs()
+        self._work = self._b.duplicate()
+        self.ksps: dict[bool, PETSc.KSP] = {}  # by whether they hold the transposed matrix
+        self._ready: set[bool] = set()
+        self._configuration: tuple[str, bool] | None = None
+        self._has_factor = self.chosen = False
+        self._given_tolerance: float | None = None
+        self.tolerance: float | None = None
+        self._pool = pool_of(mat.comm.tompi4py())
+        self._loans: list[Loan] = []
+
+    def outdate(self) -> None:
+        """Note that the matrix has new entries."""
+        self._ready.clear()
+
+    def solve_with_old_factor(self, method: str, b: Array, tolerance: float) -> Array | None:
+        """What the factor of an earlier matrix leads to, if there is one and that pays."""
+        usable = self._has_factor and self._configuration == (method, self._plan.symmetric)
+        if self._ready or not usable:
+            return None
+        self._b.array_w[:], self.tolerance = b, tolerance
+        solved = solve_with_old_factor(self.ksps[False], self._b, self._x, tolerance)
+        return self._x.array_r.copy() if solved else None
+
+    def solve(
+        self, method: str, b: Array, transpose: bool, tolerance: float, base: Array | None = None
+    ) -> Array:
+        """The arguments are those of `LinearSolver.solve`."""
+        plan = self._plan
+        if self._configuration != (method, plan.symmetric):
+            self.release()
+            self._configuration = (method, plan.symmetric)
+        for loan in self._loans:
+            loan.in_use = True
+        factorised = method in ("small", "direct")
+        transpose = transpose and not plan.symmetric
+        # Few preconditioners can be applied transposed, so those get a matrix of their own.
+        own_matrix = transpose and not factorised
+        transpose = transpose and factorised
+        if own_matrix in self._ready:
+            return self._run(self.ksps[own_matrix], b, transpose, tolerance, base)
+        with ExitStack() as stack:
+            # Inner solvers read their options as late as the first solve; a factor only once.
+            if not (factorised and own_matrix in self.ksps):
+                defaults = default_options(method, plan, self.mat.getBlockSize())
+                stack.enter_context(plan.options.active(defaults))
+                stack.enter_context(plan.options.blamed())
+            self._has_factor = False
+            ksp = self._set_up(method, own_matrix)
+            if factorised:
+                self._check_regular(method, ksp)
+            x = self._run(ksp, b, transpose, tolerance, base)
+        self._ready.add(own_matrix)
+        self._has_factor = factorised and not self.chosen
+        return x
+
+    def _create(self, mat: PETSc.Mat) -> PETSc.KSP:
+        plan = self._plan
+        ksp = PETSc.KSP().create(mat.comm)
+        ksp.setOptionsPrefix(plan.options.prefix)
+        ksp.setOperators(mat)
+        ksp.setFromOptions()
+        self.chosen = any(plan.options.get(name) is not None for name in _CHOICES)
+        relative, absolute, _, _ = ksp.getTolerances()
+        if plan.options.get("ksp_rtol") is not None:
+            # The user may have relied on the absolute tolerance to end the iteration.
+            self._given_tolerance = max(relative, _FINEST * (absolute > 1e-50))
+        # An absolute tolerance is in the units of F, unlike the adjoint's right-hand side; and a
+        # good guess for the last load can be far from the solution without any divergence.
+        ksp.setTolerances(atol=0.0, divtol=1e300)
+        ksp.setErrorIfNotConverged(False)
+        plan.description = describe(ksp)
+        return ksp
+
+    def _set_up(self, method: str, transposed: bool) -> PETSc.KSP:
+        plan, mat = self._plan, self.mat
+        if transposed not in self.ksps and (count := communicators_held(method, plan.options)):
+            loan = self._pool.lend(mat.comm.tompi4py(), count, self.release)
+            self._loans.append(loan)
+        if transposed:
+            mat = mat.transpose(PETSc.Mat())
+        if plan.near_nullspace is not None:
+            mat.setNearNullSpace(plan.near_nullspace)
+        if transposed not in self.ksps:
+            self.ksps[transposed] = self._create(mat)
+        ksp = self.ksps[transposed]
+        ksp.setOperators(mat)
+        if transposed:
+            mat.destroy()  # the solver holds the last reference
+        if ksp.pc.getType() == "gamg" and self._lacks_diagonal():
+            raise StateSolveError(
+                "multigrid needs a diagonal without zeros, unlike that of a saddle point problem; "
+                'use linear_solver="direct"'
+            )
+        try:
+            ksp.setUp()
+        except PETSc.Error as error:
+            self.release()
+            if plan.options.get("pc_type") is not None and error.ierr not in _NUMERICAL:
+                raise
+            raise StateSolveError(
+                f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
+            ) from error
+        plan.tally.factorizations += 1
+        if (factor := mumps_factor(ksp)) is not None:
+            null_pivots = factor.getMumpsInfog(28)
+            factor.destroy()
+            if null_pivots > 0:
+                self.release()
+                raise StateSolveError(SINGULAR)
+        return ksp
+
+    def _lacks_diagonal(self) -> bool:
+        diagonal = self.mat.getDiagonal(self._work).array_r
+        return anywhere(self.mat.comm.tompi4py(), not diagonal.all())
+
+    def _check_regular(self, method: str, ksp: PETSc.KSP) -> None:
+        """Recover a known vector once, since a factorisation can miss a singular matrix.
+
+        MUMPS notices most, and the residual shows the rest unless other fields are beside them.
+        """
+        plan = self._plan
+        several = plan.fields is not None and plan.fields.count > 1
+        if plan.regular or not (method == "small" or several):
+            return
+        self._work.array_w[:] = 2 + np.cos(np.arange(self._work.getLocalSize()))
+        self.mat.mult(self._work, self._b)
+        self._apply(ksp, False)
+        self._x.axpy(-1.0, self._work)
+        if not self._x.norm() <= (1e-6 if method == "small" else 1e-3) * self._work.norm():
+            raise StateSolveError(SINGULAR)
+        plan.regular = True
+
+    def _run(
+        self, ksp: PETSc.KSP, b: Array, transpose: bool, tolerance: float, base: Array | None
+    ) -> Array:
+        self._b.array_w[:] = b
+        if ksp.getType() == "preonly":
+            self.tolerance = None
+            return self._apply(ksp, transpose)
+        self.tolerance = tolerance if self._given_tolerance is None else self._given_tolerance
+        ksp.setTolerances(rtol=self.tolerance)
+        ksp.setInitialGuessNonzero(False)
+        if base is not None:
+            left = self._b.norm()
+            self._x.array_w[:] = base
+            self.mat.multAdd(self._x, self._b, self._b)
+            ksp.setInitialGuessNonzero(left < self._b.norm())  # or else zero is the better guess
+            return self._apply(ksp, transpose) - base
+        if tolerance >= ROUGH and not self.chosen and ksp.getType() == "cg":
+            with judged_by_updates(ksp, self._x, self._work, tolerance):
+                return self._apply(ksp, transpose)
+        return self._apply(ksp, transpose)
+
+    def _apply(self, ksp: PETSc.KSP, transpose: bool) -> Array:
+        try:
+            (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+        except PETSc.Error as error:
+            # An interrupted multigrid cycle would free vectors that it has only borrowed, so that
+            # the solver is abandoned. Its vectors stay locked.
+            for item in (ksp, self._x, self._b):
+                item.incRef()
+            self._x, self._b = self.mat.createVecs()
+            self.release()
+            if error.ierr not in _NUMERICAL:
+                raise
+            cause = str(error).splitlines()[-1]
+            raise StateSolveError(f"{self._plan.description} failed within: {cause}") from error
+        if ksp.getConvergedReason() <= 0:
+            message = f"{self._plan.description} {in_words(ksp)}"
+            self.release()  # PETSc would remember the failure for later matrices
+            raise StateSolveError(message)
+        x: Array = self._x.array_r.copy()
+        return x
+
+    def size_in_bytes(self) -> float:
+        """About the memory of the matrix and its solver on this rank."""
+        matrix = bytes_of(self.mat)
+        ksp = self.ksps.get(False)
+        if ksp is None or ksp.pc.getType() not in ("lu", "cholesky"):
+            return matrix * (4 if self._plan.symmetric else 8)
+        factor = mumps_factor(ksp)
+        if factor is None:
+            return matrix + bytes_of(ksp.pc.getFactorMatrix())
+        megabytes = factor.getMumpsInfo(16)
+        factor.destroy()
+        return 2 * matrix + 1e6 * max(megabytes, 0.1)
+
+    def release(self) -> None:
+        """Free the factors or hierarchies. The next solve sets them up again."""
+        for ksp in self.ksps.values():
+            ksp.destroy()
+        for loan in self._loans:
+            self._pool.take_back(loan)
+        self.ksps, self._loans, self._has_factor = {}, [], False
+        self._ready.clear()
+
+    def destroy(self) -> None:
+        self.release()
+        for item in (self._x, self._b, self._work):
+            item.destroy()

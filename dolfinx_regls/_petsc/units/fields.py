@@ -1,0 +1,54 @@
+"""Which entries of a vector share a unit."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._mpi.collective import Array, Indices, Mask, total
+
+
+class Fields:
+    """Divides this rank's entries into fields: the scalar components of an unknown.
+
+    Args:
+        comm: The ranks that share the vectors.
+        labels: The field of each entry.
+        count: How many fields there are.
+        fixed: The Dirichlet entries, which belong to no field.
+
+    Attributes:
+        parts: The entries of each field.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, labels: Indices, count: int = 1, fixed: Indices | None = None
+    ) -> None:
+        self.comm, self.labels, self.count = comm, labels, count
+        self.fixed: Indices = np.empty(0, dtype=np.intp) if fixed is None else fixed
+        self._free = np.ones(len(labels), dtype=bool)
+        self._free[self.fixed] = False
+        self.parts = [np.flatnonzero(self._free & (labels == field)) for field in range(count)]
+
+    def sizes(self, *vectors: Array) -> Array:
+        """The largest magnitude in each field of each vector. NaN counts as infinite."""
+        found = np.empty((len(vectors), self.count))
+        for row, vector in zip(found, vectors, strict=True):
+            magnitudes = np.abs(vector)
+            if self.count == 1:
+                magnitudes[self.fixed] = 0.0
+                row[0] = magnitudes.max(initial=0.0)
+            else:
+                row[:] = [magnitudes[part].max(initial=0.0) for part in self.parts]
+        found[np.isnan(found)] = np.inf
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+        return found
+
+    def entries(self, chosen: Mask) -> Mask:
+        """The entries of the chosen fields."""
+        mask: Mask = chosen[self.labels] & self._free
+        return mask
+
+    def populations(self) -> Array:
+        """How many entries each field has on all ranks."""
+        return total(self.comm, np.array([len(part) for part in self.parts]))

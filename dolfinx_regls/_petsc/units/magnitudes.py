@@ -1,0 +1,86 @@
+"""How large the terms are that each row of a matrix adds up."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..._mpi.collective import Array, anywhere, total
+from .fields import Fields
+
+_ASYMMETRY = 1e-13
+_SAMPLES = 500
+_TINY = 1e-300
+
+
+class Magnitudes:
+    """The sums of |A_ij| over each field's columns, for each row i of A or of Aᵀ.
+
+    With a size for each field they bound the terms of row i of Ax. A residual over that bound is a
+    backward error, which no scaling of the rows or of the fields can change.
+    """
+
+    def __init__(self, mat: PETSc.Mat, fields: Fields, transpose: bool = False) -> None:
+        self.fields = fields
+        starts, columns, values = mat.getValuesCSR()
+        np.abs(values, out=values)
+        self.sums: Array = np.zeros((fields.count, len(starts) - 1))
+        if fields.count == 1 and not transpose:
+            filled = starts[:-1] < starts[1:]
+            self.sums[0, filled] = np.add.reduceat(values, starts[:-1][filled])
+        else:
+            csr = (starts, columns, values)
+            absolute = PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
+            marks, image = absolute.createVecs()
+            for field, sums in enumerate(self.sums):
+                marks.array_w[:] = fields.labels == field
+                (absolute.multTranspose if transpose else absolute.mult)(marks, image)
+                sums[:] = image.array_r
+            for item in (absolute, marks, image):
+                item.destroy()
+
+    def terms(self, sizes: Array) -> Array:
+        """The bound for each row, if the fields have these sizes."""
+        return self.sums[0] * sizes[0] if len(sizes) == 1 else sizes @ self.sums
+
+    def relative(self, sizes: Array, *vectors: Array) -> list[Array]:
+        """Each entry of the vectors over the terms of its row."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = self.terms(sizes)
+            terms += _TINY
+            return [vector / terms for vector in vectors]
+
+    def errors(self, sizes: Array, *vectors: Array) -> Array:
+        """The largest `relative` entry in each field's rows, for each vector."""
+        return self.fields.sizes(*self.relative(sizes, *vectors))
+
+    @cached_property
+    def blocks(self) -> Array:
+        """The typical sum for the rows of one field and the columns of another; 0 if there is none.
+
+        The upper quartile passes over the rows that cancel to rounding and over penalised ones.
+        """
+        logs, weights = np.zeros((2, self.fields.count, self.fields.count))
+        for row, part in enumerate(self.fields.parts):
+            for column, sums in enumerate(self.sums[:, part]):
+                if count := len(present := sums[sums > 0]):
+                    sample = np.sort(present[:: 1 + count // _SAMPLES])
+                    logs[row, column] = count * np.log(sample[3 * (len(sample) - 1) // 4])
+                    weights[row, column] = count
+        logs, weights = total(self.fields.comm, np.array([logs, weights]))
+        return np.where(weights > 0, np.exp(logs / np.maximum(weights, 1)), 0.0)
+
+    def is_symmetric(self, mat: PETSc.Mat, probe: Array) -> bool:
+        """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
+        fields, differs = self.fields, False
+        x, image, other = *mat.createVecs(), mat.createVecLeft()
+        for field, sums in enumerate(self.sums):
+            x.array_w[:] = probe if fields.count == 1 else probe * (fields.labels == field)
+            mat.mult(x, image)
+            mat.multTranspose(x, other)
+            if fields.count > 1:  # between fields, whole rows may be nothing but rounding
+                sums = sums + self.blocks[fields.labels, field] * (fields.labels != field)
+            differs |= bool((np.abs(image.array_r - other.array_r) > _ASYMMETRY * sums).any())
+        for item in (x, image, other):
+            item.destroy()
+        return not anywhere(fields.comm, differs)

@@ -1,0 +1,179 @@
+"""The solve of a nonlinear equation: damped steps, then full steps, then continuation."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from dolfinx import fem
+
+from .._errors import StateSolveError
+from .._forms.variables import Accumulator, FunctionOrConstant, Variable, entries
+from .._mpi.collective import Array, anywhere
+from .._petsc.linear_solver import LinearSolver
+from .._petsc.options import Options
+from .dirichlet import Dirichlet
+from .newton import Newton, Steps
+from .state_operator import StateOperator
+
+_LINEAR_TOLERANCE = 1e-7
+_ADVICE = (
+    "Neither damped steps, full steps nor continuation found a solution, and there may be none. "
+    "Put a better guess into y, or call objective() at milder controls or loads first, or take "
+    "shorter time steps. If F is down to its rounding errors, set snes_atol above them"
+)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Iterations for a solve with each kind of steps, and the shortest stage of a continuation."""
+
+    damped: int
+    full: int
+    stage: float
+
+
+PATIENT = Effort(200, 50, 2.0**-10)
+"""For a point that must be solved."""
+BRIEF = Effort(50, 20, 2.0**-2)
+"""For a trial point, which the optimiser can move closer instead."""
+_STAGE_ITERATIONS, _MOST_STAGES = 15, 300
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A value of y, with those of the other inputs of F."""
+
+    y: Array
+    inputs: Sequence[Array]
+
+
+class NonlinearSolve:
+    """Finds y for the values that are loaded.
+
+    Args:
+        y: The unknown.
+        inputs: The Functions and Constants in F.
+        operator: dF/dy.
+        boundary: The conditions on y.
+        options: The user's.
+        assemble: For linear forms on the space of y.
+        residual: F at a value of y, without the Dirichlet rows.
+    """
+
+    def __init__(
+        self,
+        y: Variable,
+        inputs: Sequence[FunctionOrConstant],
+        operator: StateOperator,
+        boundary: Dirichlet,
+        options: Options,
+        assemble: Accumulator,
+        residual: Callable[[Array], Array],
+    ) -> None:
+        self._y, self._operator, self._boundary = y, operator, boundary
+        self._assemble, self._residual = assemble, residual
+        self._inputs = [entries(holder) for holder in inputs if holder is not y.holder]
+        self._newton = Newton(operator.fields, options, self._linearize, self._correct)
+        self._solved: _Point | None = None
+
+    def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
+        here = _Point(guess, [values.copy() for values in self._inputs])
+        target = self._boundary.values()
+        start = self._with_boundary(solver, guess, target, 1.0)
+        kinds: list[Steps] = [self._newton.choice(), "damped", "full"]
+        failures = []
+        for steps in dict.fromkeys(kinds):
+            limit = effort.full if steps == "full" else effort.damped
+            try:
+                solution = self._newton.solve(self._residual, start, solver, steps, limit)
+                break
+            except StateSolveError as failure:
+                failures.append(str(failure))
+        else:
+            origins = [here] if self._solved is None else [self._solved, here]
+            paths = origins if effort is PATIENT else origins[:1]
+            found = (self._continued(solver, origin, here, target, effort) for origin in paths)
+            if (reached := next((y for y in found if y is not None), None)) is None:
+                raise StateSolveError(f"{failures[0]}. {_ADVICE}")
+            solution = reached
+        self._solved = _Point(solution, here.inputs)
+        return solution
+
+    def _continued(
+        self, solver: LinearSolver, origin: _Point, goal: _Point, target: Array, effort: Effort
+    ) -> Array | None:
+        """Move the inputs and boundary values from `origin` to `goal` in stages.
+
+        What is left of F at the origin fades out on the way. From a guess that is load stepping.
+        """
+        y, dofs, done, stage = origin.y, self._boundary.dofs, 0.0, 0.5
+        try:
+            self._blend(origin, goal, 0.0)
+            left = self._residual(y)
+            for _ in range(_MOST_STAGES):
+                share = min(done + stage, 1.0)
+                values = target if share == 1 else (1 - share) * origin.y[dofs] + share * target
+
+                def residual(x: Array, rest: Array = (1 - share) * left) -> Array:
+                    return self._residual(x) - rest
+
+                self._blend(origin, goal, share)
+                start = self._with_boundary(
+                    solver, y, values, (share - done) / (1 - done), residual
+                )
+                try:
+                    y = self._newton.solve(residual, start, solver, "full", _STAGE_ITERATIONS)
+                except StateSolveError:
+                    if (stage := (share - done) / 2) < effort.stage:
+                        return None
+                else:
+                    if share == 1:
+                        return y
+                    done, stage = share, 1.5 * stage
+            return None
+        finally:
+            self._blend(origin, goal, 1.0)
+
+    def _blend(self, origin: _Point, goal: _Point, share: float) -> None:
+        for values, old, new in zip(self._inputs, origin.inputs, goal.inputs, strict=True):
+            values[:] = new if share == 1 else old + share * (new - old)
+
+    def _with_boundary(
+        self,
+        solver: LinearSolver,
+        y: Array,
+        values: Array,
+        share: float,
+        residual: Callable[[Array], Array] | None = None,
+    ) -> Array:
+        """y with new boundary values, which are a `share` of the way to those of the conditions.
+
+        One linearised step carries them inwards, since they alone would leave a kink.
+        """
+        dofs, moved = self._boundary.dofs, y.copy()
+        if self._boundary.bcs and anywhere(self._y.comm, (y[dofs] != values).any()):
+            f = (residual or self._residual)(y)
+            self._linearize(solver, y)
+            lifted, here = self._assemble.local, [self._y.holder.x.array]
+            lifted[:] = 0.0
+            fem.apply_lifting(lifted, [self._operator.form], [self._boundary.bcs], here, -share)
+            f += self._assemble.finish()
+            f[dofs] = 0.0
+            # dF/dy may be singular only because the boundary values are still missing.
+            with suppress(StateSolveError):
+                moved -= self._correct(solver, f)
+        moved[dofs] = values
+        return moved
+
+    def _linearize(self, solver: LinearSolver, y: Array) -> None:
+        self._y.write(y)
+        self._operator.fill(solver)
+
+    def _correct(self, solver: LinearSolver, residual: Array) -> Array:
+        correction = solver.solve(residual, tolerance=_LINEAR_TOLERANCE, once=True)
+        correction[self._boundary.dofs] = 0.0
+        return correction
+
+    def destroy(self) -> None:
+        self._newton.destroy()
+        del self._newton  # it refers back to this object

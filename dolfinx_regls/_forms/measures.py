@@ -26,6 +26,8 @@ def entities_of(mesh: Mesh, integral: ufl.Integral, name: str) -> Indices:
     topology = mesh.topology
     dimension = topology.dim - (kind != "cell")
     if kind != "cell":
+        if not isinstance(tags, list):
+            facet_shape(compat.cell_type(mesh))
         topology.create_connectivity(dimension, topology.dim)
         topology.create_connectivity(topology.dim, dimension)
     owned = topology.index_map(dimension).size_local
@@ -44,6 +46,15 @@ def entities_of(mesh: Mesh, integral: ufl.Integral, name: str) -> Indices:
     if not anywhere(mesh.comm, len(rows)):
         raise InputError(f"A measure of {name} is empty: no {kind} has the tag {tag}.")
     return rows
+
+
+def facet_shape(cell: basix.CellType) -> basix.CellType:
+    shapes = set(basix.cell.subentity_types(cell)[-2])
+    if len(shapes) > 1:
+        raise InputError(
+            f"Residuals and tags on the facets of {cell.name} cells are not supported."
+        )
+    return shapes.pop()
 
 
 def _with_cells(mesh: Mesh, kind: str, entities: Indices) -> Indices:

@@ -18,6 +18,7 @@ from ufl.utils.sorting import canonicalize_metadata
 from .._errors import InputError
 from .._mpi.collective import Array
 from . import orientation, symbolic
+from .measures import facet_shape
 
 
 def with_fixed_rules(form: ufl.Form) -> ufl.Form:
@@ -82,13 +83,6 @@ def _is_macro(element: Any) -> bool:
 def _shape(integral: ufl.Integral) -> basix.CellType:
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type
     return cell if integral.integral_type() == "cell" else facet_shape(cell)
-
-
-def facet_shape(cell: basix.CellType) -> basix.CellType:
-    shapes = set(basix.cell.subentity_types(cell)[-2])
-    if len(shapes) > 1:
-        raise InputError(f"Residuals on the facets of {cell.name} cells are not supported.")
-    return shapes.pop()
 
 
 def _as_metadata(points: Array, weights: Array) -> dict[str, Any]:

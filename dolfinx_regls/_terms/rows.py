@@ -16,6 +16,7 @@ class Rows:
 
     def __init__(self, evaluation: Evaluation, weight: float) -> None:
         self._at, self._samples = evaluation, evaluation.samples
+        self._samples.check_positive(evaluation.snapshot.workspace.comm)
         self._scale = np.sqrt(weight * self._samples.measure)
         self.count = len(self._scale) * self._samples.quantity.components
 

@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._forms import compat, evaluator, symbolic
-from .._forms.measures import entities_of
-from .._forms.quadrature import facet_shape, rule
+from .._forms.measures import entities_of, facet_shape
+from .._forms.quadrature import rule
 from .._forms.sites import Sites
 from .._forms.variables import cell_dofs
 from .._mpi.collective import Array, Indices

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
+from .._errors import InputError
 from .._forms.variables import Values
-from .._mpi.collective import Array
+from .._mpi.collective import Array, anywhere
 from .._workspace.workspace import Snapshot
 from .data import Data
 from .quantity import Quantity
@@ -26,6 +29,15 @@ class Samples:
     def measure(self) -> Array:
         """The w that each sample counts for, as (samples, 1)."""
         return self.timing.measure(self.quantity.weights)
+
+    def check_positive(self, comm: MPI.Comm) -> None:
+        """For whoever needs the root of the measure."""
+        if anywhere(comm, (self.quantity.weights < 0).any()):
+            raise InputError(
+                "The quadrature rule of a residual has a negative weight, as that of degree 3 on "
+                "tetrahedra has. LSQR, jacobian(), taylor_test and laplace need a sum of squares: "
+                "raise the measure's degree by one."
+            )
 
     def read(self, snapshot: Snapshot) -> Array:
         """r."""

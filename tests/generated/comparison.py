@@ -4,6 +4,7 @@ PYTHONPATH=tests python tests/generated/comparison.py 0 2000
 """
 
 import gc
+import re
 import sys
 import warnings
 from collections import Counter
@@ -42,7 +43,8 @@ def without_shortcuts():
 
 def terms_of(model):
     """A misfit for each field, and a regulariser, as `Reference` takes them."""
-    drawn, rule = model.draw, {"domain": model.mesh, "metadata": {"quadrature_degree": 3}}
+    drawn, degree = model.draw, 3 + (model.draw.cell == "tetrahedron")  # with positive weights
+    rule = {"domain": model.mesh, "metadata": {"quadrature_degree": degree}}
     cells = ufl.Measure("dx", subdomain_data=model.tags, **rule)
     measures = {name: ufl.Measure(name, **rule) for name in ("dx", "ds", "dS")}
     measure = (measures | {"dx(tag)": cells(1), "points": None})[drawn.measure]
@@ -139,11 +141,12 @@ def compare(seed):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Not converged|No solver used")
                 result = solve(problem, max_iterations=2) if seed % 4 == 1 else None
-        except regls.StateSolveError:
+        except regls.StateSolveError as error:
             # Multigrid and Jacobi do not suit every operator. They may fail, if they say so.
             if drawn.solver not in ("amg", "own GMRES"):
                 raise
-            return f"refused by {drawn.solver}"
+            cause = re.sub(r" after \d+ iterations.*|[;.,] .*", "", str(error).split(": ", 1)[1])
+            return f"refused: {cause}"
     assert abs(found / objective - 1) < 1e-8, (drawn, found, objective)
     allowed = 1e-6 * np.abs(slopes) + 1e-8 * objective
     assert (np.abs(found_slopes - slopes) < allowed).all(), (drawn, found_slopes, slopes)

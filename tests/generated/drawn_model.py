@@ -168,12 +168,20 @@ class Model:
         if draw.fields[0] in ("P1", "P2"):
             self.controls.append(level := fem.Constant(self.mesh, 0.4))
             self._stored.append((level.value, unit))
-            first.bcs.append(fem.dirichletbc(level, dofs_where(part, left), part))
+            first.bcs.append(fem.dirichletbc(level, self._on_the_left(part), part))
             return
         values = wavy(V, 0.1)
         self._stored.append((values.x.array, unit))
-        dofs = dofs_where(part, left)
+        dofs = self._on_the_left(part)
         first.bcs.append(fem.dirichletbc(values, dofs))
+
+    def _on_the_left(self, part):
+        if self.draw.cell != "prism":
+            return dofs_where(part, left)
+        # DOLFINx cannot list the facets of prisms.
+        if not len(part.component()):
+            return fem.locate_dofs_geometrical(part, left)
+        return fem.locate_dofs_geometrical((part, part.collapse()[0]), left)[0]
 
     def scale(self, on):
         """Go from plain units to the drawn ones, or back."""

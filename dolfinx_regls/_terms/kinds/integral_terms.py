@@ -95,6 +95,7 @@ class IntegralTerm(Term):
         scaling = cache(lambda: self._scaling(at))
 
         def root() -> tuple[int, Product, Product]:
+            self._samples.check_positive(field.comm)
             scale = scaling()
             return (
                 scale.shape[0],
@@ -108,7 +109,7 @@ class IntegralTerm(Term):
         return Curvature((self, key), duration, self._dimension, matrix, root)
 
     def _scaling(self, at: Evaluation) -> scipy.sparse.csr_array:
-        """√w Q for each point; over several levels, Q² is their mean."""
+        """√|w| Q for each point; over several levels, Q² is their mean."""
         weights, size = self._quantity.weights, self._quantity.components
         count = len(weights)
         blocks = np.broadcast_to(np.eye(size), (count, size, size))
@@ -117,7 +118,7 @@ class IntegralTerm(Term):
             roots = roots.reshape(len(factors), *blocks.shape)
             mean = np.tensordot(factors / factors.sum(), roots @ roots, 1)
             blocks = np.linalg.cholesky(mean).transpose(0, 2, 1)
-        blocks = np.sqrt(weights)[:, None, None] * blocks
+        blocks = np.sqrt(np.abs(weights))[:, None, None] * blocks
         layout = (blocks, np.arange(count), np.arange(count + 1))
         return scipy.sparse.bsr_array(layout, shape=(count * size,) * 2).tocsr()
 

@@ -8,10 +8,10 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array, largest
+from .._mpi.collective import Array
 from .._mpi.routing import Words, scramble
 from . import compat, orientation
-from .variables import Variable, cell_dofs, entries, label
+from .variables import Variable, cell_dofs, entries
 
 
 def bounding_box(mesh: Mesh) -> Array:
@@ -95,19 +95,9 @@ def has_oriented_blocks(variable: Variable) -> bool:
 def from_scrambled_cells(field: Variable, rows: Array) -> Array:
     """`from_cells` for oriented blocks whose first entries were transformed as one scalar field.
 
-    Raises:
-        ValueError: If cells disagree on a dof, as they do once their orientations have changed.
+    That can be undone only if the cells have the orientations that they had then.
     """
-    space = field.holder.function_space
     if len(rows):
         orientations = field.mesh.topology.get_cell_permutation_info()[: len(rows)]
-        space.element.Tt_inv_apply(rows.reshape(-1), orientations, 1)
-    owned = _gathered(field, rows)
-    field.write(owned)
-    mismatch = entries(field.holder)[cell_dofs(space, _owned_cells(field.mesh))] - rows
-    if largest(field.comm, mismatch) > 1e-10 * largest(field.comm, rows):
-        raise ValueError(
-            f"release 0.1.0 stored the {label(field.holder)} for one partition of the mesh only; "
-            "resume on the number of ranks that wrote it"
-        )
-    return owned
+        field.holder.function_space.element.Tt_inv_apply(rows.reshape(-1), orientations, 1)
+    return _gathered(field, rows)

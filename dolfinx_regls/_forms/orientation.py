@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -25,6 +26,11 @@ class Part(NamedTuple):
     @property
     def dofs(self) -> slice:
         return slice(self.offset, self.offset + self.block * self.element.dim)
+
+    @property
+    def is_macro(self) -> bool:
+        element = self.element
+        return not element.is_quadrature and element.polyset_type == basix.PolysetType.macroedge
 
     @property
     def is_transformed(self) -> bool:

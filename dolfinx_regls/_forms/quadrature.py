@@ -76,8 +76,7 @@ def _shared_rule(
 
 
 def _is_macro(element: Any) -> bool:
-    parts = orientation.parts_of(element)
-    return any(part.element.polyset_type == basix.PolysetType.macroedge for part in parts)
+    return any(part.is_macro for part in orientation.parts_of(element))
 
 
 def _shape(integral: ufl.Integral) -> basix.CellType:

@@ -167,7 +167,7 @@ class Variable:
             of_cell_dof.append(np.tile(count + np.arange(part.block), part.element.dim))
             count += part.block
         labels = np.arange(self._local.size, dtype=np.int32) % count
-        if len(of_cell_dof) > 1:
+        if space.ufl_element().is_mixed:
             labels[cell_dofs(space, np.arange(len(space.dofmap.list)))] = np.concatenate(
                 of_cell_dof
             )

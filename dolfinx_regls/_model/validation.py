@@ -3,16 +3,18 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_elements, extract_type
 
 from .. import _checks
 from .._errors import InputError
 from .._forms import compat, symbolic
-from .._forms.orientation import misassembled
+from .._forms.orientation import misassembled, parts_of
 from .._forms.variables import FunctionOrConstant, Variable, entries, label
 from .._mpi.collective import anywhere, total
 
@@ -40,6 +42,26 @@ def check_assembles(holder: FunctionOrConstant) -> None:
             "transformations, such as serendipity of degree 3, behind another field. DOLFINx "
             "assembles its matrices wrongly: put that field first, or list each component."
         )
+
+
+def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
+    """Basix up to 0.11 gives a macro element on a box derivatives of about 1e19."""
+    for subject in subjects:
+        if not any(map(_has_wild_derivatives, extract_elements(subject))):
+            continue
+        for gradient in extract_type(symbolic.expanded(subject), ufl.classes.Grad):
+            if any(map(_has_wild_derivatives, extract_elements(gradient))):
+                raise InputError(
+                    'This Basix has wrong derivatives for the macro element "iso" on intervals, '
+                    "quadrilaterals and hexahedra. Use triangles or tetrahedra, or refine the mesh."
+                )
+
+
+def _has_wild_derivatives(element: Any) -> bool:
+    corners = basix.geometry(element.cell_type)
+    points = (corners + corners.mean(axis=0)) / 2
+    macro = [part.element for part in parts_of(element) if part.is_macro]
+    return any(np.abs(part.tabulate(1, points)).max() > 1e8 for part in macro)
 
 
 def check_holder(name: str, value: Any, kinds: tuple[type, ...]) -> None:

@@ -86,7 +86,8 @@ def pool_of(comm: MPI.Comm) -> Pool:
 
 def count_free(comm: MPI.Comm, most: int) -> int:
     """How many more communicators the ranks can make, up to `most`. MPI tells only by failing."""
-    handler, made = comm.Get_errhandler(), []
+    made: list[MPI.Comm] = []
+    handler = comm.Get_errhandler()
     comm.Set_errhandler(MPI.ERRORS_RETURN)
     try:
         while len(made) < most:

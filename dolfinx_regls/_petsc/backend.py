@@ -11,15 +11,13 @@ from .._mpi.communicators import Loan, pool_of
 from .factors import mumps_factor, solve_with_old_factor
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
-from .reasons import in_words
+from .reasons import in_words, is_numerical
 from .rough import ROUGH, judged_by_updates
 
 SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be missing"
 
 # A user who sets one of these gets that solver, without our short cuts.
 _CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
-# PETSc's codes for a zero pivot in LU or Cholesky, and for no convergence: no faults of syntax.
-_NUMERICAL = (71, 81, 82, 91)
 _FINEST = 1e-12
 
 
@@ -82,8 +80,8 @@ class Backend:
                 stack.enter_context(plan.options.blamed())
             self._has_factor = False
             ksp = self._set_up(method, own_matrix)
-            if factorised:
-                self._check_regular(method, ksp)
+            if method == "small":
+                self._check_regular(ksp)
             x = self._run(ksp, b, transpose, tolerance, base)
         self._ready.add(own_matrix)
         self._has_factor = factorised and not self.chosen
@@ -108,7 +106,7 @@ class Backend:
         return ksp
 
     def _set_up(self, method: str, transposed: bool) -> PETSc.KSP:
-        plan, mat = self._plan, self.mat
+        plan, mat, ranks = self._plan, self.mat, self.mat.comm.size
         if transposed not in self.ksps and (count := communicators_held(method, plan.options)):
             loan = self._pool.lend(mat.comm.tompi4py(), count, self.release)
             self._loans.append(loan)
@@ -122,21 +120,17 @@ class Backend:
         ksp.setOperators(mat)
         if transposed:
             mat.destroy()  # the solver holds the last reference
-        if ksp.pc.getType() == "gamg" and self._lacks_diagonal():
-            raise StateSolveError(
-                "multigrid needs a diagonal without zeros, unlike that of a saddle point problem; "
-                'use linear_solver="direct"'
-            )
         try:
             ksp.setUp()
         except PETSc.Error as error:
             self.release()
-            if plan.options.get("pc_type") is not None and error.ierr not in _NUMERICAL:
+            if plan.options.get("pc_type") is not None and not is_numerical(error, ranks):
                 raise
             raise StateSolveError(
                 f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
             ) from error
         plan.tally.factorizations += 1
+        self._check_diagonal(ksp)
         if (factor := mumps_factor(ksp)) is not None:
             null_pivots = factor.getMumpsInfog(28)
             factor.destroy()
@@ -145,26 +139,37 @@ class Backend:
                 raise StateSolveError(SINGULAR)
         return ksp
 
-    def _lacks_diagonal(self) -> bool:
-        diagonal = self.mat.getDiagonal(self._work).array_r
-        return anywhere(self.mat.comm.tompi4py(), not diagonal.all())
+    def _check_diagonal(self, ksp: PETSc.KSP) -> None:
+        """Gauss-Seidel sweeps would stop at a zero, on the rank that has it."""
+        pc = ksp.pc
+        if pc.getType() == "gamg" and pc.getMGLevels() > 1:
+            pc = pc.getMGSmoother(pc.getMGLevels() - 1).pc
+        if pc.getType() != "sor":
+            return
+        if anywhere(self.mat.comm.tompi4py(), not self.mat.getDiagonal(self._work).array_r.all()):
+            self.release()
+            raise StateSolveError(
+                f"{self._plan.description} needs a diagonal without zeros, unlike that of a "
+                'saddle point problem; use linear_solver="direct"'
+            )
 
-    def _check_regular(self, method: str, ksp: PETSc.KSP) -> None:
-        """Recover a known vector once, since a factorisation can miss a singular matrix.
+    @property
+    def weighs_rows(self) -> bool:
+        """Whether the latest solve has measured its residual in the units of the rows."""
+        plain = PETSc.KSP.NormType.UNPRECONDITIONED
+        return any(k.getNormType() == plain or k.pc.getType() == "none" for k in self.ksps.values())
 
-        MUMPS notices most, and the residual shows the rest unless other fields are beside them.
-        """
-        plan = self._plan
-        several = plan.fields is not None and plan.fields.count > 1
-        if plan.regular or not (method == "small" or several):
+    def _check_regular(self, ksp: PETSc.KSP) -> None:
+        """Recover a known vector once, since PETSc's own factors miss a singular matrix."""
+        if self._plan.regular:
             return
         self._work.array_w[:] = 2 + np.cos(np.arange(self._work.getLocalSize()))
         self.mat.mult(self._work, self._b)
         self._apply(ksp, False)
         self._x.axpy(-1.0, self._work)
-        if not self._x.norm() <= (1e-6 if method == "small" else 1e-3) * self._work.norm():
+        if not self._x.norm() <= 1e-6 * self._work.norm():
             raise StateSolveError(SINGULAR)
-        plan.regular = True
+        self._plan.regular = True
 
     def _run(
         self, ksp: PETSc.KSP, b: Array, transpose: bool, tolerance: float, base: Array | None
@@ -197,7 +202,7 @@ class Backend:
                 item.incRef()
             self._x, self._b = self.mat.createVecs()
             self.release()
-            if error.ierr not in _NUMERICAL:
+            if not is_numerical(error, self.mat.comm.size):
                 raise
             cause = str(error).splitlines()[-1]
             raise StateSolveError(f"{self._plan.description} failed within: {cause}") from error

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Mask, anywhere, total
+from .._mpi.collective import Array, Mask, anywhere
 from .backend import SINGULAR, Backend
 from .matrices import Sparse, bytes_of, random_like
 from .methods import Plan
@@ -76,14 +76,8 @@ class LinearSolver:
     def _inspect(self) -> None:
         plan, comm, magnitudes = self.plan, self._fields.comm, Magnitudes(self.mat, self._fields)
         rows = magnitudes.sums.sum(axis=0)
-        broken, empty = total(comm, np.array([not np.isfinite(rows).all(), (rows == 0).sum()]))
-        if broken:
+        if anywhere(comm, not np.isfinite(rows).all()):
             raise StateSolveError("the matrix dF/dy holds NaN or infinity")
-        if empty:
-            raise StateSolveError(
-                f"the matrix is singular, with {empty:.0f} rows of zeros. Pin the dofs that F does "
-                "not reach with a Dirichlet condition, or start where dF/dy does not vanish"
-            )
         if plan.symmetric:
             if plan.probe is None:
                 plan.probe = random_like(comm, len(rows))
@@ -147,12 +141,22 @@ class LinearSolver:
             except StateSolveError:
                 hopeless = anywhere(self._fields.comm, not np.isfinite(b).all())
                 if hopeless or index == len(plan.methods) - 1:
+                    self._check_rows()
                     raise
             else:
                 del plan.methods[:index]
                 break
         assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
+
+    def _check_rows(self) -> None:
+        """Name the commonest cause of a singular matrix."""
+        rows = self.magnitudes().sums.sum(axis=0)
+        if empty := self._fields.comm.allreduce(int((rows == 0).sum())):
+            raise StateSolveError(
+                f"the matrix is singular, with {empty} rows of zeros. Pin the dofs that F does "
+                "not reach with a Dirichlet condition, or start where dF/dy does not vanish"
+            )
 
     def _units(self, transpose: bool) -> tuple[Array, Array]:
         """The factors of each field's rows and columns in the system that the backend sees."""
@@ -171,9 +175,7 @@ class LinearSolver:
 
     def _lagged(self, task: _Task) -> Array | None:
         """The solution by the factor of an earlier matrix, if that is accurate in every field."""
-        rows, columns = (1.0, 1.0)
-        if self._balance is not None:
-            rows, columns = (units[self._fields.labels] for units in self._units(False))
+        rows, columns = (units[self._fields.labels] for units in self._units(False))
         x = self.backend.solve_with_old_factor(task.method, rows * task.b, task.tolerance)
         if x is None:
             return None
@@ -205,20 +207,18 @@ class LinearSolver:
         allowed = _EXACT if backend.tolerance is None else max(_SLACK * backend.tolerance, _EXACT)
         magnitudes, worst = self.magnitudes(task.transpose), np.full(fields.count, np.inf)
         behind, seen = np.ones(fields.count, dtype=bool), np.full(fields.count, not iterative)
-        for number in range(_ROUNDS):
+        for number in range(_ROUNDS + 1):
             sizes = fields.sizes(*([x] if task.base is None else [x, task.base + x])).max(axis=0)
             if np.isinf(sizes).any():
                 raise StateSolveError(f"{name} met NaN or infinity")
             residual = self._residual(task, x)
             errors, loads = magnitudes.errors(sizes, residual, task.b)
-            if number == 0 and not rough:
-                self._check_determined(task, residual, sizes, errors.max(), loads.max())
-            if iterative:
+            # Penalised rows can fill such a norm.
+            blinded = number == 0 and backend.chosen and backend.weighs_rows
+            if iterative and not (blinded and magnitudes.spread > 1 / _APART):
                 seen |= self._seen(task, sizes, behind)
             behind = errors > np.where(seen, allowed, _ROUNDING)
-            if not behind.any():
-                return x
-            if not (errors[behind] < 0.1 * worst[behind]).any():
+            if number == _ROUNDS or not (errors[behind] < 0.1 * worst[behind]).any():
                 break
             worst = np.where(behind, errors, np.inf)
             # Rows that hold already would drown the others.
@@ -229,30 +229,41 @@ class LinearSolver:
             # A field that should be zero keeps a relative error of one for ever.
             x[fields.entries(cancelled := new < 1e-3 * old)] = 0.0
             worst[cancelled] = np.inf
-        if rough or errors.max() <= _SLACK * allowed:
+        if rough and not backend.chosen:
             return x
-        raise StateSolveError(f"{name} left a large residual; if it is a factorisation, {SINGULAR}")
+        if errors.max() > _SLACK * allowed:
+            raise StateSolveError(
+                f"{name} left a large residual; if it is a factorisation, {SINGULAR}"
+            )
+        self._check_determined(task, residual, sizes, errors, loads)
+        return x
 
     def _check_determined(
-        self, task: _Task, residual: Array, sizes: Array, error: float, load: float
+        self, task: _Task, residual: Array, sizes: Array, errors: Array, loads: Array
     ) -> None:
-        """With a singular matrix x is so large that any residual looks small beside its terms."""
-        tolerance = self.backend.tolerance
+        """With a singular matrix x is so large that any residual looks small beside its terms.
+
+        So a field's residual must also be small beside its load, or beside the terms of fields
+        that have passed this test.
+        """
+        tolerance, magnitudes = self.backend.tolerance, self.magnitudes(task.transpose)
         share = 1e-8 if tolerance is None else max(1e-3, 1e6 * tolerance)
-        if error <= share * load:
+        if (errors <= share * loads).all():
             return
-        if error > (_EXACT if tolerance is None else _SLACK * tolerance):
-            return  # refinement will tell
         if task.base is not None:
             whole = task.b + self._matrix.apply(task.base)
-            if error <= share * self.magnitudes().errors(sizes, whole).max():
-                return
-        determined = False
-        if tolerance is None:
-            units = self._units(task.transpose)[1]
+            loads = np.maximum(loads, magnitudes.errors(sizes, whole)[0])
+        terms = magnitudes.blocks * sizes
+        terms /= np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
+        passed = np.zeros(len(sizes), dtype=bool)
+        for _ in sizes:
+            passed = errors <= share * (loads + terms @ passed)
+        if not passed.all() and tolerance is None:
+            # A matrix may just be ill-conditioned; the size of a refinement tells.
             (change,) = self._fields.sizes(self._attempt(task, residual))
-            determined = (change / units).max() <= 1e-4 * (sizes / units).max()
-        if not determined:
+            units = self._units(task.transpose)[1]
+            passed |= change / units <= 1e-4 * (sizes / units)[~passed].max()
+        if not passed.all():
             raise StateSolveError(f"{self.plan.description} left a large residual: {SINGULAR}")
 
     def size_in_bytes(self) -> float:

@@ -40,6 +40,13 @@ class Options:
             return str(database.getString(self.prefix + name, ""))
         return self.values.get(name)
 
+    def number(self, name: str) -> float:
+        """The user's value of an option, or NaN if there is none or PETSc is to judge it."""
+        try:
+            return float(self.get(name) or "nan")
+        except ValueError:
+            return float("nan")
+
     @contextmanager
     def active(self, defaults: Mapping[str, OptionValue]) -> Iterator[None]:
         """Offer the options to PETSc inside the block, and leave its database as it was."""

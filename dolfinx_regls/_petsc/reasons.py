@@ -22,6 +22,12 @@ _WORDS = {
 }
 
 
+def is_numerical(error: PETSc.Error, ranks: int) -> bool:
+    """Whether all ranks have raised this because a solver failed, and not for a fault of usage."""
+    not_converged, zero_pivots = 91, (71, 81)  # a pivot strikes one rank alone
+    return bool(error.ierr == not_converged or (ranks == 1 and error.ierr in zero_pivots))
+
+
 def in_words(solver: PETSc.KSP | PETSc.SNES) -> str:
     """Why `solver` failed, as a predicate followed by PETSc's own name for it."""
     code = solver.getConvergedReason()

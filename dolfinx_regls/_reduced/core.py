@@ -11,7 +11,7 @@ from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .borrowed import Borrowed
-from .idle_input import warn_of_idle_input
+from .doubtful_input import warn_of_doubtful_input
 from .reduced import Reduced, Solution
 from .system import ProblemDescription, System
 
@@ -35,9 +35,9 @@ class Core:
         self._geometry = self._latest_fingerprint = b""
 
     def check(self) -> None:
-        """Compile, and look for NaN and for input that does nothing, before any long work."""
+        """Compile, and look for NaN and for doubtful input, before any long work."""
         Borrowed(reduced := self._for_current_data()).give_back()
-        warn_of_idle_input(reduced.system)
+        warn_of_doubtful_input(reduced.system)
 
     def _for_current_data(self) -> Reduced:
         """`reduced`, made anew too if other residuals follow the time by now."""

@@ -11,7 +11,13 @@ from .._forms import orientation, symbolic
 from .._forms.variables import FunctionOrConstant, Level, Variable, among, entries, label
 from .._model.control import ControlDescription
 from .._model.state import StateDescription
-from .._model.validation import check_assembles, check_mesh, check_no_views, check_real
+from .._model.validation import (
+    check_assembles,
+    check_macro_gradients,
+    check_mesh,
+    check_no_views,
+    check_real,
+)
 from .._petsc.matrices import check_index_range
 from .._states.equation import Equation
 from .._terms.kinds import AnyResidual, draft_of
@@ -129,6 +135,7 @@ class System:
         data = [holder for holder in unique.values() if not any(holder is role for role in roles)]
         check_mesh(self.mesh, [*roles, *data], forms)
         check_no_views(data, variables)
+        check_macro_gradients([*forms, *expressions])
         for holder in data:
             check_real(f"The {label(holder)}", entries(holder))
         for variable in variables:

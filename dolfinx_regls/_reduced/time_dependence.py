@@ -7,7 +7,15 @@ import numpy as np
 
 from .._errors import InputError
 from .._forms import compat
-from .._forms.variables import FunctionOrConstant, Variable, among, entries, label, owned_entries
+from .._forms.variables import (
+    FunctionOrConstant,
+    Variable,
+    among,
+    entries,
+    label,
+    owned_entries,
+    update_ghosts,
+)
 from .._states.equation import Equation
 from .._workspace.survey import Datum, Survey
 from .._workspace.workspace import Workspace
@@ -51,6 +59,8 @@ class TimeDependence:
         """Whether each residual follows the time now. `read_at_start` are needed at t_0."""
         clock, timed = self._workspace.clock, self._timed
         if clock is not None and clock.hooks:
+            for holder in self._data:
+                update_ghosts(holder)
             self._workspace.survey = Survey(clock, self._watched(), self._workspace.variables)
             timed = [*timed, *self._moving(self._workspace.survey, read_at_start)]
         return [bool(among(inputs, timed)) for inputs in self._residuals]

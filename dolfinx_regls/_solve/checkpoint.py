@@ -9,9 +9,9 @@ import numpy as np
 
 from .._errors import InputError
 from .._forms import cellwise
-from .._forms.variables import Variable
+from .._forms.variables import Variable, label
 from .._io import container
-from .._mpi.collective import Array, together
+from .._mpi.collective import Array, together, warn
 from .._mpi.routing import Route, Words
 from .._optimizer.ledger import Progress
 from .._reduced.reduced import Reduced, Solution
@@ -110,11 +110,18 @@ class Checkpoint:
             raise ValueError("it is from another mesh: the cells have other vertices")
         layout = self._reduced.layout
         u, guesses = np.zeros(layout.size), {}
+        blocked = filter(cellwise.has_oriented_blocks, self._fields)
+        scrambled = list(blocked) if reader.version == 1 else []
+        for field in scrambled:
+            warn(
+                f"{self.path} is of version 1, which holds the {label(field.holder)} exactly only "
+                "for the number of ranks that wrote it. On another, the run resumes from values "
+                "that are partly off."
+            )
         for field, step, start in self._blocks():
             width = cellwise.width(field)
             rows = reader.words(start + first * width, (end - first) * width).view(np.float64)
-            scrambled = reader.version == 1 and cellwise.has_oriented_blocks(field)
-            read = cellwise.from_scrambled_cells if scrambled else cellwise.from_cells
+            read = cellwise.from_scrambled_cells if field in scrambled else cellwise.from_cells
             owned = read(field, route(rows.reshape(-1, width)))
             if field in self._guesses:
                 guesses[field] = owned

@@ -83,12 +83,21 @@ class Equation:
         """About the relative error of a solution."""
         return TIGHT if self.operator.plan.methods[0] in ("iterative", "gmres") else 1e-13
 
+    def loose_tolerances(self) -> list[str]:
+        """The user's options that leave a solution with fewer than about six digits."""
+        plan = self.operator.plan
+        factorised = plan.methods[0] in ("small", "direct")
+        limits = {} if self.linear else {"snes_rtol": 1e-6, "snes_stol": 1e-3}
+        if (plan.options.get("ksp_type") or ("preonly" if factorised else "")) != "preonly":
+            limits["ksp_rtol"] = 1e-6
+        return [name for name, limit in limits.items() if plan.options.number(name) > limit]
+
     def fixed_boundary_values(self) -> Array:
         """The Dirichlet values that are data."""
         return self.boundary.values()[self._fixed_dofs]
 
     def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
-        """Replace the guess for y in `snapshot` by the solution. A `trial` point may be given up."""
+        """Replace the guess for y in `snapshot` by the solution; a `trial` gets less effort."""
         snapshot.load(level)
         stored, operator = snapshot.values.at(self.y, level), self.operator
         guess = stored.copy()

@@ -13,7 +13,7 @@ from .._petsc.callbacks import called_by_petsc, own_errors
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import precondition, vector
 from .._petsc.options import Options, OptionValue
-from .._petsc.reasons import in_words
+from .._petsc.reasons import in_words, is_numerical
 from .._petsc.units.fields import Fields
 from .newton_step import NewtonStep, Tolerances
 
@@ -114,9 +114,9 @@ class Newton:
     @called_by_petsc
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         assert self._step is not None
-        if self._step.solution is None and norms[2] == 0:
-            if not anywhere(self._fields.comm, self._f.array_r.any()):
-                self._step.solution = self._y.array_r.copy()
+        exact = norms[2] == 0 and not anywhere(self._fields.comm, self._f.array_r.any())
+        if exact and self._step.solution is None:
+            self._step.solution = self._y.array_r.copy()
         if self._step.solution is not None:
             return int(_Reason.CONVERGED_SNORM_RELATIVE)
         if self._step.stuck:
@@ -169,11 +169,11 @@ class Newton:
                 snes.solve(None, self._y)
         except BaseException as error:
             self._discard()
-            if isinstance(error, PETSc.Error):
+            if isinstance(error, PETSc.Error) and is_numerical(error, self._fields.comm.size):
                 cause = str(error).splitlines()[-1]
                 raise StateSolveError(f"Newton's method failed in PETSc: {cause}") from error
             raise
-        solution = self._step and self._step.solution
+        solution = None if self._step is None else self._step.solution
         if solution is None and snes.getConvergedReason() <= 0:
             raise StateSolveError(f"Newton's method {in_words(snes)}")
         return solution, self._y.array_r.copy()

@@ -17,6 +17,8 @@ from .._petsc.units.fields import Fields
 
 _EPS = float(np.finfo(float).eps)
 _SHORTEST = 1e-14
+_VERIFIED = 1e-6
+"""The backward error up to which a small step is believed."""
 _NOISY = 1e-5
 """Rounding within F may leave a field this inexact, as it does a very small strain."""
 
@@ -31,6 +33,29 @@ class Tolerances:
     relative: float
     step: float
     absolute: float
+
+
+@dataclass(frozen=True)
+class _FullStep:
+    """Where the whole of a correction leads.
+
+    Attributes:
+        correction: What it subtracts from y.
+        f: F there.
+        sizes: Of each field, before or after.
+        moved: The correction's size in each field.
+        change: The largest of those over the field's size.
+        error: The largest entry of f over the terms of its row.
+        ratio: That error over the one before the step.
+    """
+
+    correction: Array
+    f: Array
+    sizes: Array
+    moved: Array
+    change: float
+    error: float
+    ratio: float
 
 
 class NewtonStep:
@@ -60,43 +85,54 @@ class NewtonStep:
 
     def __call__(self, y: Array, f: Array, correction: Array) -> Array:
         """What to subtract from y, where F is f and the full step subtracts `correction`."""
-        fields, tolerances, trial = self._fields, self._tolerances, y - correction
-        before, after, moved = fields.sizes(y, trial, correction)
-        sizes = np.maximum(before, after)
-        self._peak = np.maximum(self._peak, before)
-        if (vanished := after < 1e-9 * self._peak).any():
-            # A field that tends to zero never settles relative to its own size.
-            clearing = np.where(fields.entries(vanished), y, correction)
-            if self._error(after * ~vanished, self._residual(y - clearing)) <= 1e-13:
-                correction, trial, moved = clearing, y - clearing, moved * ~vanished
-        f_trial = self._residual(trial)
-        old, new = self._solver.magnitudes().errors(sizes, f, f_trial).max(axis=1).tolist()
-        change = float((moved / np.maximum(sizes, 1e-300)).max())
-        self._changes.append(change)
-        ratio = new / old if old else float(new > 0)
-        small = change <= tolerances.step and new <= max(1e-6, tolerances.step)
-        if small or change * ratio <= tolerances.relative * max(self._changes[0], 1e-3):
-            self.solution = trial
-            return correction
-        slow = len(self._changes) > 1 and change > 0.25 * self._changes[-2]
-        if ratio <= 0.5 and not (slow and fields.count > 1):
+        full = self._measure(y, f, correction)
+        slow = bool(self._changes) and full.change > 0.25 * self._changes[-1]
+        self._changes.append(full.change)
+        if self._has_converged(full):
+            self.solution = y - full.correction
+            return full.correction
+        improved, several = full.ratio <= 0.5, self._fields.count > 1
+        reach = noise = np.zeros(self._fields.count)
+        if (several and (slow or not improved)) or (not improved and full.change < 1e-2):
+            # A field that is zero in truth, as the velocity of a fluid at rest, is all noise.
+            reach = self._reach(full.sizes)
+            noise = 10 * _EPS * reach * (_EPS * reach <= 1e-4 * full.sizes).any()
+            settled = (full.moved <= np.maximum(self._tolerances.step * full.sizes, noise)).all()
+            if settled and self._error(full.sizes + reach, full.f) <= _VERIFIED:
+                self.solution = y - full.correction
+                return full.correction
+        if improved:
             self._length = 1.0
-            return correction
-        reach = self._reach(sizes) if fields.count > 1 or change < 1e-2 else np.zeros(1)
-        noise = 10 * _EPS * reach if (_EPS * reach <= 1e-4 * sizes).any() else 0 * reach
-        if np.isfinite(new) and (moved <= np.maximum(tolerances.step * sizes, noise)).all():
-            if self._error(sizes + reach, f_trial) <= 1e-6:
-                self.solution = trial
-                return correction
-        if ratio <= 0.5:
-            return correction
-        if self._is_rounding(y, f, correction, sizes, moved - noise):
+            return full.correction
+        if self._is_rounding(y, f, full, noise):
             self.solution = y
             return 0 * y
         if self._damped:
-            return self._damp(y, correction, f_trial, sizes + 1e-3 * reach)
-        self.stuck = not np.isfinite(new)
-        return 0 * y if self.stuck else correction
+            return self._damp(y, full.correction, full.f, full.sizes + 1e-3 * reach)
+        self.stuck = not np.isfinite(full.error)
+        return 0 * y if self.stuck else full.correction
+
+    def _measure(self, y: Array, f: Array, correction: Array) -> _FullStep:
+        before, after, moved = self._fields.sizes(y, y - correction, correction)
+        sizes, self._peak = np.maximum(before, after), np.maximum(self._peak, before)
+        if (vanished := after < 1e-9 * self._peak).any():
+            # A field that tends to zero never settles relative to its own size.
+            clearing = np.where(self._fields.entries(vanished), y, correction)
+            if self._error(after * ~vanished, self._residual(y - clearing)) <= 1e-13:
+                correction, moved = clearing, moved * ~vanished
+        reached = self._residual(y - correction)
+        old, new = self._solver.magnitudes().errors(sizes, f, reached).max(axis=1).tolist()
+        change = float((moved / np.maximum(sizes, 1e-300)).max())
+        ratio = new / old if old else float(new > 0)
+        return _FullStep(correction, reached, sizes, moved, change, new, ratio)
+
+    def _has_converged(self, full: _FullStep) -> bool:
+        relative, step = self._tolerances.relative, self._tolerances.step
+        if full.change <= step and full.error <= max(_VERIFIED, step):
+            return True
+        # After a long step, stiff rows can account for the whole fall of the residual.
+        predictable = full.change <= 10 * relative**0.5 or full.error <= 4 * _EPS
+        return predictable and full.change * full.ratio <= relative * max(self._changes[0], 1e-3)
 
     def _error(self, sizes: Array, f: Array) -> float:
         return float(self._solver.magnitudes().errors(sizes, f).max())
@@ -112,11 +148,10 @@ class NewtonStep:
         reach: Array = self._fields.sizes(self._roughly(terms))[0]
         return reach
 
-    def _is_rounding(
-        self, y: Array, f: Array, correction: Array, sizes: Array, moved: Array
-    ) -> bool:
+    def _is_rounding(self, y: Array, f: Array, full: _FullStep, noise: Array) -> bool:
         """Whether the correction is tiny, and F too coarse to follow a part of it either way."""
-        tiny = (moved <= np.maximum(_NOISY * sizes, 1e-12 * self._peak)).all()
+        sizes, correction = full.sizes, full.correction
+        tiny = (full.moved - noise <= np.maximum(_NOISY * sizes, 1e-12 * self._peak)).all()
         if not (tiny or dot(self._fields.comm, f, f) <= self._tolerances.absolute**2):
             return False
         return not any(

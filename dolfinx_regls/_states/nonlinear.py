@@ -72,12 +72,12 @@ class NonlinearSolve:
     ) -> None:
         self._y, self._operator, self._boundary = y, operator, boundary
         self._assemble, self._residual = assemble, residual
-        self._inputs = [entries(holder) for holder in inputs if holder is not y.holder]
+        self._inputs = [holder for holder in inputs if holder is not y.holder]
         self._newton = Newton(operator.fields, options, self._linearize, self._correct)
         self._solved: _Point | None = None
 
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
-        here = _Point(guess, [values.copy() for values in self._inputs])
+        here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
         target = self._boundary.values()
         start = self._with_boundary(solver, guess, target, 1.0)
         kinds: list[Steps] = [self._newton.choice(), "damped", "full"]
@@ -135,8 +135,14 @@ class NonlinearSolve:
             self._blend(origin, goal, 1.0)
 
     def _blend(self, origin: _Point, goal: _Point, share: float) -> None:
-        for values, old, new in zip(self._inputs, origin.inputs, goal.inputs, strict=True):
-            values[:] = new if share == 1 else old + share * (new - old)
+        for holder, old, new in zip(self._inputs, origin.inputs, goal.inputs, strict=True):
+            values, constant = entries(holder), isinstance(holder, fem.Constant)
+            if share == 1:
+                values[:] = new
+            elif constant and (old * new > 0).all():  # a viscosity may span many decades
+                values[:] = old * (new / old) ** share
+            else:
+                values[:] = old + share * (new - old)
 
     def _with_boundary(
         self,

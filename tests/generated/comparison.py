@@ -58,7 +58,7 @@ def terms_of(model):
 
 
 def stated(model, terms, points, random):
-    """The Problem in the drawn units, with its lists in any order, and the order of the controls."""
+    """The Problem in the drawn units, with its lists in any order."""
     drawn, states, residuals = model.draw, [], []
     for unknown in model.unknowns:
         unknown.y.x.array[:] = 0.0

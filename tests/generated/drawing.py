@@ -32,7 +32,7 @@ ELEMENTS = {
     "N2": ("N1curl", 2, 0, (*PLANE, "tetrahedron")),
     "S3": ("S", 3, 0, ("quadrilateral",)),
     "vector S3": ("S", 3, 1, ("quadrilateral",)),
-    "iso": ("iso", 1, 0, ("interval", *PLANE)),
+    "iso": ("iso", 1, 0, ("triangle", "tetrahedron")),
     "quadrature": ("quadrature", 6, 0, tuple(CELLS)),
 }
 SOLVERS = {

@@ -111,8 +111,10 @@ def test_unconverged_solve_is_an_error(options, cause):
         poisson(petsc_options=options).problem.objective()
 
 
-def test_truncated_step_is_noted():
-    result = solve(poisson().problem, petsc_options={"ksp_max_it": 2})
+@pytest.mark.parametrize("strict", [False, True])
+def test_truncated_step_is_noted(strict):
+    options = {"ksp_max_it": 2, "ksp_error_if_not_converged": strict}
+    result = solve(poisson().problem, petsc_options=options)
     assert result.converged
     assert "step solver reached its iteration limit" in result.history[0].note
 

@@ -208,6 +208,7 @@ def _solver(
         with options.active({}):
             with options.blamed():
                 ksp.setFromOptions()
+            ksp.setErrorIfNotConverged(False)  # a step that is cut short is noted
             yield ksp
     finally:
         ksp.destroy()

@@ -27,7 +27,9 @@ class Fields:
         self.fixed: Indices = np.empty(0, dtype=np.intp) if fixed is None else fixed
         self._free = np.ones(len(labels), dtype=bool)
         self._free[self.fixed] = False
-        self.parts = [np.flatnonzero(self._free & (labels == field)) for field in range(count)]
+        free = np.flatnonzero(self._free)
+        ends = np.bincount(labels[free], minlength=count).cumsum()
+        self.parts = np.split(free[labels[free].argsort(kind="stable")], ends[:-1])
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest magnitude in each field of each vector. NaN counts as infinite."""

@@ -70,10 +70,16 @@ class Magnitudes:
         logs, weights = total(self.fields.comm, np.array([logs, weights]))
         return np.where(weights > 0, np.exp(logs / np.maximum(weights, 1)), 0.0)
 
+    @cached_property
+    def spread(self) -> float:
+        """How many times larger the largest row is than is typical for its field."""
+        (largest,) = self.fields.sizes(self.sums.sum(axis=0))
+        return float((largest / np.maximum(self.blocks.sum(axis=1), _TINY)).max())
+
     def is_symmetric(self, mat: PETSc.Mat, probe: Array) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
         fields, differs = self.fields, False
-        x, image, other = *mat.createVecs(), mat.createVecLeft()
+        (x, image), other = mat.createVecs(), mat.createVecLeft()
         for field, sums in enumerate(self.sums):
             x.array_w[:] = probe if fields.count == 1 else probe * (fields.labels == field)
             mat.mult(x, image)

@@ -1,17 +1,28 @@
-"""Notices input that does nothing."""
+"""Warns of input that is valid, but can hardly do what the user means."""
 
 from .._forms.variables import Variable, label
 from .._mpi.collective import warn
 from .system import System
 
 
-def warn_of_idle_input(system: System) -> None:
+def warn_of_doubtful_input(system: System) -> None:
+    for equation in system.equations:
+        if loose := equation.loose_tolerances():
+            warn(
+                f"{equation.name} has a loose {' and '.join(loose)}, which limits J and its "
+                "gradient to a few digits. Leave it out: solves are rough already where that "
+                "is safe."
+            )
     for name in dict.fromkeys(term.name for term in system.terms if term.is_inert()):
         warn(
             f"{name} does nothing: with these elements, its dependence on the states and controls "
             "is identically zero. That happens to second derivatives on P1, and to the jump of a "
             "continuous field. Use a higher degree, or jump(grad(u)) on dS."
         )
+    _warn_of_unlinked_controls(system)
+
+
+def _warn_of_unlinked_controls(system: System) -> None:
     linked = _linked_to_states(system)
     states = {equation.y for equation in system.equations}
     if not any(var.source in states for term in system.terms for var in term.variables):

@@ -1,0 +1,72 @@
+"""Solvers leave the program some of MPI's communicators, however many there are."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from problems import decay, poisson
+from support import comm
+
+import dolfinx_regls as regls
+from dolfinx_regls import Problem, Residual
+from dolfinx_regls._mpi import communicators
+
+mpich_only = pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the limit is MPICH's")
+
+
+def changing(steps):
+    """y = t, with another matrix in each step."""
+    p, times = decay([0, 1]), np.linspace(0, 1, steps + 1)
+    u = fem.Constant(p.domain, 1.0)
+    F = ((p.y - p.y_prev) / p.dt * p.v + (1 + p.t) * p.y.dx(0) * p.v.dx(0) - u * p.v) * ufl.dx
+    timing = {"initial": fem.Function(p.V), "times": times, "time": p.t, "dt": p.dt}
+    state = regls.TransientState(F, p.y, p.y_prev, **timing, linear_solver="direct")
+    return Problem(state, u, Residual(p.y)), (times**2).sum() / (2 * steps)
+
+
+@pytest.fixture
+def leaving():
+    """Takes all communicators but a given number."""
+    taken = []
+
+    def take(count):
+        taken.extend(comm.Dup() for _ in range(communicators.count_free(comm, 5000) - count))
+
+    yield take
+    for duplicate in taken:
+        duplicate.Free()
+
+
+@mpich_only
+def test_open_problems_share_what_the_program_has_left(leaving):
+    leaving(300)
+    problems = [changing(70) for _ in range(3)]
+    for problem, exact in problems * 2:
+        assert problem.objective() == pytest.approx(exact, rel=1e-10)
+        assert problem.gradient().sum() == pytest.approx(2 * exact, rel=1e-10)
+    assert communicators.count_free(comm, 300) > 60
+    for problem, _ in problems:
+        problem.close()
+
+
+@pytest.mark.short_pass
+def test_steady_states_with_factors_of_their_own(monkeypatch):
+    monkeypatch.setattr(communicators, "MOST", 10)
+    p, states = poisson(2), []
+    for k in range(1, 6):
+        y = fem.Function(p.V)
+        F = (fem.Constant(p.mesh, float(k)) * y - p.u) * p.v * ufl.dx
+        states.append(regls.State(F, y, linear_solver="direct"))
+    problem = Problem(states, p.u, [Residual(state.y) for state in states])
+    assert problem.gradient().sum() == pytest.approx(sum(k**-2 for k in range(1, 6)))
+    assert 5 < problem._core.reduced().tally.factorizations < 10
+
+
+@mpich_only
+def test_error_when_none_are_left(leaving):
+    p = poisson(2, linear_solver="direct")
+    leaving(10)
+    with pytest.raises(regls.ReglsError, match="next to no communicators"):
+        Problem(p.state, p.u, p.residuals)

@@ -140,7 +140,7 @@ def _remainders(
             continue
         coarse, middle, fine = (entry[1] for entry in found[-3:])
         settled = abs(coarse * fine - middle**2) <= 0.02 * middle**2
-        if (linear and settled) or remainder < 50 * floor * (norm + step * length):
+        if (linear and settled) or remainder < 3 * floor * (norm + step * length):
             break
     if len(found) < _STEPS:
         raise StateSolveError(f"The states cannot be solved near these controls. {failure}")

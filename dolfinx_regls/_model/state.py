@@ -113,7 +113,8 @@ class TransientState(State):
         time: A Constant that is set to the time at the end of the step.
         dt: A Constant that is set to the length of the step.
         on_step: Called with that time before a step is assembled, to update data. Steps come in
-            any order and more than once, so that it must depend on its argument alone.
+            any order and more than once, so that it must depend on its argument alone, and not
+            on a state or a control; that is checked.
         linear_solver: As for `State`.
         petsc_options: As for `State`.
         petsc_options_prefix: As for `State`.

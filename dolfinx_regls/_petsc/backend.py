@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
-from .factors import mumps_factor, solve_with_old_factor
+from .factors import is_costly, mumps_factor, solve_with_old_factor
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
 from .reasons import in_words, is_numerical
@@ -46,11 +46,13 @@ class Backend:
         """Note that the matrix has new entries."""
         self._ready.clear()
 
-    def solve_with_old_factor(self, method: str, b: Array, tolerance: float) -> Array | None:
-        """What the factor of an earlier matrix leads to, if there is one and that pays."""
+    def has_old_factor(self, method: str) -> bool:
+        """Whether there is the factor of an earlier matrix, and a new one is costly."""
         usable = self._has_factor and self._configuration == (method, self._plan.symmetric)
-        if self._ready or not usable:
-            return None
+        return usable and not self._ready and is_costly(self.ksps[False])
+
+    def solve_with_old_factor(self, b: Array, tolerance: float) -> Array | None:
+        """What that factor leads to, or None if a new one would be quicker."""
         self._b.array_w[:], self.tolerance = b, tolerance
         solved = solve_with_old_factor(self.ksps[False], self._b, self._x, tolerance)
         return self._x.array_r.copy() if solved else None
@@ -130,7 +132,8 @@ class Backend:
                 f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
             ) from error
         plan.tally.factorizations += 1
-        self._check_diagonal(ksp)
+        if method not in ("small", "direct"):
+            self._check_diagonal(ksp)
         if (factor := mumps_factor(ksp)) is not None:
             null_pivots = factor.getMumpsInfog(28)
             factor.destroy()
@@ -185,7 +188,8 @@ class Backend:
             left = self._b.norm()
             self._x.array_w[:] = base
             self.mat.multAdd(self._x, self._b, self._b)
-            ksp.setInitialGuessNonzero(left < self._b.norm())  # or else zero is the better guess
+            # From a far larger guess, rounding would keep the tolerance out of reach.
+            ksp.setInitialGuessNonzero(left < 1e3 * self._b.norm())
             return self._apply(ksp, transpose) - base
         if tolerance >= ROUGH and not self.chosen and ksp.getType() == "cg":
             with judged_by_updates(ksp, self._x, self._work, tolerance):

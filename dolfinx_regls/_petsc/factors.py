@@ -28,12 +28,18 @@ def cost_in_solves(ksp: PETSc.KSP) -> float:
     return float(factor.getInfo()["nz_used"] / triangles / max(factor.getSize()[0], 1))
 
 
+def _iterations_worth(ksp: PETSc.KSP) -> int:
+    return int(0.7 * cost_in_solves(ksp))
+
+
+def is_costly(ksp: PETSc.KSP) -> bool:
+    """Whether iterating with its factor can beat making a new one."""
+    return _iterations_worth(ksp) >= _FEWEST_ITERATIONS
+
+
 def solve_with_old_factor(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance: float) -> bool:
     """Try GMRES with the factor in `ksp`, for as long as that promises to beat a new one."""
-    limit = int(0.7 * cost_in_solves(ksp))
-    if limit < _FEWEST_ITERATIONS:
-        return False
-    first = 0.0
+    limit, first = _iterations_worth(ksp), 0.0
 
     def test(_: PETSc.KSP, iteration: int, norm: float) -> int:
         nonlocal first

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -20,6 +22,7 @@ TIGHT = 1e-11
 
 # Backward errors: what rounding leaves, and what a factorisation may leave unrefined.
 _ROUNDING, _EXACT = 1e-15, 1e-12
+_DETERMINED = 1e-8  # the residual over the load, beyond which a factor is suspect
 _SLACK = 100.0  # between a solver's own measure and the worst row
 _APART = 1e-3  # a Krylov norm does not see a field that is this much smaller than another
 _ROUNDS = 8
@@ -75,12 +78,11 @@ class LinearSolver:
 
     def _inspect(self) -> None:
         plan, comm, magnitudes = self.plan, self._fields.comm, Magnitudes(self.mat, self._fields)
-        rows = magnitudes.sums.sum(axis=0)
-        if anywhere(comm, not np.isfinite(rows).all()):
+        if anywhere(comm, not np.isfinite(magnitudes.sums).all()):
             raise StateSolveError("the matrix dF/dy holds NaN or infinity")
         if plan.symmetric:
             if plan.probe is None:
-                plan.probe = random_like(comm, len(rows))
+                plan.probe = random_like(comm, len(self._fields.labels))
             plan.symmetric = magnitudes.is_symmetric(self.mat, plan.probe)
         plan.review(self.mat)
         self._balance = plan.balance = find_balance(magnitudes, plan.symmetric, plan.balance)
@@ -175,8 +177,10 @@ class LinearSolver:
 
     def _lagged(self, task: _Task) -> Array | None:
         """The solution by the factor of an earlier matrix, if that is accurate in every field."""
+        if not self.backend.has_old_factor(task.method):
+            return None
         rows, columns = (units[self._fields.labels] for units in self._units(False))
-        x = self.backend.solve_with_old_factor(task.method, rows * task.b, task.tolerance)
+        x = self.backend.solve_with_old_factor(rows * task.b, task.tolerance)
         if x is None:
             return None
         x *= columns
@@ -205,7 +209,10 @@ class LinearSolver:
         if rough and fields.count == 1 and not backend.chosen:
             return x
         allowed = _EXACT if backend.tolerance is None else max(_SLACK * backend.tolerance, _EXACT)
-        magnitudes, worst = self.magnitudes(task.transpose), np.full(fields.count, np.inf)
+        magnitudes = self.magnitudes(task.transpose)
+        if fields.count == 1 and not iterative and self._holds_plainly(task, x, magnitudes):
+            return x
+        worst = np.full(fields.count, np.inf)
         behind, seen = np.ones(fields.count, dtype=bool), np.full(fields.count, not iterative)
         for number in range(_ROUNDS + 1):
             sizes = fields.sizes(*([x] if task.base is None else [x, task.base + x])).max(axis=0)
@@ -238,6 +245,17 @@ class LinearSolver:
         self._check_determined(task, residual, sizes, errors, loads)
         return x
 
+    def _holds_plainly(self, task: _Task, x: Array, magnitudes: Magnitudes) -> bool:
+        """The tests of `_refined` for a factorisation of one field, in few passes over memory."""
+        work, scale = self._residual(task, x), magnitudes.reciprocals
+        error = np.abs(np.multiply(work, scale, out=work), out=work).max(initial=0.0)
+        load = np.abs(np.multiply(task.b, scale, out=work), out=work).max(initial=0.0)
+        found = np.fmin([error, load, np.abs(x, out=work).max(initial=0.0)], np.inf)
+        if self._fields.comm.size > 1:
+            self._fields.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+        error, load, size = found.tolist()
+        return bool(error <= min(_EXACT * size, _DETERMINED * load) and size < np.inf)
+
     def _check_determined(
         self, task: _Task, residual: Array, sizes: Array, errors: Array, loads: Array
     ) -> None:
@@ -247,7 +265,7 @@ class LinearSolver:
         that have passed this test.
         """
         tolerance, magnitudes = self.backend.tolerance, self.magnitudes(task.transpose)
-        share = 1e-8 if tolerance is None else max(1e-3, 1e6 * tolerance)
+        share = _DETERMINED if tolerance is None else max(1e-3, 1e6 * tolerance)
         if (errors <= share * loads).all():
             return
         if task.base is not None:

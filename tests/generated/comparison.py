@@ -33,7 +33,7 @@ def without_shortcuts():
     with ExitStack() as stack:
         for owner, name, value in (
             (Magnitudes, "is_symmetric", lambda *_: False),
-            (Backend, "solve_with_old_factor", lambda *_: None),
+            (Backend, "has_old_factor", lambda *_: False),
             (assembly, "_WORTH_DROPPING", 2.0),
             (integral_terms, "SquareForms", lambda *_: None),
         ):

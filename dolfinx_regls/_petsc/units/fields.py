@@ -33,18 +33,17 @@ class Fields:
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest magnitude in each field of each vector. NaN counts as infinite."""
-        found = np.empty((len(vectors), self.count))
-        for row, vector in zip(found, vectors, strict=True):
-            magnitudes = np.abs(vector)
-            if self.count == 1:
-                magnitudes[self.fixed] = 0.0
-                row[0] = magnitudes.max(initial=0.0)
-            else:
-                row[:] = [magnitudes[part].max(initial=0.0) for part in self.parts]
-        found[np.isnan(found)] = np.inf
+        magnitudes = np.abs(vectors)
+        if self.count == 1:
+            magnitudes[:, self.fixed] = 0.0
+            found = np.maximum.reduce(magnitudes, axis=1, keepdims=True, initial=0.0)
+        else:
+            parts = [magnitudes[:, part].max(axis=1, initial=0.0) for part in self.parts]
+            found = np.column_stack(parts)
+        sizes: Array = np.fmin(found, np.inf)
         if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
-        return found
+            self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        return sizes
 
     def entries(self, chosen: Mask) -> Mask:
         """The entries of the chosen fields."""

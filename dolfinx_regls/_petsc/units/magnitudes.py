@@ -27,7 +27,7 @@ class Magnitudes:
         self.sums: Array = np.zeros((fields.count, len(starts) - 1))
         if fields.count == 1 and not transpose:
             filled = starts[:-1] < starts[1:]
-            self.sums[0, filled] = np.add.reduceat(values, starts[:-1][filled])
+            self.sums[0][filled] = np.add.reduceat(values, starts[:-1][filled])
         else:
             csr = (starts, columns, values)
             absolute = PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
@@ -53,6 +53,11 @@ class Magnitudes:
     def errors(self, sizes: Array, *vectors: Array) -> Array:
         """The largest `relative` entry in each field's rows, for each vector."""
         return self.fields.sizes(*self.relative(sizes, *vectors))
+
+    @cached_property
+    def reciprocals(self) -> Array:
+        """One over each row's sum, for a single field."""
+        return 1 / np.maximum(self.sums[0], 1e-150)
 
     @cached_property
     def blocks(self) -> Array:

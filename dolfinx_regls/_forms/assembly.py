@@ -193,7 +193,7 @@ def _has_blocks(form: fem.Form) -> bool:
 
 
 def _create_blocks(form: fem.Form) -> PETSc.Mat:
-    mat = cpp.la.petsc.create_matrix(form.mesh.comm, _pattern(form), None)
+    mat = cpp.la.petsc.create_matrix(form.mesh.comm, _pattern(form))
     mat.setAttr("blocked", True)
     return mat
 

@@ -186,13 +186,16 @@ def test_small_change_is_followed_beside_penalised_rows():
     np.testing.assert_allclose(*series, rtol=1e-10)
 
 
-def test_multigrid_on_a_saddle_point_is_refused():
+@pytest.mark.parametrize(
+    "options", [{"pc_type": "sor"}, {"pc_type": "gamg", "mg_levels_pc_type": "sor"}], ids=str
+)
+def test_gauss_seidel_on_a_saddle_point_is_refused(options):
     domain = mesh.create_unit_square(comm, 12, 12)
     w, (u, p), (v, q) = pair(domain, basix.ufl.element("RT", "triangle", 2))
     c = fem.Constant(domain, 1.0)
     F = (inner(u, v) - p * div(v) + (c - div(u)) * q) * dx
     with pytest.raises(regls.StateSolveError, match="saddle point"):
-        Problem(State(F, w, petsc_options={"pc_type": "gamg"}), c, Residual(p)).objective()
+        Problem(State(F, w, petsc_options=options), c, Residual(p)).objective()
 
 
 @pytest.mark.short_pass

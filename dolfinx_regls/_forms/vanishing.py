@@ -26,13 +26,14 @@ def generic(derivative: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
 
     def replaced(node: Any, *operands: Any) -> Any:
         terminals = list(traverse_unique_terminals(node))
+        has_values = any(isinstance(item, _VALUES) for item in terminals)
         if any(isinstance(item, classes.Argument) for item in terminals):
             if isinstance(node, classes.Conditional):
                 return random.uniform(1, 2) * operands[1] + random.uniform(1, 2) * operands[2]
+            if isinstance(node, classes.Restricted) and has_values:  # they differ between sides
+                return random.uniform(1, 2) * type(node)(*operands)
             return node if operands == node.ufl_operands else type(node)(*operands)
-        if not any(isinstance(item, _VALUES) for item in terminals):
-            return node
-        if isinstance(node, classes.Condition):
+        if not has_values or isinstance(node, classes.Condition):
             return node
         numbers = random.uniform(1, 2, node.ufl_shape + node.ufl_index_dimensions)
         if not numbers.ndim:

@@ -70,8 +70,8 @@ class Backend:
         factorised = method in ("small", "direct")
         transpose = transpose and not plan.symmetric
         # Few preconditioners can be applied transposed, so those get a matrix of their own.
-        own_matrix = transpose and not factorised
-        transpose = transpose and factorised
+        own_matrix = transpose and not (factorised and plan.factor_transposes)
+        transpose = transpose and not own_matrix
         if own_matrix in self._ready:
             return self._run(self.ksps[own_matrix], b, transpose, tolerance, base)
         with ExitStack() as stack:
@@ -86,7 +86,7 @@ class Backend:
                 self._check_regular(ksp)
             x = self._run(ksp, b, transpose, tolerance, base)
         self._ready.add(own_matrix)
-        self._has_factor = factorised and not self.chosen
+        self._has_factor = factorised and not (self.chosen or own_matrix)
         return x
 
     def _create(self, mat: PETSc.Mat) -> PETSc.KSP:
@@ -104,6 +104,8 @@ class Backend:
         # good guess for the last load can be far from the solution without any divergence.
         ksp.setTolerances(atol=0.0, divtol=1e300)
         ksp.setErrorIfNotConverged(False)
+        if ksp.getType() == "preonly":
+            ksp.pc.setReusePreconditioner(False)
         plan.description = describe(ksp)
         return ksp
 

@@ -14,7 +14,7 @@ from .matrices import Sparse, bytes_of, random_like
 from .methods import Plan
 from .rough import ROUGH
 from .units.balance import Balance, find_balance
-from .units.fields import Fields
+from .units.fields import UNDERFLOW, Fields
 from .units.magnitudes import Magnitudes
 
 TIGHT = 1e-11
@@ -219,7 +219,7 @@ class LinearSolver:
             if np.isinf(sizes).any():
                 raise StateSolveError(f"{name} met NaN or infinity")
             residual = self._residual(task, x)
-            errors, loads = magnitudes.errors(sizes, residual, task.b)
+            (errors,) = magnitudes.errors(sizes, residual)
             # Penalised rows can fill such a norm.
             blinded = number == 0 and backend.chosen and backend.weighs_rows
             if iterative and not (blinded and magnitudes.spread > 1 / _APART):
@@ -231,7 +231,10 @@ class LinearSolver:
             # Rows that hold already would drown the others.
             open_rows = np.abs(magnitudes.relative(sizes, residual)[0]) > _ROUNDING
             self.plan.tally.linear_solves += iterative
-            before, x = x, x + self._attempt(task, residual * (fields.entries(behind) & open_rows))
+            residual *= fields.entries(behind) & open_rows
+            # The squares in a Krylov norm would underflow for a field that has all but decayed.
+            unit = float(np.exp2(np.frexp(fields.sizes(residual).max() + UNDERFLOW)[1]))
+            before, x = x, x + unit * self._attempt(task, residual / unit)
             old, new = fields.sizes(before, x)
             # A field that should be zero keeps a relative error of one for ever.
             x[fields.entries(cancelled := new < 1e-3 * old)] = 0.0
@@ -242,8 +245,7 @@ class LinearSolver:
             raise StateSolveError(
                 f"{name} left a large residual; if it is a factorisation, {SINGULAR}"
             )
-        self._check_determined(task, residual, sizes, errors, loads)
-        return x
+        return self._determined(task, x, residual, sizes)
 
     def _holds_plainly(self, task: _Task, x: Array, magnitudes: Magnitudes) -> bool:
         """The tests of `_refined` for a factorisation of one field, in few passes over memory."""
@@ -256,9 +258,7 @@ class LinearSolver:
         error, load, size = found.tolist()
         return bool(error <= min(_EXACT * size, _DETERMINED * load) and size < np.inf)
 
-    def _check_determined(
-        self, task: _Task, residual: Array, sizes: Array, errors: Array, loads: Array
-    ) -> None:
+    def _determined(self, task: _Task, x: Array, residual: Array, sizes: Array) -> Array:
         """With a singular matrix x is so large that any residual looks small beside its terms.
 
         So a field's residual must also be small beside its load, or beside the terms of fields
@@ -266,8 +266,9 @@ class LinearSolver:
         """
         tolerance, magnitudes = self.backend.tolerance, self.magnitudes(task.transpose)
         share = _DETERMINED if tolerance is None else max(1e-3, 1e6 * tolerance)
+        errors, loads = magnitudes.errors(sizes, residual, task.b)
         if (errors <= share * loads).all():
-            return
+            return x
         if task.base is not None:
             whole = task.b + self._matrix.apply(task.base)
             loads = np.maximum(loads, magnitudes.errors(sizes, whole)[0])
@@ -275,14 +276,19 @@ class LinearSolver:
         terms /= np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
         passed = np.zeros(len(sizes), dtype=bool)
         for _ in sizes:
-            passed = errors <= share * (loads + terms @ passed)
-        if not passed.all() and tolerance is None:
-            # A matrix may just be ill-conditioned; the size of a refinement tells.
-            (change,) = self._fields.sizes(self._attempt(task, residual))
-            units = self._units(task.transpose)[1]
-            passed |= change / units <= 1e-4 * (sizes / units)[~passed].max()
-        if not passed.all():
+            passed = (errors <= share * (loads + terms @ passed)) | (sizes < UNDERFLOW)
+        if passed.all():
+            return x
+        # The matrix may just be ill-conditioned. Then a refinement is small, and it works.
+        correction, units = self._attempt(task, residual), self._units(task.transpose)[1]
+        (change,) = self._fields.sizes(correction)
+        (left,) = magnitudes.errors(sizes, self._residual(task, x + correction))
+        small = (
+            change / units <= max(1e-4, _SLACK * (tolerance or 0)) * (sizes / units)[~passed].max()
+        )
+        if not (passed | (small & (left <= np.maximum(0.1 * errors, _EXACT)))).all():
             raise StateSolveError(f"{self.plan.description} left a large residual: {SINGULAR}")
+        return x + correction
 
     def size_in_bytes(self) -> float:
         """About the memory of the matrix and its solver on this rank."""

@@ -1,6 +1,7 @@
 """Which linear solver a matrix gets, and that solver's default options."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -51,6 +52,12 @@ class Plan:
     balance: Balance | None = None
     probe: Array | None = None
     description: str = "no solver yet"
+
+    @cached_property
+    def factor_transposes(self) -> bool:
+        """Whether a factor of A solves with Aᵀ too. SuperLU_DIST's answers for A instead."""
+        default = _FACTORISERS[0] if _FACTORISERS else "petsc"
+        return (self.options.get("pc_factor_mat_solver_type") or default) in ("mumps", "petsc")
 
     def review(self, mat: PETSc.Mat) -> None:
         """Leave a matrix to MUMPS if it turns out too large for PETSc's own factorisation."""

@@ -41,11 +41,11 @@ class Options:
         return self.values.get(name)
 
     def number(self, name: str) -> float:
-        """The user's value of an option, or NaN if there is none or PETSc is to judge it."""
+        """The user's value of an option, or 0 if there is none or PETSc is to judge it."""
         try:
-            return float(self.get(name) or "nan")
+            return float(self.get(name) or 0)
         except ValueError:
-            return float("nan")
+            return 0.0
 
     @contextmanager
     def active(self, defaults: Mapping[str, OptionValue]) -> Iterator[None]:

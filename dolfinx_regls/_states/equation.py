@@ -87,7 +87,9 @@ class Equation:
         """The user's options that leave a solution with fewer than about six digits."""
         plan = self.operator.plan
         factorised = plan.methods[0] in ("small", "direct")
-        limits = {} if self.linear else {"snes_rtol": 1e-6, "snes_stol": 1e-3}
+        # Newton's method settles for these only when it runs out of iterations.
+        limited = not self.linear and plan.options.get("snes_max_it") is not None
+        limits = {"snes_rtol": 1e-6, "snes_stol": 1e-3} if limited else {}
         if (plan.options.get("ksp_type") or ("preonly" if factorised else "")) != "preonly":
             limits["ksp_rtol"] = 1e-6
         return [name for name, limit in limits.items() if plan.options.number(name) > limit]

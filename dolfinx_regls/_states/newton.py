@@ -17,7 +17,7 @@ from .._petsc.reasons import in_words, is_numerical
 from .._petsc.units.fields import Fields
 from .newton_step import NewtonStep, Tolerances
 
-Steps = Literal["chosen", "damped", "full"]
+Steps = Literal["chosen", "damped", "full", "backtracking"]
 
 _Reason = PETSc.SNES.ConvergedReason
 _DEFAULTS: dict[str, OptionValue] = {"snes_atol": 1e-300, "snes_rtol": 1e-12, "snes_stol": 1e-9}
@@ -45,13 +45,13 @@ class Newton:
         self._fields, self._options = fields, options
         self._linearize, self._correct = linearize, correct
         self._y, self._f = (vector(fields.comm, np.zeros(len(fields.labels))) for _ in range(2))
-        self._snes: dict[bool, PETSc.SNES] = {}  # by whether it has the user's options
+        self._snes: dict[str | None, PETSc.SNES] = {}
         self._jacobian = _weakly(self._assemble_jacobian)
         # What belongs to one solve:
         self._solver: LinearSolver
         self._residual: Callable[[Array], Array] | None = None
         self._step: NewtonStep | None = None
-        self._limit = 0
+        self._limit, self._awaits_step = 0, False
         self._latest: tuple[Array, Array] | None = None
 
     def choice(self) -> Steps:
@@ -63,11 +63,14 @@ class Newton:
 
     def _is_foreign(self) -> bool:
         """Whether the user's SNES may take steps that are no Newton corrections."""
-        return self._options.get("snes_type") not in (None, "newtonls")
+        other_type = self._options.get("snes_type") not in (None, "newtonls")
+        return other_type or self._options.get("snes_mf") is not None
 
-    def _get_snes(self, users: bool) -> PETSc.SNES:
-        if users in self._snes:
-            return self._snes[users]
+    def _get_snes(self, search: str | None) -> PETSc.SNES:
+        """One with this line search of PETSc's, or for None with the user's options."""
+        if search in self._snes:
+            return self._snes[search]
+        users = search is None
         options = self._options if users else Options("regls_newton_")
         snes = PETSc.SNES().create(self._y.comm)
         snes.setOptionsPrefix(options.prefix)
@@ -78,13 +81,16 @@ class Newton:
         snes.ksp.setType("preonly")
         precondition(snes.ksp, _weakly(self._correction))
         foreign = users and self._is_foreign()
-        ours: dict[str, OptionValue] = {"snes_linesearch_type": "basic", "snes_max_it": 1000}
+        ours: dict[str, OptionValue] = {
+            "snes_linesearch_type": search or "basic",
+            "snes_max_it": 1000,
+        }
         with options.active(_DEFAULTS | ({} if foreign else ours)), options.blamed():
             snes.setFromOptions()
         snes.setErrorIfNotConverged(False)
         if not foreign:
             snes.setConvergenceTest(_weakly(self._test))
-        self._snes[users] = snes
+        self._snes[search] = snes
         return snes
 
     def _evaluate(self, y: Array) -> Array:
@@ -106,7 +112,9 @@ class Newton:
 
     def _correction(self, f: Array) -> Array:
         correction = self._correct(self._solver, f)
-        if self._step is None:
+        # A line search may ask for more solves, whose right-hand sides are not F at y.
+        first, self._awaits_step = self._awaits_step, False
+        if self._step is None or not first:
             return correction
         y = self._y.array_r.copy()
         return self._step(y, f, correction)
@@ -114,6 +122,7 @@ class Newton:
     @called_by_petsc
     def _test(self, _: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         assert self._step is not None
+        self._awaits_step = True
         exact = norms[2] == 0 and not anywhere(self._fields.comm, self._f.array_r.any())
         if exact and self._step.solution is None:
             self._step.solution = self._y.array_r.copy()
@@ -137,7 +146,7 @@ class Newton:
         """
         self._solver, self._residual = solver, residual
         try:
-            if steps == "chosen":
+            if steps in ("chosen", "backtracking"):
                 solution, reached = self._iterate(start, steps, limit)
                 if solution is not None:
                     return solution
@@ -152,16 +161,17 @@ class Newton:
 
     def _iterate(self, start: Array, steps: Steps, limit: int) -> tuple[Array | None, Array]:
         """The solution if it is verified, and the last point, unless SNES reports a failure."""
-        given = self._get_snes(True)
-        snes = self._get_snes(steps == "chosen" or self.choice() != "chosen")
-        relative, absolute, step, most = given.getTolerances()
-        self._limit = limit if self._options.get("snes_max_it") is None else most
+        snes = given = self._get_snes(None)
+        if steps == "backtracking":
+            snes = self._get_snes("bt")
+        elif steps != "chosen" and self.choice() == "chosen":
+            snes = self._get_snes("basic")
+        self._limit = limit if self._options.get("snes_max_it") is None else given.max_it
         self._latest = self._step = None
         if not (snes is given and self._is_foreign()):
-            tolerances = Tolerances(relative, step, absolute)
-            self._step = NewtonStep(
-                self._fields, self._evaluate, self._solver, tolerances, damped=steps == "damped"
-            )
+            stated = (self._options.number(f"snes_{name}") for name in ("rtol", "stol", "atol"))
+            parts = (self._fields, self._evaluate, self._solver, start, Tolerances(*stated))
+            self._step = NewtonStep(*parts, damped=steps == "damped")
         snes.setJacobian(self._jacobian, self._solver.mat)
         self._y.array_w[:] = start
         try:
@@ -173,7 +183,9 @@ class Newton:
                 cause = str(error).splitlines()[-1]
                 raise StateSolveError(f"Newton's method failed in PETSc: {cause}") from error
             raise
-        solution = None if self._step is None else self._step.solution
+        solution = None
+        if (step := self._step) is not None:
+            solution = step.acceptable if step.solution is None else step.solution
         if solution is None and snes.getConvergedReason() <= 0:
             raise StateSolveError(f"Newton's method {in_words(snes)}")
         return solution, self._y.array_r.copy()

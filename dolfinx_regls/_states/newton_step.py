@@ -5,7 +5,8 @@ damping is Deuflhard's natural monotonicity test, which looks at corrections and
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,18 +17,22 @@ from .._petsc.matrices import random_like
 from .._petsc.units.fields import Fields
 
 _EPS = float(np.finfo(float).eps)
-_SHORTEST = 1e-14
-_VERIFIED = 1e-6
-"""The backward error up to which a small step is believed."""
+_ROUNDING = 2e-15
+"""A backward error that the rounding of y explains."""
+_SMALL_STEP, _NEGLIGIBLE = 1e-9, 1e-12
 _NOISY = 1e-5
 """Rounding within F may leave a field this inexact, as it does a very small strain."""
+_SHORTEST = 1e-14
+_ZERO = 1e-130
+"""A field that has decayed this far is not resolved, since PETSc's norms would underflow."""
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    """`relative` is for the error over the first correction, `step` for a correction over y.
+    """What the user is content with if no more can be had; 0 where that has not been said.
 
-    `absolute` is a norm of F that passes for zero, but only once F responds to no step.
+    `relative` is for the error over the distance from the start, `step` for a correction over y,
+    and `absolute` for the norm of F.
     """
 
     relative: float
@@ -44,7 +49,7 @@ class _FullStep:
         f: F there.
         sizes: Of each field, before or after.
         moved: The correction's size in each field.
-        change: The largest of those over the field's size.
+        way: The distance from the start in each field.
         error: The largest entry of f over the terms of its row.
         ratio: That error over the one before the step.
     """
@@ -53,9 +58,17 @@ class _FullStep:
     f: Array
     sizes: Array
     moved: Array
-    change: float
+    way: Array
     error: float
     ratio: float
+
+    @cached_property
+    def change(self) -> float:
+        return float((self.moved / self.sizes).max())
+
+    @cached_property
+    def distance(self) -> float:
+        return min(float((self.way / self.sizes).max()), 1.0)
 
 
 class NewtonStep:
@@ -63,6 +76,7 @@ class NewtonStep:
 
     Attributes:
         solution: y, once it is verified.
+        acceptable: The latest point, if it meets the user's tolerances.
         stuck: Whether no step leads on.
     """
 
@@ -71,40 +85,39 @@ class NewtonStep:
         fields: Fields,
         residual: Callable[[Array], Array],
         solver: LinearSolver,
+        start: Array,
         tolerances: Tolerances,
         *,
         damped: bool,
     ) -> None:
         self._fields, self._residual, self._solver = fields, residual, solver
-        self._tolerances, self._damped = tolerances, damped
+        self._start, self._tolerances, self._damped = start, tolerances, damped
         self.solution: Array | None = None
+        self.acceptable: Array | None = None
         self.stuck = False
         self._peak = np.zeros(fields.count)
-        self._changes: list[float] = []
-        self._length = 1.0
+        self._last_change, self._length = np.inf, 1.0
 
     def __call__(self, y: Array, f: Array, correction: Array) -> Array:
         """What to subtract from y, where F is f and the full step subtracts `correction`."""
         full = self._measure(y, f, correction)
-        slow = bool(self._changes) and full.change > 0.25 * self._changes[-1]
-        self._changes.append(full.change)
-        if self._has_converged(full):
+        slow, self._last_change = full.change > 0.25 * self._last_change, full.change
+        reach, done = np.zeros(self._fields.count), self._has_converged(y, full)
+        if not done and self._fields.count > 1 and (slow or full.ratio > 0.5):
+            reach = self._reach(full.sizes)
+            if (without := self._without_noise(f, full, reach)) is not None:
+                full, done = without, self._has_converged(y, without)
+        if done:
             self.solution = y - full.correction
             return full.correction
-        improved, several = full.ratio <= 0.5, self._fields.count > 1
-        reach = noise = np.zeros(self._fields.count)
-        if (several and (slow or not improved)) or (not improved and full.change < 1e-2):
-            # A field that is zero in truth, as the velocity of a fluid at rest, is all noise.
-            reach = self._reach(full.sizes)
-            noise = 10 * _EPS * reach * (_EPS * reach <= 1e-4 * full.sizes).any()
-            settled = (full.moved <= np.maximum(self._tolerances.step * full.sizes, noise)).all()
-            if settled and self._error(full.sizes + reach, full.f) <= _VERIFIED:
-                self.solution = y - full.correction
-                return full.correction
-        if improved:
+        content = full.change < self._tolerances.step or (
+            full.change * full.ratio < self._tolerances.relative * full.distance
+        )
+        self.acceptable = y - full.correction if content and full.ratio <= 0.5 else None
+        if full.ratio <= 0.5:
             self._length = 1.0
             return full.correction
-        if self._is_rounding(y, f, full, noise):
+        if self._is_rounding(y, f, full.correction, full.sizes):
             self.solution = y
             return 0 * y
         if self._damped:
@@ -113,29 +126,35 @@ class NewtonStep:
         return 0 * y if self.stuck else full.correction
 
     def _measure(self, y: Array, f: Array, correction: Array) -> _FullStep:
-        before, after, moved = self._fields.sizes(y, y - correction, correction)
-        sizes, self._peak = np.maximum(before, after), np.maximum(self._peak, before)
+        trial = y - correction
+        before, after, moved, way = self._fields.sizes(y, trial, correction, trial - self._start)
+        sizes, self._peak = np.maximum(before, after) + _ZERO, np.maximum(self._peak, before)
         if (vanished := after < 1e-9 * self._peak).any():
             # A field that tends to zero never settles relative to its own size.
             clearing = np.where(self._fields.entries(vanished), y, correction)
-            if self._error(after * ~vanished, self._residual(y - clearing)) <= 1e-13:
+            if self._error(after * ~vanished + _ZERO, self._residual(y - clearing)) <= 1e-13:
                 correction, moved = clearing, moved * ~vanished
         reached = self._residual(y - correction)
-        old, new = self._solver.magnitudes().errors(sizes, f, reached).max(axis=1).tolist()
-        change = float((moved / np.maximum(sizes, 1e-300)).max())
-        ratio = new / old if old else float(new > 0)
-        return _FullStep(correction, reached, sizes, moved, change, new, ratio)
+        return _FullStep(correction, reached, sizes, moved, way, *self._errors(sizes, f, reached))
 
-    def _has_converged(self, full: _FullStep) -> bool:
-        relative, step = self._tolerances.relative, self._tolerances.step
-        if full.change <= step and full.error <= max(_VERIFIED, step):
-            return True
-        # After a long step, stiff rows can account for the whole fall of the residual.
-        predictable = full.change <= 10 * relative**0.5 or full.error <= 4 * _EPS
-        return predictable and full.change * full.ratio <= relative * max(self._changes[0], 1e-3)
+    def _errors(self, sizes: Array, before: Array, after: Array) -> tuple[float, float]:
+        old, new = self._solver.magnitudes().errors(sizes, before, after).max(axis=1).tolist()
+        return new, new / old if old else float(new > 0)
 
     def _error(self, sizes: Array, f: Array) -> float:
         return float(self._solver.magnitudes().errors(sizes, f).max())
+
+    def _has_converged(self, y: Array, full: _FullStep) -> bool:
+        """A small step is not enough: it may end at a kink, beyond which a penalty lets go."""
+        # In a pressure of 2e7 Pa, a step of 1e-9 may be much of what the equation is about.
+        small = full.change <= _SMALL_STEP and (
+            full.change <= 1e-5 * full.distance or full.ratio > 0.5
+        )
+        if full.error <= _ROUNDING:
+            return small or full.change * full.ratio <= _NEGLIGIBLE * max(full.distance, 1e-3)
+        if not small or full.ratio > 0.5:
+            return False
+        return self._is_rounding(y - full.correction, full.f, self._roughly(full.f), full.sizes)
 
     def _roughly(self, f: Array) -> Array:
         return self._solver.solve(f, tolerance=1e-3, once=True)
@@ -148,22 +167,40 @@ class NewtonStep:
         reach: Array = self._fields.sizes(self._roughly(terms))[0]
         return reach
 
-    def _is_rounding(self, y: Array, f: Array, full: _FullStep, noise: Array) -> bool:
-        """Whether the correction is tiny, and F too coarse to follow a part of it either way."""
-        sizes, correction = full.sizes, full.correction
-        tiny = (full.moved - noise <= np.maximum(_NOISY * sizes, 1e-12 * self._peak)).all()
-        if not (tiny or dot(self._fields.comm, f, f) <= self._tolerances.absolute**2):
+    def _without_noise(self, f: Array, full: _FullStep, reach: Array) -> _FullStep | None:
+        """Discount the fields that are all rounding, as the velocity of a fluid at rest is."""
+        noisy = (full.moved <= 10 * _EPS * reach) & (full.sizes <= 1e-4 * reach)
+        if not noisy.any() or (full.sizes <= 1e4 * _EPS * reach).all():
+            return None
+        sizes = np.where(noisy, reach, full.sizes)
+        error, ratio = self._errors(sizes, f, full.f)
+        return replace(full, sizes=sizes, error=error, ratio=ratio)
+
+    def _is_rounding(self, y: Array, f: Array, correction: Array, sizes: Array) -> bool:
+        """Whether f is the rounding error of F.
+
+        Then the correction is tiny, and F follows dF/dy along a multiple of it but along no part.
+        A bend or a kink shows in the multiple, and a steep passage leaves a part straight.
+        """
+        (moved,) = self._fields.sizes(correction)
+        allowed = dot(self._fields.comm, f, f) < self._tolerances.absolute**2
+        if not (allowed or (moved <= np.maximum(_NOISY * sizes, 1e-12 * self._peak)).all()):
             return False
-        return not any(
-            self._error(sizes, self._residual(y - part * correction) - (1 - part) * f)
-            <= 0.5 * abs(part) * self._error(sizes, f)
-            for part in (1 / 64, -1 / 64)
-        )
+        change, error = float((moved / sizes).max()), self._error(sizes, f)
+
+        def straight(length: float) -> bool:
+            off = self._residual(y - length * correction) - (1 - length) * f
+            return self._error(sizes, off) <= 0.25 * abs(length) * error
+
+        parts = [part for part in 64.0 ** -np.arange(1, 7) if part * change > 64 * _EPS]
+        if any(straight(part) or straight(-part) for part in parts):
+            return False
+        return allowed or any(straight(size) and straight(-size) for size in (64.0, 4096.0, 1e6))
 
     def _damp(self, y: Array, correction: Array, f_trial: Array, scales: Array) -> Array:
         """Shorten the step until the next correction, by the same matrix, is shorter too."""
         comm, length = self._fields.comm, 1.0
-        weights = np.divide(1.0, scales, np.zeros_like(scales), where=scales > 0)
+        weights = np.where(scales > 2 * _ZERO, 1 / scales, 0.0)
         weights = weights[self._fields.labels]
 
         def norm(x: Array) -> float:

@@ -1,4 +1,4 @@
-"""The solve of a nonlinear equation: damped steps, then full steps, then continuation."""
+"""The solve of a nonlinear equation: damped steps, full ones, backtracking, and continuation."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -34,7 +34,7 @@ class Effort:
 
 PATIENT = Effort(200, 50, 2.0**-10)
 """For a point that must be solved."""
-BRIEF = Effort(50, 20, 2.0**-2)
+BRIEF = Effort(50, 10, 2.0**-2)
 """For a trial point, which the optimiser can move closer instead."""
 _STAGE_ITERATIONS, _MOST_STAGES = 15, 300
 
@@ -80,7 +80,7 @@ class NonlinearSolve:
         here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
         target = self._boundary.values()
         start = self._with_boundary(solver, guess, target, 1.0)
-        kinds: list[Steps] = [self._newton.choice(), "damped", "full"]
+        kinds: list[Steps] = [self._newton.choice(), "damped", "full", "backtracking"]
         failures = []
         for steps in dict.fromkeys(kinds):
             limit = effort.full if steps == "full" else effort.damped

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._forms.variables import Variable, entries, label
-from .._mpi.collective import Array, Mask, anywhere, total
+from .._mpi.collective import Array, Mask, total, warn
 from .clock import Clock
 
 _SAME = 1e-7
@@ -95,28 +95,36 @@ class Survey:
         odd = np.flatnonzero(_differ(marks, self._expected[level]))
         return self._data[odd[0]].name if odd.size else None
 
-    def _backwards(self) -> str | None:
+    def _backwards(self, visit: Callable[[int], Array]) -> str | None:
         """The first datum that does not repeat."""
         levels = reversed(self._expected)
-        return next(filter(None, (self._odd_one(self._visit(n), n) for n in levels)), None)
+        return next(filter(None, (self._odd_one(visit(n), n) for n in levels)), None)
 
     def _check_repeats(self) -> None:
+        variables = self._variables
+        strange = {var: _strange(entries(var.holder), n) for n, var in enumerate(variables)}
+        written = np.zeros(len(variables))
+
+        def visit(level: int) -> Array:
+            for variable, values in strange.items():
+                entries(variable.holder)[:] = values
+            marks = self._visit(level)
+            for index, variable in enumerate(variables):
+                # Copies between y and y_prev, as in a time loop, do what each step does anyway.
+                twins = [strange[other] for other in variables if other.source is variable.source]
+                found = entries(variable.holder)[: variable.size]
+                written[index] += not any(np.array_equal(found, t[: found.size]) for t in twins)
+            return marks
+
         with self._keeping(), _quietly():
-            strange = [_make_strange(entries(variable.holder)) for variable in self._variables]
             try:
-                odd, failed = self._backwards(), False
+                odd, failed = self._backwards(visit), False
             except Exception:  # an assertion on the states, say
                 odd, failed = None, True
-            for variable, values in zip(self._variables, strange, strict=True):
-                # Each load overwrites the transient states, so that a copy to y_prev is harmless.
-                if variable.first != 0 and anywhere(
-                    self._comm, (entries(variable.holder) != values).any()
-                ):
-                    raise InputError(
-                        f"on_step writes to the {label(variable.holder)}, which is a control or a "
-                        "steady state. Give a per-step control its values with set_series."
-                    )
-        if (odd or failed) and (unordered := self._backwards()):
+        for variable, count in zip(variables, total(self._comm, written), strict=True):
+            if count:
+                _object_to_writing(variable)
+        if (odd or failed) and (unordered := self._backwards(self._visit)):
             raise InputError(
                 f"The values of {unordered} differ from one visit to the next. {_ADVICE}: give "
                 "every `if` an `else`, and add to no earlier value."
@@ -146,11 +154,23 @@ def _differ(marks: Array, others: Array) -> Mask:
     return differ
 
 
-def _make_strange(values: Array) -> Array:
-    """Values so large that even a faint dependence on them shows."""
+def _strange(values: Array, phase: int) -> Array:
+    """Values of both signs, so large that even a faint dependence on them shows."""
     size = np.abs(np.nan_to_num(values)).max(initial=1.0)
-    values[:] = 1e6 * min(size, 1e100) * (2 + np.cos(np.arange(values.size)))
-    return values.copy()
+    return 1e6 * min(size, 1e100) * np.cos(phase + 2.0 * np.arange(values.size))
+
+
+def _object_to_writing(variable: Variable) -> None:
+    fact = f"on_step writes to the {label(variable.holder)}"
+    if variable.first != 0:
+        raise InputError(
+            f"{fact}, which is a control or a steady state. Give a per-step control its values "
+            "with set_series."
+        )
+    advice = "A dose, a reset or a limit must be a term of F."
+    if variable.source is not variable:
+        raise InputError(f"{fact}, which is a y_prev and gets the last step instead. {advice}")
+    warn(f"{fact}, which is a transient state; that has no effect. {advice}")
 
 
 @contextmanager

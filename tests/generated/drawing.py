@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI  # noqa: F401
+
 import basix.ufl
+import dolfinx
 import numpy as np
 
 RUN = 8
@@ -66,6 +69,8 @@ def element(name, cell):
     family, degree, rank, _ = ELEMENTS[name]
     if family == "quadrature":
         return basix.ufl.quadrature_element(cell, degree=degree if CELLS[cell] < 3 else 4)
+    if cell == "prism" and dolfinx.__version__.startswith("0.9"):
+        degree = min(degree, 1)  # its functionspace() crashes on more
     block = {"shape": (CELLS[cell],) * rank} if rank else {}
     return basix.ufl.element(family, cell, degree, symmetry=True if rank == 2 else None, **block)
 

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
+from petsc4py import PETSc
 from problems import poisson, semilinear
 from support import boundary_dofs, check_derivatives, comm, dofs_where, field, left, solve, tagged
 from ufl import div, dx, grad, inner
@@ -165,11 +166,29 @@ def test_solver_that_stops_short_is_an_error_of_ours(options):
         poisson(16, petsc_options=options).problem.objective()
 
 
+@pytest.mark.short_pass
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("superlu_dist"), reason="no SuperLU_DIST")
+def test_adjoint_by_superlu_dist():
+    p = poisson()
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    p.g.value, F = 1.0, p.F + 5 * p.y * p.y.dx(0) * p.v * dx
+    check_derivatives(Problem(State(F, p.y, p.bc, petsc_options=options), p.u, p.residuals))
+
+
+@pytest.mark.parametrize("options", [{}, {"ksp_rtol": 1e-8}], ids=str)
+def test_weakly_anchored_problem_is_not_taken_for_singular(options):
+    p = poisson(20)
+    F = p.F + fem.Constant(p.mesh, 1e-7) * p.y * p.v * ufl.ds
+    state = State(F, p.y, linear_solver="amg", petsc_options=options)
+    mean = np.sqrt(2 * Problem(state, p.u, Residual(p.y)).objective())
+    assert mean == pytest.approx(1 / 4e-7, rel=1e-5)
+
+
 def test_loose_tolerance_is_pointed_out_where_it_matters():
     with pytest.warns(regls.ReglsWarning, match="loose ksp_rtol"):
         poisson(linear_solver="amg", petsc_options={"ksp_rtol": 1e-3})
     with pytest.warns(regls.ReglsWarning, match="loose snes_rtol"):
-        semilinear(petsc_options={"snes_rtol": 1e-2})
+        semilinear(petsc_options={"snes_rtol": 1e-2, "snes_max_it": 3})
     poisson(petsc_options={"ksp_rtol": 1e-3, "snes_rtol": 1e-2})  # factorised, and linear
 
 

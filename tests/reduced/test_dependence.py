@@ -93,6 +93,8 @@ HOOKS = {
     "if alone": (lambda p, t: p.load.x.array.fill(0) if t > 0.2 else None, "an `else`"),
     "sum": (lambda p, t: np.add(p.load.x.array, t, out=p.load.x.array), "no earlier value"),
     "thermostat": (thermostat, "Function 'load' differ from one visit"),
+    "dose": (lambda p, t: np.add(p.y_prev.x.array, t == 0.4, out=p.y_prev.x.array), "a y_prev"),
+    "limit": (lambda p, t: np.maximum(p.y_prev.x.array, 0, out=p.y_prev.x.array), "a y_prev"),
     "sets the control": (lambda p, t: p.u.x.array.fill(0), "writes to the"),
 }
 
@@ -102,6 +104,11 @@ def test_on_step_that_cannot_be_repeated_or_differentiated(name):
     hook, cause = HOOKS[name]
     with pytest.raises(InputError, match=cause):
         with_hook(hook)[0].gradient()
+
+
+def test_on_step_that_writes_to_y_is_told_that_this_does_nothing():
+    with pytest.warns(regls.ReglsWarning, match="has no effect"):
+        with_hook(lambda p, t: p.y.x.array.fill(t))
 
 
 def test_datum_that_on_step_leaves_alone_at_the_start():
@@ -174,6 +181,7 @@ ACTIVE = {
     "Laplacian": ("triangle", ("P", 2), lambda u: 1e-30 * div(grad(u)), dx, 1e6),
     "Hessian": ("quadrilateral", ("P", 1), lambda u: grad(grad(u))),
     "jump": ("triangle", ("DG", 1), jump, dS),
+    "jump of a flux": ("triangle", ("P", 1), lambda u: jump(zero(u) * u), dS),
     "kink": ("triangle", ("P", 1), lambda u: jump(grad(u)), dS),
     "empty mask": ("triangle", ("P", 1), lambda u: zero(u) * inner(grad(zero(u)), grad(u))),
     "far corner": ("triangle", ("P", 1), lambda u: ufl.conditional(x_of(u)[0] > 0.9, u, 0)),

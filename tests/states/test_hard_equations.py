@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from problems import poisson
 from support import (
     boundary_dofs,
@@ -111,6 +111,10 @@ def test_penalised_boundary_does_not_end_the_iteration(solver):
         {},
         {"snes_linesearch_type": "basic"},
         {"snes_linesearch_type": "bt", "snes_atol": 10.0},
+        {"snes_linesearch_type": "nleqerr"},
+        {"snes_rtol": 0.1, "snes_stol": 0.1},
+        {"snes_mf": None},
+        {"ksp_reuse_preconditioner": True},
         {"snes_type": "ksponly"},
         {"snes_type": "newtontr", "snes_atol": 10.0},
         {"snes_type": "nrichardson", "snes_max_it": 30},
@@ -136,6 +140,73 @@ def test_rough_guess_does_not_hide_a_faint_nonlinearity():
     F = (inner(grad(y), grad(v)) + (y + 1e-6 * y**3 - c) * v) * dx
     Problem(State(F, y), c, Residual(y)).objective()
     np.testing.assert_allclose(y.x.array, 1, rtol=1e-8)
+
+
+def on_a_level(equation, level, cells=20):
+    """J of a rod whose ends are held at `level`, which the equation does not otherwise feel."""
+    V = fem.functionspace(mesh.create_unit_interval(comm, cells), ("Lagrange", 1))
+    y, base, load = field(V, level), fem.Constant(V.mesh, level), fem.Constant(V.mesh, 2.0)
+    v = ufl.TestFunction(V)
+    F = (equation(y, base, v) - load * v) * dx(degree=2)
+    state = State(F, y, fem.dirichletbc(base, boundary_dofs(V), V))
+    return Problem(state, load, Residual(y - base)).objective()
+
+
+@pytest.mark.parametrize("level", [300.0, 101325.0, 2e7])
+def test_small_variation_of_a_large_value(level):
+    def power_law(y, _, v):
+        return (1e-8 + y.dx(0) ** 2) * y.dx(0) * v.dx(0)
+
+    assert on_a_level(power_law, level) == pytest.approx(on_a_level(power_law, 0.0), rel=1e-7)
+
+
+@pytest.mark.parametrize(("level", "penalty"), [(0.0, 1e14), (300.0, 1e10), (101325.0, 1e7)])
+def test_stiff_contact_lets_go_where_it_pulls(level, penalty):
+    """Steps are tiny while the penalty holds a node that it should release."""
+
+    def contact(stiffness):
+        return lambda y, base, v: (
+            y.dx(0) * v.dx(0)
+            + ufl.max_value(y - base - 0.1, 0)
+            * (fem.Constant(y.function_space.mesh, stiffness) * v)
+        )
+
+    soft = on_a_level(contact(1e8), 0.0, cells=40)
+    assert on_a_level(contact(penalty), level, cells=40) == pytest.approx(soft, rel=1e-5)
+
+
+def test_narrow_melting_range_keeps_the_enthalpy_balance():
+    V = fem.functionspace(mesh.create_interval(comm, 20, [0, 0.02]), ("Lagrange", 1))
+    y, before, v = fem.Function(V), field(V, -0.5), ufl.TestFunction(V)
+    k, lumped = fem.Constant(V.mesh, 2.0), dx(scheme="vertex", degree=1)
+
+    def enthalpy(T):
+        return 2e6 * T + 3e8 * ufl.min_value(ufl.max_value(T / 1e-3, 0), 1)
+
+    F = (enthalpy(y) - enthalpy(before)) / 30 * v * lumped + k * y.dx(0) * v.dx(0) * dx
+    bc = fem.dirichletbc(2.0, dofs_where(V, left), V)
+    state = regls.TransientState(F, y, before, bc, initial=before, times=[0, 30])
+    Problem(state, k, Residual(y)).objective()
+    balance = fem.assemble_vector(fem.form(F))
+    balance.scatter_reverse(la.InsertMode.add)
+    balance.array[dofs_where(V, left)] = 0.0
+    np.testing.assert_allclose(balance.array[: V.dofmap.index_map.size_local], 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["auto", "amg"])
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_species_that_decays_out_of_the_range_of_doubles(nonlinear, solver):
+    w, v, k = rod((2,))
+    k.value, before = 1e4, fem.Function(w.function_space)
+    rate = k * w[0] * ((w[0] + w[1]) if nonlinear else 1)  # that sum stays 1
+    F = (inner(w - before, v) + 0.01 * inner(grad(w), grad(v)) + rate * (v[0] - v[1])) * dx
+    initial = field(w.function_space, lambda x: np.array([1 + 0 * x[0], 0 * x[0]]))
+    timing = {"initial": initial, "times": np.arange(91.0)}
+    state = regls.TransientState(F, w, before, **timing, linear_solver=solver)
+    problem, steps = Problem(state, k, Residual(w[0])), np.arange(1.0, 30)
+    assert problem.objective() == pytest.approx((10001.0 ** (-2 * steps)).sum() / 2, rel=1e-6)
+    slope = -(steps * 10001.0 ** (-2 * steps - 1)).sum()
+    assert problem.gradient().sum() == pytest.approx(slope, rel=1e-6, abs=0)
 
 
 @pytest.mark.parametrize("source", [1e-12, 1.0, 1e12])

@@ -6,6 +6,9 @@ import numpy as np
 
 from ..._mpi.collective import Array, Indices, Mask, total
 
+UNDERFLOW = 1e-280
+"""A field that has decayed below this has run out of digits, and counts as zero."""
+
 
 class Fields:
     """Divides this rank's entries into fields: the scalar components of an unknown.

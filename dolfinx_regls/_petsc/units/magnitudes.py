@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._mpi.collective import Array, anywhere, total
-from .fields import Fields
+from .fields import UNDERFLOW, Fields
 
 _ASYMMETRY = 1e-13
 _SAMPLES = 500
@@ -46,7 +46,7 @@ class Magnitudes:
     def relative(self, sizes: Array, *vectors: Array) -> list[Array]:
         """Each entry of the vectors over the terms of its row."""
         with np.errstate(over="ignore", invalid="ignore"):
-            terms = self.terms(sizes)
+            terms = self.terms(sizes + UNDERFLOW)
             terms += _TINY
             return [vector / terms for vector in vectors]
 

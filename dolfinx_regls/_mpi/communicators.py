@@ -14,8 +14,8 @@ from .._errors import ReglsError
 
 MOST = 2000
 """The solvers' share where MPI has plenty."""
-_RESERVE = 32
-"""What a problem needs besides its solvers."""
+_RESERVE = 32  # kept out of the share, for the program
+_PER_PROBLEM, _FEW = 16, 8
 _SCARCE = MPI.get_vendor()[0] != "Open MPI"
 
 
@@ -60,15 +60,21 @@ class Pool:
             free = count_free(comm, wanted) if _SCARCE else wanted
             self._limit = min((self._lent + free - _RESERVE) // 2, MOST)
             self._can_grow = free == wanted and self._limit < MOST
-        while self._lent + count > self._limit:
-            if not self._loans:
-                raise ReglsError(
-                    "MPI has next to no communicators left. Close the Problems that are done "
-                    "with, and keep data in arrays: each Function holds two of about 2,000."
-                )
+        while self._loans and self._lent + count > self._limit:
             # Sweeps come round to the newest factor last.
             idle = next((loan for loan in list(self._loans) if not loan.in_use), None)
             (idle or next(reversed(self._loans))).recall()
+        # One solver at a time may go beyond the share.
+        if count > self._limit and count_free(comm, count + _FEW) < count + _FEW:
+            raise ReglsError(
+                "MPI has next to no communicators left. Close the Problems that are done with, "
+                "and keep data in arrays: each Function holds two of about 2,000."
+            )
+
+    def admit_problem(self, comm: MPI.Comm) -> None:
+        """Make room for what a new problem holds besides its solvers."""
+        self.begin_call()
+        self.make_room(comm, _PER_PROBLEM)
 
 
 _pools: list[Pool] = []

@@ -55,8 +55,7 @@ class Core:
         if self._reduced is None or geometry != self._geometry:
             self._release()
             lifetimes.collect(self.comm)
-            self._pool.begin_call()
-            self._pool.make_room(self.comm, 1)
+            self._pool.admit_problem(self.comm)
             system = System(self._description)
             self._reduced, self._geometry = Reduced(system, self._description.metric), geometry
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)

@@ -65,8 +65,11 @@ def test_steady_states_with_factors_of_their_own(monkeypatch):
 
 
 @mpich_only
-def test_error_when_none_are_left(leaving):
+def test_with_the_last_ones_an_open_problem_works_and_a_new_one_is_refused(leaving):
     p = poisson(2, linear_solver="direct")
-    leaving(10)
+    expected = p.problem.objective()
+    leaving(14)
+    p.u.x.array[:], p.z.x.array[:] = 2.0, 2.0
+    assert p.problem.objective() == pytest.approx(4 * expected)
     with pytest.raises(regls.ReglsError, match="next to no communicators"):
         Problem(p.state, p.u, p.residuals)

@@ -1,6 +1,7 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -41,6 +42,17 @@ def among(
 ) -> list[FunctionOrConstant]:
     """By identity, since UFL gives == another meaning."""
     return [holder for holder in holders if any(holder is other for other in others)]
+
+
+@contextmanager
+def restoring(arrays: Iterable[Array]) -> Iterator[None]:
+    """Give the arrays their values back after the block."""
+    saved = [(array, array.copy()) for array in arrays]
+    try:
+        yield
+    finally:
+        for array, values in saved:
+            array[:] = values
 
 
 def update_ghosts(holder: FunctionOrConstant) -> None:

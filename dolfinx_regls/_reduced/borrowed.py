@@ -1,11 +1,12 @@
 """One call's use of the user's Functions: what it reads first, and what it leaves in them."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from .._errors import InputError
-from .._forms.variables import entries, update_ghosts
+from .._forms.variables import entries, restoring, update_ghosts
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
 from .layout import Layout
@@ -13,10 +14,16 @@ from .reduced import Reduced, Solution
 from .system import System
 
 
+def _sparing_variables(system: System) -> AbstractContextManager[None]:
+    """`on_step` may copy y to `y_prev`, which may be `initial` too."""
+    return restoring(entries(variable.holder) for variable in system.workspace.variables)
+
+
 def data_digest(system: System) -> bytes:
     """A hash of the data and boundary values of a problem, at its last time."""
     if system.clock is not None:
-        system.clock.set(system.clock.last)
+        with _sparing_variables(system):
+            system.clock.set(system.clock.last)
     boundaries = [equation.fixed_boundary_values() for equation in system.equations]
     arrays = [array for term in system.terms for array in term.refresh()]
     return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
@@ -85,7 +92,8 @@ class Borrowed:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
         self.to_leave: Solution | None = None
-        check_constant_in_time(system, reduced.layout)
+        with _sparing_variables(system):
+            check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
         check_not_controlled(system)
         variables = system.workspace.variables

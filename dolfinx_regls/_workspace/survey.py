@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import InputError
-from .._forms.variables import Variable, entries, label
+from .._forms.variables import Variable, entries, label, restoring
 from .._mpi.collective import Array, Mask, total, warn
 from .clock import Clock
 
@@ -134,17 +134,10 @@ class Survey:
                 f"on_step sets {odd} from a state or a control. {_NOT_DIFFERENTIATED}."
             )
 
-    @contextmanager
-    def _keeping(self) -> Iterator[None]:
+    def _keeping(self) -> AbstractContextManager[None]:
         arrays = [array for datum in self._data for array in datum.storage]
         arrays += [entries(variable.holder) for variable in self._variables]
-        arrays.append(self._variables[0].mesh.geometry.x)
-        saved = [array.copy() for array in arrays]
-        try:
-            yield
-        finally:
-            for array, values in zip(arrays, saved, strict=True):
-                array[:] = values
+        return restoring([*arrays, self._variables[0].mesh.geometry.x])
 
 
 def _differ(marks: Array, others: Array) -> Mask:

@@ -135,6 +135,16 @@ def test_habits_of_a_time_loop_that_do_no_harm():
     check_derivatives(problem)
 
 
+def test_copy_to_y_prev_spares_it_as_the_initial_value():
+    p = decay(UNEVEN)
+    expected, p.y_prev.x.array[:] = Problem(p.state, p.u, Residual(p.y)).objective(), 2.0
+    state = restated(
+        p, initial=p.y_prev, on_step=lambda _: np.copyto(p.y_prev.x.array, p.y.x.array)
+    )
+    problem = Problem(state, p.u, Residual(p.y))
+    assert [problem.objective(), problem.objective()] == pytest.approx([expected] * 2)
+
+
 def test_weight_cannot_be_a_control():
     p = poisson(2)
     k = fem.Constant(p.mesh, 1.0)

@@ -6,8 +6,8 @@ from drawing import RUN
 
 from dolfinx_regls._forms import orientation
 
-QUICK = (0, 4, 5, 11)
-WIDER = (1, 2, 7, 9, 14, 16, 18, 21, 23, 33, 36)
+QUICK = (0, 11)
+WIDER = (1, 2, 4, 5, 7, 9, 14, 16, 18, 21, 23, 33, 36)
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,6 @@ def plan_of(problem):
     return problem._core.reduced().system.equations[0].operator.plan
 
 
-@pytest.mark.short_pass
 @pytest.mark.parametrize("solver", ["auto", "amg"])
 @pytest.mark.parametrize("side", [1e-7, 1e-4, 1.0, 1e6])
 def test_plate_of_any_size_deflects_as_in_naviers_series(side, solver):
@@ -234,7 +233,6 @@ def test_multigrid_after_the_load_is_removed():
     np.testing.assert_allclose(*series, rtol=1e-7)
 
 
-@pytest.mark.short_pass
 @pytest.mark.parametrize("shape", [(), (2,)])
 @pytest.mark.parametrize("solver", ["auto", "amg"])
 def test_equation_on_a_part_of_the_mesh(shape, solver):

@@ -11,8 +11,6 @@ from ufl import div, dS, ds, dx, grad, inner, jump
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, State, TransientState
 
-pytestmark = pytest.mark.short_pass
-
 
 def test_state_that_only_switches_another_comes_first():
     p = decay(UNEVEN)

@@ -14,7 +14,6 @@ from ufl import dx, inner
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.short_pass
 SERENDIPITY = basix.ufl.element("S", "quadrilateral", 3, shape=(2,))
 FLUX = [basix.ufl.element("DG", "quadrilateral", 0), basix.ufl.element("RT", "quadrilateral", 2)]
 ELEMENTS = {"blocked": SERENDIPITY, "mixed": basix.ufl.mixed_element(FLUX)}

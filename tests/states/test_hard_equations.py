@@ -48,7 +48,6 @@ def beam(load, length=1.0, stiffness=100.0):
     return State(F, y, [clamp]), E, tip
 
 
-@pytest.mark.short_pass
 def test_cantilever_is_fitted():
     state, E, tip = beam(1e-4)
     Problem(state, E, Residual(state.y)).objective()
@@ -290,7 +289,6 @@ def test_large_stretch_by_a_boundary_value():
     assert by_position(y)[4] == pytest.approx((0.7**9 - 1) / 2, rel=1e-10)
 
 
-@pytest.mark.short_pass
 @pytest.mark.parametrize("form", ["no root", "jump"])
 def test_failure_says_what_to_try(form):
     y, v, c = rod()

@@ -54,14 +54,14 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
         borrowed.to_leave = solution = core.solution(borrowed)
-        at = Iterate(reduced, solution, euclidean=False)
+        at = Iterate(reduced, solution)
         if at.held is not None and anywhere(reduced.comm, at.held.any()):
             raise InputError(
                 "A bound is active, and no Gaussian describes the posterior there. Widen it, pin "
                 "the dofs with Control(bcs=), or change variables, as to a logarithm."
             )
         # The first test is the distance from the optimum in standard deviations, at most.
-        if at.gradient_norm > 0.1 and at.scaled_gradient > 1e-3:
+        if at.scaled_gradient * at.residual_norm > 0.1 and at.scaled_gradient > 1e-3:
             warn("The controls are not at the optimum; call solve first.")
         lifetimes.collect(reduced.comm)
         parts = HessianParts(solution)
@@ -131,9 +131,8 @@ class Posterior(Shared):
             )
         data = total(comm, moves @ columns.T)
         prior = total(comm, units @ np.reshape([parts.parameter_prior(u) for u in units], shape).T)
-        spectrum = warn_of_undetermined(
-            data, total(comm, (units * columns).sum(axis=1)), self._names()
-        )
+        names = self._layout.names([var for var in self._layout.variables if not var.is_field])
+        spectrum = warn_of_undetermined(data, total(comm, (units * columns).sum(axis=1)), names)
         if not with_fields:
             definite = not covariance_root(prior)[1].any()
             self.eigenvalues = scipy.linalg.eigvalsh(data, prior)[::-1] if definite else spectrum
@@ -145,17 +144,6 @@ class Posterior(Shared):
         spread = np.sqrt(np.diag(self.covariance))
         with np.errstate(invalid="ignore"):
             self.correlation: Array = self.covariance / np.outer(spread, spread)
-
-    def _names(self) -> list[str]:
-        return [
-            f"controls[{number}]"
-            + "".join(f"[{i}]" for i in index)
-            + f" in step {step + 1}" * variable.timed
-            for number, variable in enumerate(self._layout.variables)
-            if not variable.is_field
-            for step in range(variable.depth)
-            for index in np.ndindex(variable.holder.ufl_shape)
-        ]
 
     def _uninformed_sample(self, seed: int) -> Array:
         """A sample of the fields' prior, without its part along the eigenvectors."""

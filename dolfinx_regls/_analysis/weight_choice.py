@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,19 +11,20 @@ from .. import _checks
 from .._errors import InputError, ReglsError
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
+from .._optimizer.settings import PROMISE, make_settings
 from .._reduced.core import Core
 from .._reduced.problem import Problem, core_of
 from .._solve.log import Log
 from .._solve.result import Result
 from .._solve.shared import Shared, shared_by
-from .._solve.solve import solve
+from .._solve.solve import Oversight, optimise
 from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TOLERANCE = 0.008
-_ROUGH = 2e-2  # the eps_g of solves along the way, which leaves J right to 4e-4
+_ROUGH = 4e-4  # the share of J that solves along the way may leave
 _LONGEST_STRIDE = math.log(30)
 _MAX_SOLVES = 30
 
@@ -106,7 +107,7 @@ def choose_weight(
         raise InputError("residuals must be residuals of the problem, with positive weights.")
     if method == "lcurve" and noise is not None:
         raise InputError("The L-curve takes no noise level.")
-    path = _Path(problem, core, chosen, Log(core.comm, verbose))
+    path = _Path(core, chosen, Log(core.comm, verbose))
     target = None if method == "lcurve" else path.target(noise)
     try:
         last = _corner(path) if target is None else _discrepancy(path, target)
@@ -128,8 +129,8 @@ def choose_weight(
 class _Path:
     """Solves at one factor after another, each from the last optimum."""
 
-    def __init__(self, problem: Problem, core: Core, chosen: list[AnyResidual], log: Log) -> None:
-        self._problem, self._core, self._log = problem, core, log
+    def __init__(self, core: Core, chosen: list[AnyResidual], log: Log) -> None:
+        self._core, self._log = core, log
         self._weights = {residual: residual.weight for residual in chosen}
         self.points: list[PathPoint] = []
         with core.borrow() as borrowed:
@@ -145,7 +146,7 @@ class _Path:
             }
             if not self._data:
                 raise InputError("No residual that holds a state is left to serve as the data.")
-            at = Iterate(borrowed.reduced, core.solution(borrowed), euclidean=False)
+            at = Iterate(borrowed.reduced, core.solution(borrowed))
         # Strong regularisation is cheap to solve, so the path comes from above.
         self.first_factor = max(at.scaled_gradient**2 / 100, 1.0)
         self.natural_factor = at.scaled_gradient**2
@@ -168,14 +169,21 @@ class _Path:
     def linear_solves(self) -> int:
         return self._reduced.tally.linear_solves - self._earlier_solves
 
-    def solve(self, factor: float, eps_g: float | None) -> PathPoint:
+    def solve(self, factor: float, promise: float = PROMISE) -> PathPoint:
+        """Solve until an undamped step promises this share of J."""
         if len(self.points) == _MAX_SOLVES:
             raise ReglsError(
                 f"No weight was found in {_MAX_SOLVES} solves; the last was {self.points[-1]}."
             )
         for residual, weight in self._weights.items():
             residual.weight = factor * weight
-        result = solve(self._problem, eps_g=eps_g, verbose=False)
+        while True:
+            result = optimise(self._core, replace(make_settings(), promise=promise), Oversight())
+            # Without a step, the misfit would be that of the last factor.
+            moved = any(record.accepted for record in result.history)
+            if moved or promise <= PROMISE or not result.converged:
+                break
+            promise = max(promise / 100, PROMISE)
         if result.reason is Reason.INTERRUPTED:
             raise KeyboardInterrupt
         if not result.converged:
@@ -208,21 +216,23 @@ def _share(point: PathPoint) -> float:
 
 def _discrepancy(path: _Path, target: float) -> PathPoint:
     """Secant steps on log misfit against log factor, whose slope lies between 0 and 1."""
-    factor = path.first_factor
-    eps_g: float | None = _ROUGH
+    factor, promise = path.first_factor, _ROUGH
     below, above = -math.inf, math.inf
     previous, fading = None, 0
     while True:
-        point = path.solve(factor, eps_g)
+        point = path.solve(factor, promise)
         gap = math.log(max(point.misfit / target, 1e-300))
-        if abs(gap) <= _TOLERANCE and eps_g is None:
+        if abs(gap) <= _TOLERANCE and promise == PROMISE:
             return point
         if abs(gap) <= _TOLERANCE:
-            # Rough misfits may have put the bracket slightly off.
-            eps_g, below, above = None, -math.inf, math.inf
+            promise = PROMISE
             continue
+        # The misfit is no minimum by itself, so that its error is the root of that of J.
+        certain = abs(gap) * point.misfit > 2 * math.sqrt(promise * 2 * point.result.objective)
+        promise = max(min(promise, (gap / 10) ** 2), PROMISE)
         position, slope = math.log(factor), 0.25
-        below, above = (below, position) if gap > 0 else (position, above)
+        if certain:
+            below, above = (below, position) if gap > 0 else (position, above)
         if previous is not None and previous.factor != factor and point.misfit * previous.misfit:
             slope = math.log(point.misfit / previous.misfit) / math.log(factor / previous.factor)
             spent = _share(point) <= min(_share(previous), 1e-3) and slope < 0.01
@@ -251,7 +261,7 @@ def _corner(path: _Path) -> PathPoint:
     """Go down until the curvature of the L-curve has peaked, and solve at the peak."""
     factor, curvatures = max(path.natural_factor, 1.0), list[float]()
     while len(path.points) < _MAX_SOLVES - 1:
-        point = path.solve(factor, _ROUGH / 10)
+        point = path.solve(factor, _ROUGH / 100)
         factor /= math.sqrt(10)
         if len(path.points) < 3:
             continue
@@ -268,13 +278,13 @@ def _corner(path: _Path) -> PathPoint:
         best = int(np.argmax(curvatures))
         steep = abs(legs[1].imag) > abs(legs[1].real)
         if curvatures[best] > 0 and steep and best < len(curvatures) - 2:
-            return path.solve(path.points[best + 1].factor, None)
+            return path.solve(path.points[best + 1].factor)
     if (
         curvatures
         and curvatures[best := int(np.argmax(curvatures))] > 0
         and best < len(curvatures) - 1
     ):
-        return path.solve(path.points[best + 1].factor, None)
+        return path.solve(path.points[best + 1].factor)
     raise ReglsError(
         "The L-curve has no corner, as happens when the data are few or free of noise, or "
         "determine the controls by themselves. Use the discrepancy principle, or a small weight."

@@ -1,7 +1,7 @@
 """Losses ψ(|r|) that take the place of ½|r|², and their positive definite models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,19 @@ from .description import description_of
 
 @dataclass(frozen=True)
 class LossDescription:
-    """The formulas of a `Loss`."""
+    """The formulas of a `Loss`.
+
+    Attributes:
+        width: How far a kink at zero is rounded off; None if there is no kink.
+        with_width: The same loss with another `width`.
+    """
 
     value: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     root: Callable[[Array, Array | None], Array]
     next_memory: Callable[[Array, Array | None, Array], Array | None]
+    width: float | None = None
+    with_width: Callable[[float], "LossDescription"] | None = None
 
 
 class Loss:
@@ -103,6 +110,13 @@ class SmoothL1(Loss):
     def __post_init__(self) -> None:
         _checks.number("epsilon", self.epsilon, strict=True)
 
+    def _hand_over(self) -> LossDescription:
+        def with_width(width: float) -> LossDescription:
+            wider: LossDescription = description_of(SmoothL1(width))
+            return wider
+
+        return replace(super()._hand_over(), width=self.epsilon, with_width=with_width)
+
     def _value(self, square: Array) -> Array:
         return square / (np.sqrt(square + self.epsilon**2) + self.epsilon)
 
@@ -128,7 +142,7 @@ class SmoothL1(Loss):
             estimate -= memory * slope**2 * (r * (moved - r)).sum(axis=1, keepdims=True)
         # Where r is still moving by its own size, stay near the safe model of reweighting.
         unsettled = np.sqrt(squares(moved - r)) * self._slope(squares(moved))
-        return estimate / np.maximum(np.sqrt(squares(estimate)), 1.0) / (1 + unsettled)
+        return estimate / np.maximum(np.sqrt(squares(estimate)), 1.0) / (1 + 0.3 * unsettled)
 
 
 def checked_loss(loss: Any) -> LossDescription | None:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Mask, anywhere, dot
+from .._mpi.collective import Array, Mask, anywhere, total
 from .._petsc.matrices import as_product
 from .metric import DiagonalMetric
-from .protocol import LeastSquares, Metric, Point
+from .parameters import Parameters
+from .protocol import Columns, LeastSquares, Metric, Point
 
 
 class Iterate:
@@ -19,28 +20,49 @@ class Iterate:
         held: The entries that the gradient presses against a bound; None without bounds.
         inverse: B⁻¹ on the other entries.
         gradient_norm: The norm in B⁻¹ of the gradient without those entries.
+        scaled_gradient: ‖g‖/‖R‖ as eps_g measures it.
+        columns: G in factors, if the parameters are given as `dense`.
     """
 
-    def __init__(self, problem: LeastSquares, point: Point, *, euclidean: bool) -> None:
+    def __init__(
+        self,
+        problem: LeastSquares,
+        point: Point,
+        *,
+        euclidean: bool = False,
+        dense: Parameters | None = None,
+    ) -> None:
         self.comm, self.point = problem.comm, point
         self.u: Array = point.u.array_r
         self.objective = point.objective
         self.residual_norm = math.sqrt(2 * point.objective)
         self.derivatives = point.linearize()
-        self.gradient: Array = self.derivatives.gradient.array_r
+        self.columns: Columns | None = None
+        if dense is None:
+            self.gradient: Array = self.derivatives.gradient.array_r
+        else:
+            self.columns = self.derivatives.columns()
+            self.gradient = dense.spread(self.columns.projection @ self.columns.factor)
         if anywhere(self.comm, not np.isfinite(self.gradient).all()):
             raise StateSolveError("The gradient holds NaN or infinity: J has no derivative here.")
-        self.metric: Metric = (
-            DiagonalMetric(self.comm, *np.ones((2, self.u.size)))
-            if euclidean
-            else self.derivatives.metric()
-        )
+        self.metric: Metric
+        if dense is not None:
+            squares = self.derivatives.column_norms() ** 2
+            self.metric = DiagonalMetric(
+                self.comm, dense.spread(np.where(squares > 1e-290, squares, 1.0))
+            )
+        elif euclidean:
+            self.metric = DiagonalMetric(self.comm, np.ones(self.u.size))
+        else:
+            self.metric = self.derivatives.metric()
         bounds = problem.bounds()
         self.bounds = None if bounds is None else (bounds[0].array_r, bounds[1].array_r)
         self.held = None if self.bounds is None else self._binding(*self.bounds)
         self.inverse = as_product(self.metric.inverse(self.held))
-        square = dot(self.comm, self.gradient, self.inverse(self.gradient))
-        self.gradient_norm = math.sqrt(max(square, 0.0))
+        image = self.inverse(self.gradient)
+        squares = np.array([self.gradient @ image, self.gradient @ (self.metric.rescaling * image)])
+        self.gradient_norm, measured = np.sqrt(np.maximum(total(self.comm, squares), 0.0)).tolist()
+        self.scaled_gradient: float = measured / self.residual_norm if self.residual_norm else 0.0
 
     def _binding(self, lower: Array, upper: Array) -> Mask:
         gap = np.where(self.gradient > 0, self.u - lower, upper - self.u)
@@ -49,10 +71,6 @@ class Iterate:
         closed = np.where(pressed, gap, 0) * np.abs(self.gradient) <= 1e-18 * self.objective
         held: Mask = (pressed & closed) | (lower == upper)
         return held
-
-    @property
-    def scaled_gradient(self) -> float:
-        return self.gradient_norm / self.residual_norm if self.residual_norm > 0 else 0.0
 
     def moved(self, step: Array) -> Array:
         """u + step, exactly on a bound where the step reaches it."""
@@ -66,13 +84,28 @@ class Iterate:
 
 
 @dataclass(frozen=True)
+class Step:
+    """A step s for the damping γ, with the decrease that its model predicts, and its length.
+
+    A step that was found by search and not by a model has the length 0.
+    """
+
+    s: Array
+    gamma: float
+    predicted: float
+    length: float
+    iterations: int = 0
+    note: str = ""
+
+
+@dataclass(frozen=True)
 class Trial:
     """What came of trying a step.
 
     Attributes:
         rho: Actual over predicted decrease; None if the point could not be solved.
         accepted: The next iterate, or None if the step is rejected.
-        failure: Why the point could not be solved.
+        failure: Why the point could not be solved, or is refused in spite of ρ.
     """
 
     rho: float | None

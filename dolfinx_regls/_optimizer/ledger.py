@@ -3,10 +3,9 @@
 import time
 from dataclasses import asdict, dataclass, field
 
-from .iterate import Iterate, Trial
+from .iterate import Iterate, Step, Trial
 from .protocol import LeastSquares
 from .result import CONVERGED, Counts, Outcome, Reason, Record
-from .step.solver import Step
 
 
 @dataclass
@@ -47,7 +46,7 @@ class Ledger:
 
     def start(self, first: Iterate, gamma: float) -> Progress:
         self.progress = self._earlier or Progress(
-            first.objective, first.scaled_gradient, gamma, *self._cost()
+            first.point.sharp.objective, first.scaled_gradient, gamma, *self._cost()
         )
         self.progress.gamma = gamma
         return self.progress
@@ -60,7 +59,7 @@ class Ledger:
         progress.history.append(
             Record(
                 iteration=len(progress.history) + 1,
-                objective=best.objective,
+                objective=best.point.sharp.objective,
                 scaled_gradient=best.scaled_gradient,
                 gamma=step.gamma,
                 rho=trial.rho,
@@ -77,7 +76,7 @@ class Ledger:
         progress = self.progress
         progress.counts, progress.seconds = self._cost()
         return Outcome(
-            objective=best.objective,
+            objective=best.point.sharp.objective,
             converged=reason in CONVERGED,
             reason=reason,
             iterations=len(progress.history),

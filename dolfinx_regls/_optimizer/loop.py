@@ -1,19 +1,26 @@
-"""Algorithm 2 of Onwunta and Royer."""
+"""Algorithm 2 of Onwunta and Royer: find a step, try it, and adapt the damping."""
 
 from typing import Protocol
 
+import numpy as np
 from petsc4py import PETSc
 
-from .._errors import StateSolveError
-from .._petsc.matrices import like
-from .damping import first_damping
-from .iterate import Iterate, Trial
+from .._mpi.collective import Mask
+from . import continuation
+from .dense.steps import DenseSteps
+from .iterate import Iterate
 from .ledger import Ledger, Progress
+from .parameters import Parameters
 from .protocol import LeastSquares, Point
 from .result import Outcome, Reason
-from .settings import ETA, Settings
-from .step.solver import Step, StepSolver
+from .settings import Settings
+from .step.adaptive import AdaptiveSteps
+from .step.paper import PaperSteps
+from .stepper import Stepper
 from .stopping import Halt, StoppingTests
+from .trial import TOO_BLUNT, Judge
+
+_MOST_PARAMETERS = 200
 
 
 class Observer(Protocol):
@@ -22,48 +29,66 @@ class Observer(Protocol):
 
 
 class Run:
-    """One minimisation, perhaps continuing an earlier one."""
+    """One minimisation from `start`, perhaps continuing an earlier one.
+
+    Attributes:
+        lost: After the run, the parameters that no longer affect R.
+    """
 
     def __init__(
-        self, problem: LeastSquares, settings: Settings, earlier: Progress | None = None
+        self,
+        problem: LeastSquares,
+        settings: Settings,
+        start: PETSc.Vec,
+        earlier: Progress | None = None,
     ) -> None:
-        self._problem, self._settings, self._earlier = problem, settings, earlier
+        self._problem, self._settings, self._start = problem, settings, start
+        self._earlier = earlier
+        entries = problem.parameters[:0] if settings.paper else problem.parameters
+        self._parameters = Parameters(problem.comm, entries, start.array_r)
+        few = start.getSize() == self._parameters.count <= _MOST_PARAMETERS
+        self._dense = few and not settings.asks_for_krylov()
+        self.lost: Mask = np.zeros(self._parameters.count, dtype=bool)
 
-    def minimize(self, u: PETSc.Vec, observe: Observer) -> Outcome:
-        """Iterate from u until a stopping test holds or `observe` objects."""
-        problem, settings = self._problem, self._settings
+    def minimize(self, observe: Observer) -> Outcome:
+        """Iterate until a stopping test holds or `observe` objects."""
+        problem, parameters = self._problem, self._parameters
         ledger = Ledger(problem, self._earlier)
-        current = self._linearize(problem.evaluate(u, None))
-        damping = first_damping(settings, current, affine=problem.affine, gamma=ledger.saved_gamma)
-        find_step = StepSolver(settings, current, affine=problem.affine)
-        stop = StoppingTests(settings, current, find_step, damping.minimum)
+        current = self._linearize(problem.evaluate(self._start, None))
+        blurred = current.point if self._settings.paper else continuation.first_stage(current.point)
+        steps = self._stepper(current, ledger.saved_gamma, kinked=blurred is not current.point)
+        stop = StoppingTests(problem, self._settings, current, steps, parameters)
+        judge = Judge(problem, parameters, steps, self._linearize)
 
-        objection = observe(current, ledger.start(current, damping.gamma))
+        objection = observe(current, ledger.start(current, steps.gamma))
         try:
-            while not (reason := stop.at_iterate(current, ledger.progress, objection)):
-                step = find_step(current, damping.gamma)
-                if reason := stop.before_trial(current, step):
-                    break
-                trial = self._try(current, step)
+            if blurred is not current.point and not stop.has_arrived(current):
+                steps.restart(current := self._linearize(blurred))
+            while not isinstance(
+                step := stop.next_step(current, ledger.progress, objection), Reason
+            ):
+                if step is None:
+                    current = self._linearize(continuation.sharpened(current.point))
+                    continue
+                step, trial = judge(current, step)
                 stop.note_trial(current, step, trial)
-                damping.update(trial.rho, step.predicted, step.squared_length)
-                if trial.accepted:
-                    find_step.learn(current, trial.accepted)
-                    current = trial.accepted
-                objection = observe(current, ledger.add(current, step, trial, damping.gamma))
+                if step.length and trial.failure != TOO_BLUNT:
+                    steps.learn(current, step, trial)
+                current = trial.accepted or current
+                objection = observe(current, ledger.add(current, step, trial, steps.gamma))
         except Halt as halt:
-            reason = halt.reason
-        return ledger.outcome(current, reason)
+            step = halt.reason
+        self.lost = stop.lost
+        return ledger.outcome(current, step)
 
-    def _try(self, current: Iterate, step: Step) -> Trial:
-        """Solve the constraint at u + s, and accept the point if ρ ≥ η."""
-        try:
-            u = like(current.point.u, current.moved(step.s))
-            point = self._problem.evaluate(u, current.point)
-            rho = max(current.point.decrease_to(point) / step.predicted, -1e300)
-            return Trial(rho, self._linearize(point) if rho >= ETA else None)
-        except StateSolveError as failure:
-            return Trial(None, None, str(failure))
+    def _stepper(self, first: Iterate, gamma: float | None, *, kinked: bool) -> Stepper:
+        if self._settings.paper:
+            return PaperSteps(self._settings, first, gamma)
+        if self._dense:
+            return DenseSteps(self._problem, first, self._parameters)
+        shape = "affine" if self._problem.affine else "kinked" if kinked else "smooth"
+        return AdaptiveSteps(self._settings, first, self._parameters, gamma, shape)
 
     def _linearize(self, point: Point) -> Iterate:
-        return Iterate(self._problem, point, euclidean=self._settings.paper)
+        dense = self._parameters if self._dense else None
+        return Iterate(self._problem, point, euclidean=self._settings.paper, dense=dense)

@@ -1,12 +1,12 @@
 """What the optimiser asks of a problem min J(u) = ½‖R(u)‖². Every call is collective."""
 
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from .._mpi.collective import Mask
+from .._mpi.collective import Array, Indices, Mask
 from .._petsc.events import Tally
 
 
@@ -16,6 +16,13 @@ class Metric(Protocol):
     @property
     def floor(self) -> float:
         """A μ for which GᵀG - μB is known to be positive semidefinite."""
+
+    @property
+    def rescaling(self) -> Array | float:
+        """The factors that turn B⁻¹ into the inverse in which eps_g measures the gradient."""
+
+    def least_curvature(self) -> float:
+        """sᵀGᵀGs/sᵀBs where B may overstate it most, and at most 1. It may cost solves."""
 
     def matrix(self) -> PETSc.Mat:
         """B."""
@@ -28,6 +35,24 @@ class Metric(Protocol):
 
     def root(self) -> PETSc.Mat:
         """A rectangular L with LᵀL = B."""
+
+
+class Columns(Protocol):
+    """G = QT for a problem of parameters alone, where Q has orthonormal or zero columns.
+
+    The arrays are the same on all ranks.
+    """
+
+    @property
+    def factor(self) -> Array:
+        """The square T."""
+
+    @property
+    def projection(self) -> Array:
+        """QᵀR."""
+
+    def projected_change(self, other: Any) -> Array:
+        """Qᵀ times the change of R from here to another `Point`."""
 
 
 class Linearization(Protocol):
@@ -53,6 +78,15 @@ class Linearization(Protocol):
     def residual(self) -> PETSc.Vec:
         """R, in the rows of G."""
 
+    def gradient_towards(self, other: Any) -> Array:
+        """Gᵀ times the change of R from here to another `Point`."""
+
+    def columns(self) -> Columns:
+        """G in factors, if all unknowns are parameters."""
+
+    def column_norms(self) -> Array:
+        """The norms of the columns of G that belong to parameters, the same on all ranks."""
+
     def metric(self) -> Metric:
         """The problem's own metric at this point."""
 
@@ -69,6 +103,20 @@ class Point(Protocol):
     def decrease_to(self, other: Self) -> float:
         """J here minus J at `other`, with as little cancellation as possible."""
 
+    @property
+    def sharp(self) -> Self:
+        """This point of the problem as it was stated."""
+
+    @property
+    def depth(self) -> float:
+        """What this point is `blurred` by."""
+
+    def blurred(self, depth: float) -> Self:
+        """This point with kinks rounded off until J falls by up to `depth`; or else `sharp`.
+
+        Points that are reached from it are blurred alike.
+        """
+
     def linearize(self) -> Linearization: ...
 
 
@@ -84,6 +132,10 @@ class LeastSquares(Protocol):
     @property
     def affine(self) -> bool:
         """Whether R is known to be affine in u, so that the Gauss-Newton model is exact."""
+
+    @property
+    def parameters(self) -> Indices:
+        """This rank's entries of u that are numbers of their own, not dofs of a field."""
 
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         """Lower and upper bounds on u, or None."""

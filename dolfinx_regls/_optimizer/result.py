@@ -8,7 +8,7 @@ class Reason(Enum):
     """Why a run ended. The value is a sentence for people; programs compare the members."""
 
     SMALL_RESIDUAL = "The residual is below eps_R."
-    SMALL_GRADIENT = "The gradient, relative to the residual, is below eps_g."
+    SMALL_GRADIENT = "An undamped step promises next to nothing, or the gradient is below eps_g."
     ZERO_GRADIENT = (
         "The gradient is zero at the start, which is a minimum or a saddle point; "
         "if in doubt, start elsewhere."
@@ -57,14 +57,14 @@ class Record:
     Attributes:
         iteration: Its number, from 1.
         objective: J.
-        scaled_gradient: ‖g‖/‖R‖, which is compared with eps_g.
+        scaled_gradient: ‖g‖/‖R‖, which a given eps_g is compared with.
         gamma: The damping of the step.
         rho: Actual over predicted decrease; None if the trial point could not be solved.
         accepted: Whether the step was taken.
-        krylov_iterations: CG or LSQR iterations of the step.
+        krylov_iterations: CG or LSQR iterations of the step; 0 if it is dense, or a retry.
         counts: The work up to here.
         seconds: Wall time up to here.
-        note: Why a trial point failed or a step was cut short, or "".
+        note: Why a trial point failed or was refused, or a step was cut short, or "".
     """
 
     iteration: int

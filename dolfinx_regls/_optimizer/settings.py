@@ -9,10 +9,14 @@ from .._petsc.options import Options, OptionValue
 ETA = 0.1
 """A step is accepted if it gains this share of the predicted decrease."""
 
-FEW = 30
-"""Up to this many unknowns a problem is one of parameters rather than of fields."""
-STATIONARY = 1e-5
-"""The usual eps_g: with a regulariser, J is then within about 1e-10 of its minimum."""
+GOOD = 0.75
+"""From this share on the model counts as good."""
+
+LEAST_GAMMA = 1e-14
+"""The default's γ for a step that needs no damping."""
+
+PROMISE = 1e-9
+"""By default a run has converged when an undamped step promises at most this share of J."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class Settings:
     Attributes:
         theta: If None, it is chosen anew in each iteration.
         settle: Whether a small residual counts only once the controls have come to rest.
+        eps_g: If None, the run ends by `promise` instead.
+        promise: The share of J that an undamped step may still promise at the end.
     """
 
     paper: bool
@@ -30,13 +36,17 @@ class Settings:
     theta: float | None
     eps_R: float
     settle: bool
-    eps_g: float
+    eps_g: float | None
     max_iterations: int
     options: Options
+    promise: float = PROMISE
+
+    def asks_for_krylov(self) -> bool:
+        """Whether the user has set something that a dense step would ignore."""
+        return self.theta is not None or self.hessian != "gauss-newton" or bool(self.options.values)
 
 
 def make_settings(
-    unknowns: int,
     *,
     preset: str | None = None,
     hessian: str = "gauss-newton",
@@ -54,10 +64,8 @@ def make_settings(
     settle = eps_R is None and not paper
     if eps_R is None:
         eps_R = 1e-9 if paper else 1e-12
-    if eps_g is None:
-        # A few parameters have no regulariser to bound the error by the gradient, and may be
-        # strongly correlated; but their steps are cheap to make exact.
-        eps_g = 1e-8 if paper else 1e-7 if unknowns <= FEW else STATIONARY
+    if eps_g is None and paper:
+        eps_g = 1e-8
     return Settings(
         paper=paper,
         hessian=_checks.choice("hessian", hessian, ("gauss-newton", "zero", "lbfgs")),
@@ -65,7 +73,7 @@ def make_settings(
         theta=None if theta is None else _checks.number("theta", theta, below=1.0),
         eps_R=_checks.number("eps_R", eps_R),
         settle=settle,
-        eps_g=_checks.number("eps_g", eps_g),
+        eps_g=None if eps_g is None else _checks.number("eps_g", eps_g),
         max_iterations=_checks.count(
             "max_iterations", 300 if max_iterations is None else max_iterations
         ),

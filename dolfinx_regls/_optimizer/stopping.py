@@ -2,12 +2,23 @@
 
 import math
 
-from .._mpi.collective import largest
-from .iterate import Iterate, Trial
+import numpy as np
+
+from .._mpi.collective import Mask, anywhere, largest
+from .continuation import is_blurred
+from .escape import way_out
+from .iterate import Iterate, Step, Trial
 from .ledger import Progress
+from .parameters import Parameters
+from .protocol import LeastSquares
 from .result import Reason
-from .settings import STATIONARY, Settings
-from .step.solver import Step, StepSolver
+from .settings import Settings
+from .stepper import Stepper
+from .trial import TOO_BLUNT
+
+_AT_REST = 1e-9
+_MOST_NOISE = 1e-8
+"""Up to this share of J, a promise within the error of J is not worth a trial."""
 
 
 class Halt(Exception):
@@ -18,72 +29,148 @@ class Halt(Exception):
         self.reason = reason
 
 
+def goal(settings: Settings, at: Iterate) -> float:
+    """The decrease that an undamped step may still promise at the end."""
+    noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
+    return max(settings.promise * at.objective, noise)
+
+
 class StoppingTests:
-    """Each test gives the reason to stop, or None, and the same on all ranks.
+    """Decides, alike on all ranks, whether a run goes on.
 
     A run has stalled if the decrease that a step promises is too small to be measured.
+
+    Attributes:
+        lost: The parameters that had no effect left when the run ended.
     """
 
     def __init__(
-        self, settings: Settings, start: Iterate, find_step: StepSolver, least_gamma: float
+        self,
+        problem: LeastSquares,
+        settings: Settings,
+        start: Iterate,
+        steps: Stepper,
+        parameters: Parameters,
     ) -> None:
-        self._settings, self._start = settings, start.point.u
-        self._find_step, self._least_gamma = find_step, least_gamma
+        self._problem, self._settings, self._start = problem, settings, start.point.u
+        self._steps, self._parameters = steps, parameters
         self._at_rest = self._stalled = False
+        self._searched = self._restarted = math.inf  # the J at which that was last done
+        self.lost: Mask = np.zeros(parameters.count, dtype=bool)
 
-    def at_iterate(
+    def next_step(
         self, current: Iterate, progress: Progress, objection: Reason | None
-    ) -> Reason | None:
-        """Before each iteration. The observer's `objection` yields to convergence or a stall."""
-        if self._stalled:
-            return self._explain_stall(current)
-        return (
-            self._small_residual(current, progress)
-            or self._small_gradient(current, progress)
-            or objection
-            or self._iteration_limit(progress)
-        )
+    ) -> Step | Reason | None:
+        """The step to try, why there is none, or None if a blurred J has served its purpose.
 
-    def before_trial(self, current: Iterate, step: Step) -> Reason | None:
-        """Before the states are solved for a step that may not be worth it."""
-        stalled = step.predicted <= 1e-17 * current.objective
-        return self._explain_stall(current) if stalled else None
+        An `objection` yields to convergence or a stall.
+        """
+        if self._parameters.count:
+            self._parameters.note(current.derivatives.column_norms())
+        self.lost[:] = False
+        if len(progress.history) >= self._settings.max_iterations:
+            objection = objection or Reason.ITERATION_LIMIT
+        if is_blurred(current.point):
+            return objection or self._blurred_step(current)
+        if not self._stalled:
+            if self._small_residual(current, progress):
+                return Reason.SMALL_RESIDUAL
+            if not anywhere(current.comm, current.gradient.any()) and not progress.history:
+                return Reason.ZERO_GRADIENT
+            if self.has_arrived(current):
+                return self._look_around(current, objection) or Reason.SMALL_GRADIENT
+            if objection:
+                self._find_lost(current)
+                return objection
+            if step := self._measurable_step(current):
+                return step
+            self._stalled = True
+        verdict = self._look_around(current, objection) or self._after_stall(current, objection)
+        exact = current.residual_norm <= self._residual_limit(progress)
+        exact &= current.objective <= 1e3 * current.derivatives.noise
+        return Reason.SMALL_RESIDUAL if verdict is Reason.ROUNDING_LEVEL and exact else verdict
+
+    def _measurable_step(self, current: Iterate) -> Step | None:
+        step = self._steps.propose(current)
+        return step if step.predicted > 1e-17 * current.objective else None
+
+    def _blurred_step(self, current: Iterate) -> Step | None:
+        stalled, self._stalled = self._stalled, False
+        step = None if stalled else self._steps.propose(current)
+        return step if step and step.predicted > goal(self._settings, current) else None
 
     def note_trial(self, before: Iterate, step: Step, trial: Trial) -> None:
-        """Take in what the next `at_iterate` needs to know of this step."""
+        """Take in what the next `next_step` needs to know of this step."""
         self._at_rest = self._comes_to_rest(before, step, trial.accepted or before)
-        self._stalled = not trial.accepted and step.predicted <= before.derivatives.noise
+        futile = step.predicted <= before.derivatives.noise or trial.failure == TOO_BLUNT
+        self._stalled = futile and not trial.accepted
 
-    def _small_residual(self, current: Iterate, progress: Progress) -> Reason | None:
-        settings = self._settings
-        unit = 1.0 if settings.paper else math.sqrt(2 * progress.initial_objective)
+    def _residual_limit(self, progress: Progress) -> float:
+        unit = 1.0 if self._settings.paper else math.sqrt(2 * progress.initial_objective)
+        return self._settings.eps_R * unit
+
+    def _small_residual(self, current: Iterate, progress: Progress) -> bool:
+        settings, size = self._settings, current.residual_norm
+        if size > (limit := self._residual_limit(progress)):
+            return False
+        if not settings.settle or size == 0:
+            return True
         # From a start that is poor enough, any point would pass the relative test.
-        trusted = self._at_rest or not settings.settle or current.residual_norm == 0
-        small = trusted and current.residual_norm <= settings.eps_R * unit
-        return Reason.SMALL_RESIDUAL if small else None
+        comm, parameters = current.comm, self._parameters
+        vanished = largest(comm, current.u) <= _AT_REST * largest(comm, self._start.array_r)
+        if vanished and size <= settings.eps_R**2 * limit:
+            return True  # the answer is zero, which has no digits to settle
+        if parameters.count:
+            effects = current.derivatives.column_norms() * np.abs(parameters.gather(current.u))
+            if size > 1e-14 * effects.max() > 0:
+                return False
+        return self._at_rest
 
     def _comes_to_rest(self, before: Iterate, step: Step, after: Iterate) -> bool:
         """Whether the way left to a zero residual, judged by the last step, is next to nothing."""
-        comm = after.comm
-        extent = max(largest(comm, after.u), largest(comm, after.u - self._start.array_r))
-        return largest(comm, step.s) * after.residual_norm <= 1e-9 * extent * before.residual_norm
+        way = largest(after.comm, step.s) * after.residual_norm
+        return way <= _AT_REST * largest(after.comm, after.u) * before.residual_norm
 
-    def _small_gradient(self, current: Iterate, progress: Progress) -> Reason | None:
-        if current.scaled_gradient <= self._settings.eps_g:
-            flat = not progress.history and current.derivatives.gradient.norm() == 0
-            return Reason.ZERO_GRADIENT if flat else Reason.SMALL_GRADIENT
-        return None
+    def has_arrived(self, current: Iterate) -> bool:
+        if self._settings.eps_g is not None:
+            return current.scaled_gradient <= self._settings.eps_g
+        return self._steps.has_arrived(current, goal(self._settings, current))
 
-    def _iteration_limit(self, progress: Progress) -> Reason | None:
-        reached = len(progress.history) >= self._settings.max_iterations
-        return Reason.ITERATION_LIMIT if reached else None
+    def _find_lost(self, current: Iterate) -> None:
+        parameters = self._parameters
+        if parameters.count:
+            norms = current.derivatives.column_norms()
+            self.lost = parameters.faint(current.u, norms, current.residual_norm)
+            self.lost &= parameters.faded(norms) | self._stalled
+            if current.held is not None:
+                self.lost &= parameters.gather(current.held) == 0
 
-    def _explain_stall(self, current: Iterate) -> Reason:
-        """A stall is convergence if no undamped step promises more."""
-        if not self._settings.paper and current.scaled_gradient <= STATIONARY:
+    def _look_around(self, current: Iterate, objection: Reason | None) -> Step | Reason | None:
+        """Before the end, try J itself where the derivatives say nothing."""
+        self._find_lost(current)
+        if not self._parameters.count or self._searched == current.objective:
+            return None
+        self._searched = current.objective
+        directions = [*np.eye(len(self.lost))[self.lost], *self._steps.blind_directions(current)]
+        least = max(1e-9 * current.objective, 1e3 * current.derivatives.noise)
+        found = way_out(self._problem, current, self._parameters, directions, least)
+        if found is None:
+            return None
+        self._steps.restart(current)
+        return objection or Step(found[0], self._steps.gamma, found[1], 0.0, note="left a plateau")
+
+    def _after_stall(self, current: Iterate, objection: Reason | None) -> Step | Reason:
+        """A stall is convergence if no undamped step promises more.
+
+        If one does, the fault may lie with what the run has learnt, so it gets a fresh start.
+        """
+        settings, noise = self._settings, 1e3 * current.derivatives.noise
+        share = (settings.eps_g or 0.0) ** 2 if settings.paper else settings.promise
+        negligible = max(share * current.objective, noise)
+        if self._steps.is_minimum(current, negligible):
             return Reason.ROUNDING_LEVEL
-        promised = self._find_step(current, self._least_gamma, hessian="gauss-newton").predicted
-        negligible = max(
-            1e3 * current.derivatives.noise, self._settings.eps_g**2 * current.objective
-        )
-        return Reason.ROUNDING_LEVEL if promised <= negligible else Reason.NO_PROGRESS
+        if settings.paper or objection or current.objective >= self._restarted - negligible:
+            return Reason.NO_PROGRESS
+        self._restarted = current.objective
+        self._steps.restart(current)
+        return self._measurable_step(current) or Reason.NO_PROGRESS

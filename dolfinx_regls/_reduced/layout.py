@@ -1,6 +1,6 @@
 """The vector u: on each rank, its owned entries of every control, step after step."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,8 @@ class Layout:
 
     Attributes:
         pinned: The entries of u that `Control.bcs` fix.
+        constants: The Constants that have one value for all time.
+        parameters: Their entries of u.
     """
 
     def __init__(self, controls: Mapping[ControlDescription, Variable]) -> None:
@@ -34,6 +36,28 @@ class Layout:
         for variable, pins in self.pins.items():
             self.part(marks, variable)[:, pins.dofs] = 1.0
         self.pinned = np.flatnonzero(marks)
+        self.constants = [var for var in self.variables if not (var.is_field or var.timed)]
+        ranges = (np.arange(self.size)[self._slices[var]] for var in self.constants)
+        self.parameters = np.concatenate([np.empty(0, dtype=np.intp), *ranges])
+
+    def names(self, constants: Sequence[Variable]) -> list[str]:
+        """What messages call each entry of these Constants."""
+        return [
+            f"controls[{self.variables.index(variable)}]"
+            + "".join(f"[{i}]" for i in index)
+            + f" in step {step + 1}" * variable.timed
+            for variable in constants
+            for step in range(variable.depth)
+            for index in np.ndindex(variable.holder.ufl_shape)
+        ]
+
+    def unit_vectors(self) -> Iterator[Array]:
+        """One for each parameter in turn, on all ranks."""
+        for variable in self.constants:
+            for index in range(variable.global_size):
+                unit = np.zeros(self.size)
+                self.part(unit, variable)[:] = np.arange(variable.size) == index
+                yield unit
 
     def part(self, u: Array, variable: Variable) -> Array:
         """A view of one control, as (steps or 1, owned entries)."""

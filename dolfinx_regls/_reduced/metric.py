@@ -1,27 +1,26 @@
 """The metric B of the controls, which makes the method independent of the mesh and the units."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._forms.variables import Variable
-from .._mpi.collective import Array, Mask, anywhere, dot, largest
-from .._optimizer.metric import ColumnScaling
+from .._mpi.collective import Array, Mask
 from .._petsc.matrices import Product, shell, vector
 from .._terms.evaluation import Evaluation
 from .._terms.term import Curvature, Term
-from .._workspace.blocks import mass_diagonal
 from .layout import Layout
 from .regulariser import Regulariser
-from .system import System
+
+_SOFT = 1e-2
+"""Where a regulariser gives less than this share of B, the data are asked for the rest."""
 
 
 class ControlMetric:
     """B = diag(entries) plus, for each control and step, a factor times the regulariser.
 
-    `entries` has a row for B and a row for its inverse, as from `ColumnScaling`.
+    `entries` has a row for B and a row for its inverse. `curvature(d)` is ‖Gd‖².
     """
 
     def __init__(
@@ -30,11 +29,29 @@ class ControlMetric:
         entries: Array,
         regularisers: Mapping[Variable, tuple[Regulariser, Array]],
         floor: float,
+        rescaling: Array | float = 1.0,
+        curvature: Callable[[Array], float] | None = None,
     ) -> None:
         self._layout, self._regularisers = layout, regularisers
         self._entries, self._measuring = entries
         self._comm, self.floor = layout.variables[0].comm, floor
         self._shape = (layout.size, layout.size)
+        self.rescaling, self._curvature = rescaling, curvature
+        self._least: float | None = None
+
+    def least_curvature(self) -> float:
+        """A seminorm's shift may far exceed all that the data give its null space."""
+        if self._least is None:
+            least = 1.0
+            for variable, (regulariser, factors) in self._regularisers.items():
+                for mode, share in regulariser.soft_modes():
+                    if share < _SOFT and self._curvature is not None:
+                        direction = np.zeros(self._layout.size)
+                        self._layout.part(direction, variable)[:] = mode
+                        share = self._curvature(direction) / factors.sum()
+                    least = min(least, share)
+            self._least = max(least, 1e-14)
+        return self._least
 
     def matrix(self) -> PETSc.Mat:
         def product(x: Array) -> Array:
@@ -119,88 +136,3 @@ def regularising_parts(
         if part := term.curvature(evaluations[term]):
             parts[term] = (weight * part.duration, part)
     return parts
-
-
-@dataclass
-class _Group:
-    """Entries of u without a regulariser that share one scale, found along a fixed direction."""
-
-    scaling: ColumnScaling
-    direction: Array | None = None
-
-
-class MetricFactory:
-    """Makes B at each iterate, and keeps what stays the same."""
-
-    def __init__(self, system: System, layout: Layout, kind: str) -> None:
-        self._system, self._layout, self._kind, self._comm = system, layout, kind, system.comm
-        self._regularisers: dict[Variable, Regulariser] = {}
-        self._groups: dict[tuple[Variable, int], _Group] = {}
-        self._masses: dict[Variable, Array] = {}
-
-    def forget_scales(self) -> None:
-        self._groups.clear()
-
-    def at(
-        self,
-        evaluations: Mapping[Term, Evaluation],
-        weights: Mapping[Term, float],
-        objective: float,
-        gradient: Array,
-        curvature: Callable[[Array], float],
-    ) -> ControlMetric:
-        """The metric, where `curvature(d)` is ‖Gd‖²."""
-        layout, clock = self._layout, self._system.clock
-        entries, regularisers, floor = np.zeros((2, layout.size)), {}, 1.0
-        for variable in layout.variables:
-            factors = clock.steps if clock and variable.timed else np.ones(1)
-            bare = np.ones(variable.size, dtype=bool)
-            if self._kind == "auto" and (
-                parts := regularising_parts(evaluations, weights, variable)
-            ):
-                if variable not in self._regularisers:
-                    self._regularisers[variable] = Regulariser(variable)
-                regulariser = self._regularisers[variable]
-                regulariser.update(list(parts.values()), layout.pins[variable].dofs)
-                regularisers[variable], bare = (regulariser, factors), ~regulariser.covered
-            for index in range(1 if variable.is_field else variable.global_size):
-                chosen = bare if variable.is_field else np.arange(variable.size) == index
-                marks = np.zeros(layout.size)
-                layout.part(marks, variable)[:] = np.outer(factors, chosen)
-                moving = anywhere(self._comm, (marks * gradient).any())
-                if variable.is_field and not moving and (variable, index) not in self._groups:
-                    entries += marks > 0  # they stay put whatever their entry is
-                    continue
-                if variable.is_field:
-                    layout.part(marks, variable)[:] *= self._mass(variable)
-                group = self._groups.setdefault((variable, index), _Group(ColumnScaling()))
-                square = self._square(group, marks, gradient, curvature)
-                entries += marks * np.array(group.scaling.update(np.array([square]), objective))
-                floor = 0.0
-        return ControlMetric(layout, entries, regularisers, floor)
-
-    def _mass(self, variable: Variable) -> Array:
-        if variable not in self._masses:
-            self._masses[variable] = mass_diagonal(variable)
-        return self._masses[variable]
-
-    def _square(
-        self,
-        group: _Group,
-        mass: Array,
-        gradient: Array,
-        curvature: Callable[[Array], float],
-    ) -> float:
-        """The factor that gives diag(mass) the problem's curvature along the first gradient."""
-        direction = group.direction
-        if direction is None:
-            direction = np.divide(gradient, mass, np.zeros_like(mass), where=mass > 0)
-            if (size := largest(self._comm, direction)) > 0:
-                direction = group.direction = direction / size
-            else:
-                direction = np.sign(mass)
-        return curvature(direction) / dot(self._comm, direction, mass * direction)
-
-    def destroy(self) -> None:
-        for regulariser in self._regularisers.values():
-            regulariser.destroy()

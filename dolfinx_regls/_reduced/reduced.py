@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,16 @@ from .._errors import InputError, StateSolveError
 from .._forms.variables import Values, Variable
 from .._mpi.collective import Array, dot, total
 from .._mpi.lifeline import Lifeline
-from .._optimizer.protocol import Metric
+from .._optimizer.protocol import Columns, Metric
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import check_index_range, like, random_like, shell, vector
+from .._petsc.matrices import as_product, check_index_range, like, random_like, shell, vector
 from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
+from .columns import NormalColumns, OrthogonalColumns
 from .layout import Layout
-from .metric import MetricFactory
+from .metric_factory import Linearised, MetricFactory
 from .sweeps import Sweeps
 from .system import System
 
@@ -33,6 +34,7 @@ class Reduced:
         self.system, self.comm, self.tally = system, system.comm, system.workspace.tally
         self.affine = system.affine
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
+        self.parameters = self.layout.parameters
         self.metrics = MetricFactory(system, self.layout, metric)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
@@ -86,9 +88,11 @@ class Reduced:
                     raise InputError(f"{term.name} is NaN or infinite at the start.")
                 raise StateSolveError(f"{term.name} is NaN or infinite.")
         solution = Solution(self, u, snapshot, evaluations, values)
-        for term in solution.weights if earlier else ():
+        if earlier:
+            solution = solution.blurred(near.depth)
             uphill = solution.objective > near.objective
-            evaluations[term].learn_from_step(earlier[term], uphill=uphill)
+            for term in solution.weights:
+                solution.evaluations[term].learn_from_step(earlier[term], uphill=uphill)
         return solution
 
 
@@ -99,6 +103,7 @@ class Solution:
         weights: The terms that count, with their weights.
         evaluations: Each term at this point.
         values: The value of each term without its weight.
+        depth: What it is `blurred` by.
     """
 
     def __init__(
@@ -113,6 +118,31 @@ class Solution:
         self.evaluations = evaluations
         self.weights = {term: weight for term, weight in reduced.weights.items() if weight}
         self.objective = float(sum(weight * values[term] for term, weight in self.weights.items()))
+        self.depth = 0.0
+        self._sharp: Solution | None = None
+
+    @property
+    def sharp(self) -> "Solution":
+        return self._sharp or self
+
+    def blurred(self, depth: float) -> "Solution":
+        sharp = result = self.sharp
+        wider = {
+            term: at
+            for term, weight in self.weights.items()
+            if depth
+            and (at := sharp.evaluations[term].blurred(depth / weight))
+            is not sharp.evaluations[term]
+        }
+        if wider:
+            sums = total(self.reduced.comm, np.array([at.value() for at in wider.values()]))
+            values = {**sharp.values, **dict(zip(wider, sums.tolist(), strict=True))}
+            parts = ({**sharp.evaluations, **wider}, values)
+            result = Solution(self.reduced, self.u, self.snapshot, *parts)
+            result.depth, result._sharp = depth, sharp
+        for term, at in result.evaluations.items():
+            at.continue_from(self.evaluations[term])
+        return result
 
     def decrease_to(self, other: "Solution") -> float:
         difference = self.objective - other.objective
@@ -136,6 +166,8 @@ class Derivatives:
         self.snapshot, self._evaluations = solution.snapshot, solution.evaluations
         self.weights = solution.weights if weights is None else weights
         self._layout, self._comm = self._reduced.layout, self._reduced.comm
+        self._factored: tuple[Columns, float] | None = None
+        self._norms: Array | None = None
 
     def _zeros(self) -> Values:
         return Values(self.snapshot.workspace.variables)
@@ -161,6 +193,11 @@ class Derivatives:
 
     @cached_property
     def _first_order(self) -> tuple[PETSc.Vec, float]:
+        duals, noise = self._slopes()
+        return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
+
+    def _slopes(self) -> tuple[Values, float]:
+        """The derivatives of J by the states and controls, and its error."""
         duals = self._zeros()
         with np.errstate(all="ignore"):
             for term, weight in self.weights.items():
@@ -170,8 +207,7 @@ class Derivatives:
             error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
             for var, error in self._accuracies().items()
         )
-        noise = self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
-        return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
+        return duals, self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
 
     @property
     def gradient(self) -> PETSc.Vec:
@@ -179,7 +215,36 @@ class Derivatives:
 
     @property
     def noise(self) -> float:
-        return self._first_order[1]
+        return (self._factored or self._first_order)[1]
+
+    def gradient_towards(self, other: Solution) -> Array:
+        return self._adjoint(_duals_towards(self._solution, self.weights, other), TIGHT)
+
+    def columns(self) -> Columns:
+        if self._factored is None:
+            read = list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
+            towards = partial(_duals_towards, self._solution, self.weights)
+            size = 8 * sum(var.depth * var.global_size for var in read) / self._comm.size
+            found: Columns
+            with np.errstate(all="ignore"):
+                # Two iterates hold their columns while a step is judged.
+                if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
+                    tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
+                    duals, noise = self._slopes()
+                    parts = (read, tangents, self._weighted, duals, towards)
+                    found = OrthogonalColumns(self._comm, *parts)
+                else:
+                    product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
+                    hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
+                    pull = Derivatives(self._solution).gradient_towards
+                    found = NormalColumns(self._comm, hessian, self.gradient.array_r, pull)
+            self._factored, self._norms = (found, noise), np.linalg.norm(found.factor, axis=0)
+        return self._factored[0]
+
+    def column_norms(self) -> Array:
+        if self._norms is None:
+            self._norms = np.sqrt(np.abs([self.curvature(e) for e in self._layout.unit_vectors()]))
+        return self._norms
 
     def _weighted(self, change: Values) -> Values:
         duals = self._zeros()
@@ -247,10 +312,28 @@ class Derivatives:
         return self._layout.collect(self._weighted(change))
 
     def metric(self) -> Metric:
-        objective, gradient = self._solution.objective, self.gradient.array_r
-        return self._reduced.metrics.at(
-            self._evaluations, self.weights, objective, gradient, self.curvature
+        solution = self._solution
+        local = Linearised(
+            solution.u.array_r,
+            solution.objective,
+            self.gradient.array_r,
+            self.column_norms(),
+            self.curvature,
         )
+        return self._reduced.metrics.at(self._evaluations, self.weights, local)
+
+
+def _duals_towards(solution: Solution, weights: Mapping[Term, float], other: Solution) -> Values:
+    """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
+    change, duals = (Values(solution.snapshot.workspace.variables) for _ in range(2))
+    for variable, array in change.arrays.items():
+        array[:] = (
+            other.snapshot.values.arrays[variable] - solution.snapshot.values.arrays[variable]
+        )
+    with np.errstate(all="ignore"):
+        for term, weight in weights.items():
+            solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)
+    return duals
 
 
 def _joined(parts: Iterable[Array]) -> Array:

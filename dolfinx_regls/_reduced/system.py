@@ -72,6 +72,7 @@ class System:
         orientation.prepare(
             mesh, [f.function_space for f in holders if isinstance(f, fem.Function)]
         )
+        self.memory_budget = problem.memory_budget
         self.workspace = workspace = Workspace(mesh, variables, self.clock, problem.memory_budget)
         self.equations = _in_order(
             [

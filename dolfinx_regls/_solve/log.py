@@ -35,7 +35,8 @@ class Log:
         self, reduced: Reduced, settings: Settings, best: Iterate, progress: Progress
     ) -> None:
         system, ranks = reduced.system, reduced.comm.size
-        method = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
+        krylov = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
+        method = krylov if best.columns is None else "dense"
         self.say(
             f"regls: {reduced.layout.global_size} control dofs on {ranks} rank{'s' * (ranks > 1)}; "
             f"hessian {settings.hessian}, {method} steps, "

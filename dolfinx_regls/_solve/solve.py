@@ -1,20 +1,25 @@
 """Runs the optimiser on a `Problem`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from .. import _checks
 from .._errors import InputError, StateSolveError
+from .._forms.variables import entries
 from .._io.files import PathLike, as_path
-from .._mpi.collective import Array, warn
+from .._mpi.collective import Array, Mask, warn
 from .._optimizer.ledger import Progress
 from .._optimizer.loop import Run
 from .._optimizer.result import Reason, Record
-from .._optimizer.settings import make_settings
+from .._optimizer.settings import Settings, make_settings
 from .._petsc.matrices import vector
 from .._petsc.options import OptionValue
 from .._reduced.borrowed import Borrowed
+from .._reduced.core import Core
+from .._reduced.layout import Layout
 from .._reduced.problem import Problem, core_of
 from .checkpoint import Checkpoint
 from .interruptions import Watch
@@ -48,12 +53,12 @@ def solve(
         problem: What to minimise.
         preset: None, or "paper" for Algorithm 2 of Onwunta and Royer to the letter.
         hessian: The model's H: "gauss-newton", "zero" or "lbfgs".
-        step: "cg" or "lsqr", for the Gauss-Newton model.
+        step: "cg" or "lsqr", for the Gauss-Newton model of fields.
         theta: The θ of the inexactness condition, from 0 (exact steps) to below 1. By default it
             is chosen in each iteration; with the preset it is 0.
         eps_R: Stop at ‖R‖ ≤ eps_R ‖R_0‖ (1e-12); with the preset at ‖R‖ ≤ eps_R (1e-9).
-        eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric (1e-5, or 1e-7 for up to 30 unknowns);
-            with the preset in dofs (1e-8).
+        eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric; with the preset in dofs (1e-8). By default
+            the run ends instead when an undamped step promises less than 1e-9 of J.
         max_iterations: The most steps to try (300).
         callback: Gets each iteration's `Record`, with the best point in the controls and states.
             Returning True on any rank stops the run.
@@ -74,7 +79,6 @@ def solve(
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
     settings = make_settings(
-        core.reduced().layout.global_size,
         preset=preset,
         hessian=hessian,
         step=step,
@@ -88,20 +92,40 @@ def solve(
     interval = _checks.number("checkpoint_interval", checkpoint_interval)
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the file to resume from.")
+    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    return optimise(core, settings, Oversight(verbose, callback, path, resume, interval, limit))
+
+
+@dataclass(frozen=True)
+class Oversight:
+    """The checked arguments of `solve` that do not concern the method."""
+
+    verbose: bool = False
+    callback: Callable[[Record], object] | None = None
+    checkpoint: Path | None = None
+    resume: bool = False
+    interval: float = 0.0
+    time_limit: float | None = None
+
+
+def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
+    """`solve`, for the package's own use."""
     comm = core.comm
-    log, watch = Log(comm, verbose), Watch(comm, limit)
+    log, watch = Log(comm, oversight.verbose), Watch(comm, oversight.time_limit)
     with watch.listening(), core.borrow() as borrowed:
         reduced, workspace = borrowed.reduced, borrowed.reduced.system.workspace
         file = None
-        if checkpoint is not None:
-            method = f"{preset or 'default'} {hessian}"
-            file = Checkpoint(as_path("checkpoint", checkpoint), reduced, method)
-        start, earlier = _starting_point(borrowed, file, resume)
+        if oversight.checkpoint is not None:
+            method = f"{'paper' if settings.paper else 'default'} {settings.hessian}"
+            file = Checkpoint(oversight.checkpoint, reduced, method)
+        start, earlier = _starting_point(borrowed, file, oversight.resume)
+        callback, interval = oversight.callback, oversight.interval
         supervisor = Supervisor(core, borrowed, settings, log, watch, callback, file, interval)
+        run = Run(reduced, settings, vector(comm, start), earlier)
         idle = (reduced.sweeps.track, workspace.poll)
         reduced.sweeps.track = log.track
         try:
-            outcome = Run(reduced, settings, earlier).minimize(vector(comm, start), supervisor)
+            outcome = run.minimize(supervisor)
         except StateSolveError:
             supervisor.save()
             raise
@@ -113,9 +137,21 @@ def solve(
     readers += [settings.options] if outcome.iterations else []
     if unread := [name for options in readers for name in options.take_unread()]:
         warn(f"No solver used the PETSc options {', '.join(unread)}. Are they misspelt?")
+    if run.lost.any():
+        _warn_of_lost_parameters(reduced.layout, run.lost)
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:
         warn(f"Not converged. {outcome.reason} The controls hold the best point found.")
     return shared_by(comm, Result(**vars(outcome)))
+
+
+def _warn_of_lost_parameters(layout: Layout, lost: Mask) -> None:
+    values = np.concatenate([entries(constant.holder) for constant in layout.constants])
+    named = zip(layout.names(layout.constants), values, lost, strict=True)
+    listed = ", ".join(f"{name} = {value:.6g}" for name, value, gone in named if gone)
+    warn(
+        f"J hardly depends on {listed} there: it has run off, or the data do not see it, so that "
+        "its value means nothing. Bound it, give it a prior, or start elsewhere."
+    )
 
 
 def _starting_point(

@@ -36,7 +36,7 @@ class Supervisor:
 
     def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
         assert isinstance(best.point, Solution)
-        self.borrowed.to_leave = best.point
+        self.borrowed.to_leave = best.point.sharp
         first, self._progress = self._progress is None, progress
         if first:
             self.log.start(self.borrowed.reduced, self.settings, best, progress)

@@ -105,6 +105,7 @@ class AssembledEvaluation(Evaluation):
         self._forms, self._levels = forms, levels
         self._variables, self._comm = samples.quantity.variables, snapshot.workspace.comm
         self.expansion: Expansion | None = None
+        self._drowns = False
 
     def _offset(self, level: Level) -> tuple[Array, Sparse]:
         """x - centre and M, for a centred term."""
@@ -138,6 +139,7 @@ class AssembledEvaluation(Evaluation):
             magnitude += factor * float(offset @ (matrix.diagonal * offset))
             value += 0.5 * factor * float(offset @ matrix.apply(offset))
         sums = total(self._comm, np.array([value, magnitude]))
+        self._drowns = bool(sums[1] > _CANCELLATION**2 * sums[0])
         accurate = sums[1] <= _CANCELLATION * sums[0]
         return Expansion(value, value + magnitude / 1e2) if accurate else None
 
@@ -173,7 +175,8 @@ class AssembledEvaluation(Evaluation):
         known = self.expansion
         if known is not None and known.gradient is not None:
             return known.gradient
-        if self._forms.centred:
+        # The matrix's rounding would outweigh a weak pull on the null space of a seminorm.
+        if self._forms.centred and not self._drowns:
             offset, matrix = self._offset(level)
             gradient = {self._variables[0]: matrix.apply(offset).copy()}
         else:
@@ -185,6 +188,12 @@ class AssembledEvaluation(Evaluation):
         if known is not None:
             known.gradient = gradient
         return gradient
+
+    def add_change(self, weight: float, other: Self, change: Values, duals: Values) -> None:
+        if self.samples.quantity.affine:
+            self.add_gauss_newton(weight, change, duals)
+        else:
+            super().add_change(weight, other, change, duals)
 
     def add_gauss_newton(self, weight: float, change: Values, duals: Values) -> None:
         for level, factor in self._levels:

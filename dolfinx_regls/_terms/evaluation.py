@@ -52,6 +52,18 @@ class Evaluation:
         rows = self.times_root(self.times_root(self.samples.tangent(self.snapshot, change)))
         self.samples.adjoint(self.snapshot, weight * self.samples.measure * rows, duals)
 
+    def add_change(self, weight: float, other: Self, change: Values, duals: Values) -> None:
+        """`add_gauss_newton` with the actual change of r up to `other`, which `change` leads to."""
+        rows = self.times_root(self.times_root(other.r - self.r))
+        self.samples.adjoint(self.snapshot, weight * self.samples.measure * rows, duals)
+
+    def blurred(self, depth: float) -> Self:
+        """With a kink rounded off so far that the term falls by up to `depth`, if that is more."""
+        return self
+
+    def continue_from(self, twin: Self) -> None:
+        """Take over what the model has learnt from the same point under another `blurred`."""
+
     def extrapolate_from(self, near: Self) -> None:
         """Take over what is known at `near`, where that is cheap and as accurate."""
 
@@ -68,6 +80,17 @@ class LossEvaluation(Evaluation):
         self._group = samples.quantity.components if samples.data is None else 1
         self._root: Array | None = None
         self.memory: Array | None = None
+
+    def blurred(self, depth: float) -> Self:
+        loss, comm = self._loss, self.snapshot.workspace.comm
+        if loss.width is None or loss.with_width is None:
+            return self
+        extent = comm.allreduce(float(self.samples.measure.sum())) * self.r.shape[1] / self._group
+        if not depth > loss.width * extent > 0:
+            return self
+        wider = type(self)(self.samples, self.snapshot, loss.with_width(depth / extent))
+        wider.r = self.r
+        return wider
 
     def _grouped(self, rows: Array) -> Array:
         return rows.reshape(-1, self._group)
@@ -100,6 +123,10 @@ class LossEvaluation(Evaluation):
     def learn_from_step(self, before: Self, *, uphill: bool) -> None:
         old, new = self._grouped(before.r), self._grouped(self.r)
         (before if uphill else self).remember(self._loss.next_memory(old, before.memory, new))
+
+    def continue_from(self, twin: Self) -> None:
+        if twin is not self:
+            self.remember(twin.memory)
 
     def remember(self, memory: Array | None) -> None:
         """Set what the loss's model knows of earlier steps."""

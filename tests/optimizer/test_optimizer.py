@@ -3,83 +3,18 @@
 The problems and minima are those of "Testing Unconstrained Optimization Software", ACM TOMS 7.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 import pytest
 import scipy.optimize
+from algebraic import SELF, Algebraic, Point, minimize
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy import arange, array, cos, exp, sin, sqrt
 
-from dolfinx_regls import Reason, StateSolveError
-from dolfinx_regls._optimizer.loop import Run
-from dolfinx_regls._optimizer.metric import ColumnScaling, DiagonalMetric
-from dolfinx_regls._optimizer.settings import make_settings
-from dolfinx_regls._petsc.events import Tally
-from dolfinx_regls._petsc.matrices import shell, vector
+from dolfinx_regls import Reason
+from dolfinx_regls._petsc.matrices import vector
 
 pytestmark = pytest.mark.driver
-SELF = MPI.COMM_SELF
-
-
-class Algebraic:
-    """A residual function, with its Jacobian by complex steps."""
-
-    comm, affine = SELF, False
-
-    def __init__(self, function, limits=None):
-        self.function, self.limits = function, limits
-        self.tally, self.scaling = Tally(), ColumnScaling()
-
-    def bounds(self):
-        return self.limits and tuple(vector(SELF, limit) for limit in self.limits)
-
-    def evaluate(self, u, near):
-        self.tally.state_solves += 1
-        return Point(self, u)
-
-
-class Point:
-    def __init__(self, problem, u):
-        self.problem, self.u = problem, u
-        with np.errstate(all="ignore"):
-            self.r = problem.function(u.array_r)
-            self.objective = float(self.r @ self.r / 2)
-        if not np.isfinite(self.objective):
-            raise StateSolveError("overflow")
-
-    def decrease_to(self, other):
-        return float((self.r - other.r) @ (self.r + other.r) / 2)
-
-    def linearize(self):
-        x = self.u.array_r
-        self.G = array(
-            [self.problem.function(x + 1e-40j * e).imag / 1e-40 for e in np.eye(len(x))]
-        ).T
-        self.gradient = vector(SELF, self.G.T @ self.r)
-        self.noise = 1e-15 * (np.abs(self.r) @ np.abs(self.G) @ np.abs(x) + self.objective)
-        return self
-
-    def gauss_newton(self, _):
-        return shell(SELF, self.G.shape[1:] * 2, lambda s: self.G.T @ (self.G @ s))
-
-    def jacobian(self, _):
-        return shell(SELF, self.G.shape, lambda s: self.G @ s, lambda r: self.G.T @ r)
-
-    def residual(self):
-        return vector(SELF, self.r)
-
-    def metric(self):
-        squares = (self.G**2).sum(axis=0)
-        return DiagonalMetric(SELF, *self.problem.scaling.update(squares, self.objective))
-
-
-def minimize(function, start, limits=None, **settings):
-    seen = []
-    run = Run(Algebraic(function, limits), make_settings(len(start), **settings))
-    outcome = run.minimize(vector(SELF, array(start, float)), lambda best, _: seen.append(best.u))
-    return outcome, seen
 
 
 def helical_valley(x):
@@ -213,7 +148,7 @@ def test_exponential_from_far_away(start):
 def test_paper_preset_follows_algorithm_2():
     function, start, _ = PROBLEMS["Rosenbrock"]
     outcome, _ = minimize(function, start, preset="paper")
-    point = Point(Algebraic(function), vector(SELF, array(start))).linearize()
+    point = Algebraic(function, 2).evaluate(vector(SELF, array(start)), None).linearize()
     gamma = max(1, point.gradient.norm(), 2.2)
     assert not all(record.accepted for record in outcome.history)
     for record in outcome.history[:25]:

@@ -21,6 +21,9 @@ class Acceleration:
         self._past: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
         self._latest: Iterate | None = None
 
+    def forget(self) -> None:
+        self._past.clear()
+
     def improve(
         self, at: Iterate, step: Array, predicted: float, damping: float
     ) -> tuple[Array, float] | None:
@@ -35,7 +38,7 @@ class Acceleration:
             and anywhere(at.comm, (at.held != latest.held).any())
         ):
             self._past.clear()
-        if at is latest or predicted > 0.01 * at.objective or damping > 0.1 * predicted:
+        if predicted > 0.01 * at.objective or damping > 0.1 * predicted:
             self._past.clear()
             return None
         past = list(self._past)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 
 from ..._errors import InputError, StateSolveError
 from ..._mpi.collective import Array, Mask, dot, total
-from ..._petsc.callbacks import own_errors
+from ..._petsc.callbacks import called_by_petsc, own_errors
 from ..._petsc.linear_solver import TIGHT
 from ..._petsc.matrices import Product, as_product, precondition, shell, vector
 from ..._petsc.options import Options
@@ -24,6 +25,11 @@ Tolerance = Callable[[float], float]
 
 _Reason = PETSc.KSP.ConvergedReason
 _ORTHOGONALISED_BYTES = 2**29
+
+
+class Course(Protocol):
+    def __call__(self, direction: Array, image: Array, length: float, /) -> bool:
+        """Told that CG adds length · direction, whose whole image is given; True ends the run."""
 
 
 class _Reorthogonalised:
@@ -61,41 +67,54 @@ def conjugate_gradients(
     tolerance: Tolerance,
     options: Options,
     recycler: Recycler | None = None,
+    course: Course | None = None,
 ) -> Array:
     """Solve (H + γB)s = -slope in the entries that are not held."""
     comm = model.comm
     gained, curvature, last_norm, unit = 0.0, math.inf, 0.0, 1.0
+    latest = (slope, slope)
 
     def product(direction: Array) -> Array:
-        nonlocal curvature
+        nonlocal curvature, latest
         hessian, metric = model.hessian(direction, unit * last_norm), model.metric(direction)
         along, length = total(comm, np.array([direction @ hessian, direction @ metric]))
         if length > 0:
             model.largest_curvature = max(model.largest_curvature, along / length)
         curvature = along + model.gamma * length
-        image = without(hessian + model.gamma * metric, held)
+        image = hessian + model.gamma * metric
+        latest = (direction.copy(), image) if course else latest
         if recycler is not None:
             recycler.note(direction, image)
-        return image
+        return without(image, held)
 
     def test(_: PETSc.KSP, iteration: int, norm: float) -> int:
         nonlocal gained, last_norm, unit
         if iteration == 0 and recycler is not None and norm > 0:
-            unit = model.at.gradient_norm / norm  # from the preconditioner's norm to that of B⁻¹
+            unit = first_norm / norm  # from the preconditioner's norm to that of B⁻¹
+        done = False
         if iteration > 0 and curvature > 0:
             gained += 0.5 * (last_norm**2 / math.sqrt(curvature)) ** 2
+            done = course is not None and course(*latest, last_norm**2 / curvature)
         last_norm = norm
-        done = unit * norm <= tolerance(gained)
+        done = done or (iteration > 0 and recycled and norm**2 <= 2 * model.accuracy.negligible)
+        done = done or unit * norm <= tolerance(gained)
         return int(_Reason.CONVERGED_ATOL if done else _Reason.ITERATING)
 
     operator = shell(comm, (slope.size, slope.size), product)
-    inverse = model.at.inverse if held is None else as_product(model.at.metric.inverse(held))
-    if recycler is not None:
-        inverse = recycler.preconditioner(inverse, model.metric, model.at.metric.floor, model.gamma)
+    inverse, first_norm = model.at.inverse, model.at.gradient_norm
+    if held is not None:
+        inverse = as_product(model.at.metric.inverse(held))
+    if slope is not model.at.gradient:
+        first_norm = math.sqrt(max(dot(comm, slope, inverse(slope)), 0.0))
+    better = recycler and recycler.preconditioner(model, inverse, held)
+    inverse, recycled = better or inverse, better is not None
     with _solver("cg", operator, operator, _Reorthogonalised(model, inverse), options) as ksp:
         if _own_tolerances(options):
-            ksp.setConvergenceTest(test)
-        return _solve(ksp, model, -without(slope, held))
+            ksp.setConvergenceTest(called_by_petsc(test))
+        step = _solve(ksp, model, -without(slope, held))
+    if recycler is not None:
+        recycler.close_run(model, held)
+    return step
 
 
 def lsqr(

@@ -24,7 +24,13 @@ class LimitedMemoryBFGS:
         if dot(before.comm, step, change) > 1e-8 * abs(slope):
             self._pairs.append((step, change))
 
-    def product(self, at: Iterate) -> Product:
+    def stand_in(self, at: Iterate, kind: str) -> Product | None:
+        """What takes the place of GᵀG for this choice of `hessian`, if anything."""
+        if kind == "gauss-newton":
+            return None
+        return self._product(at) if kind == "lbfgs" else np.zeros_like
+
+    def _product(self, at: Iterate) -> Product:
         """x ↦ Hx, with H = δB + Σ yyᵀ/(yᵀs) - bbᵀ/(bᵀs) and b = Hs before each update."""
         comm, metric = at.comm, as_product(at.metric.matrix())
         scale = at.metric.floor

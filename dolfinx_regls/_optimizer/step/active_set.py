@@ -1,4 +1,4 @@
-"""Minimises the model within bounds."""
+"""Minimises the model within bounds to a given θ, as the paper's analysis needs."""
 
 import math
 from collections.abc import Callable
@@ -16,7 +16,7 @@ FaceSolver = Callable[[Array, Array, Mask, Tolerance], Array]
 _ROUNDS = 25
 
 
-def bounded_step(
+def exact_bounded_step(
     model: Model, solve: FaceSolver, lower: Array, upper: Array
 ) -> tuple[Array, float]:
     """A step between `lower` and `upper`, and the decrease of the model.

@@ -1,0 +1,1 @@
+"""Steps for a few parameters, whose Jacobian is formed once an iterate."""

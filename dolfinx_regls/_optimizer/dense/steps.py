@@ -1,0 +1,153 @@
+"""Levenberg-Marquardt steps of a bounded relative length, by orthogonal factors."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..._errors import StateSolveError
+from ..._mpi.collective import Array, Mask
+from ..._petsc.matrices import like
+from ..iterate import Iterate, Step, Trial
+from ..parameters import Parameters
+from ..protocol import LeastSquares, Point
+from ..radius import next_radius
+from ..settings import GOOD, LEAST_GAMMA
+from .model import SmallModel
+from .secant import Secant
+
+_FIRST_RADIUS = 0.25
+_SENSITIVE = 30.0
+"""A change of one parameter that moves R by this many times ‖R‖ has at least the length 1."""
+_LEAP = 1e3
+_SETTLED = 3e-8
+"""The relative change at which a parameter has its digits."""
+
+
+class DenseSteps:
+    """A `Stepper` whose lengths are those of the parameters' relative changes.
+
+    Scaling by the columns alone would leave a parameter undamped just where it hardly matters.
+    """
+
+    def __init__(self, problem: LeastSquares, start: Iterate, parameters: Parameters) -> None:
+        self._problem, self._parameters = problem, parameters
+        self.gamma = LEAST_GAMMA
+        self.restart(start)
+
+    def restart(self, at: Iterate) -> None:
+        self._radius = math.inf if self._problem.affine else _FIRST_RADIUS
+        self._secant = Secant(self._parameters.count)
+        self._retrying = False
+        self._suspects = np.zeros(self._parameters.count, dtype=bool)
+
+    def _model(self, at: Iterate, held: Mask | bool = False) -> SmallModel:
+        assert at.columns is not None
+        far = np.full(at.u.size, np.inf)
+        limits = (self._parameters.gather(bound - at.u) for bound in at.bounds or (-far, far))
+        lower, upper = (np.where(held, 0.0, limit) for limit in limits)
+        return SmallModel.truncated(at.columns.factor, at.columns.projection, lower, upper)
+
+    def _scales_at(self, at: Iterate) -> Array:
+        sizes, shares = self._parameters.sizes(at.u), at.derivatives.column_norms()
+        shares = shares / at.residual_norm
+        relative = np.maximum(1 / np.where(sizes, sizes, 1.0), shares / _SENSITIVE)
+        # One that has only ever been zero may go far enough to remove the residual.
+        return np.where(sizes, relative, np.where(shares, shares * _FIRST_RADIUS / 2, 1.0))
+
+    def propose(self, at: Iterate) -> Step:
+        model, scales = self._model(at, self._suspects), self._scales_at(at)
+        if self._suspects.any() and model.decrease(model.step()) <= 1e-3 * at.objective:
+            model = self._model(at)
+        if self._secant.helps:
+            model = model.with_curvature(self._secant.matrix) or model
+        measurable = min(1e3 * at.derivatives.noise, model.decrease(model.step()) / 2)
+        while True:
+            gamma = model.gamma_for(scales, self._radius)
+            damping = math.sqrt(gamma) * scales if gamma else None
+            s = model.step(damping)
+            # Only a rejection is a reason to take a step whose gain would drown in rounding.
+            if self._retrying or not gamma or model.decrease(s) >= measurable:
+                break
+            self._radius *= 10
+        self._latest = model, damping, scales, s
+        self.gamma = max(gamma / (_SENSITIVE * at.residual_norm) ** 2, LEAST_GAMMA)
+        length = float(np.linalg.norm(scales * s))
+        return Step(self._parameters.spread(s), self.gamma, model.decrease(s), length)
+
+    def correct(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:
+        """Geodesic acceleration: the trial shows how R bends along s, and the step can follow."""
+        assert at.columns is not None
+        if rho >= GOOD or step.predicted <= 1e3 * at.derivatives.noise or self._secant.helps:
+            return None
+        model, damping, scales, first = self._latest
+        linear = at.columns.factor @ self._parameters.gather(step.s)
+        bend = at.columns.projected_change(reached) - linear
+        if not np.abs(bend).max() <= 1e6 * at.residual_norm:
+            return None
+        s = model.step(damping, model.left @ bend)
+        if not 0 < np.linalg.norm(scales * (s - first)) <= step.length / 2:
+            return None
+        return replace(step, s=self._parameters.spread(s))
+
+    def learn(self, before: Iterate, step: Step, trial: Trial) -> None:
+        self._retrying, s = not trial.accepted, self._parameters.gather(step.s)
+        # Leaving zero by a huge step, a parameter may have followed a column of mere rounding.
+        leaps = np.abs(s) * ((self._parameters.sizes(before.u) == 0) & ~self._suspects)
+        if self._retrying and leaps.max() > _LEAP:
+            self._suspects[leaps.argmax()] = True
+            return
+        self._suspects &= self._retrying
+        self._radius = next_radius(self._radius, step.length, trial)
+        if self.gamma == LEAST_GAMMA and not self._problem.affine:
+            self._radius = min(self._radius, max(2 * step.length, _FIRST_RADIUS))
+        if trial.rho is None or self._problem.affine:
+            return
+        self._secant.judge(s, self._model(before).decrease(s), trial.rho * step.predicted)
+        if (after := trial.accepted) is None:
+            return
+        # While J falls fast, the residual is far from the one whose curvature matters.
+        self._secant.helps &= after.objective > 0.8 * before.objective
+        assert before.columns is not None
+        change = self._parameters.gather(after.gradient - before.gradient)
+        explained = before.columns.projected_change(after.point) @ before.columns.factor
+        self._secant.update(s, change, change - explained)
+
+    def has_arrived(self, at: Iterate, goal: float) -> bool:
+        """Correlated parameters can lack digits at a J that has them all, so they must rest too."""
+        model = self._model(at)
+        promise = model.decrease(s := model.step())
+        resting = (np.abs(s) <= _SETTLED * np.abs(self._parameters.gather(at.u))).all()
+        return promise <= goal and bool(resting or promise <= 1e-16 * at.objective)
+
+    def is_minimum(self, at: Iterate, goal: float) -> bool:
+        """Where G is singular at a minimum, only the whole Hessian can show that it is one."""
+        model = self._model(at)
+        if model.decrease(model.step()) <= goal:
+            return True
+        if at.held is not None:
+            model = self._model(at, self._parameters.gather(at.held) > 0)
+        try:
+            whole = model.with_curvature(self._missing_curvature(at, model))
+        except StateSolveError:
+            return False
+        return whole is not None and whole.decrease(whole.step()) <= goal
+
+    def _missing_curvature(self, at: Iterate, model: SmallModel) -> Array:
+        """Σ R_i ∇²R_i by differences of G, at one new Jacobian for each parameter."""
+        assert at.columns is not None
+        parameters, columns = self._parameters, at.columns
+        rows = np.zeros((parameters.count, parameters.count))
+        for index, length in enumerate(1e-6 / self._scales_at(at)):
+            lower, upper = model.lower[index], model.upper[index]
+            if not (move := min(length, upper) if upper >= -lower else max(-length, lower)):
+                continue
+            u = at.moved(parameters.spread(move * np.eye(parameters.count)[index]))
+            point = self._problem.evaluate(like(at.point.u, u), at.point)
+            there = point.linearize().columns()
+            frozen = (columns.projection + columns.projected_change(point)) @ columns.factor
+            rows[index] = (there.projection @ there.factor - frozen) / move
+        return (rows + rows.T) / 2
+
+    def blind_directions(self, at: Iterate) -> list[Array]:
+        return list(self._model(at).blind)

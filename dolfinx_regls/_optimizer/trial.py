@@ -1,0 +1,76 @@
+"""Tries a step: solves the constraint there, and judges the point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import StateSolveError
+from .._petsc.matrices import like
+from . import continuation
+from .iterate import Iterate, Step, Trial
+from .parameters import Parameters
+from .protocol import LeastSquares, Point
+from .settings import ETA
+from .stepper import Stepper
+
+TOO_BLUNT = "epsilon is lowered"
+_CORRECTIONS = 3
+_COLLAPSE = 1e-3
+
+
+@dataclass
+class Judge:
+    """Accepts a point if ρ ≥ η, unless that would do harm which ρ does not show."""
+
+    problem: LeastSquares
+    parameters: Parameters
+    steps: Stepper
+    linearize: Callable[[Point], Iterate]
+    _refusals_left: int = 6  # the minimum may lie where a parameter has no effect
+
+    def __call__(self, current: Iterate, step: Step) -> tuple[Step, Trial]:
+        """The step in its final form, and what came of it."""
+        try:
+            step, point, rho = self._best_variant(current, step)
+            if continuation.misleads(current.point, point):
+                return step, Trial(rho, None, TOO_BLUNT)
+            if rho < ETA:
+                return step, Trial(rho, None)
+            after = self.linearize(continuation.after_step(current.point, point))
+        except StateSolveError as failure:
+            return step, Trial(None, None, str(failure))
+        if self._loses_a_parameter(current, after):
+            return step, Trial(rho, None, "a parameter would lose its effect")
+        return step, Trial(rho, after)
+
+    def _best_variant(self, current: Iterate, step: Step) -> tuple[Step, Point, float]:
+        point, rho = self._visit(current, step)
+        for _ in range(_CORRECTIONS if step.length else 0):
+            try:
+                if (variant := self.steps.correct(current, step, point, rho)) is None:
+                    break
+                other, better = self._visit(current, variant)
+            except StateSolveError:
+                break
+            if better <= rho:
+                break
+            step, point, rho = variant, other, better
+        return step, point, rho
+
+    def _visit(self, current: Iterate, step: Step) -> tuple[Point, float]:
+        u = like(current.point.u, current.moved(step.s))
+        point = self.problem.evaluate(u, current.point)
+        return point, max(current.point.decrease_to(point) / step.predicted, -1e300)
+
+    def _loses_a_parameter(self, before: Iterate, after: Iterate) -> bool:
+        """Later steps could hardly undo that. A bound may well switch a parameter off."""
+        parameters = self.parameters
+        if not (parameters.count and after.residual_norm and self._refusals_left):
+            return False
+        held = [0 if at.held is None else parameters.gather(at.held) for at in (before, after)]
+        old, new = (at.derivatives.column_norms() / at.residual_norm for at in (before, after))
+        collapsed = (new < _COLLAPSE * old) & ~parameters.faint(before.u, old, 1.0)
+        refused = bool(collapsed.any() and not np.greater(held[1], held[0]).any())
+        self._refusals_left -= refused
+        return refused

@@ -1,0 +1,145 @@
+"""Makes the metric at each iterate, and finds a scale for what has no regulariser."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._forms.variables import Variable
+from .._mpi.collective import Array, anywhere, dot, largest
+from .._petsc.matrices import as_product
+from .._terms.evaluation import Evaluation
+from .._terms.term import Term
+from .._workspace.blocks import mass_diagonal
+from .layout import Layout
+from .metric import ControlMetric, regularising_parts
+from .regulariser import Regulariser
+from .system import System
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """What the scales are made of: u, J, g, the parameters' columns of G, and d ↦ ‖Gd‖²."""
+
+    u: Array
+    objective: float
+    gradient: Array
+    column_norms: Array
+    curvature: Callable[[Array], float]
+
+
+class _Group:
+    """Entries of u without a regulariser that share one scale, found along a fixed direction.
+
+    Steps are damped by the largest scale so far, as in Moré's rule. Gradients are measured by a
+    fading memory, or a poor start would weaken eps_g for good. It fades at least as fast as J,
+    since far from its minimum an exponential model's derivatives shrink with its residual.
+    """
+
+    def __init__(self) -> None:
+        self._direction: Array | None = None
+        self._largest = self._recent = self._objective = 0.0
+
+    def scales(self, layout: Layout, mass: Array, at: Linearised) -> Array:
+        """The factors of diag(mass) for damping and for measuring, as a column."""
+        comm, direction = layout.variables[0].comm, self._direction
+        if direction is None:
+            direction = np.divide(at.gradient, mass, np.zeros_like(mass), where=mass > 0)
+            if (size := largest(comm, direction)) > 0:
+                direction = self._direction = direction / size
+            else:
+                direction = np.sign(mass)
+        square = at.curvature(direction) / dot(comm, direction, mass * direction)
+        fading = at.objective / self._objective if 0 < 4 * at.objective < self._objective else 0.25
+        self._objective, self._recent = at.objective, max(square, fading * self._recent)
+        # Beyond this ratio even the smallest γ would hold the steps back.
+        self._largest = max(square, min(self._largest, 1e10 * self._recent))
+        # Without curvature there is no gradient either, so that any positive entry does.
+        return np.array([[self._largest], [self._recent]]) if self._recent > 0 else np.ones((2, 1))
+
+
+class MetricFactory:
+    """Makes B at each iterate, and keeps what stays the same."""
+
+    def __init__(self, system: System, layout: Layout, kind: str) -> None:
+        self._system, self._layout, self._kind, self._comm = system, layout, kind, system.comm
+        self._regularisers: dict[Variable, Regulariser] = {}
+        self._masses: dict[Variable, Array] = {}
+        self.forget_scales()
+
+    def forget_scales(self) -> None:
+        self._groups: dict[tuple[Variable, int], _Group] = {}
+        self._first_values: Array | None = None
+        self._probe: Array | None = None
+
+    def at(
+        self, evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], at: Linearised
+    ) -> ControlMetric:
+        layout, clock = self._layout, self._system.clock
+        entries, regularisers = np.zeros((2, layout.size)), {}
+        entries[:, layout.parameters] = self._parameter_entries(at)
+        scaled = bool(layout.constants)
+        for variable in (var for var in layout.variables if var not in layout.constants):
+            factors = clock.steps if clock and variable.timed else np.ones(1)
+            bare = np.ones(variable.size, dtype=bool)
+            if self._kind == "auto" and (
+                parts := regularising_parts(evaluations, weights, variable)
+            ):
+                if variable not in self._regularisers:
+                    self._regularisers[variable] = Regulariser(variable)
+                regulariser = self._regularisers[variable]
+                regulariser.update(list(parts.values()), layout.pins[variable].dofs)
+                regularisers[variable], bare = (regulariser, factors), ~regulariser.covered
+            for index in range(1 if variable.is_field else variable.global_size):
+                chosen = bare if variable.is_field else np.arange(variable.size) == index
+                marks = np.zeros(layout.size)
+                layout.part(marks, variable)[:] = np.outer(factors, chosen)
+                moving = anywhere(self._comm, (marks * at.gradient).any())
+                if variable.is_field and not moving and (variable, index) not in self._groups:
+                    entries += marks > 0  # they stay put whatever their entry is
+                    continue
+                if variable.is_field:
+                    layout.part(marks, variable)[:] *= self._mass(variable)
+                group = self._groups.setdefault((variable, index), _Group())
+                entries += marks * group.scales(layout, marks, at)
+                scaled = True
+        rescaling: Array | float = 1.0
+        if scaled and regularisers:
+            fields = ControlMetric(layout, np.zeros_like(entries), regularisers, 1.0)
+            rescaling = np.where(entries[0] > 0, 1 / self._data_over_prior(fields, at), 1.0)
+        floor = 0.0 if scaled else 1.0
+        return ControlMetric(
+            layout, rescaling * entries, regularisers, floor, rescaling, at.curvature
+        )
+
+    def _parameter_entries(self, at: Linearised) -> Array:
+        """Their squared columns. One that hardly matters is damped by its size instead."""
+        values = np.abs(at.u[self._layout.parameters])
+        if self._first_values is None:
+            self._first_values = values
+        sizes, squares = np.maximum(values, self._first_values), at.column_norms[: len(values)] ** 2
+        squares = np.where(squares > 0, squares, 1.0)
+        by_size = np.divide(2 * at.objective, sizes**2, np.zeros_like(sizes), where=sizes**2 > 0)
+        return np.array([np.clip(by_size, squares, 1e10 * squares), squares])
+
+    def _data_over_prior(self, fields: ControlMetric, at: Linearised) -> float:
+        """How many times the curvature of the regularised fields exceeds their B.
+
+        One γ damps all controls, so the others must fall short of their curvature as far.
+        """
+        if self._probe is None:
+            direction = as_product(fields.inverse(None))(at.gradient)
+            if not (size := largest(self._comm, direction)):
+                return 1.0
+            self._probe = direction / size
+        length = dot(self._comm, self._probe, as_product(fields.matrix())(self._probe))
+        return max(at.curvature(self._probe) / length, 1.0)
+
+    def _mass(self, variable: Variable) -> Array:
+        if variable not in self._masses:
+            self._masses[variable] = mass_diagonal(variable)
+        return self._masses[variable]
+
+    def destroy(self) -> None:
+        for regulariser in self._regularisers.values():
+            regulariser.destroy()

@@ -1,0 +1,102 @@
+"""Residual functions of a few numbers, as problems for the optimiser alone."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_regls import StateSolveError
+from dolfinx_regls._optimizer.loop import Run
+from dolfinx_regls._optimizer.metric import DiagonalMetric
+from dolfinx_regls._optimizer.settings import make_settings
+from dolfinx_regls._petsc.events import Tally
+from dolfinx_regls._petsc.matrices import shell, vector
+
+SELF = MPI.COMM_SELF
+KRYLOV = {"petsc_options": {"ksp_max_it": 1000}}
+"""An option for the step solver turns the dense steps off."""
+
+
+class Algebraic:
+    """A residual function, with its Jacobian by complex steps."""
+
+    comm, affine = SELF, False
+
+    def __init__(self, function, count, limits=None):
+        self.function, self.limits = function, limits
+        self.tally, self.parameters = Tally(), np.arange(count)
+
+    def bounds(self):
+        return self.limits and tuple(vector(SELF, limit) for limit in self.limits)
+
+    def evaluate(self, u, near):
+        self.tally.state_solves += 1
+        return Point(self, u)
+
+
+class Point:
+    """Its own linearisation and columns too."""
+
+    depth = 0.0
+
+    def __init__(self, problem, u):
+        self.problem, self.u = problem, u
+        with np.errstate(all="ignore"):
+            self.r = problem.function(u.array_r)
+            self.objective = float(self.r @ self.r / 2)
+        if not np.isfinite(self.objective):
+            raise StateSolveError("overflow")
+
+    @property
+    def sharp(self):
+        return self
+
+    def blurred(self, _):
+        return self
+
+    def decrease_to(self, other):
+        return float((self.r - other.r) @ (self.r + other.r) / 2)
+
+    def linearize(self):
+        x, function = self.u.array_r, self.problem.function
+        with np.errstate(all="ignore"):
+            self.G = np.array([function(x + 1e-40j * e).imag / 1e-40 for e in np.eye(len(x))]).T
+            if not np.isfinite(self.G**2).all():
+                raise StateSolveError("overflow")
+        self.problem.tally.jacobian_products += len(x)
+        self.gradient = vector(SELF, self.G.T @ self.r)
+        self.noise = 1e-15 * (np.abs(self.r) @ np.abs(self.G) @ np.abs(x) + self.objective)
+        self.Q, self.factor = np.linalg.qr(self.G)
+        self.projection = self.Q.T @ self.r
+        return self
+
+    def columns(self):
+        return self
+
+    def projected_change(self, other):
+        return self.Q.T @ (other.r - self.r)
+
+    def gradient_towards(self, other):
+        return self.G.T @ (other.r - self.r)
+
+    def column_norms(self):
+        return np.linalg.norm(self.G, axis=0)
+
+    def gauss_newton(self, _):
+        return shell(SELF, self.G.shape[1:] * 2, lambda s: self.G.T @ (self.G @ s))
+
+    def jacobian(self, _):
+        return shell(SELF, self.G.shape, lambda s: self.G @ s, lambda r: self.G.T @ r)
+
+    def residual(self):
+        return vector(SELF, self.r)
+
+    def metric(self):
+        squares = self.column_norms() ** 2
+        return DiagonalMetric(SELF, np.where(squares > 1e-290, squares, 1.0))
+
+
+def minimize(function, start, limits=None, **settings):
+    """The outcome, and the best point after each iteration."""
+    seen, problem = [], Algebraic(function, len(start), limits)
+    run = Run(problem, make_settings(**settings), vector(SELF, np.array(start, float)))
+    return run.minimize(lambda best, _: seen.append(best.u)), seen

@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import scipy.optimize
 from dolfinx import fem, mesh
 
 import dolfinx_regls as regls
@@ -141,3 +142,19 @@ def log_of(problem, capfd, **settings):
     own = capfd.readouterr().out
     assert comm.rank == 0 or own == ""
     return result, comm.bcast(own)
+
+
+def by_l_bfgs_b(problem, lower, upper, evaluations):
+    """The least J that SciPy finds in so many evaluations. For one Function on one rank."""
+    u, values = problem.controls[0].u.x.array, []
+    unit = problem.objective()
+
+    def evaluate(x):
+        u[:] = x
+        values.append(problem.objective())
+        return values[-1] / unit, problem.gradient().array / unit
+
+    options = {"ftol": 0, "gtol": 0, "maxcor": 20, "maxfun": evaluations}
+    bounds = scipy.optimize.Bounds(lower, upper)
+    scipy.optimize.minimize(evaluate, u.copy(), jac=True, bounds=bounds, options=options)
+    return min(values[:evaluations])

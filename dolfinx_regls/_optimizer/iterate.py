@@ -1,14 +1,16 @@
 """An accepted point with what the stopping test and the next step need of it."""
 
+import copy
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from .._errors import StateSolveError
 from .._mpi.collective import Array, Mask, anywhere, total
 from .._petsc.matrices import as_product
-from .metric import DiagonalMetric
+from .metric import DiagonalMetric, parameter_entries
 from .parameters import Parameters
 from .protocol import Columns, LeastSquares, Metric, Point
 
@@ -47,16 +49,25 @@ class Iterate:
             raise StateSolveError("The gradient holds NaN or infinity: J has no derivative here.")
         self.metric: Metric
         if dense is not None:
-            squares = self.derivatives.column_norms() ** 2
-            self.metric = DiagonalMetric(
-                self.comm, dense.spread(np.where(squares > 1e-290, squares, 1.0))
-            )
+            norms, sizes = self.derivatives.column_norms(), dense.sizes(self.u)
+            entries = parameter_entries(norms, sizes, self.objective)
+            self.metric = DiagonalMetric(self.comm, *map(dense.spread, entries))
         elif euclidean:
-            self.metric = DiagonalMetric(self.comm, np.ones(self.u.size))
+            self.metric = DiagonalMetric(self.comm, *np.ones((2, self.u.size)))
         else:
             self.metric = self.derivatives.metric()
         bounds = problem.bounds()
-        self.bounds = None if bounds is None else (bounds[0].array_r, bounds[1].array_r)
+        self.restrict(None if bounds is None else (bounds[0].array_r, bounds[1].array_r))
+
+    def holding(self, entries: Mask) -> Self:
+        """This iterate of the problem in which those entries are fixed."""
+        lower, upper = self.bounds or (-np.inf, np.inf)
+        other = copy.copy(self)
+        other.restrict((np.where(entries, self.u, lower), np.where(entries, self.u, upper)))
+        return other
+
+    def restrict(self, bounds: tuple[Array, Array] | None) -> None:
+        self.bounds = bounds
         self.held = None if self.bounds is None else self._binding(*self.bounds)
         self.inverse = as_product(self.metric.inverse(self.held))
         image = self.inverse(self.gradient)

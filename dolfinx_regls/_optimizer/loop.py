@@ -32,6 +32,7 @@ class Run:
     """One minimisation from `start`, perhaps continuing an earlier one.
 
     Attributes:
+        dense: Whether the Jacobian is formed, so that no Krylov method runs.
         lost: After the run, the parameters that no longer affect R.
     """
 
@@ -47,7 +48,7 @@ class Run:
         entries = problem.parameters[:0] if settings.paper else problem.parameters
         self._parameters = Parameters(problem.comm, entries, start.array_r)
         few = start.getSize() == self._parameters.count <= _MOST_PARAMETERS
-        self._dense = few and not settings.asks_for_krylov()
+        self.dense = few and settings.hessian == "gauss-newton"
         self.lost: Mask = np.zeros(self._parameters.count, dtype=bool)
 
     def minimize(self, observe: Observer) -> Outcome:
@@ -84,11 +85,11 @@ class Run:
     def _stepper(self, first: Iterate, gamma: float | None, *, kinked: bool) -> Stepper:
         if self._settings.paper:
             return PaperSteps(self._settings, first, gamma)
-        if self._dense:
+        if self.dense:
             return DenseSteps(self._problem, first, self._parameters)
         shape = "affine" if self._problem.affine else "kinked" if kinked else "smooth"
         return AdaptiveSteps(self._settings, first, self._parameters, gamma, shape)
 
     def _linearize(self, point: Point) -> Iterate:
-        dense = self._parameters if self._dense else None
+        dense = self._parameters if self.dense else None
         return Iterate(self._problem, point, euclidean=self._settings.paper, dense=dense)

@@ -1,4 +1,4 @@
-"""A diagonal metric: the paper's identity, or the squared columns of a dense Jacobian."""
+"""Diagonal metrics: the paper's identity, and the scaling of parameters by Jacobian columns."""
 
 from mpi4py import MPI
 
@@ -9,13 +9,23 @@ from .._mpi.collective import Array, Mask
 from .._petsc.matrices import shell, vector
 
 
+def parameter_entries(norms: Array, sizes: Array, objective: float) -> Array:
+    """Rows for B and for its inverse: the squared columns of G.
+
+    A parameter that hardly matters would then go undamped, so B goes by its size instead.
+    """
+    squares = np.where(norms**2 > 1e-290, norms**2, 1.0)
+    by_size = np.divide(2 * objective, sizes**2, np.zeros_like(sizes), where=sizes > 1e-140)
+    return np.array([np.clip(by_size, squares, 1e10 * squares), squares])
+
+
 class DiagonalMetric:
-    """B = diag(entries)."""
+    """B = diag(entries), whose inverse is taken as that of diag(measuring)."""
 
     floor, rescaling = 0.0, 1.0
 
-    def __init__(self, comm: MPI.Comm, entries: Array) -> None:
-        self._comm, self._entries = comm, entries
+    def __init__(self, comm: MPI.Comm, entries: Array, measuring: Array) -> None:
+        self._comm, self._entries, self._measuring = comm, entries, measuring
 
     def least_curvature(self) -> float:
         return 1.0
@@ -30,7 +40,7 @@ class DiagonalMetric:
         return vector(self._comm, self._entries)
 
     def inverse(self, held: Mask | None) -> PETSc.Mat:
-        return self._scaling((1.0 if held is None else ~held) / self._entries)
+        return self._scaling((1.0 if held is None else ~held) / self._measuring)
 
     def root(self) -> PETSc.Mat:
         return self._scaling(np.sqrt(self._entries))

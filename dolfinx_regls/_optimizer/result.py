@@ -15,8 +15,8 @@ class Reason(Enum):
     )
     ROUNDING_LEVEL = "What is left to gain is at the level of rounding and of the solvers' error."
     NO_PROGRESS = (
-        "Steps shrank to rounding level although the model promises more; the problem may not be "
-        "smooth, or its state not solvable, near this point. Run taylor_test."
+        "Steps shrank to rounding level although the model promises more; a parameter may have run "
+        "off, or the problem not be smooth or solvable near this point. Run taylor_test."
     )
     ITERATION_LIMIT = "The iteration limit was reached; raise max_iterations or solve again."
     CALLBACK = "The callback asked to stop."

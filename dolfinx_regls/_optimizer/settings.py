@@ -41,10 +41,6 @@ class Settings:
     options: Options
     promise: float = PROMISE
 
-    def asks_for_krylov(self) -> bool:
-        """Whether the user has set something that a dense step would ignore."""
-        return self.theta is not None or self.hessian != "gauss-newton" or bool(self.options.values)
-
 
 def make_settings(
     *,

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._mpi.collective import Mask, anywhere, largest
 from .continuation import is_blurred
-from .escape import way_out
+from .escape import look_around
 from .iterate import Iterate, Step, Trial
 from .ledger import Progress
 from .parameters import Parameters
@@ -17,6 +17,7 @@ from .stepper import Stepper
 from .trial import TOO_BLUNT
 
 _AT_REST = 1e-9
+_ESCAPE = "left a plateau"
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -54,7 +55,7 @@ class StoppingTests:
     ) -> None:
         self._problem, self._settings, self._start = problem, settings, start.point.u
         self._steps, self._parameters = steps, parameters
-        self._at_rest = self._stalled = False
+        self._at_rest = self._stalled = self._running_off = self._beaten = False
         self._searched = self._restarted = math.inf  # the J at which that was last done
         self.lost: Mask = np.zeros(parameters.count, dtype=bool)
 
@@ -117,10 +118,10 @@ class StoppingTests:
             return True
         # From a start that is poor enough, any point would pass the relative test.
         comm, parameters = current.comm, self._parameters
-        vanished = largest(comm, current.u) <= _AT_REST * largest(comm, self._start.array_r)
+        vanished = largest(comm, current.u) <= 1e-6 * largest(comm, self._start.array_r)
         if vanished and size <= settings.eps_R**2 * limit:
             return True  # the answer is zero, which has no digits to settle
-        if parameters.count:
+        if parameters.count and not vanished:
             effects = current.derivatives.column_norms() * np.abs(parameters.gather(current.u))
             if size > 1e-14 * effects.max() > 0:
                 return False
@@ -129,7 +130,12 @@ class StoppingTests:
     def _comes_to_rest(self, before: Iterate, step: Step, after: Iterate) -> bool:
         """Whether the way left to a zero residual, judged by the last step, is next to nothing."""
         way = largest(after.comm, step.s) * after.residual_norm
-        return way <= _AT_REST * largest(after.comm, after.u) * before.residual_norm
+        extent = largest(after.comm, after.u)
+        if (
+            after is not before and after.residual_norm > 0.9 * before.residual_norm
+        ):  # going on would not help
+            extent = max(extent, largest(after.comm, self._start.array_r))
+        return way <= _AT_REST * extent * before.residual_norm
 
     def has_arrived(self, current: Iterate) -> bool:
         if self._settings.eps_g is not None:
@@ -148,16 +154,22 @@ class StoppingTests:
     def _look_around(self, current: Iterate, objection: Reason | None) -> Step | Reason | None:
         """Before the end, try J itself where the derivatives say nothing."""
         self._find_lost(current)
-        if not self._parameters.count or self._searched == current.objective:
+        if not self._parameters.count:
             return None
+        if self._searched == current.objective:  # then the lower point, if any, has no derivative
+            return Reason.NO_PROGRESS if self._beaten else None
         self._searched = current.objective
         directions = [*np.eye(len(self.lost))[self.lost], *self._steps.blind_directions(current)]
-        least = max(1e-9 * current.objective, 1e3 * current.derivatives.noise)
-        found = way_out(self._problem, current, self._parameters, directions, least)
-        if found is None:
+        found = look_around(self._problem, current, self._parameters, directions)
+        self._beaten = found.step is not None
+        if found.step is None:
+            moving = current.derivatives.column_norms()[self.lost] > 0
+            self._running_off = bool(
+                (moving & np.array(found.open_ended[: len(moving)], dtype=bool)).any()
+            )
             return None
         self._steps.restart(current)
-        return objection or Step(found[0], self._steps.gamma, found[1], 0.0, note="left a plateau")
+        return objection or Step(found.step, self._steps.gamma, found.decrease, 0.0, 0, _ESCAPE)
 
     def _after_stall(self, current: Iterate, objection: Reason | None) -> Step | Reason:
         """A stall is convergence if no undamped step promises more.
@@ -167,7 +179,14 @@ class StoppingTests:
         settings, noise = self._settings, 1e3 * current.derivatives.noise
         share = (settings.eps_g or 0.0) ** 2 if settings.paper else settings.promise
         negligible = max(share * current.objective, noise)
+        # Towards infinity there is no minimum, and as a rule no accurate state either.
+        if self._running_off and self.lost.any() and current.objective > noise:
+            return Reason.NO_PROGRESS
         if self._steps.is_minimum(current, negligible):
+            return Reason.ROUNDING_LEVEL
+        # The model of a lost parameter promises much, but the search along it has found nothing.
+        lost = self._parameters.spread(1.0 * self.lost) > 0
+        if self.lost.any() and self._steps.is_minimum(current.holding(lost), negligible):
             return Reason.ROUNDING_LEVEL
         if settings.paper or objection or current.objective >= self._restarted - negligible:
             return Reason.NO_PROGRESS

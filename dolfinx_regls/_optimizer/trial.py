@@ -40,7 +40,7 @@ class Judge:
             after = self.linearize(continuation.after_step(current.point, point))
         except StateSolveError as failure:
             return step, Trial(None, None, str(failure))
-        if self._loses_a_parameter(current, after):
+        if step.length and self._loses_a_parameter(current, after):
             return step, Trial(rho, None, "a parameter would lose its effect")
         return step, Trial(rho, after)
 

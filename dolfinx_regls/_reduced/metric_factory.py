@@ -7,6 +7,7 @@ import numpy as np
 
 from .._forms.variables import Variable
 from .._mpi.collective import Array, anywhere, dot, largest
+from .._optimizer.metric import parameter_entries
 from .._petsc.matrices import as_product
 from .._terms.evaluation import Evaluation
 from .._terms.term import Term
@@ -113,14 +114,11 @@ class MetricFactory:
         )
 
     def _parameter_entries(self, at: Linearised) -> Array:
-        """Their squared columns. One that hardly matters is damped by its size instead."""
         values = np.abs(at.u[self._layout.parameters])
         if self._first_values is None:
             self._first_values = values
-        sizes, squares = np.maximum(values, self._first_values), at.column_norms[: len(values)] ** 2
-        squares = np.where(squares > 0, squares, 1.0)
-        by_size = np.divide(2 * at.objective, sizes**2, np.zeros_like(sizes), where=sizes**2 > 0)
-        return np.array([np.clip(by_size, squares, 1e10 * squares), squares])
+        sizes = np.maximum(values, self._first_values)
+        return parameter_entries(at.column_norms[: len(values)], sizes, at.objective)
 
     def _data_over_prior(self, fields: ControlMetric, at: Linearised) -> float:
         """How many times the curvature of the regularised fields exceeds their B.

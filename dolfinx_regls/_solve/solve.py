@@ -134,7 +134,7 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
         supervisor.save()
     log.say(summary(outcome))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
-    readers += [settings.options] if outcome.iterations else []
+    readers += [settings.options] if outcome.iterations and not run.dense else []
     if unread := [name for options in readers for name in options.take_unread()]:
         warn(f"No solver used the PETSc options {', '.join(unread)}. Are they misspelt?")
     if run.lost.any():

@@ -1,9 +1,10 @@
 """The choice of the weight."""
 
+import numpy as np
 import pytest
 from problems import noisy_inversion, poisson
 from support import integral, solve
-from ufl import dx, grad
+from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Problem, Residual, choose_weight
@@ -61,3 +62,21 @@ def test_l_curve_of_a_well_posed_problem_has_no_corner():
         choose_weight(
             Problem(p.state, p.u, [p.sensors, prior]), prior, method="lcurve", verbose=False
         )
+
+
+@pytest.mark.parametrize(("loss", "metric"), [(regls.SmoothL1(0.1), "auto"), (None, "l2")])
+@pytest.mark.driver
+@pytest.mark.slow
+def test_rough_solves_do_not_spoil_the_bracket(loss, metric):
+    p = poisson(12)
+    state = regls.State((0.1 * inner(grad(p.y), grad(p.v)) + (p.y - p.u) * p.v) * dx, p.y)
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        points = random.random((40, 2))
+        values = np.cos(np.pi * points[:, 0]) + 0.02 * random.standard_normal(40)
+        sensors = regls.PointResidual(p.y, points, values, sigma=0.02)
+        penalty, p.u.x.array[:] = Residual(grad(p.u), loss=loss), 0.0
+        with Problem(state, p.u, [sensors, penalty], metric=metric) as problem:
+            choose_weight(problem, penalty, verbose=False)
+            solve(problem, eps_g=1e-8)
+        assert 2 * Problem(state, p.u, sensors).objective() == pytest.approx(40, rel=0.02)

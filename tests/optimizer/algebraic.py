@@ -6,14 +6,12 @@ import numpy as np
 
 from dolfinx_regls import StateSolveError
 from dolfinx_regls._optimizer.loop import Run
-from dolfinx_regls._optimizer.metric import DiagonalMetric
+from dolfinx_regls._optimizer.metric import DiagonalMetric, parameter_entries
 from dolfinx_regls._optimizer.settings import make_settings
 from dolfinx_regls._petsc.events import Tally
 from dolfinx_regls._petsc.matrices import shell, vector
 
 SELF = MPI.COMM_SELF
-KRYLOV = {"petsc_options": {"ksp_max_it": 1000}}
-"""An option for the step solver turns the dense steps off."""
 
 
 class Algebraic:
@@ -21,9 +19,9 @@ class Algebraic:
 
     comm, affine = SELF, False
 
-    def __init__(self, function, count, limits=None):
-        self.function, self.limits = function, limits
-        self.tally, self.parameters = Tally(), np.arange(count)
+    def __init__(self, function, start, limits=None):
+        self.function, self.start, self.limits = function, start, limits
+        self.tally, self.parameters = Tally(), np.arange(len(start))
 
     def bounds(self):
         return self.limits and tuple(vector(SELF, limit) for limit in self.limits)
@@ -91,12 +89,16 @@ class Point:
         return vector(SELF, self.r)
 
     def metric(self):
-        squares = self.column_norms() ** 2
-        return DiagonalMetric(SELF, np.where(squares > 1e-290, squares, 1.0))
+        sizes = np.maximum(np.abs(self.u.array_r), np.abs(self.problem.start))
+        return DiagonalMetric(SELF, *parameter_entries(self.column_norms(), sizes, self.objective))
 
 
-def minimize(function, start, limits=None, **settings):
-    """The outcome, and the best point after each iteration."""
-    seen, problem = [], Algebraic(function, len(start), limits)
+def minimize(function, start, limits=None, *, dense=True, **settings):
+    """The outcome, and the best point after each iteration.
+
+    Without `dense`, the steps are those that parameters get beside a field.
+    """
+    seen, problem = [], Algebraic(function, start, limits)
     run = Run(problem, make_settings(**settings), vector(SELF, np.array(start, float)))
+    run.dense &= dense
     return run.minimize(lambda best, _: seen.append(best.u)), seen

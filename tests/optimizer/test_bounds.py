@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import scipy.optimize
+import ufl
 from dolfinx import fem
 from problems import UNEVEN, Dense, decay, poisson, semilinear
-from support import by_position, comm, field, solve
+from support import by_l_bfgs_b, by_position, comm, field, solve
 from ufl import dx, grad
 
 import dolfinx_regls as regls
@@ -108,3 +109,37 @@ def test_bad_bounds():
     }.items():
         with pytest.raises(InputError, match=cause):
             Control(p.u, lower=0, upper=upper)
+
+
+@pytest.mark.parametrize("n", [32, pytest.param(64, marks=pytest.mark.driver)])
+@pytest.mark.slow
+def test_a_small_weight_takes_no_more_solves_than_l_bfgs_b(n):
+    def target(x):
+        return np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1]) * np.exp(2 * x[0]) / 6
+
+    def problem_on(ranks):
+        p = poisson(n, target, ranks=ranks)
+        p.u.x.array[:], p.residuals[1].weight = 0.0, 1e-8
+        return Problem(p.state, Control(p.u, lower=-30, upper=30), p.residuals)
+
+    result = solve(problem_on(comm))
+    assert result.converged
+    evaluations = result.counts.linear_solves // 2
+    if comm.size == 1:
+        assert by_l_bfgs_b(problem_on(comm), -30, 30, evaluations) > result.objective * (1 + 1e-6)
+    # From `theta=0` and `eps_g=1e-9`, whose steps need no sketch of the Hessian.
+    least = {32: 2.61030707076e-3, 64: 2.61119496680e-3}[n]
+    assert result.objective == pytest.approx(least, rel=1e-9)
+    assert evaluations < 200
+
+
+@pytest.mark.parametrize(("element", "unit"), [(("DG", 0), 1e8), (("Lagrange", 1), 1e-8)])
+def test_rough_steps_end_where_exact_ones_do(element, unit):
+    p = poisson(8, lambda x: 0.1 * np.sin(7 * x[0]))
+    u = fem.Function(fem.functionspace(p.mesh, element))
+    state = regls.State(ufl.replace(p.F, {p.u: u / unit}), p.y, [p.bc])
+    residuals = [p.residuals[0], Residual(u / unit, weight=1e-6)]
+    problem = Problem(state, Control(u, lower=-5 * unit, upper=9 * unit), residuals)
+    rough = solve(problem)
+    u.x.array[:] = 0.0
+    assert rough.objective == pytest.approx(solve(problem, theta=0).objective, rel=1e-9)

@@ -1,12 +1,15 @@
 """The tests that end a run."""
 
+import numpy as np
 import pytest
-from problems import poisson, semilinear
-from support import solve
+import ufl
+from dolfinx import fem
+from problems import noisy_inversion, poisson, semilinear
+from support import solve, wavy
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
-from dolfinx_regls import Problem, Reason, State
+from dolfinx_regls import Problem, Reason, Residual, State
 
 
 def test_zero_gradient_at_the_start():
@@ -38,3 +41,57 @@ def test_convergence_outranks_the_callback_which_outranks_the_iteration_limit():
     both = {"callback": lambda _: True, "max_iterations": 1}
     assert solve(poisson().problem, **both).reason is Reason.SMALL_GRADIENT
     assert solve(semilinear().problem, **both).reason is Reason.CALLBACK
+
+
+@pytest.mark.parametrize("kind", ["gradient", "total variation", "jump", "one component"])
+def test_a_seminorm_does_not_hide_its_null_space(kind):
+    """The data are micrometres, and a uniform load of 3 fits them with no penalty."""
+    p = poisson(5)
+    element = {"jump": ("DG", 0), "one component": ("Lagrange", 1, (2,))}.get(kind, ("Lagrange", 1))
+    u = wavy(fem.functionspace(p.mesh, element), 1.0)
+    load, extra = (u[1], [Residual(u[0] - 3)]) if u.ufl_shape else (u, [])
+    loss = regls.SmoothL1(0.1) if kind == "total variation" else None
+    penalty = Residual(ufl.jump(u), ufl.dS) if kind == "jump" else Residual(grad(u), loss=loss)
+    state = State((1e5 * (inner(grad(p.y), grad(p.v)) + p.y * p.v) - load * p.v) * dx, p.y)
+    # No control can fit both, so that J does not vanish.
+    misfits = [Residual(p.y - 2.9e-5), Residual(p.y - 3.1e-5)]
+    result = solve(Problem(state, u, [*misfits, penalty, *extra]))
+    assert result.converged
+    assert result.objective / 1e-12 == pytest.approx(1, rel=1e-7)
+    np.testing.assert_allclose(u.x.array, 3, rtol=1e-4)
+
+
+def test_a_field_far_below_its_start_gets_its_digits():
+    p = poisson(4)
+    state = State((p.y - 1e15 * p.u) * p.v * dx, p.y)
+    assert solve(Problem(state, p.u, Residual(p.y - 0.3))).converged
+    np.testing.assert_allclose(p.u.x.array, 3e-16, rtol=1e-8)
+
+
+@pytest.mark.parametrize("eps_g", [1e-1, 1e-3, 1e-7])
+def test_a_given_eps_g_ends_the_run_at_the_first_gradient_below_it(eps_g):
+    result = solve(semilinear().problem, eps_g=eps_g)
+    *before, last = (record.scaled_gradient for record in result.history)
+    assert result.reason is Reason.SMALL_GRADIENT
+    assert last <= eps_g < min([result.initial_scaled_gradient, *before])
+
+
+@pytest.mark.parametrize(
+    ("degree", "unit", "metric"), [(1, 1.0, "auto"), (2, 1e-7, "auto"), (1, 1e6, "l2")]
+)
+@pytest.mark.slow
+def test_the_default_stop_leaves_nothing_and_comes_soon(degree, unit, metric):
+    """The reference has a given θ, which turns off every estimate from earlier steps."""
+    p = noisy_inversion(16, nonlinear=True, sigma=3e-3)
+    u = fem.Function(fem.functionspace(p.mesh, ("Lagrange", degree)))
+    state = State(ufl.replace(p.state.F, {p.u: u / unit}), p.y, p.state.bcs)
+    problem = Problem(state, u, [p.sensors, Residual(grad(u) / unit, weight=30)], metric=metric)
+    result = solve(problem)
+    assert result.reason is Reason.SMALL_GRADIENT
+    assert result.history[-1].accepted
+    settled = next(r for r in result.history if r.objective <= result.objective * (1 + 1e-6))
+    assert result.counts.linear_solves <= 1.3 * settled.counts.linear_solves
+    reference = solve(
+        problem, theta=0, eps_g=0, max_iterations=8, callback=lambda r: r.iteration > 6
+    )
+    assert result.objective == pytest.approx(reference.objective, rel=1e-8)

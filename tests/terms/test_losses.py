@@ -151,3 +151,23 @@ def test_bad_input():
     for cause, call in cases.items():
         with pytest.raises(InputError, match=cause):
             call()
+
+
+@pytest.mark.parametrize(("element", "unit"), [(("Lagrange", 1), 1.0), (("DG", 0), 1e-6)])
+@pytest.mark.slow
+def test_continuation_ends_at_the_stated_epsilon(element, unit, monkeypatch):
+    p = poisson(12, lambda x: np.sin(6 * x[0]) * np.sin(6 * x[1]) * np.exp(2 * x[0]) / 6)
+    u = fem.Function(fem.functionspace(p.mesh, element))
+    state = regls.State(ufl.replace(p.F, {p.u: u / unit}), p.y, [p.bc])
+    sparse = Residual(u, weight=1e-3 / unit, loss=SmoothL1(1e-4 * unit))
+    problem = Problem(state, u, [p.residuals[0], Residual(u / unit, weight=1e-5), sparse])
+    seen = []
+    result = solve(problem, callback=lambda record: seen.append(problem.objective()))
+    assert result.converged
+    assert result.iterations <= 45
+    assert [record.objective for record in result.history] == pytest.approx(seen, rel=1e-10)
+    assert (np.diff(seen) <= 1e-13 * result.objective).all()
+    assert solve(problem).iterations <= 10
+    monkeypatch.setattr("dolfinx_regls._optimizer.continuation._DEEPEST", 0.0)
+    u.x.array[:] = 0.0
+    assert result.objective == pytest.approx(solve(problem, eps_g=1e-7).objective, rel=1e-7)

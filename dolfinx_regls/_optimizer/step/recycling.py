@@ -121,8 +121,8 @@ class Recycler:
         self._update(model)
         layers = []
         for batch in self._batches:
-            was = batch.held
-            if held is None or was is None or not anywhere(self._comm, (held & ~was).any()):
+            was_free = True if batch.held is None else ~batch.held
+            if held is None or not anywhere(self._comm, (held & was_free).any()):
                 basis = conjugate_basis(total(self._comm, batch.directions @ batch.images.T))
                 layers.append((batch, basis @ basis.T))
         return layers

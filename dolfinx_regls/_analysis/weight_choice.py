@@ -237,10 +237,13 @@ def _discrepancy(path: _Path, target: float) -> PathPoint:
             slope = math.log(point.misfit / previous.misfit) / math.log(factor / previous.factor)
             spent = _share(point) <= min(_share(previous), 1e-3) and slope < 0.01
             fading = fading + 1 if spent and math.isinf(above - below) else 0
-        if fading == 2:
+        # A path that began on a plateau may just as well lie at the other end.
+        lost = fading > 0 and max(map(_share, path.points)) <= 1e-3
+        if fading >= (8 if lost else 2):
             raise ReglsError(_unreachable(point, target))
         stride = -gap / min(max(slope, 1e-3), 1.0)
-        position += min(max(stride, -_LONGEST_STRIDE), _LONGEST_STRIDE)
+        longest = _LONGEST_STRIDE * (2 if lost else 1)
+        position += min(max(stride, -longest), longest)
         previous, factor = (
             point,
             math.exp(position if below < position < above else (below + above) / 2),

@@ -1,16 +1,18 @@
 """Rounds off the kinks of J at first, and sharpens them as the run closes in.
 
 Newton's method needs ever more iterations as a kink gets sharper, but few from the minimum of a
-slightly blunter one.
+slightly blunter one. At a sharp kink its model also holds for so short a way that it promises next
+to nothing. So every run follows the path, however good its start.
 """
 
 from .protocol import Point
 
 _DEEPEST = 0.1
 """Rounding off never takes more than this share of J."""
-_SOLVED = 0.02
+_SOLVED = 2e-3
 """A stage ends with a step that gains less than this share of what the rounding takes."""
 _FALL = 3.0
+_SHALLOWEST = 1e-10
 
 
 def is_blurred(point: Point) -> bool:
@@ -27,16 +29,13 @@ def after_step(before: Point, after: Point) -> Point:
         return after
     solved = before.decrease_to(after) < _SOLVED * after.depth
     depth = after.depth / _FALL if solved else after.depth
-    return after.blurred(min(depth, _DEEPEST * after.sharp.objective))
+    return _at_depth(after, min(depth, _DEEPEST * after.sharp.objective))
 
 
 def sharpened(point: Point) -> Point:
     """For a point that its stage cannot improve."""
-    return point.blurred(point.depth / _FALL**2)
+    return _at_depth(point, point.depth / _FALL**2)
 
 
-def misleads(before: Point, after: Point) -> bool:
-    """Whether a step raises the true J although it lowers the blurred one."""
-    if not is_blurred(before):
-        return False
-    return before.sharp.decrease_to(after.sharp) < 0 < before.decrease_to(after)
+def _at_depth(point: Point, depth: float) -> Point:
+    return point.blurred(depth if depth > _SHALLOWEST * point.objective else 0.0)

@@ -5,12 +5,11 @@ A parameter that has run off sits on a plateau, and two equal terms of a model o
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array
+from .._mpi.collective import Array, Mask
 from .._petsc.matrices import like
 from .iterate import Iterate
 from .parameters import Parameters
@@ -20,47 +19,66 @@ _BISECTIONS = 10
 _CLEARLY = 1e-3
 
 
-@dataclass(frozen=True)
-class Search:
-    """What was found.
+class Lookout:
+    """Knows the parameters that have lost their effect, and tries J itself along them.
 
     Attributes:
-        step: One that lowers J, or None.
-        decrease: By how much.
-        open_ended: For each direction, whether J is neither flat nor clearly rising on both sides.
+        lost: Which they are.
+        beaten: Whether the last search found a lower point.
+        running_off: Whether J only levels off along one of them, and so has no minimum there.
     """
 
-    step: Array | None
-    decrease: float
-    open_ended: list[bool]
+    def __init__(self, problem: LeastSquares, parameters: Parameters) -> None:
+        self._problem, self._parameters = problem, parameters
+        self.lost: Mask = np.zeros(parameters.count, dtype=bool)
+        self.beaten = self.running_off = False
+        self._searched = math.inf
 
+    def find_lost(self, at: Iterate, *, stalled: bool) -> None:
+        parameters = self._parameters
+        if parameters.count:
+            norms = at.derivatives.column_norms()
+            self.lost = parameters.faint(at.u, norms, at.residual_norm)
+            self.lost &= parameters.faded(norms) | stalled
+            if at.held is not None:
+                self.lost &= parameters.gather(at.held) == 0
 
-def look_around(
-    problem: LeastSquares, at: Iterate, parameters: Parameters, directions: Sequence[Array]
-) -> Search:
-    """Go as far as the parameters are large, both ways along each direction.
+    def search(self, at: Iterate, blind: Sequence[Array]) -> tuple[Array, float] | None:
+        """A step along a lost parameter or a `blind` direction that lowers J, with its decrease.
 
-    If J is higher there, bisection closes in on the end of the flat part, where a dip would be.
-    """
-    least = max(1e-9 * at.objective, 1e3 * at.derivatives.noise)
-    sizes, open_ended = parameters.sizes(at.u), []
-    sizes[sizes == 0] = 1.0
-    for direction in directions:
-        rises = []
-        for sign in (-1, 1):
-            whole = parameters.spread(sign * direction / np.abs(direction / sizes).max())
-            flat, higher, share = 0.0, 1.0, 1.0
-            for _ in range(_BISECTIONS):
-                if (decrease := _decrease(problem, at, share * whole)) > least:
-                    return Search(share * whole, decrease, [])
-                rises += [-decrease] if share == 1 else []
-                flat, higher = (share, higher) if decrease >= -least else (flat, share)
-                if flat == 1:
-                    break
-                share = (flat + higher) / 2
-        enclosed = all(rise > _CLEARLY * at.objective for rise in rises)
-        open_ended.append(not enclosed and not all(rise <= least for rise in rises))
-    return Search(None, 0.0, open_ended)
+        Each point is searched from once.
+        """
+        if not self._parameters.count or self._searched == at.objective:
+            return None
+        self._searched, self.beaten, self.running_off = at.objective, False, False
+        least = max(1e-9 * at.objective, 1e3 * at.derivatives.noise)
+        sizes, norms = self._parameters.sizes(at.u), at.derivatives.column_norms()
+        sizes[sizes == 0] = 1.0
+        for index, direction in enumerate([*np.eye(len(sizes))[self.lost], *blind]):
+            whole = self._parameters.spread(direction / np.abs(direction / sizes).max())
+            rises = []
+            for end in (-whole, whole):
+                rises.append(-_decrease(self._problem, at, end))
+                if found := self._dip(at, end, -rises[-1], least):
+                    self.beaten = True
+                    return found
+            enclosed = all(rise > _CLEARLY * at.objective for rise in rises)
+            if index < self.lost.sum() and norms @ direction > 0 and not enclosed:
+                self.running_off |= not all(rise <= least for rise in rises)
+        return None
+
+    def _dip(
+        self, at: Iterate, end: Array, decrease: float, least: float
+    ) -> tuple[Array, float] | None:
+        """If J is higher at `end`, close in on the edge of the flat part, where a dip would be."""
+        flat, higher, share = 0.0, 1.0, 1.0
+        for _ in range(_BISECTIONS):
+            if decrease > least or (share == 1 and decrease >= -least):
+                break
+            flat, higher = (share, higher) if decrease >= -least else (flat, share)
+            share = (flat + higher) / 2
+            decrease = _decrease(self._problem, at, share * end)
+        return (share * end, decrease) if decrease > least else None
 
 
 def _decrease(problem: LeastSquares, at: Iterate, step: Array) -> float:

@@ -56,6 +56,7 @@ class Iterate:
             self.metric = DiagonalMetric(self.comm, *np.ones((2, self.u.size)))
         else:
             self.metric = self.derivatives.metric()
+        self._least_gain = (1e-18 if euclidean else 1e-14) * self.objective
         bounds = problem.bounds()
         self.restrict(None if bounds is None else (bounds[0].array_r, bounds[1].array_r))
 
@@ -79,7 +80,7 @@ class Iterate:
         gap = np.where(self.gradient > 0, self.u - lower, upper - self.u)
         pressed = (self.gradient != 0) & np.isfinite(gap)
         # A gap too narrow to change J counts as closed: no step across it could be accepted.
-        closed = np.where(pressed, gap, 0) * np.abs(self.gradient) <= 1e-18 * self.objective
+        closed = np.where(pressed, gap, 0) * np.abs(self.gradient) <= self._least_gain
         held: Mask = (pressed & closed) | (lower == upper)
         return held
 

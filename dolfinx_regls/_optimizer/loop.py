@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._mpi.collective import Mask
 from . import continuation
 from .dense.steps import DenseSteps
-from .iterate import Iterate
+from .iterate import Iterate, Step
 from .ledger import Ledger, Progress
 from .parameters import Parameters
 from .protocol import LeastSquares, Point
@@ -18,9 +18,10 @@ from .step.adaptive import AdaptiveSteps
 from .step.paper import PaperSteps
 from .stepper import Stepper
 from .stopping import Halt, StoppingTests
-from .trial import TOO_BLUNT, Judge
+from .trial import Judge
 
 _MOST_PARAMETERS = 200
+_IMPOSED = {Reason.ITERATION_LIMIT, Reason.CALLBACK, Reason.TIME_LIMIT, Reason.INTERRUPTED}
 
 
 class Observer(Protocol):
@@ -61,26 +62,31 @@ class Run:
         stop = StoppingTests(problem, self._settings, current, steps, parameters)
         judge = Judge(problem, parameters, steps, self._linearize)
 
-        objection = observe(current, ledger.start(current, steps.gamma))
+        # On the way from a blurred J to the true one, the latter may rise for a while.
+        best, objection = current, observe(current, ledger.start(current, steps.gamma))
         try:
-            if blurred is not current.point and not stop.has_arrived(current):
+            if blurred is not current.point and not stop.meets_eps_g(current):
                 steps.restart(current := self._linearize(blurred))
-            while not isinstance(
-                step := stop.next_step(current, ledger.progress, objection), Reason
-            ):
-                if step is None:
+            while True:
+                verdict = stop.next_step(current, ledger.progress, objection)
+                if isinstance(verdict, Step):
+                    step, trial = judge(current, verdict)
+                    stop.note_trial(current, step, trial)
+                    if step.length:
+                        steps.learn(current, step, trial)
+                    after = trial.accepted or current
+                    best, current = _better(best, current, after), after
+                    objection = observe(best, ledger.add(best, step, trial, steps.gamma))
+                elif verdict is None:
                     current = self._linearize(continuation.sharpened(current.point))
-                    continue
-                step, trial = judge(current, step)
-                stop.note_trial(current, step, trial)
-                if step.length and trial.failure != TOO_BLUNT:
-                    steps.learn(current, step, trial)
-                current = trial.accepted or current
-                objection = observe(current, ledger.add(current, step, trial, steps.gamma))
+                elif current.point.sharp is best.point.sharp or verdict in _IMPOSED:
+                    break
+                else:
+                    steps.restart(current := self._linearize(best.point.sharp))
         except Halt as halt:
-            step = halt.reason
-        self.lost = stop.lost
-        return ledger.outcome(current, step)
+            verdict = halt.reason
+        self.lost = stop.lookout.lost
+        return ledger.outcome(current if current.point.sharp is best.point.sharp else best, verdict)
 
     def _stepper(self, first: Iterate, gamma: float | None, *, kinked: bool) -> Stepper:
         if self._settings.paper:
@@ -93,3 +99,10 @@ class Run:
     def _linearize(self, point: Point) -> Iterate:
         dense = self._parameters if self.dense else None
         return Iterate(self._problem, point, euclidean=self._settings.paper, dense=dense)
+
+
+def _better(best: Iterate, before: Iterate, after: Iterate) -> Iterate:
+    """The best point by the true J, once the run has gone from `before` to `after`."""
+    if before.point is best.point.sharp:
+        return after
+    return after if after.point.sharp.objective <= best.point.sharp.objective else best

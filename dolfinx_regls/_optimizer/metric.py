@@ -30,6 +30,9 @@ class DiagonalMetric:
     def least_curvature(self) -> float:
         return 1.0
 
+    def vouches(self) -> bool:
+        return False
+
     def _scaling(self, factors: Array) -> PETSc.Mat:
         return shell(self._comm, (factors.size, factors.size), lambda x: factors * x)
 

@@ -27,7 +27,7 @@ class Parameters:
             return own
         return np.concatenate(self._comm.allgather(own))
 
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Array | Mask) -> Array:
         """This rank's part of a vector that is zero in all other entries."""
         local = np.zeros(self._local_size)
         local[self._entries] = values[self._first : self._first + len(self._entries)]

@@ -24,6 +24,9 @@ class Metric(Protocol):
     def least_curvature(self) -> float:
         """sᵀGᵀGs/sᵀBs where B may overstate it most, and at most 1. It may cost solves."""
 
+    def vouches(self) -> bool:
+        """Whether no direction has much less than `least_curvature`."""
+
     def matrix(self) -> PETSc.Mat:
         """B."""
 

@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
-from .._mpi.collective import Mask, anywhere, largest
+from .._mpi.collective import anywhere
 from .continuation import is_blurred
-from .escape import look_around
+from .escape import Lookout
+from .exact_fit import ExactFit
 from .iterate import Iterate, Step, Trial
 from .ledger import Progress
 from .parameters import Parameters
@@ -14,10 +13,7 @@ from .protocol import LeastSquares
 from .result import Reason
 from .settings import Settings
 from .stepper import Stepper
-from .trial import TOO_BLUNT
 
-_AT_REST = 1e-9
-_ESCAPE = "left a plateau"
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -30,19 +26,13 @@ class Halt(Exception):
         self.reason = reason
 
 
-def goal(settings: Settings, at: Iterate) -> float:
-    """The decrease that an undamped step may still promise at the end."""
-    noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
-    return max(settings.promise * at.objective, noise)
-
-
 class StoppingTests:
     """Decides, alike on all ranks, whether a run goes on.
 
     A run has stalled if the decrease that a step promises is too small to be measured.
 
     Attributes:
-        lost: The parameters that had no effect left when the run ended.
+        lookout: Knows which parameters had no effect left when the run ended.
     """
 
     def __init__(
@@ -53,11 +43,11 @@ class StoppingTests:
         steps: Stepper,
         parameters: Parameters,
     ) -> None:
-        self._problem, self._settings, self._start = problem, settings, start.point.u
-        self._steps, self._parameters = steps, parameters
-        self._at_rest = self._stalled = self._running_off = self._beaten = False
-        self._searched = self._restarted = math.inf  # the J at which that was last done
-        self.lost: Mask = np.zeros(parameters.count, dtype=bool)
+        self._settings, self._steps, self._parameters = settings, steps, parameters
+        self._exact_fit = ExactFit(settings, start, parameters)
+        self.lookout = Lookout(problem, parameters)
+        self._stalled = False
+        self._restarted = math.inf  # the J at which that was last done
 
     def next_step(
         self, current: Iterate, progress: Progress, objection: Reason | None
@@ -66,130 +56,80 @@ class StoppingTests:
 
         An `objection` yields to convergence or a stall.
         """
+        stalled, self._stalled = self._stalled, False
         if self._parameters.count:
             self._parameters.note(current.derivatives.column_norms())
-        self.lost[:] = False
+        self.lookout.lost[:] = False
         if len(progress.history) >= self._settings.max_iterations:
             objection = objection or Reason.ITERATION_LIMIT
         if is_blurred(current.point):
-            return objection or self._blurred_step(current)
-        if not self._stalled:
-            if self._small_residual(current, progress):
+            return objection or (None if stalled else self._step(current, self._goal(current)))
+        if not stalled:
+            if self._exact_fit.holds(current, progress.initial_objective):
                 return Reason.SMALL_RESIDUAL
-            if not anywhere(current.comm, current.gradient.any()) and not progress.history:
+            if not progress.history and not anywhere(current.comm, current.gradient.any()):
                 return Reason.ZERO_GRADIENT
-            if self.has_arrived(current):
-                return self._look_around(current, objection) or Reason.SMALL_GRADIENT
-            if objection:
-                self._find_lost(current)
-                return objection
-            if step := self._measurable_step(current):
-                return step
-            self._stalled = True
-        verdict = self._look_around(current, objection) or self._after_stall(current, objection)
-        exact = current.residual_norm <= self._residual_limit(progress)
+            self.lookout.find_lost(current, stalled=False)
+            if self._has_arrived(current):
+                return self._way_out(current, objection) or Reason.SMALL_GRADIENT
+            if verdict := objection or self._step(current, 1e-17 * current.objective):
+                return verdict
+        self.lookout.find_lost(current, stalled=True)
+        verdict = self._way_out(current, objection) or self._after_stall(current, objection)
+        exact = current.residual_norm <= self._exact_fit.limit(progress.initial_objective)
         exact &= current.objective <= 1e3 * current.derivatives.noise
         return Reason.SMALL_RESIDUAL if verdict is Reason.ROUNDING_LEVEL and exact else verdict
 
-    def _measurable_step(self, current: Iterate) -> Step | None:
-        step = self._steps.propose(current)
-        return step if step.predicted > 1e-17 * current.objective else None
-
-    def _blurred_step(self, current: Iterate) -> Step | None:
-        stalled, self._stalled = self._stalled, False
-        step = None if stalled else self._steps.propose(current)
-        return step if step and step.predicted > goal(self._settings, current) else None
-
     def note_trial(self, before: Iterate, step: Step, trial: Trial) -> None:
         """Take in what the next `next_step` needs to know of this step."""
-        self._at_rest = self._comes_to_rest(before, step, trial.accepted or before)
-        futile = step.predicted <= before.derivatives.noise or trial.failure == TOO_BLUNT
-        self._stalled = futile and not trial.accepted
+        self._exact_fit.note(before, step, trial.accepted or before)
+        self._stalled = not trial.accepted and step.predicted <= before.derivatives.noise
 
-    def _residual_limit(self, progress: Progress) -> float:
-        unit = 1.0 if self._settings.paper else math.sqrt(2 * progress.initial_objective)
-        return self._settings.eps_R * unit
+    def meets_eps_g(self, at: Iterate) -> bool:
+        return self._settings.eps_g is not None and at.scaled_gradient <= self._settings.eps_g
 
-    def _small_residual(self, current: Iterate, progress: Progress) -> bool:
-        settings, size = self._settings, current.residual_norm
-        if size > (limit := self._residual_limit(progress)):
-            return False
-        if not settings.settle or size == 0:
-            return True
-        # From a start that is poor enough, any point would pass the relative test.
-        comm, parameters = current.comm, self._parameters
-        vanished = largest(comm, current.u) <= 1e-6 * largest(comm, self._start.array_r)
-        if vanished and size <= settings.eps_R**2 * limit:
-            return True  # the answer is zero, which has no digits to settle
-        if parameters.count and not vanished:
-            effects = current.derivatives.column_norms() * np.abs(parameters.gather(current.u))
-            if size > 1e-14 * effects.max() > 0:
-                return False
-        return self._at_rest
+    def _goal(self, at: Iterate) -> float:
+        """The decrease that an undamped step may still promise at the end."""
+        noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
+        return max(self._settings.promise * at.objective, noise)
 
-    def _comes_to_rest(self, before: Iterate, step: Step, after: Iterate) -> bool:
-        """Whether the way left to a zero residual, judged by the last step, is next to nothing."""
-        way = largest(after.comm, step.s) * after.residual_norm
-        extent = largest(after.comm, after.u)
-        if (
-            after is not before and after.residual_norm > 0.9 * before.residual_norm
-        ):  # going on would not help
-            extent = max(extent, largest(after.comm, self._start.array_r))
-        return way <= _AT_REST * extent * before.residual_norm
-
-    def has_arrived(self, current: Iterate) -> bool:
+    def _has_arrived(self, at: Iterate) -> bool:
         if self._settings.eps_g is not None:
-            return current.scaled_gradient <= self._settings.eps_g
-        return self._steps.has_arrived(current, goal(self._settings, current))
+            return self.meets_eps_g(at)
+        return self._steps.has_arrived(at, self._goal(at))
 
-    def _find_lost(self, current: Iterate) -> None:
-        parameters = self._parameters
-        if parameters.count:
-            norms = current.derivatives.column_norms()
-            self.lost = parameters.faint(current.u, norms, current.residual_norm)
-            self.lost &= parameters.faded(norms) | self._stalled
-            if current.held is not None:
-                self.lost &= parameters.gather(current.held) == 0
+    def _step(self, at: Iterate, least: float) -> Step | None:
+        step = self._steps.propose(at)
+        return step if step.predicted > least else None
 
-    def _look_around(self, current: Iterate, objection: Reason | None) -> Step | Reason | None:
+    def _way_out(self, at: Iterate, objection: Reason | None) -> Step | Reason | None:
         """Before the end, try J itself where the derivatives say nothing."""
-        self._find_lost(current)
-        if not self._parameters.count:
-            return None
-        if self._searched == current.objective:  # then the lower point, if any, has no derivative
-            return Reason.NO_PROGRESS if self._beaten else None
-        self._searched = current.objective
-        directions = [*np.eye(len(self.lost))[self.lost], *self._steps.blind_directions(current)]
-        found = look_around(self._problem, current, self._parameters, directions)
-        self._beaten = found.step is not None
-        if found.step is None:
-            moving = current.derivatives.column_norms()[self.lost] > 0
-            self._running_off = bool(
-                (moving & np.array(found.open_ended[: len(moving)], dtype=bool)).any()
-            )
-            return None
-        self._steps.restart(current)
-        return objection or Step(found.step, self._steps.gamma, found.decrease, 0.0, 0, _ESCAPE)
+        if found := self.lookout.search(at, self._steps.blind_directions(at)):
+            self._steps.restart(at)
+            step = Step(found[0], self._steps.gamma, found[1], 0.0, note="left a plateau")
+            return objection or step
+        # If a lower point was found from here before, it has no derivative.
+        return Reason.NO_PROGRESS if self.lookout.beaten else None
 
-    def _after_stall(self, current: Iterate, objection: Reason | None) -> Step | Reason:
+    def _after_stall(self, at: Iterate, objection: Reason | None) -> Step | Reason:
         """A stall is convergence if no undamped step promises more.
 
         If one does, the fault may lie with what the run has learnt, so it gets a fresh start.
         """
-        settings, noise = self._settings, 1e3 * current.derivatives.noise
+        settings, noise, lost = self._settings, 1e3 * at.derivatives.noise, self.lookout.lost
         share = (settings.eps_g or 0.0) ** 2 if settings.paper else settings.promise
-        negligible = max(share * current.objective, noise)
+        negligible = max(share * at.objective, noise)
         # Towards infinity there is no minimum, and as a rule no accurate state either.
-        if self._running_off and self.lost.any() and current.objective > noise:
+        if self.lookout.running_off and at.objective > noise:
             return Reason.NO_PROGRESS
-        if self._steps.is_minimum(current, negligible):
+        if self._steps.is_minimum(at, negligible):
             return Reason.ROUNDING_LEVEL
         # The model of a lost parameter promises much, but the search along it has found nothing.
-        lost = self._parameters.spread(1.0 * self.lost) > 0
-        if self.lost.any() and self._steps.is_minimum(current.holding(lost), negligible):
+        entries = self._parameters.spread(lost) > 0
+        if lost.any() and self._steps.is_minimum(at.holding(entries), negligible):
             return Reason.ROUNDING_LEVEL
-        if settings.paper or objection or current.objective >= self._restarted - negligible:
+        if settings.paper or objection or at.objective >= self._restarted - negligible:
             return Reason.NO_PROGRESS
-        self._restarted = current.objective
-        self._steps.restart(current)
-        return self._measurable_step(current) or Reason.NO_PROGRESS
+        self._restarted = at.objective
+        self._steps.restart(at)
+        return self._step(at, 1e-17 * at.objective) or Reason.NO_PROGRESS

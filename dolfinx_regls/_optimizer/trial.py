@@ -14,7 +14,6 @@ from .protocol import LeastSquares, Point
 from .settings import ETA
 from .stepper import Stepper
 
-TOO_BLUNT = "epsilon is lowered"
 _CORRECTIONS = 3
 _COLLAPSE = 1e-3
 
@@ -33,8 +32,6 @@ class Judge:
         """The step in its final form, and what came of it."""
         try:
             step, point, rho = self._best_variant(current, step)
-            if continuation.misleads(current.point, point):
-                return step, Trial(rho, None, TOO_BLUNT)
             if rho < ETA:
                 return step, Trial(rho, None)
             after = self.linearize(continuation.after_step(current.point, point))

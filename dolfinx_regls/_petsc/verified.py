@@ -79,7 +79,8 @@ class VerifiedSolve:
     def _residual(self, x: Array) -> Array:
         # With one field, the test for symmetry is stricter than that of the residual.
         plain = not self.transpose or (self.plan.symmetric and self._fields.count == 1)
-        return self.b - self.matrix.apply(x, not plain)
+        with np.errstate(invalid="ignore"):  # the caller reports NaN
+            return self.b - self.matrix.apply(x, not plain)
 
     def _seen(self, sizes: Array, among: Mask) -> Mask:
         """The fields whose rows count in a Krylov norm over the rows of those `among`."""

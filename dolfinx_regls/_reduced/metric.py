@@ -1,6 +1,7 @@
 """The metric B of the controls, which makes the method independent of the mesh and the units."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,9 +13,7 @@ from .._terms.evaluation import Evaluation
 from .._terms.term import Curvature, Term
 from .layout import Layout
 from .regulariser import Regulariser
-
-_SOFT = 1e-2
-"""Where a regulariser gives less than this share of B, the data are asked for the rest."""
+from .soft_modes import soft_modes
 
 
 class ControlMetric:
@@ -37,21 +36,28 @@ class ControlMetric:
         self._comm, self.floor = layout.variables[0].comm, floor
         self._shape = (layout.size, layout.size)
         self.rescaling, self._curvature = rescaling, curvature
-        self._least: float | None = None
+
+    @cached_property
+    def _softness(self) -> tuple[float, bool]:
+        """A seminorm's shift may far exceed all that the data give its null space."""
+        assert self._curvature is not None
+        least, complete = 1.0, True
+        for variable, (regulariser, factors) in self._regularisers.items():
+            found = soft_modes(variable, regulariser)
+            least = min(least, found.least_share)
+            # A per-step control has each soft mode once in every step.
+            complete &= found.complete and not (found.modes and variable.depth > 1)
+            for mode in found.modes:
+                direction = np.zeros(self._layout.size)
+                self._layout.part(direction, variable)[:] = mode
+                least = min(least, self._curvature(direction) / factors.sum())
+        return max(least, 1e-14), complete
 
     def least_curvature(self) -> float:
-        """A seminorm's shift may far exceed all that the data give its null space."""
-        if self._least is None:
-            least = 1.0
-            for variable, (regulariser, factors) in self._regularisers.items():
-                for mode, share in regulariser.soft_modes():
-                    if share < _SOFT and self._curvature is not None:
-                        direction = np.zeros(self._layout.size)
-                        self._layout.part(direction, variable)[:] = mode
-                        share = self._curvature(direction) / factors.sum()
-                    least = min(least, share)
-            self._least = max(least, 1e-14)
-        return self._least
+        return self._softness[0]
+
+    def vouches(self) -> bool:
+        return bool(self.floor) and self._softness[1]
 
     def matrix(self) -> PETSc.Mat:
         def product(x: Array) -> Array:

@@ -1,7 +1,6 @@
 """The Hessian of one control's regularisers, as a matrix that can be solved with."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,7 +17,6 @@ from .._states.state_operator import is_lagrange, make_plan
 from .._terms.term import Curvature
 
 _SMALL = 5_000
-_INVERSE_ITERATIONS = 25
 
 
 class Regulariser:
@@ -123,28 +121,10 @@ class Regulariser:
                 message = f"Could not solve with the regulariser's Hessian: {failure}."
                 raise StateSolveError(f'{message} Try Problem(metric="l2").') from failure
 
-    def soft_modes(self) -> Iterator[tuple[Array, float]]:
-        """For each component, a mode of unit length in which W gives little, and what it gives.
-
-        Inverse iteration starts from equal dofs, which is the null vector of most seminorms.
-        """
-        fields = self._variable.fields()
-        for component in range(fields.count if anywhere(self._comm, self._shift.any()) else 0):
-            mode, found = 1.0 * (self.covered & (fields.labels == component)), None
-            for _ in range(_INVERSE_ITERATIONS):
-                image = self.apply(mode)
-                sums = np.array([mode @ image, mode @ (self._shift * mode)])
-                length, shifted = total(self._comm, sums)
-                if not length > 0:
-                    break
-                share, before = 1 - shifted / length, found[1] if found else math.inf
-                if share < before:
-                    found = mode / math.sqrt(length), share
-                if share < 1e-13 or share > 0.8 * before:
-                    break
-                mode = (mode - self.solve(image - self._shift * mode)) / math.sqrt(length)
-            if found is not None:
-                yield found
+    @property
+    def shift(self) -> Array:
+        """The diagonal that was added to W."""
+        return self._shift
 
     def _solver(self, matrix: PETSc.Mat) -> "LinearSolver | Polynomial | _Squared":
         """The method needs only a fixed inverse that is right within a small factor."""

@@ -80,3 +80,13 @@ def test_rough_solves_do_not_spoil_the_bracket(loss, metric):
             choose_weight(problem, penalty, verbose=False)
             solve(problem, eps_g=1e-8)
         assert 2 * Problem(state, p.u, sensors).objective() == pytest.approx(40, rel=0.02)
+
+
+def test_a_start_on_the_plateau_of_strong_regularisation():
+    """The weight is 1e16 times too large."""
+    p = poisson(4, lambda x: np.cos(np.pi * x[0]))
+    state = regls.State((p.y - p.u / 1e8) * p.v * dx, p.y)
+    penalty, p.u.x.array[:] = Residual(grad(p.u)), 0.0
+    problem = Problem(state, p.u, [p.residuals[0], penalty], metric="l2")
+    choice = choose_weight(problem, penalty, noise=0.2, verbose=False)
+    assert choice.misfit == pytest.approx(0.2, rel=0.01)

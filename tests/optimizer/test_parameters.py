@@ -170,3 +170,16 @@ def test_a_constant_keeps_pace_with_a_regularised_field(unit):
     assert result.iterations < 60
     assert k.value / unit == pytest.approx(0.05, rel=1e-6)
     np.testing.assert_allclose(by_position(p.u), 9, rtol=1e-5)
+
+
+@pytest.mark.driver
+@pytest.mark.parametrize("origin", [0.0, 4e6])
+def test_a_position_is_found_wherever_the_origin_is(origin):
+    def bump(b):
+        return b[0] * np.exp(-((X + origin - b[1]) ** 2) / b[2] ** 2)
+
+    data = bump([2, origin + 1.5, 0.8]) + WIGGLE
+    outcome, seen = minimize(lambda b: bump(b) - data, [0.02, origin + 2, 0.6])
+    assert outcome.converged
+    assert outcome.iterations < 50
+    assert seen[-1] - [0, origin, 0] == pytest.approx([2, 1.5, 0.8], abs=0.01)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from problems import noisy_inversion, poisson, semilinear
+from problems import Dense, noisy_inversion, poisson, semilinear
 from support import solve, wavy
 from ufl import dx, grad, inner
 
@@ -90,8 +90,23 @@ def test_the_default_stop_leaves_nothing_and_comes_soon(degree, unit, metric):
     assert result.reason is Reason.SMALL_GRADIENT
     assert result.history[-1].accepted
     settled = next(r for r in result.history if r.objective <= result.objective * (1 + 1e-6))
-    assert result.counts.linear_solves <= 1.3 * settled.counts.linear_solves
+    if metric == "auto":  # in any other, the promise takes a CG run of its own
+        assert result.counts.linear_solves <= 1.3 * settled.counts.linear_solves
     reference = solve(
         problem, theta=0, eps_g=0, max_iterations=8, callback=lambda r: r.iteration > 6
     )
     assert result.objective == pytest.approx(reference.objective, rel=1e-8)
+
+
+def test_a_seminorm_with_many_null_vectors_does_not_hide_them():
+    dense, p = Dense(6), poisson(6, lambda x: np.sin(9 * x[1]))
+    M, along = dense.mass, dense.matrix(lambda a, b: a.dx(0) * b.dx(0) * dx)
+    response = dense.root @ np.linalg.solve(30 * dense.stiffness + M, M)
+    values, vectors = np.linalg.eigh(along)
+    A = np.vstack([response, (vectors * np.sqrt(values * (values > 1e-10))).T])
+    b = np.r_[dense.root @ np.sin(9 * dense.x[1]), np.zeros(len(M))]
+    least = np.sum((A @ np.linalg.lstsq(A, b, rcond=None)[0] - b) ** 2) / 2
+    state = State((30 * inner(grad(p.y), grad(p.v)) + (p.y - p.u) * p.v) * dx, p.y)
+    result = solve(Problem(state, p.u, [p.residuals[0], Residual(p.u.dx(0))]))
+    assert result.converged
+    assert result.objective == pytest.approx(least, rel=1e-8)

@@ -167,7 +167,18 @@ def test_continuation_ends_at_the_stated_epsilon(element, unit, monkeypatch):
     assert result.iterations <= 45
     assert [record.objective for record in result.history] == pytest.approx(seen, rel=1e-10)
     assert (np.diff(seen) <= 1e-13 * result.objective).all()
-    assert solve(problem).iterations <= 10
+    assert solve(problem).objective <= result.objective * (1 + 1e-14)
     monkeypatch.setattr("dolfinx_regls._optimizer.continuation._DEEPEST", 0.0)
     u.x.array[:] = 0.0
     assert result.objective == pytest.approx(solve(problem, eps_g=1e-7).objective, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_sharp_kink_is_no_minimum():
+    """With y = u, the optimum is the target shrunk by the weight."""
+    p = poisson(2, 3.0)
+    state = regls.State((p.y - p.u) * p.v * dx, p.y)
+    p.u.x.array[:] = 0.0
+    result = solve(Problem(state, p.u, [p.residuals[0], Residual(p.u, loss=SmoothL1(1e-11))]))
+    assert result.converged
+    np.testing.assert_allclose(p.u.x.array, 2, rtol=1e-4)

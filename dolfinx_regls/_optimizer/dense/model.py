@@ -46,7 +46,8 @@ class SmallModel:
     def with_curvature(self, extra: Array) -> Self | None:
         """The model with `extra` added to TᵀT, if the sum is safely positive definite."""
         values = np.linalg.norm(self.factor @ self.seen.T, axis=0)
-        whole = np.diag(values**2) + self.seen @ extra @ self.seen.T
+        with np.errstate(all="ignore"):
+            whole = np.diag(values**2) + self.seen @ extra @ self.seen.T
         if not (len(values) and np.isfinite(whole).all() and (np.diag(whole) > 0).all()):
             return None
         scale = np.sqrt(np.diag(whole))
@@ -86,17 +87,17 @@ class SmallModel:
             s[live] = np.choose(found.active_mask.astype(int) + 1, [lower, inside, upper])
         return s
 
-    def gamma_for(self, scales: Array, radius: float) -> float:
-        """The γ at which the step for the damping √γ · scales has ‖scales · s‖ = radius."""
+    def gamma_for(self, scales: Array) -> float:
+        """The γ at which the step for the damping √γ · scales has ‖scales · s‖ = 1."""
 
         def excess(log_gamma: float) -> float:
             length = math.hypot(*(scales * self.step(math.exp(log_gamma / 2) * scales)))
-            return math.log(max(length / radius, 1e-300))
+            return math.log(max(length, 1e-300))
 
-        if math.hypot(*(scales * self.step())) <= radius:
+        if math.hypot(*(scales * self.step())) <= 1:
             return 0.0
         slope = math.hypot(*(self.residual @ (self.factor / scales)))
-        high = math.log(2 * slope / radius)
+        high = math.log(2 * slope)
         low = high - 5
         while excess(low) < 0:
             if (low := low - 10) < high - 200:

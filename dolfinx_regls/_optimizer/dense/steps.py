@@ -11,33 +11,30 @@ from ..._petsc.matrices import like
 from ..iterate import Iterate, Step, Trial
 from ..parameters import Parameters
 from ..protocol import LeastSquares, Point
-from ..radius import next_radius
 from ..settings import GOOD, LEAST_GAMMA
 from .model import SmallModel
+from .region import Measures, Region
 from .secant import Secant
 
-_FIRST_RADIUS = 0.25
-_SENSITIVE = 30.0
-"""A change of one parameter that moves R by this many times ‖R‖ has at least the length 1."""
 _LEAP = 1e3
 _SETTLED = 3e-8
 """The relative change at which a parameter has its digits."""
 
 
 class DenseSteps:
-    """A `Stepper` whose lengths are those of the parameters' relative changes.
-
-    Scaling by the columns alone would leave a parameter undamped just where it hardly matters.
-    """
+    """A `Stepper` on the Jacobian itself, so that a new γ costs no PDE solve."""
 
     def __init__(self, problem: LeastSquares, start: Iterate, parameters: Parameters) -> None:
         self._problem, self._parameters = problem, parameters
         self.gamma = LEAST_GAMMA
+        self._measured: tuple[float, Array] | None = None  # a J, and the missing curvature there
         self.restart(start)
 
     def restart(self, at: Iterate) -> None:
-        self._radius = math.inf if self._problem.affine else _FIRST_RADIUS
+        self._region = Region()
         self._secant = Secant(self._parameters.count)
+        if self._measured is not None and self._measured[0] == at.objective:
+            self._secant.matrix, self._secant.helps = self._measured[1], True
         self._retrying = False
         self._suspects = np.zeros(self._parameters.count, dtype=bool)
 
@@ -48,31 +45,31 @@ class DenseSteps:
         lower, upper = (np.where(held, 0.0, limit) for limit in limits)
         return SmallModel.truncated(at.columns.factor, at.columns.projection, lower, upper)
 
-    def _scales_at(self, at: Iterate) -> Array:
-        sizes, shares = self._parameters.sizes(at.u), at.derivatives.column_norms()
-        shares = shares / at.residual_norm
-        relative = np.maximum(1 / np.where(sizes, sizes, 1.0), shares / _SENSITIVE)
-        # One that has only ever been zero may go far enough to remove the residual.
-        return np.where(sizes, relative, np.where(shares, shares * _FIRST_RADIUS / 2, 1.0))
+    def _measures(self, at: Iterate) -> Measures:
+        effects = at.derivatives.column_norms() / at.residual_norm
+        return Measures.of(self._parameters.sizes(at.u), effects)
 
     def propose(self, at: Iterate) -> Step:
-        model, scales = self._model(at, self._suspects), self._scales_at(at)
+        model, measures = self._model(at, self._suspects), self._measures(at)
         if self._suspects.any() and model.decrease(model.step()) <= 1e-3 * at.objective:
             model = self._model(at)
         if self._secant.helps:
             model = model.with_curvature(self._secant.matrix) or model
         measurable = min(1e3 * at.derivatives.noise, model.decrease(model.step()) / 2)
         while True:
-            gamma = model.gamma_for(scales, self._radius)
+            scales = self._region.scales(measures)
+            gamma = 0.0 if self._problem.affine and not self._retrying else model.gamma_for(scales)
             damping = math.sqrt(gamma) * scales if gamma else None
             s = model.step(damping)
             # Only a rejection is a reason to take a step whose gain would drown in rounding.
             if self._retrying or not gamma or model.decrease(s) >= measurable:
                 break
-            self._radius *= 10
+            self._region.widen()
         self._latest = model, damping, scales, s
-        self.gamma = max(gamma / (_SENSITIVE * at.residual_norm) ** 2, LEAST_GAMMA)
-        length = float(np.linalg.norm(scales * s))
+        # For the records: the damping of the parameter that gets least, against its column.
+        strongest = at.residual_norm * float((measures.effects / scales).max())
+        self.gamma = max(gamma / strongest / strongest if strongest else 0.0, LEAST_GAMMA)
+        length = math.hypot(*(scales * s))
         return Step(self._parameters.spread(s), self.gamma, model.decrease(s), length)
 
     def correct(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:
@@ -91,26 +88,28 @@ class DenseSteps:
         return replace(step, s=self._parameters.spread(s))
 
     def learn(self, before: Iterate, step: Step, trial: Trial) -> None:
-        self._retrying, s = not trial.accepted, self._parameters.gather(step.s)
+        retry, self._retrying = self._retrying, not trial.accepted
+        s = self._parameters.gather(step.s)
         # Leaving zero by a huge step, a parameter may have followed a column of mere rounding.
         leaps = np.abs(s) * ((self._parameters.sizes(before.u) == 0) & ~self._suspects)
         if self._retrying and leaps.max() > _LEAP:
             self._suspects[leaps.argmax()] = True
             return
         self._suspects &= self._retrying
-        self._radius = next_radius(self._radius, step.length, trial)
-        if self.gamma == LEAST_GAMMA and not self._problem.affine:
-            self._radius = min(self._radius, max(2 * step.length, _FIRST_RADIUS))
+        model = self._model(before)
+        joint = math.hypot(*(model.factor @ s)) / before.residual_norm
+        self._region.learn(self._measures(before), s, joint, trial, retry)
         if trial.rho is None or self._problem.affine:
             return
-        self._secant.judge(s, self._model(before).decrease(s), trial.rho * step.predicted)
+        self._secant.judge(s, model.decrease(s), trial.rho * step.predicted)
         if (after := trial.accepted) is None:
             return
         # While J falls fast, the residual is far from the one whose curvature matters.
         self._secant.helps &= after.objective > 0.8 * before.objective
         assert before.columns is not None
         change = self._parameters.gather(after.gradient - before.gradient)
-        explained = before.columns.projected_change(after.point) @ before.columns.factor
+        with np.errstate(all="ignore"):
+            explained = before.columns.projected_change(after.point) @ before.columns.factor
         self._secant.update(s, change, change - explained)
 
     def has_arrived(self, at: Iterate, goal: float) -> bool:
@@ -128,9 +127,11 @@ class DenseSteps:
         if at.held is not None:
             model = self._model(at, self._parameters.gather(at.held) > 0)
         try:
-            whole = model.with_curvature(self._missing_curvature(at, model))
+            if self._measured is None or self._measured[0] != at.objective:
+                self._measured = at.objective, self._missing_curvature(at, model)
         except StateSolveError:
             return False
+        whole = model.with_curvature(self._measured[1])
         return whole is not None and whole.decrease(whole.step()) <= goal
 
     def _missing_curvature(self, at: Iterate, model: SmallModel) -> Array:
@@ -138,7 +139,7 @@ class DenseSteps:
         assert at.columns is not None
         parameters, columns = self._parameters, at.columns
         rows = np.zeros((parameters.count, parameters.count))
-        for index, length in enumerate(1e-6 / self._scales_at(at)):
+        for index, length in enumerate(1e-6 / self._measures(at).changes):
             lower, upper = model.lower[index], model.upper[index]
             if not (move := min(length, upper) if upper >= -lower else max(-length, lower)):
                 continue

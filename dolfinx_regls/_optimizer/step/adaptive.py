@@ -18,7 +18,7 @@ from .forcing import Forcing
 from .geodesic import bent_step
 from .lbfgs import LimitedMemoryBFGS
 from .model import Accuracy, Model
-from .outlook import Outlook
+from .outlook import CAUTION, Outlook
 from .recycling import Batch, Recycler
 from .solver import minimise
 from .span import Span
@@ -83,6 +83,7 @@ class AdaptiveSteps:
         self._lbfgs, self._acceleration = LimitedMemoryBFGS(), Acceleration()
         self._radius, self._reach = math.inf, math.inf if affine else 1.0
         self._run: _Run | None = None
+        self._ready: Step | None = None  # found for the stopping test, and not yet proposed
         self._parked = (math.inf, 0.0)
         self._latest_gain = math.inf
         share = 1.0 if self._kind != "gauss-newton" else 0.0 if affine else 1e-3
@@ -104,8 +105,9 @@ class AdaptiveSteps:
         return self._forcing(at, self.gamma, self._outlook.least_curvature)
 
     def propose(self, at: Iterate) -> Step:
+        ready, self._ready = self._ready, None
         if self._run is not None and self._run.model.at is at:
-            return self._shortened(self._run)
+            return ready or self._shortened(self._run)
         model = Model(at, self.gamma, self._accuracy(at), self._lbfgs.stand_in(at, self._kind))
         self._recycler.latest = None
         s, predicted = minimise(model, self._settings, self._recycling())
@@ -140,7 +142,7 @@ class AdaptiveSteps:
         assert self._run is not None
         recycler, options = self._recycling(), self._settings.options
         # The trial has displaced this iterate's factors, so only a rejection is worth new ones.
-        if rho >= ETA or not recycler or self._shape != "smooth":
+        if rho >= ETA or not recycler or self._shape == "affine":
             return None
         if step.predicted <= 1e3 * at.derivatives.noise:
             return None
@@ -190,11 +192,17 @@ class AdaptiveSteps:
     def has_arrived(self, at: Iterate, goal: float) -> bool:
         if self._run is not None and self._run.model.at is at:
             return False
-        if self._outlook.is_within(Model(at, self.gamma, self._accuracy(at)), goal):
-            return True
+        estimate = self._outlook.estimate(Model(at, self.gamma, self._accuracy(at)), goal)
         # The estimate can be far too cautious, which shows in steps that gain nothing.
         idle, self._latest_gain = self._latest_gain <= goal / 10, math.inf
-        return idle and self.is_minimum(at, goal)
+        if estimate > CAUTION * goal or not at.metric.vouches():
+            return (idle or estimate <= goal) and self.is_minimum(at, goal)
+        undamped = self.gamma <= 0.1 * self._outlook.least_curvature
+        if estimate > goal and undamped and self._recycling():
+            self._ready = self.propose(at)
+            assert self._run is not None
+            return self._run.step.predicted <= goal / 2 and not self._ready.note
+        return estimate <= goal
 
     def is_minimum(self, at: Iterate, goal: float) -> bool:
         return self._outlook.measures_within(at, goal)

@@ -7,7 +7,7 @@ from ..iterate import Iterate
 from ..settings import Settings
 from .model import ROUGHEST, Accuracy
 
-_LOOSEST = 0.05
+_LOOSEST = 0.04
 
 
 class Forcing:

@@ -11,6 +11,8 @@ from .recycling import Recycler
 from .solver import minimise
 
 _RESIDUAL = 1e-3
+CAUTION = 100.0
+"""An estimate up to this many times the goal is overruled by a step that promises less."""
 
 
 class Outlook:
@@ -30,22 +32,21 @@ class Outlook:
             return half_square / least
         return (1 + model.gamma / least) * self._recycler.promise(model, least)
 
-    def is_within(self, model: Model, goal: float) -> bool:
-        at = model.at
-        if self._estimate(model, goal) > goal:
-            return False
-        self.least_curvature = min(self.least_curvature, at.metric.least_curvature())
-        if self._estimate(model, goal) > goal:
-            return False
-        # Only a regulariser vouches for the directions that no run has explored.
-        return bool(at.metric.floor) or self.measures_within(at, goal)
+    def estimate(self, model: Model, goal: float) -> float:
+        """The promise at most, if the metric vouches for it. Far above `goal` it is only rough."""
+        if (estimate := self._estimate(model, goal)) > CAUTION * goal:
+            return estimate
+        if (least := model.at.metric.least_curvature()) >= self.least_curvature:
+            return estimate
+        self.least_curvature = least
+        return self._estimate(model, goal)
 
     def measures_within(self, at: Iterate, goal: float) -> bool:
         """Run CG without damping, until it has converged or gained more than `goal`."""
         theta = _RESIDUAL * math.sqrt(at.metric.least_curvature())
         model = Model(at, LEAST_GAMMA, Accuracy(theta, strict=False, products=TIGHT, ceiling=goal))
         _, promise = minimise(model, self._settings, self._recycler)
-        if promise > goal and not at.metric.floor:
+        if promise > goal and not at.metric.vouches():
             least = min(self.least_curvature, at.gradient_norm**2 / (2 * promise)) / 10
             self.least_curvature = max(least, LEAST_GAMMA)
         return promise <= goal and not model.note

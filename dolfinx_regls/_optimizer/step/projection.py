@@ -28,7 +28,8 @@ def rough_bounded_step(
     gains = [0.0]
     while not search.advance() and search.gained <= model.accuracy.ceiling:
         gains.append(search.gained)
-        if len(gains) > 3 and gains[-1] - gains[-3] <= 3 * model.accuracy.theta * gains[-1]:
+        little = max(3 * model.accuracy.theta * gains[-1], 1e-15 * model.at.objective)
+        if len(gains) > 3 and gains[-1] - gains[-3] <= little:
             break
         if len(gains) > _ROUNDS:
             model.note = f"the active set had not settled after {_ROUNDS} rounds"

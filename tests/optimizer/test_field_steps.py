@@ -63,6 +63,7 @@ def test_the_minimiser_of_a_sketch_is_optimal(seed):
     assert value(z) <= min(map(value, nearby))
 
 
+@pytest.mark.driver
 @pytest.mark.slow
 def test_a_rejection_costs_no_krylov_run_and_only_shortens_the_step():
     p = noisy_inversion(16, nonlinear=True, sigma=3e-4)

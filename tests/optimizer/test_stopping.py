@@ -77,7 +77,8 @@ def test_a_given_eps_g_ends_the_run_at_the_first_gradient_below_it(eps_g):
 
 
 @pytest.mark.parametrize(
-    ("degree", "unit", "metric"), [(1, 1.0, "auto"), (2, 1e-7, "auto"), (1, 1e6, "l2")]
+    ("degree", "unit", "metric"),
+    [(1, 1.0, "auto"), (2, 1e-7, "auto"), pytest.param(1, 1e6, "l2", marks=pytest.mark.driver)],
 )
 @pytest.mark.slow
 def test_the_default_stop_leaves_nothing_and_comes_soon(degree, unit, metric):

@@ -153,7 +153,10 @@ def test_bad_input():
             call()
 
 
-@pytest.mark.parametrize(("element", "unit"), [(("Lagrange", 1), 1.0), (("DG", 0), 1e-6)])
+@pytest.mark.parametrize(
+    ("element", "unit"),
+    [(("Lagrange", 1), 1.0), pytest.param(("DG", 0), 1e-6, marks=pytest.mark.driver)],
+)
 @pytest.mark.slow
 def test_continuation_ends_at_the_stated_epsilon(element, unit, monkeypatch):
     p = poisson(12, lambda x: np.sin(6 * x[0]) * np.sin(6 * x[1]) * np.exp(2 * x[0]) / 6)

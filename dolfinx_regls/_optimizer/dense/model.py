@@ -1,7 +1,7 @@
 """The model ½‖c + Ts‖² of a few parameters, within their bounds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,7 +19,6 @@ class SmallModel:
 
     Attributes:
         left: Takes a vector in the columns of Q to the rows of this T.
-        seen: The changes of the parameters that belong to those rows, the weakest last.
         blind: Changes of several parameters that T was not to be trusted on.
     """
 
@@ -28,7 +27,6 @@ class SmallModel:
     lower: Array
     upper: Array
     left: Array
-    seen: Array
     blind: Array
 
     @classmethod
@@ -41,24 +39,25 @@ class SmallModel:
         right[:, live], changes[:, live] = rows * norms[live], rows / norms[live]
         left = left[:, kept].T
         factor = values[kept, None] * right[kept]
-        return cls(factor, left @ projection, lower, upper, left, changes[kept], changes[~kept])
+        return cls(factor, left @ projection, lower, upper, left, changes[~kept])
 
     def with_curvature(self, extra: Array) -> Self | None:
-        """The model with `extra` added to TᵀT, if the sum is safely positive definite."""
-        values = np.linalg.norm(self.factor @ self.seen.T, axis=0)
+        """The model with `extra` added to TᵀT, if the sum is positive definite where T sees."""
+        live = self.factor.any(axis=0)
         with np.errstate(all="ignore"):
-            whole = np.diag(values**2) + self.seen @ extra @ self.seen.T
-        if not (len(values) and np.isfinite(whole).all() and (np.diag(whole) > 0).all()):
+            whole = (self.factor.T @ self.factor + extra)[np.ix_(live, live)]
+        if not (live.any() and np.isfinite(whole).all() and (np.diag(whole) > 0).all()):
             return None
-        scale = np.sqrt(np.diag(whole))
+        scale, blind = np.sqrt(np.diag(whole)), max(len(whole) - len(self.factor), 0)
         squares, vectors = np.linalg.eigh(whole / scale / scale[:, None])
-        if squares[0] <= 1e-12:
+        kept = (np.arange(len(whole)) >= blind) | (np.abs(squares) > 1e-6)
+        if squares[kept].min() <= 1e-12:
             return None
-        roots = np.sqrt(squares)[:, None]
-        factor = (roots * vectors.T * (scale / values)) @ self.factor
-        back = vectors.T / roots * (values / scale)
-        limits, left = (self.lower, self.upper), back @ self.left
-        return type(self)(factor, back @ self.residual, *limits, left, self.seen, self.blind)
+        roots, rows = np.sqrt(squares[kept])[:, None], vectors.T[kept]
+        factor = np.zeros((len(rows), len(live)))
+        factor[:, live] = roots * rows * scale
+        back = (rows / roots / scale) @ self.factor[:, live].T
+        return replace(self, factor=factor, residual=back @ self.residual, left=back @ self.left)
 
     def decrease(self, s: Array) -> float:
         image = self.factor @ s

@@ -9,7 +9,7 @@ WORKERS ?= auto
 WITH_ARGS = $(if $(ARGS),$(ARGS) || [ $$? = 5 ])
 on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 -m "$(1)" $(WITH_ARGS)
 on_three_ranks = $(YIELD) $(RUN) test mpirun -n 3 python3 -m pytest -m "$(1)" \
-	-p no:cacheprovider --capture=sys $(WITH_ARGS)
+	-p no:cacheprovider --capture=sys $(2) $(WITH_ARGS)
 launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
 
 .PHONY: demo test test-all test-one-rank test-ranks any-test lint bench
@@ -25,11 +25,11 @@ test: any-test
 	$(call on_one_rank,not launcher and not slow)
 	$(call on_three_ranks,not driver and short_pass)
 
-# After the quick tests, all that they leave out.
+# After the quick tests, all that they leave out. LONG_PASS may name the folders for three ranks.
 test-all: test
 	$(call on_one_rank,not launcher and slow)
 	$(launchers)
-	$(call on_three_ranks,not driver and not short_pass)
+	$(call on_three_ranks,not driver and not short_pass,$(LONG_PASS))
 
 # The same tests as test-all, divided by the number of ranks instead.
 test-one-rank: any-test

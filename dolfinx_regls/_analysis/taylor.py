@@ -11,7 +11,8 @@ from .._mpi.collective import Array, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like, vector
 from .._reduced.problem import Problem, core_of
-from .._reduced.reduced import Derivatives, Solution
+from .._reduced.derivatives import Derivatives
+from .._reduced.reduced import Solution
 
 _STEPS = 5
 _HALVINGS = 24

@@ -68,6 +68,7 @@ class Iterate:
         return other
 
     def restrict(self, bounds: tuple[Array, Array] | None) -> None:
+        """Find all that depends on the bounds."""
         self.bounds = bounds
         self.held = None if self.bounds is None else self._binding(*self.bounds)
         self.inverse = as_product(self.metric.inverse(self.held))

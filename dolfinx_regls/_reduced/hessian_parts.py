@@ -9,9 +9,10 @@ from .._forms.variables import Variable, label
 from .._mpi.collective import Array, Mask, anywhere, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like
-from .metric import ControlMetric, regularising_parts
-from .reduced import Derivatives, Solution
-from .regulariser import Regulariser
+from .derivatives import Derivatives
+from .metric.control_metric import ControlMetric, regularising_parts
+from .metric.regulariser import Regulariser
+from .reduced import Solution
 
 
 class HessianParts:

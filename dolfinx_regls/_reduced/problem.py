@@ -36,7 +36,8 @@ class Problem(FixedArguments):
         metric: "auto" measures steps in each control's regulariser where it has one, and "l2"
             always in a scaled, diagonal mass matrix.
         memory_budget: The bytes that each rank may spend on the matrices and factors of time
-            steps, beyond one of each kind. What does not fit is built again when needed.
+            steps, beyond one of each kind. What does not fit is built again when needed. The
+            Jacobian of Constants is stored only if it fits in as many bytes again.
 
     Raises:
         InputError: If the parts do not fit together.

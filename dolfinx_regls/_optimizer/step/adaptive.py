@@ -63,6 +63,8 @@ class AdaptiveSteps:
         self._settings, self._parameters, self._shape = settings, parameters, shape
         self._free_hand = settings.hessian == "gauss-newton" and settings.theta is None
         exact = shape == "affine" or start.point.u.getSize() <= _FEW
+        # One run is enough then, and keeping its directions would double the memory.
+        self._single_run = shape == "affine" and bool(start.metric.floor) and start.bounds is None
         self._forcing = Forcing(settings, start, exact=exact)
         self._recycler = Recycler(start.comm, start.u.size, changing_metric=shape == "kinked")
         self._outlook = Outlook(settings, self._recycler)
@@ -95,7 +97,8 @@ class AdaptiveSteps:
         return self._choice.kind if self._choice else self._settings.hessian
 
     def _recycling(self) -> Recycler | None:
-        return self._recycler if self._free_hand and self._kind == "gauss-newton" else None
+        wanted = self._free_hand and self._kind == "gauss-newton" and not self._single_run
+        return self._recycler if wanted else None
 
     def _accuracy(self, at: Iterate) -> Accuracy:
         if self._settings.theta is not None:

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._forms.variables import Variable
-from .._mpi.collective import Array, anywhere, dot, largest
-from .._optimizer.metric import parameter_entries
-from .._petsc.matrices import as_product
-from .._terms.evaluation import Evaluation
-from .._terms.term import Term
-from .._workspace.blocks import mass_diagonal
-from .layout import Layout
-from .metric import ControlMetric, regularising_parts
+from ..._forms.variables import Variable
+from ..._mpi.collective import Array, anywhere, dot, largest
+from ..._optimizer.metric import parameter_entries
+from ..._petsc.matrices import as_product
+from ..._terms.evaluation import Evaluation
+from ..._terms.term import Term
+from ..._workspace.blocks import mass_diagonal
+from ..layout import Layout
+from ..system import System
+from .control_metric import ControlMetric, regularising_parts
 from .regulariser import Regulariser
-from .system import System
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from .._forms.variables import Variable
-from .._mpi.collective import Array, Mask
-from .._petsc.matrices import Product, shell, vector
-from .._terms.evaluation import Evaluation
-from .._terms.term import Curvature, Term
-from .layout import Layout
+from ..._forms.variables import Variable
+from ..._mpi.collective import Array, Mask
+from ..._petsc.matrices import Product, shell, vector
+from ..._terms.evaluation import Evaluation
+from ..._terms.term import Curvature, Term
+from ..layout import Layout
 from .regulariser import Regulariser
 from .soft_modes import soft_modes
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from .._errors import StateSolveError
-from .._forms.variables import Variable
-from .._mpi.collective import Array, Indices, Mask, anywhere, digest, total
-from .._petsc import events
-from .._petsc.linear_solver import LinearSolver
-from .._petsc.matrices import Product, Sparse, vector
-from .._petsc.options import Options
-from .._petsc.polynomial import Polynomial
-from .._states.state_operator import is_lagrange, make_plan
-from .._terms.term import Curvature
+from ..._errors import StateSolveError
+from ..._forms.variables import Variable
+from ..._mpi.collective import Array, Indices, Mask, anywhere, digest, total
+from ..._petsc import events
+from ..._petsc.linear_solver import LinearSolver
+from ..._petsc.matrices import Product, Sparse, vector
+from ..._petsc.options import Options
+from ..._petsc.polynomial import Polynomial
+from ..._states.state_operator import is_lagrange, make_plan
+from ..._terms.term import Curvature
 
 _SMALL = 5_000
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._forms.variables import Variable
-from .._mpi.collective import Array, anywhere, dot, total
-from .._petsc.matrices import random_like
+from ..._forms.variables import Variable
+from ..._mpi.collective import Array, anywhere, dot, total
+from ..._petsc.matrices import random_like
 from .regulariser import Regulariser
 
 SOFT = 1e-2

@@ -1,0 +1,229 @@
+"""The first derivatives of the reduced problem at one solution."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property, partial
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._forms.variables import Values, Variable
+from .._mpi.collective import Array, dot
+from .._optimizer.protocol import Columns, Metric
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import as_product, check_index_range, like, random_like, shell, vector
+from .._terms.evaluation import Evaluation
+from .._terms.rows import Rows
+from .._terms.term import Term
+from .._workspace.workspace import Snapshot
+from .columns import NormalColumns, OrthogonalColumns
+from .layout import Layout
+from .metric.factory import Linearised, MetricFactory
+from .sweeps import Sweeps
+from .system import System
+
+
+class _Parts(Protocol):
+    comm: MPI.Comm
+    system: System
+    layout: Layout
+    sweeps: Sweeps
+    metrics: MetricFactory
+
+
+class Solved(Protocol):
+    """What is needed here of a `Solution`."""
+
+    u: PETSc.Vec
+    objective: float
+    snapshot: Snapshot
+    evaluations: Mapping[Term, Evaluation]
+    weights: dict[Term, float]
+
+    @property
+    def reduced(self) -> _Parts: ...
+
+
+class Derivatives:
+    """G = G_u - G_y c_y⁻¹ c_u at one solution, applied by sweeps and never formed."""
+
+    def __init__(self, solution: Solved, weights: Mapping[Term, float] | None = None) -> None:
+        self._reduced, self._solution = solution.reduced, solution
+        self.snapshot, self._evaluations = solution.snapshot, solution.evaluations
+        self.weights = solution.weights if weights is None else weights
+        self._layout, self._comm = self._reduced.layout, self._reduced.comm
+        self._factored: tuple[Columns, float] | None = None
+        self._norms: Array | None = None
+
+    def _zeros(self) -> Values:
+        return Values(self.snapshot.workspace.variables)
+
+    def _tangent(self, direction: Array, tolerance: float) -> Values:
+        free = direction.copy()
+        free[self._layout.pinned] = 0.0
+        change = self._zeros()
+        self._layout.spread(free, change)
+        self._reduced.sweeps.tangent(self.snapshot, change, tolerance)
+        return change
+
+    def _adjoint(self, duals: Values, tolerance: float) -> Array:
+        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance)
+        result = self._layout.collect(duals)
+        result[self._layout.pinned] = 0.0
+        return result
+
+    def _accuracies(self) -> dict[Variable, float]:
+        return dict.fromkeys(self.snapshot.values.arrays, 1e-15) | {
+            equation.y: equation.accuracy for equation in self._reduced.system.equations
+        }
+
+    @cached_property
+    def _first_order(self) -> tuple[PETSc.Vec, float]:
+        duals, noise = self._slopes()
+        return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
+
+    def _slopes(self) -> tuple[Values, float]:
+        """The derivatives of J by the states and controls, and its error."""
+        duals = self._zeros()
+        with np.errstate(all="ignore"):
+            for term, weight in self.weights.items():
+                self._evaluations[term].add_gradient(weight, duals)
+        # How far J moves if every value is off by the accuracy of its solve.
+        noise = sum(
+            error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
+            for var, error in self._accuracies().items()
+        )
+        return duals, self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
+
+    @property
+    def gradient(self) -> PETSc.Vec:
+        return self._first_order[0]
+
+    @property
+    def noise(self) -> float:
+        return (self._factored or self._first_order)[1]
+
+    def gradient_towards(self, other: Solved) -> Array:
+        return self._adjoint(_duals_towards(self._solution, self.weights, other), TIGHT)
+
+    def columns(self) -> Columns:
+        if self._factored is None:
+            read = list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
+            towards = partial(_duals_towards, self._solution, self.weights)
+            size = 8 * sum(var.depth * var.global_size for var in read) / self._comm.size
+            found: Columns
+            with np.errstate(all="ignore"):
+                # Two iterates hold their columns while a step is judged.
+                if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
+                    tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
+                    duals, noise = self._slopes()
+                    parts = (read, tangents, self._weighted, duals, towards)
+                    found = OrthogonalColumns(self._comm, *parts)
+                else:
+                    product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
+                    hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
+                    pull = Derivatives(self._solution).gradient_towards
+                    found = NormalColumns(self._comm, hessian, self.gradient.array_r, pull)
+            self._factored, self._norms = (found, noise), np.linalg.norm(found.factor, axis=0)
+        return self._factored[0]
+
+    def column_norms(self) -> Array:
+        if self._norms is None:
+            self._norms = np.sqrt(np.abs([self.curvature(e) for e in self._layout.unit_vectors()]))
+        return self._norms
+
+    def _weighted(self, change: Values) -> Values:
+        duals = self._zeros()
+        for term, weight in self.weights.items():
+            self._evaluations[term].add_gauss_newton(weight, change, duals)
+        return duals
+
+    def curvature(self, direction: Array) -> float:
+        """‖G direction‖², roughly, by one tangent sweep."""
+        change = self._tangent(direction, 1e-6)
+        duals = self._weighted(change)
+        local = sum(np.vdot(change.arrays[var], duals.arrays[var]) for var in duals.arrays)
+        return float(self._comm.allreduce(float(local)))
+
+    def gauss_newton(self, tolerance: float) -> PETSc.Mat:
+        def product(direction: Array) -> Array:
+            return self._adjoint(self._weighted(self._tangent(direction, tolerance)), tolerance)
+
+        return shell(self._comm, (self._layout.size, self._layout.size), product)
+
+    def _rows(self) -> dict[Term, Rows]:
+        count = sum(term.row_count() for term in self.weights)
+        check_index_range(
+            self._comm, "rows in R, which LSQR, jacobian() and taylor_test need", count
+        )
+        return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
+
+    def jacobian(self, tolerance: float) -> PETSc.Mat:
+        blocks = self._rows().values()
+        ends = np.cumsum([0, *(block.count for block in blocks)])
+
+        def product(direction: Array) -> Array:
+            change = self._tangent(direction, tolerance)
+            return _joined(block.tangent(change) for block in blocks)
+
+        def transposed(rows: Array) -> Array:
+            duals = self._zeros()
+            for block, start, end in zip(blocks, ends[:-1], ends[1:], strict=True):
+                block.adjoint(rows[start:end], duals)
+            return self._adjoint(duals, tolerance)
+
+        return shell(self._comm, (int(ends[-1]), self._layout.size), product, transposed)
+
+    def residual(self) -> PETSc.Vec:
+        return vector(self._comm, _joined(block.residual() for block in self._rows().values()))
+
+    def residual_towards(self, other: Solved) -> Array:
+        """R at `other` minus R here."""
+        return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
+
+    def residual_error(self) -> float:
+        """About how far R is off, if every value is off by the accuracy of its solve."""
+        change = self._zeros()
+        for variable, error in self._accuracies().items():
+            values = self.snapshot.values.arrays[variable]
+            noise = random_like(self._comm, values.size).reshape(values.shape)
+            change.arrays[variable][:] = error * values * noise
+        image = _joined(rows.tangent(change) for rows in self._rows().values())
+        return math.sqrt(dot(self._comm, image, image))
+
+    def without_states(self, direction: Array) -> Array:
+        """GᵀG direction, if the terms hold controls only."""
+        change = self._zeros()
+        self._layout.spread(direction, change)
+        return self._layout.collect(self._weighted(change))
+
+    def metric(self) -> Metric:
+        solution = self._solution
+        local = Linearised(
+            solution.u.array_r,
+            solution.objective,
+            self.gradient.array_r,
+            self.column_norms(),
+            self.curvature,
+        )
+        return self._reduced.metrics.at(self._evaluations, self.weights, local)
+
+
+def _duals_towards(solution: Solved, weights: Mapping[Term, float], other: Solved) -> Values:
+    """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
+    change, duals = (Values(solution.snapshot.workspace.variables) for _ in range(2))
+    for variable, array in change.arrays.items():
+        array[:] = (
+            other.snapshot.values.arrays[variable] - solution.snapshot.values.arrays[variable]
+        )
+    with np.errstate(all="ignore"):
+        for term, weight in weights.items():
+            solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)
+    return duals
+
+
+def _joined(parts: Iterable[Array]) -> Array:
+    return np.concatenate([np.empty(0), *parts])

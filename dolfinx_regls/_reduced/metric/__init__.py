@@ -1,0 +1,1 @@
+"""The metric B, in which steps are damped and gradients measured."""

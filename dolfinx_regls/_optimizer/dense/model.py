@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.optimize
+import scipy  # loads scipy.optimize only when it is used
 
 from ..._mpi.collective import Array
 

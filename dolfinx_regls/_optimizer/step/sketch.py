@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.optimize
+import scipy  # loads scipy.optimize only when it is used
 
 from ..._mpi.collective import Array, anywhere, dot, total
 from .model import Model

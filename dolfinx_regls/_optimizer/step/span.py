@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import scipy.optimize
+import scipy  # loads scipy.optimize only when it is used
 
 from ..._mpi.collective import Array, total
 from .model import Model

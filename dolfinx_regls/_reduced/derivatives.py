@@ -1,6 +1,7 @@
 """The first derivatives of the reduced problem at one solution."""
 
 import math
+import weakref
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from typing import Protocol
@@ -207,7 +208,8 @@ class Derivatives:
             solution.objective,
             self.gradient.array_r,
             self.column_norms(),
-            self.curvature,
+            # PETSc's shells keep the metric, and lose a vector that is released as they are freed.
+            partial(Derivatives.curvature, weakref.proxy(self)),
         )
         return self._reduced.metrics.at(self._evaluations, self.weights, local)
 

@@ -7,11 +7,14 @@ from ._analysis.weight_choice import PathPoint, WeightChoice, choose_weight
 from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
 from ._io.tables import Measurements, read_measurements
 from ._model.control import Control
+from ._model.interpolation import Interpolation
 from ._model.losses import Cauchy, Huber, SmoothL1
 from ._model.matern_prior import MaternPrior
 from ._model.point_residual import PointResidual
+from ._model.point_source import PointSource
 from ._model.residual import Residual
-from ._model.state import State, TransientState
+from ._model.state import State
+from ._model.transient_state import TransientState
 from ._optimizer.result import Counts, Reason, Record
 from ._reduced.problem import Problem
 from ._solve.result import Result
@@ -25,10 +28,12 @@ __all__ = [
     "Counts",
     "Huber",
     "InputError",
+    "Interpolation",
     "MaternPrior",
     "Measurements",
     "PathPoint",
     "PointResidual",
+    "PointSource",
     "Posterior",
     "Problem",
     "Reason",

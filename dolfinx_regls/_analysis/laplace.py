@@ -105,8 +105,7 @@ class Posterior(Shared):
             )
         self.eigenvalues, self._vectors = values[:rank], vectors[:rank]
         self._values = self.eigenvalues
-        sizes = [variable.global_size for variable in self._layout.variables if variable.is_field]
-        self.std_error = 0.0 if sum(sizes) <= _EXACT_UP_TO else 1 / math.sqrt(2 * samples)
+        self.std_error = 0.0 if parts.prior_rows <= _EXACT_UP_TO else 1 / math.sqrt(2 * samples)
         self._variance: Array | None = None
         self._add_parameters(with_fields=dofs > 0)
 

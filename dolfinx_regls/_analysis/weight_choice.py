@@ -142,7 +142,7 @@ class _Path:
                 for term, residual in borrowed.reduced.system.terms.items()
                 if residual not in chosen
                 and residual.weight
-                and not set(term.variables) <= set(controls)
+                and not {variable.source for variable in term.variables} <= set(controls)
             }
             if not self._data:
                 raise InputError("No residual that holds a state is left to serve as the data.")

@@ -46,10 +46,10 @@ class _Rows:
 class _Scratch:
     """A DOLFINx matrix with the full pattern of a form."""
 
-    def __init__(self, form: fem.Form) -> None:
+    def __init__(self, comm: MPI.Comm, form: fem.Form) -> None:
         self._matrix = la.matrix_csr(_pattern(form))
         row_map, column_map = self._matrix.index_map(0), self._matrix.index_map(1)
-        self.comm = form.mesh.comm
+        self.comm = comm
         self._sizes = [(part.size_local, part.size_global) for part in (row_map, column_map)]
         starts = self._matrix.indptr[: row_map.size_local + 1].astype(PETSc.IntType)
         columns = self._matrix.indices[: starts[-1]]
@@ -109,14 +109,15 @@ class _Scratch:
 class Assembler:
     """Fills the matrices of one problem."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
         self._scratches: dict[Hashable, _Scratch] = {}
         self._kept_rows: dict[Hashable, _Rows] = {}
 
     def create(self, form: fem.Form, sparsity: Hashable) -> PETSc.Mat:
         """A zero matrix with the full pattern, which `fill` keeps unless it is to drop zeros."""
         if _has_blocks(form):
-            return _create_blocks(form)
+            return _create_blocks(self._comm, form)
         scratch = self._scratch(form, sparsity)
         return scratch.create(scratch.full, np.zeros(len(scratch.full.columns)))
 
@@ -124,7 +125,7 @@ class Assembler:
         # The compiler drops integrals that it finds to be zero, and their entries with them.
         key = (sparsity, frozenset(form.integral_types))
         if key not in self._scratches:
-            self._scratches[key] = _Scratch(form)
+            self._scratches[key] = _Scratch(self._comm, form)
         return self._scratches[key]
 
     def fill(
@@ -148,7 +149,8 @@ class Assembler:
                 with right angles that is up to half of a stiffness matrix.
         """
         if _has_blocks(form):
-            return _fill_blocks(mat if mat.getAttr("blocked") else _create_blocks(form), form, bcs)
+            mat = mat if mat.getAttr("blocked") else _create_blocks(self._comm, form)
+            return _fill_blocks(mat, form, bcs)
         scratch = self._scratch(form, sparsity)
         values = scratch.assemble(form, bcs)
         rows = scratch.full
@@ -192,8 +194,8 @@ def _has_blocks(form: fem.Form) -> bool:
     return any(space.dofmap.index_map_bs > 1 for space in form.function_spaces)
 
 
-def _create_blocks(form: fem.Form) -> PETSc.Mat:
-    mat = cpp.la.petsc.create_matrix(form.mesh.comm, _pattern(form))
+def _create_blocks(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:
+    mat = cpp.la.petsc.create_matrix(comm, _pattern(form))
     mat.setAttr("blocked", True)
     return mat
 

@@ -6,11 +6,13 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array
+from .._mpi.collective import Array, Indices
 from .._mpi.routing import Words, scramble
 from . import compat, orientation
+from .sites import Sites
 from .variables import Variable, cell_dofs, entries
 
 
@@ -27,16 +29,43 @@ def _owned_cells(mesh: Mesh) -> Any:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
-def cell_keys(mesh: Mesh) -> Words:
-    """A hash of the vertices of each owned cell, in their order."""
+def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
+    """A hash of the vertices of each owned cell, in their order or in that of `_ranked`."""
     lowest, highest = bounding_box(mesh)
-    nodes = compat.geometry_dofmap(mesh)[_owned_cells(mesh)]
-    grid = np.rint((mesh.geometry.x - lowest) / (highest - lowest).max() * 2.0**36)
+    count = len(basix.geometry(compat.cell_type(mesh)))
+    nodes = compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]
+    if by_position:
+        nodes = np.take_along_axis(nodes, _ranked(mesh.geometry.x[nodes]), axis=1)
+    grid = np.rint((mesh.geometry.x - lowest) / ((highest - lowest).max() or 1.0) * 2.0**36)
     keys = np.zeros(len(nodes), dtype=np.uint64)
-    for vertex in range(len(basix.geometry(compat.cell_type(mesh)))):
+    for vertex in range(count):
         for coordinate in grid[nodes[:, vertex]].astype(np.uint64).T:
             keys = scramble(keys + coordinate + np.uint64(1))
     return keys
+
+
+def _ranked(points: Array) -> Indices:
+    """The order of each cell's points along a direction that no mesh is aligned with."""
+    return ((points - points[:, :1]) @ np.array([1.0, np.e, np.pi**2])).argsort(axis=1)
+
+
+def is_nodal(field: Variable) -> bool:
+    """Whether its dofs are values at points that do not depend on the order of the vertices."""
+    element = field.holder.ufl_element()
+    simple = next(orientation.parts_of(element)).element
+    if element.is_mixed or simple.is_quadrature or compat.is_real(element):
+        return compat.is_real(element)
+    return bool(simple.family_name == "P" and simple.basix_element.interpolation_is_identity)
+
+
+def _dofs_by_position(field: Variable) -> Indices:
+    space, cells = field.holder.function_space, _owned_cells(field.mesh)
+    (part,) = orientation.parts_of(space.ufl_element())
+    points = part.element.basix_element.points
+    sites = Sites(field.mesh, cells.repeat(len(points)), np.tile(points, (len(cells), 1)))
+    order = _ranked(sites.points().reshape(len(cells), len(points), 3))
+    dofs = cell_dofs(space, cells).reshape(len(cells), len(points), part.block)
+    return np.take_along_axis(dofs, order[:, :, None], axis=1).reshape(len(cells), width(field))
 
 
 def describe(variable: Variable) -> str:
@@ -55,7 +84,8 @@ def describe(variable: Variable) -> str:
         return f"{family}{element.degree}{variant}"
 
     holder = variable.holder
-    kind = name(holder.ufl_element()) if variable.is_field else f"Constant {holder.ufl_shape}"
+    is_function = isinstance(holder, fem.Function)
+    kind = name(holder.ufl_element()) if is_function else f"Constant {holder.ufl_shape}"
     return kind if variable.depth == 1 else f"{kind} at {variable.depth} times"
 
 
@@ -63,25 +93,43 @@ def width(field: Variable) -> int:
     return int(field.holder.function_space.element.space_dimension)
 
 
-def to_cells(field: Variable, owned: Array) -> Array:
-    """The coefficients of the reference basis in each owned cell. Overwrites the Function."""
+def to_cells(field: Variable, owned: Array, *, by_position: bool = False) -> Array:
+    """The coefficients of the reference basis in each owned cell. Overwrites the Function.
+
+    Those of a nodal field can be had in the order of `_ranked` instead.
+    """
     space = field.holder.function_space
     field.write(owned)
-    rows = entries(field.holder)[cell_dofs(space, _owned_cells(field.mesh))]
+    rows = entries(field.holder)[_dofs(field, by_position)]
     orientation.to_reference(space, _owned_cells(field.mesh), rows)
     return rows
 
 
-def from_cells(field: Variable, rows: Array) -> Array:
-    """The inverse of `to_cells`. Each owned dof lies in an owned cell."""
+def from_cells(field: Variable, rows: Array, *, by_position: bool = False) -> Array:
+    """The inverse of `to_cells`."""
     orientation.from_reference(field.holder.function_space, _owned_cells(field.mesh), rows)
-    return _gathered(field, rows)
+    return _gathered(field, rows, by_position)
 
 
-def _gathered(field: Variable, rows: Array) -> Array:
-    local = np.zeros(entries(field.holder).size)
-    local[cell_dofs(field.holder.function_space, _owned_cells(field.mesh))] = rows
-    return local[: field.size]
+def _dofs(field: Variable, by_position: bool) -> Indices:
+    if by_position and not compat.is_real(field.holder.ufl_element()):
+        return _dofs_by_position(field)
+    return cell_dofs(field.holder.function_space, _owned_cells(field.mesh))
+
+
+def _gathered(field: Variable, rows: Array, by_position: bool = False) -> Array:
+    """The rank that owns a dof may own no cell with it, in a submesh or a Real space."""
+    dofmap = field.holder.function_space.dofmap
+    dofs, vector = _dofs(field, by_position), la.vector(dofmap.index_map, dofmap.index_map_bs)
+    local, counts = np.zeros((2, vector.array.size))
+    local[dofs], counts[dofs] = rows, 1.0
+    sums = []
+    for share in (local, counts):
+        vector.array[:] = share
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        sums.append(vector.array.copy())
+    return np.where(counts > 0, local, sums[0] / np.maximum(sums[1], 1))[: field.size]
 
 
 def has_oriented_blocks(variable: Variable) -> bool:

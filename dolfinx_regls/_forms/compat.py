@@ -3,11 +3,15 @@
 from typing import Any
 
 import basix
+import dolfinx
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from .._mpi.collective import Indices
+
+HAS_ENTITY_MAP = hasattr(dolfinx.mesh, "EntityMap")
+"""Whether `fem.form` takes a list of those, as from 0.10 on, and not a dict of arrays."""
 
 
 def geometry_dofmap(mesh: Mesh) -> Indices:
@@ -35,14 +39,35 @@ def bounding_boxes(mesh: Mesh, cells: Indices, padding: float) -> Any:
     )
 
 
-def _cpp_space(space: Any) -> Any:
-    """DOLFINx hands out some spaces in a Python wrapper, and others without."""
-    return getattr(space, "_cpp_object", space)
+def joins(entity_map: Any, parent: Mesh, submesh: Mesh) -> bool:
+    """Whether the `EntityMap` is between these two."""
+    ends = (entity_map.topology, entity_map.sub_topology)
+    return all(
+        _cpp_object(end) is _cpp_object(mesh.topology)
+        for end, mesh in zip(ends, (parent, submesh), strict=True)
+    )
+
+
+def constant_on(domain: Any, constant: fem.Constant) -> fem.Constant:
+    """The same values in the same memory, as a Constant of another mesh."""
+    twin = fem.Constant(domain, constant.value)
+    twin._cpp_object = _cpp_object(constant)  # noqa: SLF001
+    return twin
+
+
+def is_real(element: Any) -> bool:
+    """Whether it has one value for the whole mesh. Such spaces came with DOLFINx 0.11."""
+    return bool(getattr(element, "is_real", False))
+
+
+def _cpp_object(item: Any) -> Any:
+    """DOLFINx hands out some objects in a Python wrapper, and others without."""
+    return getattr(item, "_cpp_object", item)
 
 
 def space_id(space: fem.FunctionSpace) -> int:
     """A number that all wrappers of one space object share, for as long as it lives."""
-    return id(_cpp_space(space))
+    return id(_cpp_object(space))
 
 
 def is_one_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
@@ -52,7 +77,7 @@ def is_one_space(first: fem.FunctionSpace, second: fem.FunctionSpace) -> bool:
 
 def constrains(bc: fem.DirichletBC, space: fem.FunctionSpace) -> bool:
     """Whether `bc` was made for `space` or one of its subspaces."""
-    return bool(_cpp_space(space).contains(_cpp_space(bc.function_space)))
+    return bool(_cpp_object(space).contains(_cpp_object(bc.function_space)))
 
 
 def boundary_storage(bc: fem.DirichletBC) -> Any:

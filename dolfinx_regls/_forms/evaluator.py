@@ -26,6 +26,7 @@ from .._errors import InputError
 from .._mpi.collective import Array
 from . import orientation
 from .sites import Sites
+from .variables import entries, is_uniform
 
 _SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.Product: operator.mul,
@@ -92,10 +93,27 @@ def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites], *, absolute: bool
     with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
         for index, component in enumerate(components):
             result[:, index] = walker.value(expr, component, _Context({}, 0))
-    for number, sites in enumerate(sides if space else ()):
-        part = result[:, :, number * width : (number + 1) * width]
-        orientation.orient_basis(space, sites.cells, part)
+    if space is None:
+        return result
+    for number, sites in enumerate(sides):
+        own, present = sites.seen_from(space.mesh.ufl_domain())
+        dofs = slice(number * width, (number + 1) * width)
+        part = result[present, :, dofs]
+        orientation.orient_basis(space, own.cells, part)
+        result[present, :, dofs] = part
     return result
+
+
+def evaluate_uniform(expr: ufl.core.expr.Expr, direction: Any = None) -> Array:
+    """A lowered expression of Constants, as (components, 1).
+
+    If it is linear in the Constant `direction`, there is a column for each unit vector instead.
+    """
+    count = 1 if direction is None else entries(direction).size
+    walker = _Walker((), 0, lambda leaf: leaf, direction)
+    with np.errstate(all="ignore"):
+        values = [walker.value(expr, at, _Context({}, 0)) for at in np.ndindex(expr.ufl_shape)]
+    return np.array([np.broadcast_to(value, count) for value in values], dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -111,8 +129,10 @@ class _Context:
 class _Walker:
     """Each scalar is a number, or an array of shape (sites, 1) or (sites, dofs)."""
 
-    def __init__(self, sides: Sequence[Sites], width: int, read: Callable[[Any], Any]) -> None:
-        self._sides, self._width, self._read = sides, width, read
+    def __init__(
+        self, sides: Sequence[Sites], width: int, read: Callable[[Any], Any], direction: Any = None
+    ) -> None:
+        self._sides, self._width, self._read, self._direction = sides, width, read, direction
         self._known: dict[Hashable, Any] = {}
 
     def value(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
@@ -163,6 +183,10 @@ class _Walker:
             return float(component[0] == component[1])
         if isinstance(expr, classes.PermutationSymbol):
             return float(expr[component])
+        if expr is self._direction:
+            unit = np.zeros(expr.ufl_shape)
+            unit[component] = 1.0
+            return unit.reshape(-1)
         if isinstance(expr, classes.Constant):
             return expr.value[component]
         order = 0
@@ -170,7 +194,24 @@ class _Walker:
             order += isinstance(expr, classes.ReferenceGrad)
             side = "+-".index(expr.side()) if isinstance(expr, classes.Restricted) else side
             expr = expr.ufl_operands[0]
-        sites, split = self._sides[side], len(component) - order
+        split = len(component) - order
+        if is_uniform(expr):
+            return 0.0 if order else entries(expr).reshape(expr.ufl_shape)[component]
+        here = self._sides[side]
+        is_position = isinstance(expr, classes.SpatialCoordinate) and not order
+        sites, present = here.seen_from(None if is_position else expr.ufl_domains()[0])
+        values = self._at(sites, expr, component, split, side)
+        if isinstance(present, slice):
+            return values
+        # Off its submesh a Function is zero, and any regular geometry will do.
+        filler = float(isinstance(expr, classes.GeometricQuantity) and len(set(component)) <= 1)
+        spread = np.full((len(here.cells), values.shape[1]), filler)
+        spread[present] = values
+        return spread
+
+    def _at(
+        self, sites: Sites, expr: Any, component: tuple[int, ...], split: int, side: int
+    ) -> Any:
         if isinstance(expr, classes.Argument):
             table, dofs = sites.basis(expr.ufl_element(), component[:split], component[split:])
             padded = np.zeros((len(table), len(self._sides), self._width))

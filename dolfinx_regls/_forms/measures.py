@@ -12,11 +12,19 @@ from . import compat
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
 
 
-def check_subdomains(mesh: Mesh, form: ufl.Form, name: str) -> None:
+def check_subdomain(mesh: Mesh, integral: ufl.Integral, name: str) -> None:
     """DOLFINx drops an integral over an unknown or empty subdomain without a word."""
-    for integral in form.integrals():
-        if integral.subdomain_id() != "everywhere" and integral.integral_type() in _WIDTHS:
-            entities_of(mesh, integral, name)
+    if integral.subdomain_id() != "everywhere" and integral.integral_type() in _WIDTHS:
+        entities_of(mesh, integral, name)
+
+
+def facets_of_cells(mesh: Mesh) -> Indices:
+    """A row for each cell, in the order of its local facets."""
+    dimension = mesh.topology.dim
+    mesh.topology.create_connectivity(dimension, dimension - 1)
+    count = len(basix.topology(compat.cell_type(mesh))[dimension - 1])
+    facets: Indices = mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, count)
+    return facets
 
 
 def entities_of(mesh: Mesh, integral: ufl.Integral, name: str) -> Indices:
@@ -66,9 +74,7 @@ def _with_cells(mesh: Mesh, kind: str, entities: Indices) -> Indices:
         facets = np.intersect1d(entities, exterior_facet_indices(topology))
     else:
         facets = entities[np.diff(neighbours.offsets)[entities] == 2]
-    per_cell = len(basix.topology(compat.cell_type(mesh))[topology.dim - 1])
-    cell_facets = topology.connectivity(topology.dim, topology.dim - 1).array.reshape(-1, per_cell)
-    columns = []
+    cell_facets, columns = facets_of_cells(mesh), []
     for side in range(1 if kind == "exterior_facet" else 2):
         cells = neighbours.array[neighbours.offsets[facets] + side]
         columns += [cells, (cell_facets[cells] == facets[:, None]).argmax(axis=1)]

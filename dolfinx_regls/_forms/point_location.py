@@ -1,5 +1,7 @@
 """Finds the one cell, on one rank, that each point belongs to."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import basix
@@ -25,48 +27,90 @@ _SLANTED = {
 }
 
 
-def locate(mesh: Mesh, points: Array) -> tuple[Indices, Sites]:
-    """Which of the (n, 3) `points` this rank evaluates, and where they lie.
+class Hits(NamedTuple):
+    """Pairs of a point and an owned cell near it.
+
+    Attributes:
+        which: The index of the point.
+        cells: The cell.
+        reference: The point of the cell that is nearest, about.
+        distance: How far that is.
+    """
+
+    which: Indices
+    cells: Indices
+    reference: Array
+    distance: Array
+
+
+def tolerances(mesh: Mesh) -> tuple[float, float]:
+    """The distance that rounding explains, and the one within which a point counts as inside."""
+    corners = bounding_box(mesh)
+    size = float(np.linalg.norm(corners[1] - corners[0]))
+    rounding = float(1e-11 * size + 8 * np.spacing(np.abs(corners).max()))
+    return rounding, _SLACK * size + rounding
+
+
+def cell_sizes(mesh: Mesh) -> Array:
+    """The longest side of each owned cell's box."""
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    sizes: Array = np.ptp(mesh.geometry.x[compat.geometry_dofmap(mesh)[:count]], axis=1).max(axis=1)
+    return sizes
+
+
+def bulge(mesh: Mesh) -> float:
+    """How far a curved cell of this rank can reach out of the box of its nodes."""
+    curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
+    return 0.25 * float(cell_sizes(mesh).max(initial=0.0)) if curved else 0.0
+
+
+def search(mesh: Mesh, points: Array, padding: float) -> Hits:
+    """This rank's cells whose boxes are within `padding` of the (n, 3) `points`."""
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    which: Indices = np.empty(0, dtype=np.int32)
+    candidates = which
+    if len(cells) and len(points):
+        tree = compat.bounding_boxes(mesh, cells, padding + bulge(mesh))
+        hits = geometry.compute_collisions_points(tree, points)
+        which, candidates = np.arange(len(points)).repeat(np.diff(hits.offsets)), hits.array
+    return Hits(which, candidates, *pull_back(mesh, candidates, points[which]))
+
+
+def pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
+    """For each pair of a cell and a point: a near point of the reference cell, and its distance."""
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    x, nodes = mesh.geometry.x, compat.geometry_dofmap(mesh)
+    reference, distance = np.empty((len(cells), mesh.topology.dim)), np.empty(len(cells))
+    if not mesh.topology.dim:
+        return reference, np.linalg.norm(x[nodes[cells, 0]] - points, axis=1)
+    for start in range(0, len(cells), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        reference[part], distance[part] = _pull_back(element, x[nodes[cells[part]]], points[part])
+    return reference, distance
+
+
+def locate(mesh: Mesh, points: Array, what: str = "the points") -> tuple[Indices, Sites]:
+    """Which of the (n, 3) `points` this rank evaluates, and where they lie. All pass the same.
 
     Among the cells that share a point, the first in the mesh's input wins on any partition.
     """
-    comm, x = mesh.comm, mesh.geometry.x
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    corners = bounding_box(mesh)
-    size = float(np.linalg.norm(corners[1] - corners[0]))
-    rounding = 1e-11 * size + 8 * np.spacing(np.abs(corners).max())
-    padding = _SLACK * size + rounding
-    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    nodes = compat.geometry_dofmap(mesh)
-    which: Indices = np.empty(0, dtype=np.int32)
-    candidates = which
-    if len(cells):
-        # A curved cell can bulge out of the box of its nodes.
-        bulge = 0.25 * np.ptp(x[nodes[cells]], axis=1).max() if element.degree > 1 else 0.0
-        tree = compat.bounding_boxes(mesh, cells, padding + bulge)
-        hits = geometry.compute_collisions_points(tree, points)
-        which, candidates = np.arange(len(points)).repeat(np.diff(hits.offsets)), hits.array
-    reference, distance = np.empty((len(which), mesh.topology.dim)), np.empty(len(which))
-    for start in range(0, len(which), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        reference[part], distance[part] = _pull_back(
-            element, x[nodes[candidates[part]]], points[which[part]]
-        )
+    comm, (rounding, padding) = mesh.comm, tolerances(mesh)
+    which, candidates, reference, distance = search(mesh, points, padding)
     nearest = _smallest(comm, len(points), which, distance)
     if (outside := np.flatnonzero(~(nearest <= padding))).size:
         shown = ", ".join(str(points[i, : mesh.geometry.dim].tolist()) for i in outside[:5])
         raise InputError(
-            f"{len(outside)} of the points lie outside the mesh: {shown}"
+            f"{len(outside)} of {what} lie outside the mesh: {shown}"
             f"{', ...' * (len(outside) > 5)}. Check their units; on a curved boundary, move them "
             "into the polygon of the mesh."
         )
-    rank = _precedence(mesh)[candidates]
+    rank = precedence(mesh)[candidates]
     rank[distance > nearest[which] + rounding] = np.inf
     won = rank == _smallest(comm, len(points), which, rank)[which]
     return which[won], Sites(mesh, candidates[won], reference[won])
 
 
-def _precedence(mesh: Mesh) -> Array:
+def precedence(mesh: Mesh) -> Array:
     """A number for each owned cell, which does not depend on the partition."""
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     original = compat.original_cell_index(mesh)

@@ -34,7 +34,7 @@ def with_fixed_rules(form: ufl.Form) -> ufl.Form:
 def _group(integral: ufl.Integral) -> Hashable:
     """UFL adds up the integrands of a group before FFCx chooses one rule for them."""
     metadata = canonicalize_metadata(integral.metadata())
-    return integral.integral_type(), integral.subdomain_id(), metadata
+    return integral.ufl_domain(), integral.integral_type(), integral.subdomain_id(), metadata
 
 
 def _fixed(group: Sequence[ufl.Integral]) -> dict[str, Any]:

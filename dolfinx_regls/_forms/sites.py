@@ -1,10 +1,11 @@
 """Points given by a cell and reference coordinates, with the basis functions and geometry there."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
 
@@ -12,6 +13,13 @@ from .._errors import InputError
 from .._mpi.collective import Array, Indices
 from . import compat, orientation
 from .variables import cell_dofs
+
+
+class View(NamedTuple):
+    """Some sites as another mesh has them. `present` picks those that lie in it."""
+
+    sites: "Sites"
+    present: Indices | slice
 
 
 class Sites:
@@ -23,6 +31,9 @@ class Sites:
         reference: Its reference coordinates there.
         facets: The local facet that each lies on, if on one.
         numbers: Which of its cell's quadrature points each is, if one.
+
+    Attributes:
+        views: The same points in submeshes or in the parent mesh, by their UFL domains.
     """
 
     def __init__(
@@ -33,14 +44,32 @@ class Sites:
         facets: Indices | None = None,
         numbers: Indices | None = None,
     ) -> None:
-        self._mesh, self.cells, self._facets, self._numbers = mesh, cells, facets, numbers
-        self._reference = np.ascontiguousarray(reference)
+        self.mesh, self.cells, self.facets, self.numbers = mesh, cells, facets, numbers
+        self.reference = np.ascontiguousarray(reference)
         self._tables: dict[Hashable, Array] = {}
+        self.views: dict[Any, View] = {}
+
+    def seen_from(self, domain: Any) -> View:
+        return self.views.get(domain) or View(self, slice(None))
+
+    def dofs(self, space: fem.FunctionSpace) -> Indices:
+        """The local dofs of each site's cell; -1 where the mesh of `space` has none."""
+        sites, present = self.seen_from(space.mesh.ufl_domain())
+        dofs = np.full((len(self.cells), space.element.space_dimension), -1, dtype=np.int32)
+        dofs[present] = cell_dofs(space, sites.cells)
+        return dofs
+
+    def points(self) -> Array:
+        """The physical coordinates, as (sites, 3)."""
+        element = self.mesh.ufl_domain().ufl_coordinate_element()
+        table, _ = self.basis(element, (0,), ())
+        points: Array = np.einsum("pn,pnx->px", table, self.mesh.geometry.x[self._nodes()])
+        return points
 
     def first(self, count: int) -> "Sites":
         """Up to `count` of these."""
-        facets, numbers = (None if a is None else a[:count] for a in (self._facets, self._numbers))
-        return Sites(self._mesh, self.cells[:count], self._reference[:count], facets, numbers)
+        facets, numbers = (None if a is None else a[:count] for a in (self.facets, self.numbers))
+        return Sites(self.mesh, self.cells[:count], self.reference[:count], facets, numbers)
 
     def basis(
         self, element: Any, component: tuple[int, ...], directions: tuple[int, ...]
@@ -56,14 +85,16 @@ class Sites:
 
     def _tabulate(self, scalar: Any, directions: tuple[int, ...]) -> Array:
         if scalar.is_quadrature:
-            if self._numbers is None or directions:
+            if self.numbers is None or directions:
                 raise InputError(
                     "A quadrature element has no values at points or on facets, and no derivatives."
                 )
-            unit: Array = np.eye(scalar.dim)[self._numbers]
+            unit: Array = np.eye(scalar.dim)[self.numbers]
             return unit
-        orders = [directions.count(axis) for axis in range(self._mesh.topology.dim)]
-        points = self._reference if len(self.cells) else np.zeros((1, len(orders)))
+        orders = [directions.count(axis) for axis in range(self.mesh.topology.dim)]
+        points = self.reference if len(self.cells) else np.zeros((1, len(orders)))
+        if not orders:  # the cells are points
+            return np.ones((len(self.cells), 1))
         table = scalar.tabulate(len(directions), points)[basix.index(*orders)]
         # Exact zeros keep the dofs that do not touch a facet out of its matrices.
         return np.where(np.abs(table) < 1e-14, 0.0, table)[: len(self.cells)]
@@ -73,9 +104,9 @@ class Sites:
     ) -> Array:
         """Each dof's share of a component of a Function or the coordinates, differentiated."""
         if isinstance(field, classes.SpatialCoordinate):
-            element = self._mesh.ufl_domain().ufl_coordinate_element()
+            element = self.mesh.ufl_domain().ufl_coordinate_element()
             table, _ = self.basis(element, component, directions)
-            local = self._mesh.geometry.x[self._nodes(), component[0]]
+            local = self.mesh.geometry.x[self._nodes(), component[0]]
             if directions:
                 local -= local[:, :1]  # or a mesh far from the origin would lose digits
         else:
@@ -88,21 +119,21 @@ class Sites:
         return shares
 
     def _nodes(self) -> Indices:
-        return compat.geometry_dofmap(self._mesh)[self.cells]
+        return compat.geometry_dofmap(self.mesh)[self.cells]
 
     def geometry(self, quantity: Any) -> Array | None:
         """A geometric quantity that UFL does not lower further, or None if it has no value here."""
-        cell, count = compat.cell_type(self._mesh), len(self.cells)
+        cell, count = compat.cell_type(self.mesh), len(self.cells)
         topology = basix.topology(cell)
         if isinstance(quantity, classes.CellOrientation):
             return np.ones(count)
         if isinstance(quantity, classes.CellCoordinate):
-            return self._reference
+            return self.reference
         if isinstance(quantity, classes.ReferenceCellVolume):
             return np.full(count, basix.cell.volume(cell))
         if isinstance(quantity, classes.CellVertices | classes.CellEdgeVectors):
             nodes = self._nodes()[:, : len(topology[0])]
-            vertices: Array = self._mesh.geometry.x[nodes][:, :, : self._mesh.geometry.dim]
+            vertices: Array = self.mesh.geometry.x[nodes][:, :, : self.mesh.geometry.dim]
             if isinstance(quantity, classes.CellVertices):
                 return vertices
             first, second = np.transpose(topology[1])
@@ -112,7 +143,7 @@ class Sites:
             classes.CellFacetJacobian: basix.cell.facet_jacobians,
             classes.ReferenceFacetVolume: basix.cell.facet_reference_volumes,
         }
-        if self._facets is None or type(quantity) not in tables:
+        if self.facets is None or type(quantity) not in tables:
             return None
-        per_facet: Array = np.asarray(tables[type(quantity)](cell))[self._facets]
+        per_facet: Array = np.asarray(tables[type(quantity)](cell))[self.facets]
         return per_facet

@@ -12,10 +12,11 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._errors import InputError
 from . import compat
-from .variables import FunctionOrConstant, Variable
+from .variables import FunctionOrConstant, Variable, is_uniform
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
 AS_TWO_FIELDS = "Write the real and the imaginary part as two real fields."
@@ -71,6 +72,19 @@ def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
     return [*extract_coefficients(subject), *extract_constants(subject)]
 
 
+def located(expr: ufl.core.expr.Expr) -> dict[Any, ufl.Mesh]:
+    """The Functions, arguments and geometry in `expr` that vary in space, with their meshes."""
+    terminals = [item for item in traverse_unique_terminals(expr) if not is_uniform(item)]
+    return {terminal: domain for terminal in terminals for domain in terminal.ufl_domains()}
+
+
+def needed_domains(expr: ufl.core.expr.Expr) -> list[ufl.Mesh]:
+    """The meshes of `located`, oldest first. Any mesh can give the coordinates, if there is one."""
+    found = located(expr)
+    needed = [d for item, d in found.items() if not isinstance(item, ufl.SpatialCoordinate)]
+    return sorted(set(needed or found.values()), key=lambda domain: domain.ufl_id())
+
+
 def contains(subject: Symbolic, holder: FunctionOrConstant) -> bool:
     return any(found is holder for found in inputs(subject))
 
@@ -116,7 +130,7 @@ def identity(form: ufl.Form) -> Hashable:
     """Equal for two forms that assemble to the same tensor from the same values of `inputs`."""
     carriers = [*form.arguments(), *form.coefficients()]
     spaces = tuple(compat.space_id(carrier.ufl_function_space()) for carrier in carriers)
-    tags = tuple(id(integral.subdomain_data()) for integral in form.integrals())
+    tags = tuple((part.ufl_domain(), id(part.subdomain_data())) for part in form.integrals())
     return form.signature(), spaces, tags
 
 
@@ -124,8 +138,8 @@ def sparsity(form: ufl.Form) -> Hashable:
     """Equal for two bilinear forms that couple the same dofs."""
     spaces = tuple(compat.space_id(argument.ufl_function_space()) for argument in form.arguments())
     domains = frozenset(
-        (integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data()))
-        for integral in form.integrals()
+        (part.ufl_domain(), part.integral_type(), part.subdomain_id(), id(part.subdomain_data()))
+        for part in form.integrals()
     )
     return spaces, domains
 
@@ -148,8 +162,8 @@ def split_number(form: ufl.Form) -> tuple[float, ufl.Form]:
     return factor, ufl.Form([integral.reconstruct(integrand=rest)])
 
 
-def compiled(form: ufl.Form, what: str) -> fem.Form:
-    """Compile `form`, which is named `what` in the message if that fails."""
+def compiled(form: ufl.Form, what: str, entity_maps: Any = None) -> fem.Form:
+    """Compile `form`, which is on one mesh and is named `what` in the message if that fails."""
     tags: dict[str, object] = {}
     for integral in form.integrals():
         kind, data = integral.integral_type(), integral.subdomain_data()
@@ -158,8 +172,12 @@ def compiled(form: ufl.Form, what: str) -> fem.Form:
                 f"DOLFINx cannot compile {what}: its {kind} measures have different "
                 "subdomain_data. Put all tags into one object."
             )
+    # FFCx fails on a Constant of the parent mesh in an integral over a mesh of facets.
+    domain = form.integrals()[0].ufl_domain()
+    if strangers := [c for c in form.constants() if c.ufl_domain() != domain]:
+        form = ufl.replace(form, {c: compat.constant_on(domain, c) for c in strangers})
     with compiling(what):
-        return fem.form(form)
+        return fem.form(form, entity_maps=entity_maps)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .._mpi.routing import scramble
 from . import evaluator
 from .sites import Sites
-from .variables import Variable, cell_dofs
+from .variables import Variable
 
 _VALUES = (classes.Coefficient, classes.Constant, classes.SpatialCoordinate)
 
@@ -49,7 +49,7 @@ def shows(lowered: ufl.core.expr.Expr, field: Variable, sides: Sequence[Sites]) 
     """Whether `lowered` is more than rounding for an arbitrary Function, at any of these sites."""
     if not ufl.algorithms.extract_arguments(lowered):
         return False
-    dofs = np.hstack([cell_dofs(field.holder.function_space, sites.cells) for sites in sides])
+    dofs = np.hstack([sites.dofs(field.holder.function_space) for sites in sides])
     arbitrary = 1 + scramble(dofs.astype(np.uint64))[:, None, :] / 2.0**64
     values = (evaluator.evaluate(lowered, sides) * arbitrary).sum(axis=2)
     terms = (np.abs(evaluator.evaluate(lowered, sides, absolute=True)) * arbitrary).sum(axis=2)

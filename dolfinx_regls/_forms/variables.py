@@ -15,6 +15,7 @@ from .. import _checks
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
 from .._petsc.units.fields import Fields
+from . import compat
 from .orientation import parts_of
 
 FunctionOrConstant: TypeAlias = fem.Function | fem.Constant
@@ -27,6 +28,14 @@ def entries(holder: FunctionOrConstant) -> Array:
     """A flat view of this rank's values, ghosts included."""
     values: Array = holder.x.array if isinstance(holder, fem.Function) else holder.value
     return values.reshape(-1)
+
+
+def is_uniform(holder: Any) -> bool:
+    """Whether it is a Constant or a Function in a Real space, whose entries all ranks hold."""
+    if isinstance(holder, fem.Function):
+        full = entries(holder).size == np.prod(holder.ufl_shape)
+        return compat.is_real(holder.ufl_element()) and bool(full)
+    return isinstance(holder, ufl.Constant)
 
 
 def owned_entries(holder: FunctionOrConstant) -> Array:
@@ -74,6 +83,9 @@ class Variable:
 
     Attributes:
         holder: The user's Function or Constant, which holds one of its values at a time.
+        mesh: That of a Function, or else the one that was given.
+        comm: That of the mesh that was given, which is the problem's.
+        is_field: False for a Constant, and for a Real-space Function that is `as_constant`.
         size: The number of entries that this rank owns.
         first: The level of the first stored value, or None if there is one value for all time.
         depth: The number of stored values.
@@ -86,14 +98,15 @@ class Variable:
         *,
         first: Level = None,
         depth: int = 1,
-        previous_of: "Variable | None" = None,
+        as_constant: bool = False,
     ) -> None:
-        self.holder, self.mesh = holder, mesh
+        self.holder, self._problem_mesh = holder, mesh
         self.comm: MPI.Comm = mesh.comm
+        self.mesh: Mesh = holder.function_space.mesh if isinstance(holder, fem.Function) else mesh
         self.first, self.depth = first, depth
-        self._previous_of = previous_of
-        self._lag = 0 if previous_of is None else 1
-        self.is_field = isinstance(holder, fem.Function)
+        self._shows: Variable | None = None
+        self._lag = 0
+        self.is_field = isinstance(holder, fem.Function) and not as_constant
         self._local = entries(holder)
         self._directions: dict[int, Any] = {}
         if self.is_field:
@@ -104,10 +117,18 @@ class Variable:
             self.global_size = self._local.size
             self.size = self.global_size if self.comm.rank == 0 else 0
 
+    def lagged(self, holder: FunctionOrConstant, steps: int) -> "Variable":
+        """The variable that shows these values in `holder`, so many steps back."""
+        earlier = Variable(
+            holder, self._problem_mesh, first=self.first, as_constant=not self.is_field
+        )
+        earlier._shows, earlier._lag = self, steps
+        return earlier
+
     @property
     def source(self) -> "Variable":
-        """The variable whose values this one shows: itself, except for `y_prev`."""
-        return self._previous_of or self
+        """The variable whose values this one shows: itself, unless it is `lagged`."""
+        return self._shows or self
 
     @property
     def timed(self) -> bool:
@@ -133,7 +154,8 @@ class Variable:
 
     def assign(self, given: Any) -> None:
         """Take a number, this rank's array, or something to interpolate."""
-        if self.is_field and (callable(given) or isinstance(given, fem.Expression)):
+        interpolated = callable(given) or isinstance(given, fem.Expression)
+        if interpolated and isinstance(self.holder, fem.Function):
             self.holder.interpolate(given)
             return
         values = _checks.reals("values", given).reshape(-1)
@@ -144,11 +166,13 @@ class Variable:
     def copies(self, series: Array, name: str) -> Any:
         """New Functions, or an array on every rank, from the owned entries at each level."""
         if not self.is_field:
-            values = self.comm.bcast(series).reshape(self.depth, *self.holder.ufl_shape)
+            series = self.comm.bcast(series)
+        if isinstance(self.holder, fem.Constant):
+            values = series.reshape(self.depth, *self.holder.ufl_shape)
             return values.copy() if self.timed else values[0].copy()
         functions = [fem.Function(self.holder.function_space, name=name) for _ in series]
         for function, owned in zip(functions, series, strict=True):
-            function.x.array[: self.size] = owned
+            function.x.array[: owned.size] = owned
             function.x.scatter_forward()
         return functions if self.timed else functions[0]
 
@@ -225,18 +249,16 @@ class Accumulator:
         self._size = dofmap.index_map.size_local * dofmap.index_map_bs
         self._parallel = space.mesh.comm.size > 1
 
-    def start(self, form: fem.Form) -> None:
-        self.local[:] = 0.0
-        fem.assemble_vector(self.local, form)
-
     def finish(self) -> Array:
         if self._parallel:
             self._vector.scatter_reverse(la.InsertMode.add)
         return self.local[: self._size].copy()
 
-    def __call__(self, form: fem.Form) -> Array:
-        """The owned entries of the assembled form."""
-        self.start(form)
+    def __call__(self, *forms: fem.Form) -> Array:
+        """The owned entries of the sum of the assembled forms."""
+        self.local[:] = 0.0
+        for form in forms:
+            fem.assemble_vector(self.local, form)
         return self.finish()
 
 

@@ -20,7 +20,7 @@ from .._mpi.collective import together
 from .._mpi.routing import Words, scramble
 from .files import writing
 
-MAGIC, NEWEST = b"REGLSCHECKPOINT\n", 2
+MAGIC, NEWEST = b"REGLSCHECKPOINT\n", 3
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28
 _CHUNK = 2**22

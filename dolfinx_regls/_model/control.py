@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms.variables import FunctionOrConstant, entries, label
+from .._forms.variables import FunctionOrConstant, entries, is_uniform, label
 from .._mpi.collective import Array, anywhere, warn
 from .validation import check_conditions, check_holder, same_space
 
@@ -30,6 +30,7 @@ class ControlDescription:
     u: FunctionOrConstant
     bcs: tuple[fem.DirichletBC, ...]
     per_step: bool
+    previous: FunctionOrConstant | None
     read_bounds: Callable[[], tuple[Array, Array] | None]
 
 
@@ -42,6 +43,8 @@ class Control(FixedArguments):
         upper: Likewise.
         bcs: Dirichlet conditions that pin some dofs of a Function to their values.
         per_step: Whether u takes one value for each of the time steps 1..N.
+        previous: With `per_step`, a Function or Constant like u that stands for its value one step
+            back; in step 1, for its first value.
 
     Attributes:
         lower: May be changed between solves.
@@ -49,6 +52,7 @@ class Control(FixedArguments):
     """
 
     _assignable = ("lower", "upper")
+    _added = ("previous",)
     u: FunctionOrConstant
     bcs: tuple[fem.DirichletBC, ...]
     per_step: bool
@@ -61,13 +65,17 @@ class Control(FixedArguments):
         upper: Bound = None,
         bcs: fem.DirichletBC | Iterable[fem.DirichletBC] = (),
         per_step: bool = False,
+        previous: FunctionOrConstant | None = None,
     ) -> None:
         check_holder("A control", u, (fem.Function, fem.Constant))
         if isinstance(u, fem.Constant) and bcs:
             raise InputError("bcs pin the dofs of a Function; for a Constant set lower = upper.")
         if not isinstance(per_step, bool | np.bool_):
             raise InputError(f"per_step must be True or False, not {per_step!r}.")
-        self._keep(u=u, bcs=check_conditions(bcs, u, "the control"), per_step=bool(per_step))
+        if previous is not None:
+            _check_previous(previous, u, per_step)
+        self._previous = previous
+        self._keep(u=u, bcs=check_conditions(bcs, [u], "the control"), per_step=bool(per_step))
         self.lower, self.upper = lower, upper
         if self._local_bounds() is not None and not _bounded_by_dofs(u):
             warn(
@@ -76,7 +84,9 @@ class Control(FixedArguments):
             )
 
     def _hand_over(self) -> ControlDescription:
-        return ControlDescription(self.u, self.bcs, self.per_step, self._local_bounds)
+        return ControlDescription(
+            self.u, self.bcs, self.per_step, self._previous, self._local_bounds
+        )
 
     def _local_bounds(self) -> tuple[Array, Array] | None:
         if self.lower is None and self.upper is None:
@@ -115,6 +125,17 @@ class Control(FixedArguments):
         return np.resize(values, entries(u).size)
 
 
+def _check_previous(previous: FunctionOrConstant, u: FunctionOrConstant, per_step: bool) -> None:
+    if not per_step:
+        raise InputError("previous= needs per_step=True; otherwise u is the same in all steps.")
+    is_field = isinstance(u, fem.Function)
+    check_holder("previous", previous, (fem.Function if is_field else fem.Constant,))
+    if previous is u:
+        raise InputError("previous is u itself: pass a second one.")
+    if not (same_space(previous, u) if is_field else previous.ufl_shape == u.ufl_shape):
+        raise InputError("previous must have the same function space or shape as u.")
+
+
 def _bounded_by_dofs(u: FunctionOrConstant) -> bool:
     """Whether the basis functions are nowhere negative and sum to one."""
 
@@ -129,4 +150,4 @@ def _bounded_by_dofs(u: FunctionOrConstant) -> bool:
         table = element.tabulate(0, points)[0]
         return bool(table.min() > -1e-12 and np.allclose(table.sum(axis=1), 1))
 
-    return isinstance(u, fem.Constant) or convex(u.function_space.ufl_element())
+    return is_uniform(u) or convex(u.function_space.ufl_element())

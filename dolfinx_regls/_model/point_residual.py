@@ -14,6 +14,7 @@ from .._mpi.collective import Array, Indices
 from .description import ResidualDescription
 from .losses import Loss, LossDescription, checked_loss
 from .residual import checked_expression
+from .validation import checked_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,19 +72,10 @@ class PointResidual(FixedArguments):
         self._loss = checked_loss(loss)
         self._keep(expr=checked_expression(expr))
         self.weight = 1.0
-        given = _checks.reals("points", points)
         dimension = (
             ufl.domain.extract_domains(expr)[0].ufl_coordinate_element().reference_value_size
         )
-        if given.ndim == 1 and dimension == 1:
-            given = given[:, None]
-        if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not len(given):
-            raise InputError(
-                f"points must have the shape (n, {dimension}) or (n, 3), not {given.shape}."
-            )
-        if not np.isfinite(given).all():
-            raise InputError("points holds NaN or infinity; only values may be missing.")
-        self._points: Array = np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+        self._points = checked_points("points", _checks.reals("points", points), dimension)
         self._times = None if times is None else _checks.reals("times", times).reshape(-1)
         if self._times is not None and not np.isfinite(self._times).all():
             raise InputError("times holds NaN or infinity; only values may be missing.")

@@ -1,7 +1,10 @@
 """Checks of the user's DOLFINx objects."""
 
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -16,7 +19,7 @@ from .._errors import InputError
 from .._forms import compat, symbolic
 from .._forms.orientation import misassembled, parts_of
 from .._forms.variables import FunctionOrConstant, Variable, entries, label
-from .._mpi.collective import anywhere, total
+from .._mpi.collective import Array, anywhere, total
 
 
 def check_scalar_type() -> None:
@@ -77,11 +80,56 @@ def check_holder(name: str, value: Any, kinds: tuple[type, ...]) -> None:
         raise InputError(f"{name} is a part of another Function; pass the whole Function.")
 
 
-def check_conditions(bcs: Any, function: fem.Function, name: str) -> tuple[fem.DirichletBC, ...]:
+def as_expression(name: str, given: Any, shape: tuple[int, ...] | None = None) -> Any:
+    """A UFL expression, from one or from numbers and lists. A number fills any `shape`."""
+    if not isinstance(given, ufl.core.expr.Expr):
+        given = _from_entries(name, given)
+        if shape and isinstance(given, ufl.classes.ConstantValue) and not given.ufl_shape:
+            given = ufl.as_tensor(np.full(shape, float(given)).tolist())
+    if ufl.algorithms.extract_arguments(given) or given.ufl_free_indices:
+        raise InputError(f"{name} must hold no test or trial function, and no free index.")
+    if shape is not None and given.ufl_shape != shape:
+        raise InputError(f"{name} has the shape {given.ufl_shape}, but {shape} is needed.")
+    return given
+
+
+def _from_entries(name: str, given: Any) -> Any:
+    if isinstance(given, ufl.core.expr.Expr):
+        return given
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(given, Real):
+        return ufl.as_ufl(_checks.number(name, given, minimum=-np.inf))
+    if not isinstance(given, list | tuple) or not given:
+        raise InputError(
+            f"{name} must be a UFL expression, a Function, a Constant or a number, not "
+            f"{_checks.kind_of(given)}."
+        )
+    parts = [_from_entries(name, item) for item in given]
+    if len({part.ufl_shape for part in parts}) > 1:
+        raise InputError(f"The entries of {name} differ in shape.")
+    return ufl.as_tensor(parts)
+
+
+def checked_points(name: str, given: Array, dimension: int) -> Array:
+    """Points of a mesh with so many coordinates, as (n, 3)."""
+    if given.ndim == 1 and dimension == 1:
+        given = given[:, None]
+    if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not len(given):
+        raise InputError(
+            f"{name} must have the shape (n, {dimension}) or (n, 3), not {given.shape}."
+        )
+    if not np.isfinite(given).all():
+        raise InputError(f"{name} holds NaN or infinity; a position cannot be missing.")
+    return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+
+
+def check_conditions(
+    bcs: Any, functions: Sequence[fem.Function], name: str
+) -> tuple[fem.DirichletBC, ...]:
     conditions = tuple(_checks.listed("bcs", () if bcs is None else bcs, (fem.DirichletBC,)))
     for index, bc in enumerate(conditions):
         check_real(f"bcs[{index}]", compat.boundary_storage(bc))
-        if not compat.constrains(bc, function.function_space):
+        if not any(compat.constrains(bc, function.function_space) for function in functions):
             raise InputError(
                 f"bcs[{index}] is not on the function space object of {name} or on a subspace of "
                 "it, so that DOLFINx would ignore it. With a value from another space, name the "
@@ -100,29 +148,28 @@ def same_space(first: fem.Function, second: fem.Function) -> bool:
     return not anywhere(one.mesh.comm, not np.array_equal(one.dofmap.list, other.dofmap.list))
 
 
-def check_mesh(
-    mesh: Mesh, holders: Iterable[FunctionOrConstant], forms: Iterable[ufl.Form]
-) -> None:
-    """Everything must live on `mesh`, and interior facets need both their cells."""
-    domain = mesh.ufl_domain()
+def check_holders(holders: Iterable[FunctionOrConstant]) -> None:
     for holder in holders:
         if not isinstance(holder, fem.Function | fem.Constant):
             raise InputError(
                 f"{holder!r} is a symbol without values; use fem.Function or Constant."
             )
-        if isinstance(holder, fem.Function) and holder.function_space.mesh.ufl_domain() != domain:
-            raise InputError(
-                f"The {label(holder)} is on another mesh than the first state. A problem lives on "
-                "one mesh: interpolate data onto it, and use measures in place of submeshes."
-            )
+
+
+def check_mesh(comm: MPI.Comm, mesh: Mesh, forms: Iterable[ufl.Form]) -> None:
+    """The mesh must be on the problem's ranks, and interior facets need both their cells."""
+    if anywhere(comm, MPI.Comm.Compare(comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT)):
+        raise InputError(
+            "The problem holds another mesh than that of the first state, on other ranks. Make all "
+            "its meshes with the same communicator."
+        )
     integrals = [integral for form in forms for integral in form.integrals()]
-    if any(integral.ufl_domain() != domain for integral in integrals):
-        raise InputError("A measure is on another mesh than the first state.")
-    if mesh.comm.size > 1 and any(item.integral_type() == "interior_facet" for item in integrals):
+    kinds = {item.integral_type() for item in integrals if item.ufl_domain() == mesh.ufl_domain()}
+    if comm.size > 1 and "interior_facet" in kinds:
         topology = mesh.topology
         topology.create_connectivity(topology.dim - 1, topology.dim)
         neighbours = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-        if anywhere(mesh.comm, (neighbours[topology.interprocess_facets()] == 1).any()):
+        if anywhere(comm, (neighbours[topology.interprocess_facets()] == 1).any()):
             raise InputError("dS on several ranks needs a mesh made with GhostMode.shared_facet.")
 
 

@@ -33,6 +33,11 @@ def total(comm: MPI.Comm, local: Array) -> Array:
     return summed
 
 
+def before_me(comm: MPI.Comm, count: int) -> int:
+    """The sum of the counts of the lower ranks."""
+    return int(sum(comm.allgather(count)[: comm.rank]))
+
+
 def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
     """The inner product of two distributed arrays."""
     return float(total(comm, np.array([np.vdot(first, second)]))[0])

@@ -13,6 +13,7 @@ from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
 from .reasons import in_words, is_numerical
 from .rough import ROUGH, judged_by_updates
+from .splits import declare_splits
 
 SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be missing"
 
@@ -95,6 +96,8 @@ class Backend:
         ksp.setOptionsPrefix(plan.options.prefix)
         ksp.setOperators(mat)
         ksp.setFromOptions()
+        if ksp.pc.getType() == "fieldsplit":
+            declare_splits(ksp.pc, mat, plan.splits, plan.options)
         self.chosen = any(plan.options.get(name) is not None for name in _CHOICES)
         relative, absolute, _, _ = ksp.getTolerances()
         if plan.options.get("ksp_rtol") is not None:

@@ -28,6 +28,7 @@ class LinearSolver:
         self._matrix, self.backend = Sparse(mat), Backend(mat, plan)
         self._magnitudes: dict[bool, Magnitudes] = {}
         self._balance: Balance | None = None
+        self._divisors: Array | None = None
 
     @property
     def mat(self) -> PETSc.Mat:
@@ -60,6 +61,12 @@ class LinearSolver:
         plan, comm, magnitudes = self.plan, self._fields.comm, Magnitudes(self.mat, self._fields)
         if anywhere(comm, not np.isfinite(magnitudes.sums).all()):
             raise StateSolveError("the matrix dF/dy holds NaN or infinity")
+        self._divisors = None
+        if plan.divides and magnitudes.is_diagonal(diagonal := self._matrix.diagonal):
+            self._divisors, self._magnitudes[False] = diagonal.copy(), magnitudes
+            if plan.description == Plan.description:
+                plan.description = "division by a diagonal matrix"
+            return
         if plan.symmetric:
             if plan.probe is None:
                 plan.probe = random_like(comm, len(self._fields.labels))
@@ -109,6 +116,9 @@ class LinearSolver:
         Raises:
             StateSolveError: If every method of the plan fails.
         """
+        self.magnitudes()
+        if self._divisors is not None:
+            return self._divided(b, self._divisors)
         plan, magnitudes, balance = self.plan, self.magnitudes(transpose), self._balance
         if transpose and balance is not None:
             balance = balance.transposed()
@@ -132,6 +142,14 @@ class LinearSolver:
                 break
         assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
+
+    def _divided(self, b: Array, divisors: Array) -> Array:
+        self.plan.tally.linear_solves += 1
+        with np.errstate(over="ignore"):
+            x = b / divisors
+        if anywhere(self._fields.comm, not np.isfinite(x).all()):
+            raise StateSolveError("the division by its diagonal matrix met NaN or infinity")
+        return x
 
     def _check_rows(self) -> None:
         """Name the commonest cause of a singular matrix."""

@@ -10,6 +10,7 @@ from .._mpi.collective import Array
 from .events import Tally
 from .nullspace import NullSpace
 from .options import Options, OptionValue
+from .splits import Split
 from .units.balance import Balance
 from .units.fields import Fields
 
@@ -20,6 +21,8 @@ _FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExter
 _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
 # Beyond these a factorisation is no rescue for a failed AMG solve: it would exhaust the memory.
 _RESCUE_UP_TO = {1: float("inf"), 2: 5_000_000, 3: 400_000}
+HUGE_FACTOR = {1: float("inf"), 2: 5_000_000, 3: 100_000}
+"""Unknowns from which a factorisation may take gigabytes and minutes."""
 # Unknowns up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
 _SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
 # Nonzeros up to which its Cholesky does so in 2D. It takes three times as long to set up and a
@@ -38,6 +41,8 @@ class Plan:
         balance: The units in which the latest matrix was solved.
         probe: A random vector to try the matrices on.
         regular: Whether a matrix of the operator has been shown not to be singular.
+        divides: Whether a diagonal matrix is solved with by division, instead of by `methods`.
+        splits: The parts of the unknown, for a field split preconditioner.
     """
 
     methods: list[str]
@@ -48,6 +53,8 @@ class Plan:
     near_nullspace: PETSc.NullSpace | None = None
     symmetric: bool = True
     regular: bool = False
+    divides: bool = False
+    splits: list[Split] = field(default_factory=list)
     fields: Fields | None = None
     balance: Balance | None = None
     probe: Array | None = None
@@ -58,6 +65,11 @@ class Plan:
         """Whether a factor of A solves with Aᵀ too. SuperLU_DIST's answers for A instead."""
         default = _FACTORISERS[0] if _FACTORISERS else "petsc"
         return (self.options.get("pc_factor_mat_solver_type") or default) in ("mumps", "petsc")
+
+    def destroy(self) -> None:
+        for modes in (self.near_nullspace, *(split.near_nullspace for split in self.splits)):
+            if modes is not None:
+                modes.destroy()
 
     def review(self, mat: PETSc.Mat) -> None:
         """Leave a matrix to MUMPS if it turns out too large for PETSc's own factorisation."""
@@ -115,6 +127,8 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
         "ksp_atol": 0.0,
         "pc_type": "hypre" if HAS_HYPRE else "gamg",
     }
+    if plan.options.get("pc_type") == "fieldsplit":
+        options["ksp_type"] = "fgmres"  # the inner solvers may iterate
     return options | (_boomeramg if HAS_HYPRE else _gamg)(plan, block_size)
 
 

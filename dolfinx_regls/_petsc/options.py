@@ -40,6 +40,17 @@ class Options:
             return str(database.getString(self.prefix + name, ""))
         return self.values.get(name)
 
+    def take(self, name: str) -> str | None:
+        """`get`, for an option that we act on in PETSc's place."""
+        self._unread.discard(name)
+        return self.get(name)
+
+    def mentions(self, *starts: str) -> bool:
+        """Whether the name of one of the user's options begins so."""
+        known = [name for name in PETSc.Options().getAll() if name.startswith(self.prefix)]
+        names = {name.removeprefix(self.prefix) for name in known} - self._offered
+        return any(name.startswith(starts) for name in (*self.values, *names))
+
     def number(self, name: str) -> float:
         """The user's value of an option, or 0 if there is none or PETSc is to judge it."""
         try:

@@ -13,7 +13,7 @@ from .options import Options, OptionValue
 
 # For each preconditioner: the CG iterations within which it must gain five digits, and the
 # relative error that is left to the result. One multigrid cycle is usually within its share.
-_QUALITY = {"jacobi": (45, 2e-3), "amg": (14, 0.45)}
+_QUALITY = {"jacobi": (45, 2e-3), "lines": (45, 2e-3), "amg": (14, 0.45)}
 _NEGLIGIBLE = 1e-2  # relative to the diagonal
 
 
@@ -24,18 +24,27 @@ class Polynomial:
         self._ksp, self._x, self._b = ksp, x, b
 
     @classmethod
-    def fit(cls, mat: PETSc.Mat, kind: str, plan: Plan) -> "Polynomial | None":
-        """None if the preconditioner `kind` does not suit `mat`."""
+    def fit(cls, mat: PETSc.Mat, kind: str, plan: Plan, stride: int = 1) -> "Polynomial | None":
+        """None if the preconditioner `kind` does not suit `mat`.
+
+        "lines" is Jacobi's, but exact along each line of owned rows that are `stride` apart.
+        """
         limit, error = _QUALITY[kind]
         options = default_options("iterative", plan, mat.getBlockSize())
         options |= {"ksp_rtol": 1e-5, "ksp_max_it": limit}
         if kind == "jacobi":
             options["pc_type"] = "jacobi"
+        if kind == "lines":
+            options |= {
+                "pc_type": "bjacobi",
+                "sub_pc_type": "ilu",
+                "sub_pc_factor_zeropivot": 1e-300,
+            }
         ksp, (x, b) = PETSc.KSP().create(mat.comm), mat.createVecs()
         fitted = cls(ksp, x, b)
         ksp.setOptionsPrefix(plan.options.prefix)
         coarsened = _lumped(mat) if kind == "amg" and mat.getBlockSize() == 1 else mat
-        ksp.setOperators(mat, coarsened)
+        ksp.setOperators(mat, _lines(mat, stride) if kind == "lines" else coarsened)
         ksp.setComputeSingularValues(True)
         b.array_w[:] = random_like(mat.comm.tompi4py(), b.getLocalSize())
         with plan.options.active(options), plan.options.blamed():
@@ -72,6 +81,20 @@ class Polynomial:
     def destroy(self) -> None:
         for item in (self._ksp, self._x, self._b):
             item.destroy()
+
+
+def _lines(mat: PETSc.Mat, stride: int) -> PETSc.Mat:
+    """The entries between owned rows that are a multiple of `stride` apart."""
+    first, end = mat.getOwnershipRange()
+    shape = (end - first, mat.getSize()[1])
+    rows = scipy.sparse.csr_array(mat.getValuesCSR()[::-1], shape=shape).tocoo()
+    kept = (
+        (first <= rows.col)
+        & (rows.col < end)
+        & ((rows.col - first - rows.row) % max(stride, 1) == 0)
+    )
+    lines = scipy.sparse.csr_array((rows.data[kept], (rows.row[kept], rows.col[kept])), shape=shape)
+    return from_rows(mat.comm.tompi4py(), lines, end - first)
 
 
 def _lumped(mat: PETSc.Mat) -> PETSc.Mat:

@@ -9,9 +9,10 @@ from .._errors import InputError
 from .._forms.variables import entries, restoring, update_ghosts
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
+from .build.system import System
 from .layout import Layout
 from .reduced import Reduced, Solution
-from .system import System
+from .sweeps import Given
 
 
 def _sparing_variables(system: System) -> AbstractContextManager[None]:
@@ -24,7 +25,7 @@ def data_digest(system: System) -> bytes:
     if system.clock is not None:
         with _sparing_variables(system):
             system.clock.set(system.clock.last)
-    boundaries = [equation.fixed_boundary_values() for equation in system.equations]
+    boundaries = [row.fixed_boundary_values() for row in system.rows]
     arrays = [array for term in system.terms for array in term.refresh()]
     return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
 
@@ -60,12 +61,10 @@ def check_not_controlled(system: System) -> None:
         if control.is_field:
             continue
         values = entries(control.holder)
-        saved, before = values.copy(), _weights(system)
-        values[:] = 1 + 2 * np.abs(saved)
-        try:
+        before = _weights(system)
+        with restoring([values]):
+            values[:] = 1 + 2 * np.abs(values)
             follows = _weights(system) != before
-        finally:
-            values[:] = saved
         if follows:
             raise InputError(
                 f"controls[{index}] is the weight of a residual, and weights are not "
@@ -84,7 +83,7 @@ class Borrowed:
 
     Attributes:
         u: The controls.
-        given: The initial value of each transient state, and a guess for each steady one.
+        given: As for `Sweeps.forward`.
         to_leave: If set, the solution that `give_back` leaves in the controls and states.
     """
 
@@ -100,22 +99,22 @@ class Borrowed:
         self._found = {variable: variable.read() for variable in variables}
         for holder in system.data:
             update_ghosts(holder)
-        guesses = [eq.y.holder for eq in system.equations if not (eq.linear or eq.y.timed)]
+        guesses = [y.holder for y in system.guessed()]
         check_finite(system.mesh, [*guesses, *system.initials.values()], "the start")
         check_finite(system.mesh, system.data, "the data")
-        for equation in system.equations:
-            if anywhere(system.comm, not np.isfinite(equation.fixed_boundary_values()).all()):
-                raise InputError(
-                    f"There is NaN or infinity in a boundary value of {equation.name}."
-                )
-        initials = {y: entries(f)[: y.size].copy() for y, f in system.initials.items()}
-        self.given = self._found | initials
+        for row in system.rows:
+            if anywhere(system.comm, not np.isfinite(row.fixed_boundary_values()).all()):
+                raise InputError(f"There is NaN or infinity in a boundary value of {row.name}.")
+        self.given: dict[Given, Array] = {
+            **{(variable, None): values for variable, values in self._found.items()},
+            **{place: entries(f)[: place[0].size].copy() for place, f in system.initials.items()},
+        }
         reduced.restart(self.given)
 
     def fingerprint(self) -> bytes:
         """A hash of everything that a solution depends on, as it is in the Functions now."""
         system = self._system
-        arrays = [entries(equation.y.holder) for equation in system.equations]
+        arrays = [entries(row.y.holder) for row in system.rows]
         arrays += map(entries, system.initials.values())
         weights = np.array(list(self.reduced.weights.values()))
         u = self.u if self.to_leave is None else self.to_leave.u.array_r

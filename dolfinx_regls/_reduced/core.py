@@ -11,9 +11,13 @@ from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .borrowed import Borrowed
-from .doubtful_input import warn_of_doubtful_input
+from .build.doubtful_input import warn_of_doubtful_input
+from .build.system import ProblemDescription, System
 from .reduced import Reduced, Solution
-from .system import ProblemDescription, System
+
+
+def _geometry(system: System) -> bytes:
+    return digest(system.comm, [mesh.geometry.x for mesh in system.meshes])
 
 
 class Core:
@@ -25,7 +29,7 @@ class Core:
 
     def __init__(self, description: ProblemDescription) -> None:
         self._description = description
-        self._mesh = description.states[0].y.function_space.mesh
+        self._mesh = description.mesh
         self.comm = self._mesh.comm
         lifetimes.anchor(self.comm, self._mesh)
         self._pool = pool_of(self.comm)
@@ -48,16 +52,16 @@ class Core:
         raise InputError("on_step changes other data each time; it must depend on t alone.")
 
     def reduced(self) -> Reduced:
-        """The compiled problem, made anew if the mesh has moved."""
+        """The compiled problem, made anew if a mesh has moved."""
         if self._closed:
             raise ReglsError("This Problem has been closed.")
-        geometry = digest(self.comm, [self._mesh.geometry.x])
-        if self._reduced is None or geometry != self._geometry:
+        if self._reduced is None or _geometry(self._reduced.system) != self._geometry:
             self._release()
             lifetimes.collect(self.comm)
             self._pool.admit_problem(self.comm)
             system = System(self._description)
-            self._reduced, self._geometry = Reduced(system, self._description.metric), geometry
+            self._reduced = Reduced(system, self._description.metric)
+            self._geometry = _geometry(system)
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
         return self._reduced
 

@@ -20,11 +20,11 @@ from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
+from .build.system import System
 from .columns import NormalColumns, OrthogonalColumns
 from .layout import Layout
 from .metric.factory import Linearised, MetricFactory
 from .sweeps import Sweeps
-from .system import System
 
 
 class _Parts(Protocol):
@@ -77,9 +77,12 @@ class Derivatives:
         return result
 
     def _accuracies(self) -> dict[Variable, float]:
-        return dict.fromkeys(self.snapshot.values.arrays, 1e-15) | {
-            equation.y: equation.accuracy for equation in self._reduced.system.equations
-        }
+        system = self._reduced.system
+        found = dict.fromkeys(self.snapshot.values.arrays, 1e-15)
+        found |= {y: equation.accuracy for equation in system.equations for y in equation.variables}
+        for row in system.interpolations:
+            found[row.y] = max(found[variable.source] for variable in (row.y, *row.sources))
+        return found
 
     @cached_property
     def _first_order(self) -> tuple[PETSc.Vec, float]:

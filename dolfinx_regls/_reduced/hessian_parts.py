@@ -10,7 +10,8 @@ from .._mpi.collective import Array, Mask, anywhere, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like
 from .derivatives import Derivatives
-from .metric.control_metric import ControlMetric, regularising_parts
+from .metric.control_metric import ControlMetric
+from .metric.parts import regularising_parts
 from .metric.regulariser import Regulariser
 from .reduced import Solution
 
@@ -39,20 +40,19 @@ class HessianParts:
                     self.parameters.append(np.zeros(layout.size))
                     layout.part(self.parameters[-1], variable)[step, index : index + 1] = 1.0
                 continue
-            parts = regularising_parts(solution.evaluations, solution.weights, variable)
-            if not parts:
+            parts = regularising_parts(solution.evaluations, solution.weights, variable, clock)
+            if not parts.terms:
                 self.destroy()
                 raise InputError(
                     f"The {label(variable.holder)} has no prior: add a residual in it alone, "
                     "such as MaternPrior, that is the same in every step."
                 )
-            regulariser = Regulariser(variable, exact=True)
-            factors = clock.steps if clock and variable.timed else np.ones(1)
-            self._regularisers[variable] = (regulariser, factors)
-            regulariser.update(list(parts.values()), layout.pins[variable].dofs)
-            layout.part(covered, variable)[:] = regulariser.covered
-            layout.part(bare, variable)[:] = ~regulariser.covered
-            others = {term: weight for term, weight in others.items() if term not in parts}
+            regulariser = Regulariser(variable, coupled=parts.coupled, exact=True)
+            self._regularisers[variable] = (regulariser, parts.factors)
+            regulariser.update(list(parts.terms.values()), layout.pins[variable].dofs)
+            reached = regulariser.covered.reshape(regulariser.steps, variable.size)
+            layout.part(covered, variable)[:], layout.part(bare, variable)[:] = reached, ~reached
+            others = {term: weight for term, weight in others.items() if term not in parts.terms}
         bare[layout.pinned] = 0.0
         constants = {
             term: weight
@@ -73,6 +73,11 @@ class HessianParts:
         except InputError:
             self.destroy()
             raise
+
+    @property
+    def prior_rows(self) -> int:
+        """How many solves the exact diagonal of the prior's inverse takes."""
+        return sum(regulariser.global_size for regulariser, _ in self._regularisers.values())
 
     def _check_definite(self, known: Array, comm: MPI.Comm) -> None:
         try:

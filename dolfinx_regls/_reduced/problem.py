@@ -1,26 +1,31 @@
 """The user's handle on a reduced problem."""
 
 from collections.abc import Callable, Iterable
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError, ReglsError
 from .._fixed import FixedArguments
+from .._forms.meshes.entity_maps import checked_maps
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._model.control import Control
 from .._model.description import description_of
-from .._model.state import State, TransientState
+from .._model.interpolation import Interpolation
+from .._model.state import State
+from .._model.transient_state import TransientState
 from .._mpi.collective import Array, anywhere, together
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell
 from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
 from .borrowed import Borrowed, data_digest
+from .build.roles import AnyState
+from .build.system import ProblemDescription
 from .core import Core
-from .system import ProblemDescription
 
 
 class Problem(FixedArguments):
@@ -30,7 +35,8 @@ class Problem(FixedArguments):
     values, weights and mesh coordinates. A `with` block closes the problem at its end.
 
     Args:
-        states: A `State` or a `TransientState`, or a list of them in any order.
+        states: A `State`, `TransientState` or `Interpolation`, or a list of them in any order.
+            Those that feed each other are solved as one system.
         controls: A `Control`, Function or Constant, or a list of them.
         residuals: A `Residual` or a `PointResidual`, or a list of them.
         metric: "auto" measures steps in each control's regulariser where it has one, and "l2"
@@ -38,25 +44,28 @@ class Problem(FixedArguments):
         memory_budget: The bytes that each rank may spend on the matrices and factors of time
             steps, beyond one of each kind. What does not fit is built again when needed. The
             Jacobian of Constants is stored only if it fits in as many bytes again.
+        entity_maps: What `fem.form` takes for forms that hold submeshes, once for all of them.
 
     Raises:
         InputError: If the parts do not fit together.
     """
 
-    states: tuple[State, ...]
+    _added = ("entity_maps",)
+    states: tuple[State | Interpolation, ...]
     controls: tuple[Control, ...]
     residuals: tuple[AnyResidual, ...]
 
     def __init__(
         self,
-        states: State | Iterable[State],
+        states: State | Interpolation | Iterable[State | Interpolation],
         controls: Control | FunctionOrConstant | Iterable[Control | FunctionOrConstant],
         residuals: AnyResidual | Iterable[AnyResidual],
         *,
         metric: str = "auto",
         memory_budget: float = 2e9,
+        entity_maps: Any = None,
     ) -> None:
-        self._keep(states=tuple(_checks.listed("states", states, (State,))))
+        self._keep(states=tuple(_checks.listed("states", states, (State, Interpolation))))
         listed = _checks.listed("controls", controls, (Control, *FUNCTION_OR_CONSTANT))
         self._keep(
             controls=tuple(item if isinstance(item, Control) else Control(item) for item in listed),
@@ -71,11 +80,12 @@ class Problem(FixedArguments):
         _checks.choice("metric", metric, ("auto", "l2"))
         unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
         description = ProblemDescription(
-            [description_of(state) for state in self.states],
+            [cast(AnyState, description_of(state)) for state in self.states],
             [description_of(control) for control in self.controls],
             self.residuals,
             metric,
             np.inf if unlimited else _checks.number("memory_budget", memory_budget),
+            checked_maps(entity_maps),
         )
         self._core = Core(description)
         self._core.check()
@@ -127,7 +137,8 @@ class Problem(FixedArguments):
     def get_series(self, function: FunctionOrConstant) -> Array:
         """A copy of a transient state at t_0..t_N, or of a per-step control at t_1..t_N.
 
-        Each row is laid out as `function.x.array` on this rank, or has the shape of a Constant.
+        The target of an `Interpolation` that follows the time is given at t_1..t_N too. Each row
+        is laid out as `function.x.array` on this rank, or has the shape of a Constant.
         """
         with self._core.borrow() as borrowed:
             variable = self._timed_variable(borrowed, function)
@@ -135,12 +146,17 @@ class Problem(FixedArguments):
                 owned = borrowed.reduced.layout.part(borrowed.u, variable)
             else:
                 borrowed.to_leave = self._core.solution(borrowed)
-                owned = borrowed.to_leave.snapshot.values.arrays[variable]
-            series = np.empty((variable.depth, entries(function).size))
+                first = 0 if (variable, 0) in borrowed.reduced.system.initials else 1
+                owned = borrowed.to_leave.snapshot.values.arrays[variable][variable.row(first) :]
+            series = np.empty((len(owned), entries(function).size))
             for row, values in zip(series, owned, strict=True):
                 variable.write(values)
                 row[:] = entries(function)
-        return series if variable.is_field else series.reshape(-1, *function.ufl_shape)
+        return (
+            series
+            if isinstance(function, fem.Function)
+            else series.reshape(-1, *function.ufl_shape)
+        )
 
     def set_series(
         self, control: FunctionOrConstant, values: ArrayLike | Callable[[float], object]
@@ -179,7 +195,10 @@ class Problem(FixedArguments):
             if variable.timed and variable.source is variable:
                 return variable
         what = label(function) if isinstance(function, FUNCTION_OR_CONSTANT) else "argument"
-        raise InputError(f"The {what} is not the y of a TransientState or a per-step control's u.")
+        raise InputError(
+            f"The {what} is not the y of a TransientState or a per-step control's u, nor a target "
+            "that follows the time."
+        )
 
     def close(self) -> None:
         """Release the PETSc objects. The Functions keep their values."""

@@ -9,18 +9,18 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError, StateSolveError
-from .._forms.variables import Values, Variable
+from .._forms.variables import Values
 from .._mpi.collective import Array, total
 from .._mpi.lifeline import Lifeline
 from .._petsc.matrices import vector
 from .._terms.evaluation import Evaluation
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
+from .build.system import System
 from .derivatives import Derivatives
 from .layout import Layout
 from .metric.factory import MetricFactory
-from .sweeps import Sweeps
-from .system import System
+from .sweeps import Given, Sweeps
 
 
 class Reduced:
@@ -34,10 +34,10 @@ class Reduced:
         self.metrics = MetricFactory(system, self.layout, metric)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
-        self._given: Mapping[Variable, Array] = {}
+        self._given: Mapping[Given, Array] = {}
         self._bounds: tuple[PETSc.Vec, PETSc.Vec] | None = None
 
-    def restart(self, given: Mapping[Variable, Array]) -> None:
+    def restart(self, given: Mapping[Given, Array]) -> None:
         """Take up the user's changes. `given` is as for `Sweeps.forward`."""
         self.system.workspace.distrust_data()
         self.metrics.forget_scales()

@@ -7,11 +7,10 @@ from .._errors import StateSolveError
 from .._forms.variables import Level, Values, Variable
 from .._mpi.collective import Array
 from .._petsc import events
-from .._states.equation import Equation
 from .._workspace.workspace import Snapshot
-from .system import System
+from .build.system import Node, System
 
-Node = tuple[Equation, Level]
+Given = tuple[Variable, Level]
 Tracker = Callable[[Sequence[Node], str], Iterable[Node]]
 """Wraps the nodes of a sweep, given with its name, as a progress bar does."""
 
@@ -21,87 +20,74 @@ class Sweeps:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._transient = [y for y, level in system.initials if level == 0]
         self.track: Tracker = lambda nodes, _: nodes
 
     def forward(
-        self, snapshot: Snapshot, near: Values | None, given: Mapping[Variable, Array]
+        self, snapshot: Snapshot, near: Values | None, given: Mapping[Given, Array]
     ) -> None:
         """Solve all states in `snapshot`.
 
         Args:
             snapshot: Holds the controls.
             near: Solutions at nearby controls, to start from.
-            given: The initial value of each transient state, and a guess for each steady one.
+            given: Each transient state at the levels up to 0, and a guess for each steady one.
         """
         system, values = self._system, snapshot.values
+        for place in system.initials:
+            values.at(*place)[:] = given[place]
         for equation in system.equations:
-            y = equation.y
-            if y.timed:
-                values.at(y, 0)[:] = given[y]
-            elif near is not None:
-                values.at(y, None)[:] = near.at(y, None)
-            elif not equation.linear:
-                values.at(y, None)[:] = given[y]
-        prepared: Level = None
+            for y in (y for y in equation.variables if not y.timed):
+                if near is not None:
+                    values.at(y, None)[:] = near.at(y, None)
+                elif not equation.linear:
+                    values.at(y, None)[:] = given[y, None]
+        prepared = 0
         with events.STATE, self._walk(system.schedule, "state") as nodes:
-            for equation, level in nodes:
-                if level == 0:
-                    self._copy_initial(equation.y, values)
-                    continue
-                if level is not None and level != prepared:
+            for node, level in nodes:
+                if level is not None and level > prepared:
                     self._predict(values, near, prepared := level)
-                equation.solve(snapshot, level, trial=near is not None)
+                node.solve(snapshot, level, trial=near is not None)
 
     def _predict(self, values: Values, near: Values | None, level: int) -> None:
         """Guess that each state changes in this step as it did at the nearby controls."""
-        for y in self._system.initials:
+        for y in self._transient:
             guess = values.at(y, level)
             guess[:] = values.at(y, level - 1)
             if near is not None:
                 guess += near.at(y, level) - near.at(y, level - 1)
 
-    def _copy_initial(self, y: Variable, values: Values) -> None:
-        if y in self._system.starts:
-            values.at(y, 0)[:] = values.at(self._system.starts[y], None)
-
     def tangent(self, snapshot: Snapshot, change: Values, tolerance: float) -> None:
         """Complete a change of the controls by the change of the states."""
         self._system.workspace.tally.jacobian_products += 1
         with events.TANGENT, self._walk(self._system.schedule, "tangent") as nodes:
-            for equation, level in nodes:
-                if level == 0:
-                    self._copy_initial(equation.y, change)
-                else:
-                    equation.tangent(snapshot, level, change, tolerance)
+            for node, level in nodes:
+                node.tangent(snapshot, level, change, tolerance)
 
     def adjoint(self, snapshot: Snapshot, duals: Values, tolerance: float) -> None:
         """Pass the duals of the states on to those of the controls."""
-        system = self._system
-        system.workspace.tally.jacobian_products += 1
-        with events.ADJOINT, self._walk(system.schedule[::-1], "adjoint") as nodes:
-            for equation, level in nodes:
-                if level != 0:
-                    equation.adjoint(snapshot, level, duals, tolerance)
-                elif equation.y in system.starts:
-                    duals.at(system.starts[equation.y], None)[:] += duals.at(equation.y, 0)
+        self._system.workspace.tally.jacobian_products += 1
+        with events.ADJOINT, self._walk(self._system.schedule[::-1], "adjoint") as nodes:
+            for node, level in nodes:
+                node.adjoint(snapshot, level, duals, tolerance)
 
     @contextmanager
     def _walk(self, nodes: Sequence[Node], sweep: str) -> Iterator[Iterator[Node]]:
         """Iterate over `nodes`, and say at which of them a solve failed."""
         workspace, clock = self._system.workspace, self._system.clock
-        equation, level = nodes[0]
+        node, level = nodes[0]
 
         def visit() -> Iterator[Node]:
-            nonlocal equation, level
-            for equation, level in self.track(nodes, sweep):
+            nonlocal node, level
+            for node, level in self.track(nodes, sweep):
                 workspace.poll()
-                yield equation, level
+                yield node, level
 
         try:
             yield visit()
         except StateSolveError as failure:
             workspace.unload()
-            what = equation.name if sweep == "state" else f"the {sweep} equation of {equation.name}"
+            what = node.name if sweep == "state" else f"the {sweep} equation of {node.name}"
             if level is not None and clock is not None:
                 what += f" in step {level} (t = {clock.times[level]:.6g})"
             raise StateSolveError(f"Could not solve {what}: {failure}.") from failure

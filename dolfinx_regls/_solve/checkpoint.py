@@ -1,21 +1,74 @@
 """Saves a run, and continues it on any number of ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms import cellwise
 from .._forms.variables import Variable, label
 from .._io import container
-from .._mpi.collective import Array, together, warn
+from .._mpi.collective import Array, before_me, together, warn
 from .._mpi.routing import Route, Words
 from .._optimizer.ledger import Progress
 from .._reduced.reduced import Reduced, Solution
 from .records import checked, counts_of, history_of
+
+
+class _Cells:
+    """The owned cells of one mesh, by which its fields are stored.
+
+    The vertices in a cell of a submesh of facets come in an order that depends on the partition.
+    With `by_position` that does not matter.
+    """
+
+    def __init__(self, mesh: Mesh, *, by_position: bool = False) -> None:
+        self.by_position, self.keys = by_position, cellwise.cell_keys(mesh, by_position=by_position)
+        self.count: int = mesh.comm.allreduce(len(self.keys))
+        self.first = before_me(mesh.comm, len(self.keys))
+        self.box = cellwise.bounding_box(mesh)
+
+    def record(self) -> dict[str, Any]:
+        return {"cells": self.count, "box": self.box.tolist()}
+
+    def check(self, stored: dict[str, Any]) -> None:
+        if stored["cells"] != self.count:
+            raise ValueError(f"it is from a mesh of {stored['cells']} cells, not {self.count}")
+        if np.abs(stored["box"] - self.box).max() > 1e-10 * np.ptp(self.box, axis=0).max():
+            raise ValueError("it is from a mesh of another size or position")
+
+
+class _Arrangement:
+    """Where things lie in the file: the keys of each set of cells, and then the fields.
+
+    The first set is the mesh of the first state. Before version 3 there is no other.
+    """
+
+    def __init__(self, mesh: Mesh, fields: Sequence[Variable], *, by_position: bool) -> None:
+        def name(own: Mesh, nodal: bool) -> tuple[object, bool]:
+            return own.ufl_domain(), by_position and nodal and own.topology.dim < own.geometry.dim
+
+        sets = {(key := name(mesh, True)): _Cells(mesh, by_position=key[1])}
+        self.cells_of: dict[Variable, _Cells] = {}
+        for field in fields:
+            if (key := name(field.mesh, cellwise.is_nodal(field))) not in sets:
+                sets[key] = _Cells(field.mesh, by_position=key[1])
+            self.cells_of[field] = sets[key]
+        self.key_starts: dict[_Cells, int] = {}
+        self.blocks: list[tuple[Variable, int, int]] = []  # with the step and the first word
+        self.size = 0
+        for cells in sets.values():
+            self.key_starts[cells] = self.size
+            self.size += cells.count
+        for field in fields:
+            for step in range(field.depth):
+                self.blocks.append((field, step, self.size))
+                self.size += self.cells_of[field].count * cellwise.width(field)
 
 
 class Checkpoint:
@@ -23,19 +76,18 @@ class Checkpoint:
 
     def __init__(self, path: Path, reduced: Reduced, method: str) -> None:
         self._comm, self._reduced, self._method = reduced.comm, reduced, method
-        system = reduced.system
+        system, controls = reduced.system, reduced.layout.variables
         with together(self._comm):
             # The callback may change the working directory, and a link must stay a link.
             self.path = Path(self._comm.bcast(path).resolve())
-        self._guesses = [eq.y for eq in system.equations if not (eq.linear or eq.y.timed)]
-        self._fields = [var for var in (*reduced.layout.variables, *self._guesses) if var.is_field]
-        self._constants = [var for var in reduced.layout.variables if not var.is_field]
-        self._keys = cellwise.cell_keys(system.mesh)
-        self._cells: int = self._comm.allreduce(len(self._keys))
-        self._box = cellwise.bounding_box(system.mesh)
+        self._guesses = system.guessed()
+        self._constants = [var for var in controls if isinstance(var.holder, fem.Constant)]
+        self._fields = [var for var in (*controls, *self._guesses) if var not in self._constants]
+        self._arrangement = _Arrangement(system.mesh, self._fields, by_position=True)
+        unknowns = [y for equation in system.equations for y in equation.variables]
         self._shape = {
-            "controls": [cellwise.describe(variable) for variable in reduced.layout.variables],
-            "states": [cellwise.describe(equation.y) for equation in system.equations],
+            "controls": [cellwise.describe(variable) for variable in controls],
+            "states": [cellwise.describe(y) for y in unknowns],
             "nonlinear steady states": len(self._guesses),
             "residuals": len(set(system.terms.values())),
         }
@@ -45,39 +97,31 @@ class Checkpoint:
             found = self._comm.rank == 0 and self.path.exists()
         return bool(self._comm.bcast(found))
 
-    def _blocks(self) -> Iterator[tuple[Variable, int, int]]:
-        """The variable, the step and the first word of each field in the file."""
-        start = self._cells
-        for field in self._fields:
-            for step in range(field.depth):
-                yield field, step, start
-                start += self._cells * cellwise.width(field)
-
-    def _size(self) -> int:
-        return self._cells * (1 + sum(f.depth * cellwise.width(f) for f in self._fields))
-
     def save(self, best: Solution, progress: Progress) -> None:
-        values = best.snapshot.values.arrays
-        first = self._comm.exscan(len(self._keys)) or 0
+        values, arrangement = best.snapshot.values.arrays, self._arrangement
 
         def pieces() -> Iterator[tuple[int, Words]]:
-            yield first, self._keys
-            for field, step, start in self._blocks():
-                rows = cellwise.to_cells(field, values[field][step])
-                yield start + first * rows.shape[1], rows.reshape(-1).view(np.uint64)
+            for cells, start in arrangement.key_starts.items():
+                yield start + cells.first, cells.keys
+            for field, step, start in arrangement.blocks:
+                cells = arrangement.cells_of[field]
+                rows = cellwise.to_cells(field, values[field][step], by_position=cells.by_position)
+                yield start + cells.first * rows.shape[1], rows.reshape(-1).view(np.uint64)
 
+        first, *others = arrangement.key_starts
         trailer = {
-            "cells": self._cells,
-            "box": self._box.tolist(),
+            **first.record(),
             "shape": self._shape,
             "method": self._method,
             "constants": [values[constant].tolist() for constant in self._constants],
             "progress": asdict(progress),
         }
-        # The versions differ in these fields only, so that older releases can open the rest.
+        # The lowest version that will do, so that older releases can open the file.
         version = 2 if any(map(cellwise.has_oriented_blocks, self._fields)) else 1
+        if others or first.by_position:
+            version, trailer["other meshes"] = 3, [cells.record() for cells in others]
         try:
-            container.write(self._comm, self.path, self._size(), pieces(), trailer, version)
+            container.write(self._comm, self.path, arrangement.size, pieces(), trailer, version)
         finally:
             self._reduced.system.workspace.unload()
 
@@ -85,29 +129,36 @@ class Checkpoint:
         """The controls, the guesses and the progress; or an InputError that says why not."""
         try:
             reader = container.Reader(self._comm, self.path)
-            self._check_fit(reader.trailer)
-            if reader.count != self._size():
+            mesh, by_position = self._reduced.system.mesh, reader.version >= 3
+            arrangement = _Arrangement(mesh, self._fields, by_position=by_position)
+            self._check_fit(reader.trailer, list(arrangement.key_starts))
+            if reader.count != arrangement.size:
                 raise ValueError("its fields have another size than the problem's")
-            return *self._values(reader), self._progress(reader.trailer)
+            return *self._values(reader, arrangement), self._progress(reader.trailer)
         except (OSError, ValueError, KeyError) as error:
             raise InputError(
                 f"Cannot resume from {self.path}: {error}. The file has been left as it is."
             ) from error
 
-    def _check_fit(self, stored: dict[str, Any]) -> None:
-        if stored["cells"] != self._cells:
-            raise ValueError(f"it is from a mesh of {stored['cells']} cells, not {self._cells}")
-        if np.abs(stored["box"] - self._box).max() > 1e-10 * np.ptp(self._box, axis=0).max():
-            raise ValueError("it is from a mesh of another size or position")
+    def _check_fit(self, stored: dict[str, Any], sets: Sequence[_Cells]) -> None:
+        records = [stored, *stored.get("other meshes", ())]
+        for cells, record in zip(sets, records, strict=False):
+            cells.check(record)
         for name, own in self._shape.items():
             if stored["shape"][name] != own:
                 raise ValueError(f"its {name} are {stored['shape'][name]}, but the problem's {own}")
+        if len(records) != len(sets):
+            raise ValueError("its fields are on other meshes than the problem's")
 
-    def _values(self, reader: container.Reader) -> tuple[Array, dict[Variable, Array]]:
-        first, end = reader.share(self._cells)
-        route = Route(self._comm, reader.words(first, end - first), self._keys)
-        if not route.complete:
-            raise ValueError("it is from another mesh: the cells have other vertices")
+    def _values(
+        self, reader: container.Reader, arrangement: _Arrangement
+    ) -> tuple[Array, dict[Variable, Array]]:
+        routes = {}
+        for cells, start in arrangement.key_starts.items():
+            first, end = reader.share(cells.count)
+            routes[cells] = Route(self._comm, reader.words(start + first, end - first), cells.keys)
+            if not routes[cells].complete:
+                raise ValueError("it is from another mesh: the cells have other vertices")
         layout = self._reduced.layout
         u, guesses = np.zeros(layout.size), {}
         blocked = filter(cellwise.has_oriented_blocks, self._fields)
@@ -118,11 +169,15 @@ class Checkpoint:
                 "for the number of ranks that wrote it. On another, the run resumes from values "
                 "that are partly off."
             )
-        for field, step, start in self._blocks():
-            width = cellwise.width(field)
-            rows = reader.words(start + first * width, (end - first) * width).view(np.float64)
-            read = cellwise.from_scrambled_cells if field in scrambled else cellwise.from_cells
-            owned = read(field, route(rows.reshape(-1, width)))
+        for field, step, start in arrangement.blocks:
+            cells, width = arrangement.cells_of[field], cellwise.width(field)
+            first, end = reader.share(cells.count)
+            words = reader.words(start + first * width, (end - first) * width)
+            rows = routes[cells](words.view(np.float64).reshape(-1, width))
+            if field in scrambled:
+                owned = cellwise.from_scrambled_cells(field, rows)
+            else:
+                owned = cellwise.from_cells(field, rows, by_position=cells.by_position)
             if field in self._guesses:
                 guesses[field] = owned
             else:

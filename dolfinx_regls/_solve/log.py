@@ -43,9 +43,10 @@ class Log:
             f"{'the paper' if settings.paper else 'default'} settings"
         )
         for equation in system.equations:
-            steps = f" x {system.clock.last} steps" if system.clock and equation.y.timed else ""
+            timed = equation.variables[0].timed
+            steps = f" x {system.clock.last} steps" if system.clock and timed else ""
             self.say(
-                f"regls: {equation.name}: {equation.y.global_size} dofs{steps}, "
+                f"regls: {equation.name}: {equation.unknowns.global_size} dofs{steps}, "
                 f"{'linear' if equation.linear else 'nonlinear'}, "
                 f"{equation.operator.plan.description}"
             )

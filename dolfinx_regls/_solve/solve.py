@@ -166,7 +166,7 @@ def _starting_point(
             )
         start, guesses, earlier = checkpoint.load()
         start[reduced.layout.pinned] = borrowed.u[reduced.layout.pinned]
-        reduced.restart(borrowed.given | guesses)
+        reduced.restart(borrowed.given | {(y, None): guess for y, guess in guesses.items()})
     if (bounds := reduced.bounds()) is not None:
         start = np.clip(start, bounds[0].array_r, bounds[1].array_r)
     return start, earlier

@@ -1,7 +1,7 @@
 """Time series for ParaView."""
 
 from .._errors import InputError
-from .._forms.variables import FunctionOrConstant
+from .._forms.variables import FunctionOrConstant, is_uniform
 from .._io.files import PathLike, as_path, replace_with
 from .._io.output import write_frames
 from .._reduced.problem import Problem, core_of
@@ -12,15 +12,17 @@ def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant)
 
     Args:
         path: A .pvd file for a Function, whose steps go into files beside it; a .csv file, with
-            the columns t and value, for a Constant.
+            the columns t and value, for a Constant or a Function in a Real space.
         problem: The problem that `function` belongs to.
-        function: The y of a `TransientState`, or the u of a per-step `Control`.
+        function: The y of a `TransientState`, the u of a per-step `Control`, or the target of an
+            `Interpolation` that follows the time.
     """
     comm = core_of("write_series", problem).comm
     target, series = as_path("path", path), problem.get_series(function)
     assert problem.times is not None
     frames = list(zip(problem.times[-len(series) :].tolist(), series, strict=True))
-    is_field = hasattr(function, "function_space")
+    # A Real-space Function may be written either way.
+    is_field = not is_uniform(function) or (hasattr(function, "x") and target.suffix == ".pvd")
     if target.suffix != (suffix := ".pvd" if is_field else ".csv"):
         raise InputError(f"The path of this series must end in {suffix}, unlike {target}.")
     if not is_field:

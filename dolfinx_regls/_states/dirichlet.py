@@ -6,19 +6,27 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from .._forms.variables import Variable, entries
+from .._forms.variables import Variable, entries, restoring
 from .._mpi.collective import Array, Indices, anywhere
 from .._petsc.matrices import Sparse, from_rows
 
 
 class Dirichlet:
-    """The conditions on one variable. Where they overlap the last one holds, as in DOLFINx."""
+    """The conditions on one variable. Where they overlap the last one holds, as in DOLFINx.
 
-    def __init__(self, bcs: Sequence[fem.DirichletBC], variable: Variable) -> None:
+    Attributes:
+        dofs: The owned dofs that they fix, but for those that are `left_out`.
+    """
+
+    def __init__(
+        self, bcs: Sequence[fem.DirichletBC], variable: Variable, left_out: Indices | None = None
+    ) -> None:
         self.bcs, self._variable = list(bcs), variable
         # DOLFINx 0.9 miscounts the owned dofs of a condition with a vector Constant.
         owned = [dofs[dofs < variable.size] for dofs, _ in (bc.dof_indices() for bc in bcs)]
         self.dofs: Indices = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *owned]))
+        if left_out is not None:
+            self.dofs = np.setdiff1d(self.dofs, left_out)
         self._buffer = np.zeros(entries(variable.holder).size if bcs else 0)
 
     def values(self) -> Array:
@@ -35,14 +43,11 @@ class Dirichlet:
         if not self.bcs:
             return None
         local = entries(source.holder)
-        saved = local.copy()
-        try:
+        with restoring([local]):
             local[:] = -1.0
             unmarked = self.values()
             local[:] = source.global_indices()
             marked = self.values()
-        finally:
-            local[:] = saved
         copied = (unmarked == -1.0) & (marked != -1.0)
         if not anywhere(source.comm, copied.any()):
             return None

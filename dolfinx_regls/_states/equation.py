@@ -1,82 +1,83 @@
 """One state equation at work: its solve, its tangent and its adjoint, at one level at a time."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from .._errors import InputError
-from .._forms import symbolic
-from .._forms.measures import check_subdomains
-from .._forms.quadrature import with_fixed_rules
 from .._forms.variables import Level, Values, Variable
-from .._model.state import StateDescription
+from .._model.state import Solving, StateDescription
 from .._mpi.collective import Array
 from .._petsc.linear_solver import TIGHT, LinearSolver
 from .._workspace.blocks import Block
 from .._workspace.workspace import Snapshot, Workspace
-from .dirichlet import Dirichlet
+from .jacobian import BlockJacobian, FormJacobian, Jacobian
 from .nonlinear import BRIEF, PATIENT, NonlinearSolve
+from .rows.interpolated import InterpolatedRow
+from .rows.row import Row
+from .rows.tied import TiedRow
+from .spaces import is_lagrange, null_vectors
 from .state_operator import StateOperator
+from .unknowns import Unknowns
 
 
 class Equation:
-    """c(y, x) = 0, where x stands for all the other variables in F and in the boundary values.
+    """c(y, x) = 0, where y is the unknowns of all `rows`, and x stands for the other variables.
+
+    Args:
+        workspace: The problem's.
+        rows: Those that are solved together.
+        states: The states that they come from, with the unknowns of each.
+        solving: The choice of solver.
 
     Attributes:
-        sources: The variables x.
-        inputs: The Functions and Constants in F.
         linear: Whether c is affine in y.
-        affine: Whether it is affine in y and x together.
     """
 
     def __init__(
-        self, workspace: Workspace, state: StateDescription, y: Variable, name: str
+        self,
+        workspace: Workspace,
+        rows: Sequence[Row],
+        states: Mapping[StateDescription, Sequence[Variable]],
+        solving: Solving,
     ) -> None:
-        self._workspace, self.y, self.name = workspace, y, name
-        try:
-            F = with_fixed_rules(state.F)
-        except InputError as error:
-            raise InputError(f"In F of {name}: {error}") from None
-        check_subdomains(y.mesh, F, f"F of {name}")
-        self.inputs = symbolic.inputs(F)
-        self.boundary = Dirichlet(state.bcs, y)
-        jacobian = symbolic.derivative(F, y, 1)
-        if jacobian is None:
-            raise InputError(f"F of {name} has no derivative with respect to y.")
-        self.linear = not (
-            symbolic.contains(jacobian, y.holder) or symbolic.branches_on(F, [y.holder])
-        )
-        self.operator = StateOperator(
-            workspace, jacobian, state, y, self.boundary, linear=self.linear
-        )
-        self._couplings: dict[Variable, tuple[float, Block]] = {}
-        for source in workspace.variables:
-            if source is not y and (form := symbolic.derivative(F, source, 1)) is not None:
-                # Without its sign, a source term's matrix is often that of a residual too.
-                factor, form = symbolic.split_number(form)
-                self._couplings[source] = (factor, Block(workspace, form, y, source))
-        # A lift copies a variable's entries to the Dirichlet dofs whose values they are.
-        self._lifts = {
-            source: matrix
-            for source in workspace.variables
-            if (matrix := self.boundary.sensitivity(source)) is not None
-        }
-        if y in self._lifts:
-            raise InputError(f"A boundary value of {name} is y itself.")
-        self._fixed_dofs = np.ones(len(self.boundary.dofs), dtype=bool)
-        for source, lift in self._lifts.items():
-            self._fixed_dofs &= lift.apply(np.ones(source.size))[self.boundary.dofs] == 0
-        self._unconstrained = Block(workspace, jacobian, y, y)
-        self.sources = list(dict.fromkeys([*self._couplings, *self._lifts]))
-        self.affine = not (
-            self.operator.per_iterate
-            or any(block.per_iterate for _, block in self._couplings.values())
-            or symbolic.branches_on(F, [variable.holder for variable in workspace.variables])
-        )
-        self._form = symbolic.compiled(F, f"F of {name}")
-        self._assemble = workspace.accumulator(y)
+        self._workspace, self.solving = workspace, solving
+        self.name = " and ".join(dict.fromkeys(row.name for row in rows))
+        self.variables = own = [row.y for row in rows]
+        self._rows = rows = [
+            TiedRow(workspace, row, own) if any(y in row.lifts for y in own) else row
+            for row in rows
+        ]
+        self.unknowns = Unknowns(rows)
+        couplings = [(row.y, coupling) for row in rows for coupling in row.couplings]
+        self._inner = [(y, coupling) for y, coupling in couplings if coupling.source in own]
+        self._outer = [(y, coupling) for y, coupling in couplings if coupling.source not in own]
+        self._lifts = [(row.y, source, lift) for row in rows for source, lift in row.lifts.items()]
+        self._lifted = [
+            (y, c) for y, c in self._inner if any(c.source is z for z, *_ in self._lifts)
+        ]
+        for index, y in enumerate(own):
+            if not any(coupling.source is y for _, coupling in self._inner):
+                name = "y" if len(own) == 1 else f"its unknown number {index}"
+                raise InputError(f"F of {self.name} has no derivative with respect to {name}.")
+        self.linear = all(row.is_affine_in(own) for row in rows)
+        vectors = [
+            v for state, ys in states.items() for v in null_vectors(state, ys, self.unknowns)
+        ]
+        self.operator = StateOperator(workspace, self._jacobian(), self.unknowns, solving, vectors)
         self._nonlinear = None
         if not self.linear:
-            parts = (self.operator, self.boundary, state.options, self._assemble, self._residual)
-            self._nonlinear = NonlinearSolve(y, self.inputs, *parts)
+            inputs = list({id(holder): holder for row in rows for holder in row.inputs}.values())
+            parts = (self.operator, solving.options, self._residual)
+            self._nonlinear = NonlinearSolve(self.unknowns, inputs, *parts)
+
+    def _jacobian(self) -> Jacobian:
+        (y, first), *others = self._inner
+        if others or not isinstance(first.builder, Block):
+            return BlockJacobian(self.unknowns, self._inner)
+        # SNES holds on to its matrix, and a user's ILU depends on the pattern.
+        drop_zeros = self.linear and is_lagrange(y) and self.solving.options.get("pc_type") is None
+        return FormJacobian(self._workspace, self._rows[0], first.builder, drop_zeros=drop_zeros)
 
     @property
     def accuracy(self) -> float:
@@ -94,25 +95,30 @@ class Equation:
             limits["ksp_rtol"] = 1e-6
         return [name for name, limit in limits.items() if plan.options.number(name) > limit]
 
-    def fixed_boundary_values(self) -> Array:
-        """The Dirichlet values that are data."""
-        return self.boundary.values()[self._fixed_dofs]
-
     def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
         """Replace the guess for y in `snapshot` by the solution; a `trial` gets less effort."""
         snapshot.load(level)
-        stored, operator = snapshot.values.at(self.y, level), self.operator
-        guess = stored.copy()
+        guess, operator = self.unknowns.take(snapshot.values, level), self.operator
         if operator.plan.nullspace is not None:
             guess = operator.plan.nullspace.project(guess)
         if self._nonlinear is None:
-            stored[:] = self._solve_linear(snapshot.fetch(operator, level), guess)
+            y = self._solve_linear(snapshot.fetch(operator, level), guess)
         else:
             solver = self._workspace.cache.claim(
                 operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
             )
-            stored[:] = self._nonlinear(solver, guess, BRIEF if trial else PATIENT)
-        self.y.write(stored)
+            self._interpolate(guess)
+            y = self._nonlinear(solver, guess, BRIEF if trial else PATIENT)
+        self.unknowns.put(snapshot.values, level, y)
+        self.unknowns.write(y)
+
+    def _interpolate(self, guess: Array) -> None:
+        """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""
+        for row in self._rows:
+            if isinstance(row, InterpolatedRow):
+                self.unknowns.write(guess)
+                part, values = guess[self.unknowns.slices[row.y]], row.interpolant()
+                np.copyto(part, values, where=np.isfinite(values))
 
     def _solve_linear(self, solver: LinearSolver, guess: Array) -> Array:
         y = self._corrected(solver, guess)
@@ -121,7 +127,7 @@ class Equation:
         return self._corrected(solver, np.zeros_like(y)) if (new < 1e-4 * old).any() else y
 
     def _corrected(self, solver: LinearSolver, y: Array) -> Array:
-        dofs, values = self.boundary.dofs, self.boundary.values()
+        dofs, values = self.unknowns.fixed, self.unknowns.boundary_values()
         y[dofs] = values
         residual = self._residual(y)
         y[dofs] = 0.0
@@ -130,46 +136,47 @@ class Equation:
         return y
 
     def _residual(self, y: Array) -> Array:
-        self.y.write(y)
-        residual = self._assemble(self._form)
-        residual[self.boundary.dofs] = 0.0
+        self.unknowns.write(y)
+        residual = np.concatenate([row.residual() for row in self._rows])
+        residual[self.unknowns.fixed] = 0.0
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
         """Set δy = -c_y⁻¹ c_x δx in `change`."""
-        dofs = self.boundary.dofs
-        rhs, on_boundary = np.zeros(self.y.size), np.zeros(len(dofs))
-        for source, (factor, block) in self._couplings.items():
-            rhs -= factor * snapshot.fetch(block, level).apply(change.at(source, level))
-        if self._lifts:
-            lifted = np.zeros(self.y.size)
-            for source, lift in self._lifts.items():
-                lifted += lift.apply(change.at(source, level))
-            on_boundary = lifted[dofs]
-            rhs -= snapshot.fetch(self._unconstrained, level).apply(lifted)
+        dofs, part = self.unknowns.fixed, self.unknowns.slices
+        rhs, lifted = np.zeros((2, self.unknowns.size))
+        for y, coupling in self._outer:
+            rhs[part[y]] -= coupling.apply(snapshot, level, change.at(coupling.source, level))
+        for y, source, lift in self._lifts:
+            lifted[part[y]] += lift.apply(change.at(source, level))
+        for y, coupling in self._lifted:
+            rhs[part[y]] -= coupling.apply(snapshot, level, lifted[part[coupling.source]])
         rhs[dofs] = 0.0
-        result = change.at(self.y, level)
-        result[:] = snapshot.fetch(self.operator, level).solve(rhs, tolerance=tolerance)
-        result[dofs] = on_boundary
+        result = snapshot.fetch(self.operator, level).solve(rhs, tolerance=tolerance)
+        result[dofs] = lifted[dofs]
+        self.unknowns.put(change, level, result)
 
     def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
         """The transpose of `tangent`: pass the dual of y on to the duals of x."""
-        dofs, seed = self.boundary.dofs, duals.at(self.y, level)
-        rhs = seed.copy()
+        dofs, part = self.unknowns.fixed, self.unknowns.slices
+        flux = self.unknowns.take(duals, level)
+        rhs = flux.copy()
         rhs[dofs] = 0.0
         multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
         multiplier[dofs] = 0.0
-        for source, (factor, block) in self._couplings.items():
-            image = snapshot.fetch(block, level).apply(multiplier, True)
-            duals.at(source, level)[:] -= factor * image
-        if self._lifts:
-            flux = seed - snapshot.fetch(self._unconstrained, level).apply(multiplier, True)
-            for source, lift in self._lifts.items():
-                duals.at(source, level)[:] += lift.apply(flux, True)
+        for y, coupling in self._outer:
+            image = coupling.apply(snapshot, level, multiplier[part[y]], True)
+            duals.at(coupling.source, level)[:] -= image
+        for y, coupling in self._lifted:
+            flux[part[coupling.source]] -= coupling.apply(
+                snapshot, level, multiplier[part[y]], True
+            )
+        for y, source, lift in self._lifts:
+            duals.at(source, level)[:] += lift.apply(flux[part[y]], True)
 
     def destroy(self) -> None:
-        for item in (self._nonlinear, *self._lifts.values()):
-            if item is not None:
-                item.destroy()
+        self.operator.matrix.destroy()
+        if self._nonlinear is not None:
+            self._nonlinear.destroy()
         self._nonlinear = None  # it refers back to this equation

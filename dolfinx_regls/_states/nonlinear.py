@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from dolfinx import fem
 
 from .._errors import StateSolveError
-from .._forms.variables import Accumulator, FunctionOrConstant, Variable, entries
+from .._forms.variables import FunctionOrConstant, among, entries
 from .._mpi.collective import Array, anywhere
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.options import Options
-from .dirichlet import Dirichlet
 from .newton import Newton, Steps
 from .state_operator import StateOperator
+from .unknowns import Unknowns
 
 _LINEAR_TOLERANCE = 1e-7
 _ADVICE = (
@@ -51,34 +51,29 @@ class NonlinearSolve:
     """Finds y for the values that are loaded.
 
     Args:
-        y: The unknown.
+        unknowns: y, with its boundary conditions.
         inputs: The Functions and Constants in F.
         operator: dF/dy.
-        boundary: The conditions on y.
         options: The user's.
-        assemble: For linear forms on the space of y.
         residual: F at a value of y, without the Dirichlet rows.
     """
 
     def __init__(
         self,
-        y: Variable,
+        unknowns: Unknowns,
         inputs: Sequence[FunctionOrConstant],
         operator: StateOperator,
-        boundary: Dirichlet,
         options: Options,
-        assemble: Accumulator,
         residual: Callable[[Array], Array],
     ) -> None:
-        self._y, self._operator, self._boundary = y, operator, boundary
-        self._assemble, self._residual = assemble, residual
-        self._inputs = [holder for holder in inputs if holder is not y.holder]
+        self._y, self._operator, self._residual = unknowns, operator, residual
+        self._inputs = [holder for holder in inputs if not among([holder], unknowns.holders)]
         self._newton = Newton(operator.fields, options, self._linearize, self._correct)
         self._solved: _Point | None = None
 
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
-        target = self._boundary.values()
+        target = self._y.boundary_values()
         start = self._with_boundary(solver, guess, target, 1.0)
         kinds: list[Steps] = [self._newton.choice(), "damped", "full", "backtracking"]
         failures = []
@@ -106,7 +101,7 @@ class NonlinearSolve:
 
         What is left of F at the origin fades out on the way. From a guess that is load stepping.
         """
-        y, dofs, done, stage = origin.y, self._boundary.dofs, 0.0, 0.5
+        y, dofs, done, stage = origin.y, self._y.fixed, 0.0, 0.5
         try:
             self._blend(origin, goal, 0.0)
             left = self._residual(y)
@@ -156,14 +151,11 @@ class NonlinearSolve:
 
         One linearised step carries them inwards, since they alone would leave a kink.
         """
-        dofs, moved = self._boundary.dofs, y.copy()
-        if self._boundary.bcs and anywhere(self._y.comm, (y[dofs] != values).any()):
+        dofs, moved = self._y.fixed, y.copy()
+        if self._y.has_conditions and anywhere(self._y.comm, (y[dofs] != values).any()):
             f = (residual or self._residual)(y)
             self._linearize(solver, y)
-            lifted, here = self._assemble.local, [self._y.holder.x.array]
-            lifted[:] = 0.0
-            fem.apply_lifting(lifted, [self._operator.form], [self._boundary.bcs], here, -share)
-            f += self._assemble.finish()
+            f += self._operator.matrix.lifting(y, values, share)
             f[dofs] = 0.0
             # dF/dy may be singular only because the boundary values are still missing.
             with suppress(StateSolveError):
@@ -177,7 +169,7 @@ class NonlinearSolve:
 
     def _correct(self, solver: LinearSolver, residual: Array) -> Array:
         correction = solver.solve(residual, tolerance=_LINEAR_TOLERANCE, once=True)
-        correction[self._boundary.dofs] = 0.0
+        correction[self._y.fixed] = 0.0
         return correction
 
     def destroy(self) -> None:

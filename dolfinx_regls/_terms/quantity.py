@@ -46,13 +46,15 @@ class Quantity(Protocol):
 class SampledExpression:
     """The quantity that a UFL expression is at the points of a sampler.
 
+    If it is given the name of a residual, it must depend on a variable.
+
     Attributes:
         expr: The expression, with its own derivatives carried out.
         derivatives: Its derivative by each of the variables.
     """
 
     def __init__(
-        self, workspace: Workspace, expr: ufl.core.expr.Expr, sampler: Sampler, name: str
+        self, workspace: Workspace, expr: ufl.core.expr.Expr, sampler: Sampler, name: str | None
     ) -> None:
         self._sampler, self._comm = sampler, workspace.comm
         self.expr = symbolic.expanded(expr)
@@ -62,7 +64,7 @@ class SampledExpression:
             for variable in workspace.variables
             if (slope := symbolic.derivative(self.expr, variable, 0)) is not None
         }
-        if not self.derivatives:
+        if name is not None and not self.derivatives:
             raise InputError(f"The expression of {name} depends on no state and no control.")
         self.variables = list(self.derivatives)
         self.affine = not (
@@ -76,7 +78,10 @@ class SampledExpression:
 
     def is_inert(self) -> bool:
         """Whether every derivative vanishes at all the points, whatever the values are."""
-        if not all(variable.is_field for variable in self.variables):
+        meshes = set(symbolic.located(self.expr).values())
+        if len(meshes | {self._sampler.mesh.ufl_domain()}) > 1 or not all(
+            variable.is_field for variable in self.variables
+        ):
             return False
         try:
             with together(self._comm):
@@ -97,9 +102,13 @@ class SampledExpression:
     def _evaluate(self) -> Callable[[], Array]:
         return self._sampler.prepare(self.expr)
 
+    def as_loaded(self) -> Array:
+        """`read`, from what the Functions and Constants hold now."""
+        return self._evaluate()[:, :, 0]
+
     def read(self, snapshot: Snapshot, level: Level) -> Array:
         snapshot.load(level)
-        return self._evaluate()[:, :, 0]
+        return self.as_loaded()
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
         rows = np.zeros(len(self.weights) * self.components)

@@ -23,6 +23,7 @@ class SparseRows(Sparse):
 
     Attributes:
         broken: Those rows, which are zero in the matrix.
+        any_broken: Whether any rank has one.
     """
 
     broken: Indices = np.empty(0, dtype=np.intp)
@@ -30,7 +31,7 @@ class SparseRows(Sparse):
     def apply(self, x: Array, transpose: bool = False) -> Array:
         image = super().apply(x, transpose)
         if transpose:
-            needed = self._any_broken and anywhere(self._comm, x[self.broken].any())
+            needed = self.any_broken and anywhere(self._comm, x[self.broken].any())
             return np.full_like(image, np.nan) if needed else image
         if self.broken.size:
             image = image.copy()
@@ -38,7 +39,7 @@ class SparseRows(Sparse):
         return image
 
     def mark(self, comm: MPI.Comm, broken: Indices) -> None:
-        self._comm, self.broken, self._any_broken = comm, broken, anywhere(comm, broken.size)
+        self._comm, self.broken, self.any_broken = comm, broken, anywhere(comm, broken.size)
 
 
 class RowBlock(MatrixBuilder[SparseRows]):
@@ -64,7 +65,9 @@ class RowBlock(MatrixBuilder[SparseRows]):
         variable = self._variable
         if variable.is_field:
             values = self._evaluate()
-            columns = variable.global_indices()[self._sampler.dofs(variable.holder.function_space)]
+            # The dof -1 is off its submesh, where the values are zero.
+            numbers = np.append(variable.global_indices(), 0)
+            columns = numbers[self._sampler.dofs(variable.holder.function_space)]
         else:
             values = np.dstack([self._evaluate() for _ in variable.unit_directions(0)])
             columns = variable.global_indices()[None, :]

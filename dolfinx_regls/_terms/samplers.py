@@ -12,6 +12,8 @@ from dolfinx.mesh import Mesh
 
 from .._forms import compat, evaluator, symbolic
 from .._forms.measures import entities_of, facet_shape
+from .._forms.meshes.entity_maps import EntityMaps
+from .._forms.meshes.views import add_views
 from .._forms.quadrature import rule
 from .._forms.sites import Sites
 from .._forms.variables import cell_dofs
@@ -19,7 +21,9 @@ from .._mpi.collective import Array, Indices
 
 
 class Sampler(Protocol):
-    """Some points on this rank."""
+    """Some points of a mesh on this rank."""
+
+    mesh: Mesh
 
     @property
     def weights(self) -> Array:
@@ -36,35 +40,37 @@ class Sampler(Protocol):
 
 
 class CellSampler:
-    """The quadrature points of cells."""
+    """The same reference points, with their weights, in each of some cells."""
 
-    def __init__(self, mesh: Mesh, integral: ufl.Integral) -> None:
-        self._mesh = mesh
-        self._cells = entities_of(mesh, integral, "a residual").reshape(-1).astype(np.int32)
-        self._points, self._reference_weights = rule(integral, compat.cell_type(mesh))
+    def __init__(self, mesh: Mesh, cells: Indices, points: Array, weights: Array) -> None:
+        self.mesh, self._cells = mesh, cells.astype(np.int32)
+        self._points, self._reference_weights = points, weights
 
     @cached_property
     def weights(self) -> Array:
-        volume = self.prepare(abs(ufl.JacobianDeterminant(self._mesh)))()
+        volume = self.prepare(abs(ufl.JacobianDeterminant(self.mesh)))()
         return volume.reshape(-1) * np.tile(self._reference_weights, len(self._cells))
 
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         cells = self._cells[:count]
         numbers = np.tile(np.arange(len(self._points)), len(cells))
         cells = cells.repeat(len(self._points))
-        return [Sites(self._mesh, cells, self._points[numbers], numbers=numbers)]
+        return [Sites(self.mesh, cells, self._points[numbers], numbers=numbers)]
 
     def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
         arguments = ufl.algorithms.extract_arguments(expr)
-        if arguments and arguments[0].ufl_function_space().element.needs_dof_transformations:
+        alone = list(ufl.domain.extract_domains(expr)) == [self.mesh.ufl_domain()]
+        if not alone or any(
+            v.ufl_function_space().element.needs_dof_transformations for v in arguments
+        ):
             return SiteSampler(self.sides(), self.weights).prepare(expr)
-        with symbolic.compiling("a residual"):
-            compiled = fem.Expression(expr, self._points, comm=self._mesh.comm)
+        with symbolic.compiling("an expression"):
+            compiled = fem.Expression(expr, self._points, comm=self.mesh.comm)
         width = arguments[0].ufl_function_space().element.space_dimension if arguments else 1
         shape = (len(self._cells) * len(self._points), int(np.prod(expr.ufl_shape)), width)
         if not len(self._cells):
             return lambda: np.zeros(shape)
-        return lambda: compiled.eval(self._mesh, self._cells).reshape(shape)
+        return lambda: compiled.eval(self.mesh, self._cells).reshape(shape)
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         return np.repeat(cell_dofs(space, self._cells), len(self._points), axis=0)
@@ -74,7 +80,7 @@ class SiteSampler:
     """Any points, seen from one cell each or from two."""
 
     def __init__(self, sides: Sequence[Sites], weights: Array) -> None:
-        self._sides, self.weights = sides, weights
+        self._sides, self.weights, self.mesh = sides, weights, sides[0].mesh
 
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         return self._sides if count is None else [sites.first(count) for sites in self._sides]
@@ -84,10 +90,29 @@ class SiteSampler:
         return lambda: evaluator.evaluate(lowered, self._sides)
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
-        return np.hstack([cell_dofs(space, sites.cells) for sites in self._sides])
+        return np.hstack([sites.dofs(space) for sites in self._sides])
 
 
-def facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
+def reaching(maps: EntityMaps, sampler: Sampler, expr: ufl.core.expr.Expr, name: str) -> Sampler:
+    """`sampler`, or one with its points that also reaches the other meshes of `expr`."""
+    if set(symbolic.located(expr).values()) <= {sampler.mesh.ufl_domain()}:
+        return sampler
+    add_views(maps, sides := sampler.sides(), expr, name)
+    return SiteSampler(sides, sampler.weights)
+
+
+def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:
+    """The quadrature points of an integral with a fixed rule."""
+    if integral.integral_type() != "cell":
+        return _facet_sampler(mesh, integral)
+    cells = entities_of(mesh, integral, "a residual").reshape(-1)
+    points, weights = rule(integral, compat.cell_type(mesh))
+    if mesh.topology.dim:
+        return CellSampler(mesh, cells, points, weights)
+    return SiteSampler([Sites(mesh, cells, np.zeros((len(cells), 0)))], np.ones(len(cells)))
+
+
+def _facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:
     """The quadrature points of exterior or interior facets."""
     cell, dimension = compat.cell_type(mesh), mesh.topology.dim
     shape = facet_shape(cell)

@@ -20,7 +20,7 @@ from .samples import Samples
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Gauss-Newton matrix of a term in its only variable, at one level.
+    """The Gauss-Newton matrix of a term in its only variable, at one level or for its series.
 
     Attributes:
         key: Equal keys mean equal matrices.
@@ -72,6 +72,10 @@ class Term:
 
     def curvature(self, at: Evaluation) -> Curvature | None:
         """For the metric: the matrix of a term in one field, if it is the same in all steps."""
+        return None
+
+    def series_curvature(self, at: Evaluation) -> Curvature | None:
+        """`curvature` for all steps at once, of a term in one control and its `previous`."""
         return None
 
     def refresh(self) -> list[Array]:

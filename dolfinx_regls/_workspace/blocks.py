@@ -1,5 +1,6 @@
 """Derivative forms as PETSc matrices and as vectors, for Functions and Constants alike."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +30,9 @@ def mass_diagonal(field: Variable) -> Array:
     mass = ufl.inner(field.direction(1), field.direction(0)) * ufl.dx
     matrix = fem_petsc.assemble_matrix(fem.form(mass))
     matrix.assemble()
-    diagonal: Array = matrix.getDiagonal().array_r.copy()
+    entries = matrix.getDiagonal()
+    diagonal: Array = entries.array_r.copy()
+    entries.destroy()
     matrix.destroy()
     return diagonal
 
@@ -40,7 +43,10 @@ def empty_matrix(rows: int, columns: Variable) -> PETSc.Mat:
 
 
 class Block(MatrixBuilder[Sparse]):
-    """The matrix of a form in `rows.direction(0)` and `columns.direction(1)`."""
+    """The matrix of a form in `rows.direction(0)` and `columns.direction(1)`.
+
+    The form is one of `Compiler.parts`.
+    """
 
     def __init__(
         self, workspace: Workspace, form: ufl.Form, rows: Variable, columns: Variable
@@ -53,12 +59,12 @@ class Block(MatrixBuilder[Sparse]):
         )
         if self._transposed:
             form = symbolic.expanded(ufl.adjoint(form))
-        self._workspace, self._symbolic, self._rows, self._columns = workspace, form, rows, columns
-        self._sparsity = symbolic.sparsity(form)
+        self._workspace, self.symbolic, self._rows, self._columns = workspace, form, rows, columns
+        self.sparsity = symbolic.sparsity(form)
 
     @cached_property
     def form(self) -> fem.Form:
-        return symbolic.compiled(self._symbolic, "a derivative")
+        return self._workspace.compiler.compiled(self.symbolic, "a derivative")
 
     def create(self) -> Sparse:
         return Sparse(empty_matrix(self._rows.size, self._columns))
@@ -66,13 +72,13 @@ class Block(MatrixBuilder[Sparse]):
     def fill(self, item: Sparse) -> None:
         if self._transposed:
             blank = empty_matrix(self._columns.size, self._rows)
-            turned = self._workspace.assembler.fill(blank, self.form, self._sparsity)
+            turned = self._workspace.assembler.fill(blank, self.form, self.sparsity)
             item.replace(turned.transpose(PETSc.Mat()))
             blank.destroy()
             turned.destroy()
             return
         if self._sparse:
-            item.replace(self._workspace.assembler.fill(item.mat, self.form, self._sparsity))
+            item.replace(self._workspace.assembler.fill(item.mat, self.form, self.sparsity))
             return
         columns = [
             assemble_dual(self._workspace, self.form, self._rows)
@@ -80,3 +86,23 @@ class Block(MatrixBuilder[Sparse]):
         ]
         dense = scipy.sparse.csr_array(np.column_stack(columns))
         item.replace(from_rows(self._workspace.comm, dense, self._columns.size))
+
+
+def diagonal_matrix(variable: Variable, entries: Array) -> PETSc.Mat:
+    layout = (entries, variable.global_indices()[: variable.size], np.arange(variable.size + 1))
+    rows = scipy.sparse.csr_array(layout, shape=(variable.size, variable.global_size))
+    return from_rows(variable.comm, rows, variable.size)
+
+
+class Fixed(MatrixBuilder[Sparse]):
+    """The matrix that `make` returns, whatever is loaded."""
+
+    def __init__(self, workspace: Workspace, make: Callable[[], PETSc.Mat]) -> None:
+        super().__init__(workspace, object(), [])
+        self._make = make
+
+    def create(self) -> Sparse:
+        return Sparse(self._make())
+
+    def fill(self, item: Sparse) -> None:
+        """It has its entries from the start."""

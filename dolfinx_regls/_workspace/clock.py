@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
@@ -11,10 +12,14 @@ from .._mpi.collective import Array, Mask, anywhere, local_digest, together, tot
 
 
 class Clock:
-    """Sets `time` and `dt` and calls `on_step` for all transient states, which share one grid."""
+    """Sets `time` and `dt` and calls `on_step` for all transient states, which share one grid.
 
-    def __init__(self, mesh: Mesh, states: Sequence[Stepping]) -> None:
-        self._comm, self._nodes = mesh.comm, mesh.geometry.x
+    Attributes:
+        nodes: The coordinates of each of the problem's meshes.
+    """
+
+    def __init__(self, meshes: Sequence[Mesh], states: Sequence[Stepping]) -> None:
+        self._comm, self.nodes = meshes[0].comm, [mesh.geometry.x for mesh in meshes]
         self.times: Array = states[0].times
         self.steps = _step_lengths(self.times)
         self.slack = 1e-6 * self.steps.min() + 4 * np.spacing(np.abs(self.times).max())
@@ -43,6 +48,12 @@ class Clock:
                 for hook in self.hooks:
                     hook(time)
 
+    def before_start(self, steps: int) -> list[tuple[fem.Constant, float]]:
+        """`time` and `dt` so many steps before t_0, each as long as the first."""
+        length = float(self.steps[0])
+        time = float(self.times[0]) - steps * length
+        return [(constant, time) for constant in self._time] + [(dt, length) for dt in self._dt]
+
     def level_of(self, time: float) -> int:
         """The index of a time of the grid."""
         level = int(np.abs(self.times - time).argmin())
@@ -55,11 +66,12 @@ class Clock:
     def changing(self, readers: Sequence[Callable[[], Iterable[Array]]]) -> Mask:
         """Which of `readers` give other arrays from one step to another. The mesh must not."""
         seen: list[set[bytes]] = [set() for _ in readers]
-        at_rest, moved = self._nodes.copy(), False
+        at_rest, moved = [nodes.copy() for nodes in self.nodes if self.hooks], False
         for level in range(1, self.last + 1):
             self.set(level)
-            if self.hooks and not np.array_equal(self._nodes, at_rest):
-                self._nodes[:], moved = at_rest, True
+            for nodes, resting in zip(self.nodes, at_rest, strict=False):
+                if not np.array_equal(nodes, resting):
+                    nodes[:], moved = resting, True
             for digests, read in zip(seen, readers, strict=True):
                 digests.add(local_digest(read()))
         if anywhere(self._comm, moved):

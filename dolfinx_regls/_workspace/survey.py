@@ -17,7 +17,7 @@ _SAME = 1e-7
 _ADVICE = "on_step must set the data from its argument alone, since steps are visited in any order"
 _NOT_DIFFERENTIATED = (
     "What on_step reads from a state or a control is not differentiated. Put that dependence "
-    "into F, and for an older time level add a field to a mixed state"
+    "into F or an Interpolation, and give the Function for an older time level as older="
 )
 
 
@@ -137,7 +137,7 @@ class Survey:
     def _keeping(self) -> AbstractContextManager[None]:
         arrays = [array for datum in self._data for array in datum.storage]
         arrays += [entries(variable.holder) for variable in self._variables]
-        return restoring([*arrays, self._variables[0].mesh.geometry.x])
+        return restoring([*arrays, *self._clock.nodes])
 
 
 def _differ(marks: Array, others: Array) -> Mask:
@@ -155,14 +155,14 @@ def _strange(values: Array, phase: int) -> Array:
 
 def _object_to_writing(variable: Variable) -> None:
     fact = f"on_step writes to the {label(variable.holder)}"
-    if variable.first != 0:
+    if variable.first is None or variable.first > 0:
         raise InputError(
             f"{fact}, which is a control or a steady state. Give a per-step control its values "
             "with set_series."
         )
     advice = "A dose, a reset or a limit must be a term of F."
     if variable.source is not variable:
-        raise InputError(f"{fact}, which is a y_prev and gets the last step instead. {advice}")
+        raise InputError(f"{fact}, which is a y_prev or older, and gets its step instead. {advice}")
     warn(f"{fact}, which is a transient state; that has no effect. {advice}")
 
 

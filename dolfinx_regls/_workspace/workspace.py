@@ -7,6 +7,8 @@ from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms.assembly import Assembler
+from .._forms.meshes.entity_maps import EntityMaps
+from .._forms.meshes.integrals import Compiler
 from .._forms.variables import Accumulator, FunctionOrConstant, Level, Values, Variable, entries
 from .._mpi.collective import digest
 from .._petsc import events
@@ -45,6 +47,7 @@ class Workspace:
     """What all the equations and terms of one problem share.
 
     Attributes:
+        mesh: That of the first state.
         plans: How to solve with each kind of state matrix.
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
         survey: What `on_step` has been seen to do, if there is one.
@@ -52,11 +55,16 @@ class Workspace:
     """
 
     def __init__(
-        self, mesh: Mesh, variables: Sequence[Variable], clock: Clock | None, budget: float
+        self,
+        mesh: Mesh,
+        maps: EntityMaps,
+        variables: Sequence[Variable],
+        clock: Clock | None,
+        budget: float,
     ) -> None:
         self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
         self.cache = Cache(mesh.comm, budget)
-        self.assembler = Assembler()
+        self.maps, self.compiler, self.assembler = maps, Compiler(maps), Assembler(mesh.comm)
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
         self.data_keys: Keys = {}

@@ -20,7 +20,7 @@ def test_zeros_are_left_out_until_they_are_needed(cells):
     V = fem.functionspace(create(comm, *cells), ("Lagrange", 1))
     w, v, reaction = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
     a = (inner(grad(w), grad(v)) + reaction * w * v) * dx
-    form, assembler = fem.form(a), assembly.Assembler()
+    form, assembler = fem.form(a), assembly.Assembler(comm)
     edge = fem.locate_dofs_geometrical(V, lambda x: x[0] - x[1] > 0.99)
     bcs = [fem.dirichletbc(0.0, edge, V)]
     matrix, shares = fem_petsc.create_matrix(form), []

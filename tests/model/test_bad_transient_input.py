@@ -30,7 +30,17 @@ CASES = {
     r"times\[2\] = 0.1 follows 0.1": lambda p: restated(p, times=[0, 0.1, 0.1]),
     "at least one later time": lambda p: restated(p, times=[0.0]),
     "times holds NaN": lambda p: restated(p, times=[0, np.nan]),
-    "does not contain y_prev": lambda p: restated(p, y_prev=fem.Function(p.V)),
+    "initial is missing": lambda p: restated(p, initial=None),
+    "before is a list of 2, but older is one of 1": lambda p: restated(
+        p, older=[fem.Function(p.V)], before=[0, 0]
+    ),
+    r"older\[0\] is y itself": lambda p: restated(p, older=p.y),
+    r"initial has the shape \(2,\), but \(\) is needed": lambda p: restated(p, initial=[1, 2]),
+    "initial of the state is steady but depends on": lambda p: Problem(
+        restated(p, initial=2 * p.y), p.u, Residual(p.y)
+    ),
+    "previous= needs per_step": lambda p: Control(p.u, previous=fem.Function(p.V)),
+    "previous must be a fem.Function": lambda p: Control(p.u, per_step=True, previous=p.t),
     "y_prev must be in the same function space": lambda p: restated(
         p, y_prev=fem.Function(fem.functionspace(p.domain, ("Lagrange", 2)))
     ),

@@ -90,8 +90,8 @@ def test_multigrid_gets_the_rigid_body_modes():
     with problem._core.borrow() as borrowed:
         (equation,) = borrowed.reduced.system.equations
         solver = problem._core.solution(borrowed).snapshot.fetch(equation.operator, None)
-        load = np.ones(equation.y.size)
-        load[equation.boundary.dofs] = 0.0
+        load = np.ones(equation.unknowns.size)
+        load[equation.unknowns.fixed] = 0.0
         solver.solve(load)
         assert len(solver.mat.getNearNullSpace().getVecs()) == 6
         assert solver.backend.ksps[False].getIterationNumber() < 50

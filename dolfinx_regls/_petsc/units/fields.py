@@ -1,5 +1,7 @@
 """Which entries of a vector share a unit."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -33,6 +35,13 @@ class Fields:
         free = np.flatnonzero(self._free)
         ends = np.bincount(labels[free], minlength=count).cumsum()
         self.parts = np.split(free[labels[free].argsort(kind="stable")], ends[:-1])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Fields"], fixed: Indices | None = None) -> "Fields":
+        """For the vectors of `parts`, one after another."""
+        firsts = np.cumsum([0, *(part.count for part in parts)])
+        labels = np.concatenate([part.labels + n for part, n in zip(parts, firsts, strict=False)])
+        return cls(parts[0].comm, labels.astype(np.int32), int(firsts[-1]), fixed)
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest magnitude in each field of each vector. NaN counts as infinite."""

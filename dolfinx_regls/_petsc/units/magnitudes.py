@@ -9,6 +9,7 @@ from ..._mpi.collective import Array, anywhere, total
 from .fields import UNDERFLOW, Fields
 
 _ASYMMETRY = 1e-13
+_OFF_DIAGONAL = 2e-14
 _SAMPLES = 500
 _TINY = 1e-300
 
@@ -80,6 +81,13 @@ class Magnitudes:
         """How many times larger the largest row is than is typical for its field."""
         (largest,) = self.fields.sizes(self.sums.sum(axis=0))
         return float((largest / np.maximum(self.blocks.sum(axis=1), _TINY)).max())
+
+    def is_diagonal(self, diagonal: Array) -> bool:
+        """Whether the matrix is regular, and its other entries are rounding within one field."""
+        labels, size = self.fields.labels, np.abs(diagonal)
+        own = labels == np.arange(self.fields.count)[:, None]
+        plain = size.all() and (self.sums <= own * size * (1 + _OFF_DIAGONAL)).all()
+        return not anywhere(self.fields.comm, not plain)
 
     def is_symmetric(self, mat: PETSc.Mat, probe: Array) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""

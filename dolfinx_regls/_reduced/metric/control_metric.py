@@ -7,10 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._forms.variables import Variable
-from ..._mpi.collective import Array, Mask
+from ..._mpi.collective import Array, Mask, before_me
 from ..._petsc.matrices import Product, shell, vector
-from ..._terms.evaluation import Evaluation
-from ..._terms.term import Curvature, Term
 from ..layout import Layout
 from .regulariser import Regulariser
 from .soft_modes import soft_modes
@@ -19,7 +17,8 @@ from .soft_modes import soft_modes
 class ControlMetric:
     """B = diag(entries) plus, for each control and step, a factor times the regulariser.
 
-    `entries` has a row for B and a row for its inverse. `curvature(d)` is ‖Gd‖².
+    `entries` has a row for B and a row for its inverse. `curvature(d)` is ‖Gd‖². A regulariser
+    that couples the steps has one factor, for all of them.
     """
 
     def __init__(
@@ -37,19 +36,24 @@ class ControlMetric:
         self._shape = (layout.size, layout.size)
         self.rescaling, self._curvature = rescaling, curvature
 
+    def _part(self, u: Array, variable: Variable) -> Array:
+        """A view with a row for each factor."""
+        regulariser, factors = self._regularisers[variable]
+        return self._layout.part(u, variable).reshape(len(factors), regulariser.size)
+
     @cached_property
     def _softness(self) -> tuple[float, bool]:
         """A seminorm's shift may far exceed all that the data give its null space."""
         assert self._curvature is not None
         least, complete = 1.0, True
         for variable, (regulariser, factors) in self._regularisers.items():
-            found = soft_modes(variable, regulariser)
+            found = soft_modes(regulariser)
             least = min(least, found.least_share)
             # A per-step control has each soft mode once in every step.
-            complete &= found.complete and not (found.modes and variable.depth > 1)
+            complete &= found.complete and not (found.modes and len(factors) > 1)
             for mode in found.modes:
                 direction = np.zeros(self._layout.size)
-                self._layout.part(direction, variable)[:] = mode
+                self._part(direction, variable)[:] = mode
                 least = min(least, self._curvature(direction) / factors.sum())
         return max(least, 1e-14), complete
 
@@ -63,7 +67,7 @@ class ControlMetric:
         def product(x: Array) -> Array:
             result = self._entries * x
             for variable, (regulariser, factors) in self._regularisers.items():
-                source, target = (self._layout.part(v, variable) for v in (x, result))
+                source, target = (self._part(v, variable) for v in (x, result))
                 for step, factor in enumerate(factors):
                     target[step] += factor * regulariser.apply(source[step])
             return result
@@ -73,7 +77,7 @@ class ControlMetric:
     def diagonal(self) -> PETSc.Vec:
         result = self._entries.copy()
         for variable, (regulariser, factors) in self._regularisers.items():
-            self._layout.part(result, variable)[:] += np.outer(factors, regulariser.diagonal)
+            self._part(result, variable)[:] += np.outer(factors, regulariser.diagonal)
         return vector(self._comm, result)
 
     def inverse(self, held: Mask | None) -> PETSc.Mat:
@@ -85,9 +89,9 @@ class ControlMetric:
         def product(x: Array) -> Array:
             result, x = reciprocal * x, free * x
             for variable, (regulariser, factors) in self._regularisers.items():
-                source, target, kept = (self._layout.part(v, variable) for v in (x, result, free))
+                source, target, kept = (self._part(v, variable) for v in (x, result, free))
                 # One matrix serves all steps, so those only mask its inverse.
-                cut = kept[0] == 0 if held is not None and variable.depth == 1 else None
+                cut = kept[0] == 0 if held is not None and len(factors) == 1 else None
                 for step, factor in enumerate(factors):
                     target[step] += kept[step] * regulariser.solve(source[step], cut) / factor
             return result
@@ -95,14 +99,15 @@ class ControlMetric:
         return shell(self._comm, self._shape, product)
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of the regularisers' inverses, by one solve for each dof of a step."""
+        """The diagonal of the regularisers' inverses, by one solve for each of their rows."""
         result = np.zeros(self._layout.size)
         for variable, (regulariser, factors) in self._regularisers.items():
-            owned, diagonal = variable.global_indices()[: variable.size], np.zeros(variable.size)
-            for index in range(variable.global_size):
+            diagonal = np.zeros(regulariser.size)
+            owned = before_me(self._comm, regulariser.size) + np.arange(regulariser.size)
+            for index in range(regulariser.global_size):
                 unit = (owned == index).astype(np.float64)
                 diagonal += unit * regulariser.solve(unit)
-            self._layout.part(result, variable)[:] = np.outer(1 / factors, diagonal)
+            self._part(result, variable)[:] = np.outer(1 / factors, diagonal)
         return result
 
     def root(self) -> PETSc.Mat:
@@ -119,26 +124,13 @@ class ControlMetric:
             result = np.empty(end)
             result[: layout.size] = scale * x
             for variable, step, factor, rows, forward, _ in blocks:
-                result[rows] = factor * forward(layout.part(x, variable)[step])
+                result[rows] = factor * forward(self._part(x, variable)[step])
             return result
 
         def transposed(image: Array) -> Array:
             result = scale * image[: layout.size]
             for variable, step, factor, rows, _, backward in blocks:
-                layout.part(result, variable)[step] += factor * backward(image[rows])
+                self._part(result, variable)[step] += factor * backward(image[rows])
             return result
 
         return shell(self._comm, (end, layout.size), product, transposed)
-
-
-def regularising_parts(
-    evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], variable: Variable
-) -> dict[Term, tuple[float, Curvature]]:
-    """The terms in this field alone, with their weights for one unit of time or for all."""
-    parts = {}
-    for term, weight in weights.items():
-        if not variable.is_field or term.variables != [variable]:
-            continue
-        if part := term.curvature(evaluations[term]):
-            parts[term] = (weight * part.duration, part)
-    return parts

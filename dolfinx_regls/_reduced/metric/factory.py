@@ -12,9 +12,10 @@ from ..._petsc.matrices import as_product
 from ..._terms.evaluation import Evaluation
 from ..._terms.term import Term
 from ..._workspace.blocks import mass_diagonal
+from ..build.system import System
 from ..layout import Layout
-from ..system import System
-from .control_metric import ControlMetric, regularising_parts
+from .control_metric import ControlMetric
+from .parts import regularising_parts
 from .regulariser import Regulariser
 
 
@@ -64,7 +65,7 @@ class MetricFactory:
 
     def __init__(self, system: System, layout: Layout, kind: str) -> None:
         self._system, self._layout, self._kind, self._comm = system, layout, kind, system.comm
-        self._regularisers: dict[Variable, Regulariser] = {}
+        self._regularisers: dict[tuple[Variable, bool], Regulariser] = {}
         self._masses: dict[Variable, Array] = {}
         self.forget_scales()
 
@@ -82,21 +83,23 @@ class MetricFactory:
         scaled = bool(layout.constants)
         for variable in (var for var in layout.variables if var not in layout.constants):
             factors = clock.steps if clock and variable.timed else np.ones(1)
-            bare = np.ones(variable.size, dtype=bool)
+            bare = np.ones((variable.depth, variable.size), dtype=bool)
             if self._kind == "auto" and (
-                parts := regularising_parts(evaluations, weights, variable)
+                (parts := regularising_parts(evaluations, weights, variable, clock)).terms
             ):
-                if variable not in self._regularisers:
-                    self._regularisers[variable] = Regulariser(variable)
-                regulariser = self._regularisers[variable]
-                regulariser.update(list(parts.values()), layout.pins[variable].dofs)
-                regularisers[variable], bare = (regulariser, factors), ~regulariser.covered
+                if (key := (variable, parts.coupled)) not in self._regularisers:
+                    self._regularisers[key] = Regulariser(variable, coupled=parts.coupled)
+                regulariser = self._regularisers[key]
+                regulariser.update(list(parts.terms.values()), layout.pins[variable].dofs)
+                regularisers[variable] = (regulariser, parts.factors)
+                bare &= ~regulariser.covered.reshape(len(bare) // len(parts.factors), variable.size)
             for index in range(1 if variable.is_field else variable.global_size):
-                chosen = bare if variable.is_field else np.arange(variable.size) == index
+                chosen = bare if variable.is_field else bare & (np.arange(variable.size) == index)
                 marks = np.zeros(layout.size)
-                layout.part(marks, variable)[:] = np.outer(factors, chosen)
+                layout.part(marks, variable)[:] = factors[:, None] * chosen
                 moving = anywhere(self._comm, (marks * at.gradient).any())
-                if variable.is_field and not moving and (variable, index) not in self._groups:
+                optional = variable.is_field or variable in regularisers
+                if optional and not moving and (variable, index) not in self._groups:
                     entries += marks > 0  # they stay put whatever their entry is
                     continue
                 if variable.is_field:

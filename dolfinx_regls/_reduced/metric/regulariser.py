@@ -11,10 +11,12 @@ from ..._mpi.collective import Array, Indices, Mask, anywhere, digest, total
 from ..._petsc import events
 from ..._petsc.linear_solver import LinearSolver
 from ..._petsc.matrices import Product, Sparse, vector
+from ..._petsc.methods import Plan, choose_methods
 from ..._petsc.options import Options
 from ..._petsc.polynomial import Polynomial
-from ..._states.state_operator import is_lagrange, make_plan
-from ..._terms.term import Curvature
+from ..._petsc.units.fields import Fields
+from ..._states.spaces import is_lagrange
+from .parts import Part
 
 _SMALL = 5_000
 
@@ -24,17 +26,24 @@ class Regulariser:
 
     With N dofs in d dimensions the shift is N^(-2/d). That is next to nothing for a mass matrix,
     and for a seminorm it is a mass term as large as the lowest mode, which makes it definite.
-    With `exact` there is no shift, and solves are accurate.
+    With `exact` there is no shift, and solves are accurate. If it is `coupled`, W acts on the
+    control's whole series, and "dofs" are those of all steps.
 
     Attributes:
+        steps: How many steps W acts on.
+        size: Its number of rows on this rank.
         covered: The owned dofs that W acts on, pinned ones excluded.
         diagonal: The diagonal of the whole matrix.
     """
 
-    def __init__(self, variable: Variable, *, exact: bool = False) -> None:
-        self._exact = exact
-        self._variable, self._comm = variable, variable.comm
-        self._plan = make_plan(variable, "auto", Options("regls_metric_"))
+    def __init__(self, variable: Variable, *, coupled: bool = False, exact: bool = False) -> None:
+        self._exact, self._coupled = exact, coupled
+        self._variable, self.comm = variable, variable.comm
+        self.steps = variable.depth if coupled else 1
+        self.size, self.global_size = self.steps * variable.size, self.steps * variable.global_size
+        fields = variable.fields()
+        self.fields = Fields(self.comm, np.tile(fields.labels, self.steps), fields.count)
+        self._plan = self._make_plan("auto", Options("regls_metric_"))
         self._solvers: dict[
             bool, LinearSolver | Polynomial | _Squared
         ] = {}  # by whether more dofs are held
@@ -42,40 +51,55 @@ class Regulariser:
         self._held_key = b""
         self._matrix: Sparse | None = None
         self._signature: object = None
-        self._parts: Sequence[tuple[float, Curvature]] = ()
+        self._parts: Sequence[Part] = ()
 
-    def update(self, parts: Sequence[tuple[float, Curvature]], pinned: Indices) -> None:
+    def _make_plan(self, request: str, options: Options) -> Plan:
+        variable = self._variable
+        space = variable.mesh.topology.dim if variable.is_field else 0
+        dimension = min(max(space + self._coupled, 1), 3)
+        methods = choose_methods(
+            request,
+            options,
+            size=self.global_size,
+            ranks=self.comm.size,
+            dimension=dimension,
+            elliptic=is_lagrange(variable),
+        )
+        return Plan(methods, options, dimension, fields=self.fields)
+
+    def update(self, parts: Sequence[Part], pinned: Indices) -> None:
         """Become the sum of the weighted `parts`, unless that is unchanged."""
-        signature = [(weight, part.key) for weight, part in parts]
+        signature = [(part.weight, part.curvature.key) for part in parts]
         self._parts = parts
         if signature == self._signature:
             return
         with events.METRIC:
             self._signature = None
-            self._assemble(pinned)
+            firsts = self._variable.size * np.arange(self.steps)
+            self._assemble((firsts[:, None] + pinned).reshape(-1))
             self._signature = signature
 
     def _assemble(self, pinned: Indices) -> None:
-        (weight, first), *others = self._parts
-        matrix = first.matrix()
-        matrix.scale(weight)
-        for weight, part in others:
-            addend = part.matrix()
-            matrix.axpy(weight, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-            addend.destroy()
+        first, *others = sorted(self._parts, key=lambda part: part.rate)
+        matrix = first.curvature.matrix()
+        matrix.scale(first.weight)
         entries = matrix.getDiagonal()
-        diagonal = entries.array_r.copy()
-        fields = self._variable.fields()
+        within_steps = entries.array_r * (not first.rate)
+        for part in others:
+            addend = part.curvature.matrix()
+            matrix.axpy(part.weight, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            addend.destroy()
+            if not part.rate:
+                within_steps = matrix.getDiagonal(entries).array_r.copy()
+        diagonal, fields = matrix.getDiagonal(entries).array_r.copy(), self.fields
         (largest,) = fields.sizes(diagonal)
         self.covered: Mask = diagonal > 1e-24 * largest[fields.labels]
         self.covered[pinned] = False
-        count = max(self._comm.allreduce(int(self.covered.sum())), 1)
-        dimensions = [part.dimension or 0 for _, part in self._parts]
-        share = 0.0 if self._exact or 0 in dimensions else count ** (-2 / max(dimensions))
-        self._shift = np.where(self.covered, share * diagonal, 0.0)
+        count = max(self.comm.allreduce(int(self.covered.sum())), 1)
+        self._shift = np.where(self.covered, self._shift_for(diagonal, within_steps, count), 0.0)
         self.diagonal: Array = np.where(self.covered, diagonal + self._shift, 0.0)
-        self._typical = float(total(self._comm, self.diagonal.sum(keepdims=True))[0] / count) or 1.0
-        if anywhere(self._comm, not diagonal.all()):
+        self._typical = float(total(self.comm, self.diagonal.sum(keepdims=True))[0] / count) or 1.0
+        if anywhere(self.comm, not diagonal.all()):
             _complete_diagonal(matrix)
         entries.array_w[:] = self.diagonal
         matrix.setDiagonal(entries)
@@ -84,17 +108,26 @@ class Regulariser:
         self.destroy()
         self._matrix = Sparse(matrix)
 
+    def _shift_for(self, diagonal: Array, within_steps: Array, count: int) -> Array:
+        """A dof that has nothing but a rate gets the lowest mode in time instead."""
+        if self._exact:
+            return np.zeros(self.size)
+        dimensions = [part.curvature.dimension or 0 for part in self._parts if not part.rate]
+        definite = 0 in dimensions or not (dimensions and self._variable.is_field)
+        share = 0.0 if definite else max(count / self.steps, 1) ** (-2 / max(dimensions))
+        return np.where(within_steps > 0, share * within_steps, diagonal / self.steps**2)
+
     def _cut_out(self, matrix: PETSc.Mat, dofs: Mask) -> None:
-        if anywhere(self._comm, dofs.any()):
+        if anywhere(self.comm, dofs.any()):
             rows = np.flatnonzero(dofs) + matrix.getOwnershipRange()[0]
             matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._typical)
 
     def _looks_like_mass(self, matrix: PETSc.Mat) -> bool:
         """A stiffness matrix nearly annihilates a constant; a mass matrix does not."""
-        ones = vector(self._comm, self.covered.astype(float))
+        ones = vector(self.comm, self.covered.astype(float))
         image = ones.duplicate()
         matrix.mult(ones, image)
-        return bool(ones.dot(image) > 0.2 * total(self._comm, self.diagonal.sum(keepdims=True))[0])
+        return bool(ones.dot(image) > 0.2 * total(self.comm, self.diagonal.sum(keepdims=True))[0])
 
     def apply(self, x: Array) -> Array:
         assert self._matrix is not None
@@ -103,10 +136,10 @@ class Regulariser:
     def solve(self, b: Array, held: Mask | None = None) -> Array:
         """Solve in the covered dofs that are not held; the others get zero."""
         assert self._matrix is not None
-        restricted = held is not None and anywhere(self._comm, (held & self.covered).any())
+        restricted = held is not None and anywhere(self.comm, (held & self.covered).any())
         free = self.covered if held is None else self.covered & ~held
         with events.METRIC:
-            if restricted and (key := digest(self._comm, [free])) != self._held_key:
+            if restricted and (key := digest(self.comm, [free])) != self._held_key:
                 self._release_restriction()
                 self._restriction = self._matrix.mat.copy()
                 self._cut_out(self._restriction, ~free)
@@ -129,24 +162,23 @@ class Regulariser:
     def _solver(self, matrix: PETSc.Mat) -> "LinearSolver | Polynomial | _Squared":
         """The method needs only a fixed inverse that is right within a small factor."""
         plan, variable = self._plan, self._variable
-        (weight, part), *others = self._parts
-        if part.square_of is not None:
+        (first, *others), square_of = self._parts, self._parts[0].curvature.square_of
+        if square_of is not None:
             whole = matrix is not self._restriction and not anywhere(
-                self._comm, not self.covered.all()
+                self.comm, not self.covered.all()
             )
             if whole and not others:
-                return _Squared(LinearSolver(part.square_of[0](), plan), part.square_of[1] / weight)
-        if any(part.square_of for _, part in self._parts):
+                return _Squared(LinearSolver(square_of[0](), plan), square_of[1] / first.weight)
+        if any(part.curvature.dimension is None for part in self._parts):
             # Multigrid does not suit an operator of fourth order.
-            return LinearSolver(matrix.copy(), make_plan(variable, "direct", plan.options))
+            return LinearSolver(matrix.copy(), self._make_plan("direct", plan.options))
         # A factor pays where it is small, or serves every time step.
-        cheap = variable.global_size < _SMALL or (
-            variable.depth > 1 and plan.methods[0] != "iterative"
-        )
+        reused = variable.depth > self.steps and plan.methods[0] != "iterative"
+        cheap = self.global_size < _SMALL or reused or not variable.is_field
         if not (cheap or self._exact) and plan.options.get("pc_type") is None:
-            kinds = ["jacobi"] * self._looks_like_mass(matrix) + ["amg"] * is_lagrange(variable)
-            for kind in kinds:
-                if (polynomial := Polynomial.fit(matrix, kind, plan)) is not None:
+            kinds = ["lines"] if self._coupled else ["jacobi"] * self._looks_like_mass(matrix)
+            for kind in kinds + ["amg"] * is_lagrange(variable):
+                if (polynomial := Polynomial.fit(matrix, kind, plan, variable.size)) is not None:
                     return polynomial
         return LinearSolver(matrix.copy(), plan)
 
@@ -160,12 +192,12 @@ class Regulariser:
         """Blocks of rows L_i with Σ L_iᵀL_i equal to the matrix, as for `Curvature.root`."""
         shift = np.sqrt(self._shift)
 
-        def scaled(weight: float, part: Curvature) -> tuple[int, Product, Product]:
-            count, forward, backward = part.root()
-            factor = np.sqrt(weight) * self.covered
+        def scaled(part: Part) -> tuple[int, Product, Product]:
+            count, forward, backward = part.curvature.root()
+            factor = np.sqrt(part.weight) * self.covered
             return count, lambda x: forward(factor * x), lambda rows: factor * backward(rows)
 
-        blocks = [scaled(weight, part) for weight, part in self._parts]
+        blocks = [scaled(part) for part in self._parts]
         return [*blocks, (shift.size, lambda x: shift * x, lambda rows: shift * rows)]
 
     def destroy(self) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._forms.variables import Variable
 from ..._mpi.collective import Array, anywhere, dot, total
 from ..._petsc.matrices import random_like
 from .regulariser import Regulariser
@@ -28,27 +27,27 @@ class SoftModes:
     complete: bool
 
 
-def soft_modes(variable: Variable, regulariser: Regulariser) -> SoftModes:
+def soft_modes(regulariser: Regulariser) -> SoftModes:
     """Inverse iteration from equal dofs in each component, and then from random ones."""
-    if not anywhere(variable.comm, regulariser.shift.any()):
+    if not anywhere(regulariser.comm, regulariser.shift.any()):
         return SoftModes([], 1.0, complete=True)
-    fields, modes, least = variable.fields(), list[Array](), 1.0
+    fields, modes, least = regulariser.fields, list[Array](), 1.0
     starts = [1.0 * (fields.labels == component) for component in range(fields.count)]
     for start in starts:
-        mode, share = _softened(variable, regulariser, start, [], patient=False)
+        mode, share = _softened(regulariser, start, [], patient=False)
         modes += [mode] if share < SOFT else []
         least = least if share < SOFT else min(least, share)
     scaled = np.sqrt(np.where(regulariser.covered, regulariser.diagonal, 1.0))
-    start = random_like(variable.comm, variable.size) / scaled
-    _, share = _softened(variable, regulariser, start, modes, patient=True)
+    start = random_like(regulariser.comm, regulariser.size) / scaled
+    _, share = _softened(regulariser, start, modes, patient=True)
     return SoftModes(modes, least, complete=share >= SOFT)
 
 
 def _softened(
-    variable: Variable, regulariser: Regulariser, start: Array, known: list[Array], *, patient: bool
+    regulariser: Regulariser, start: Array, known: list[Array], *, patient: bool
 ) -> tuple[Array, float]:
     """A mode apart from the `known` ones, and the share of W in it."""
-    comm, shift = variable.comm, regulariser.shift
+    comm, shift = regulariser.comm, regulariser.shift
     mode, best, least, left = regulariser.covered * start, start, math.inf, 1.0
     for count in range(_ITERATIONS):
         for other in known:
@@ -62,7 +61,7 @@ def _softened(
             best, least = mode / math.sqrt(length), share
         # A soft mode would have kept its part of a random start, which is about 1/N.
         left *= length if count else 1.0
-        spent = left < 1e-3 / variable.global_size or least < SOFT
+        spent = left < 1e-3 / regulariser.global_size or least < SOFT
         if least < 1e-13 or (spent if patient else share > 0.8 * before):
             break
         mode = (mode - regulariser.solve(image - shift * mode)) / math.sqrt(length)

@@ -1,7 +1,8 @@
 """The terms of a `Residual`: one for each integral of its measure."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,8 +10,9 @@ import ufl
 from petsc4py import PETSc
 
 from ..._errors import InputError
+from ..._forms import symbolic
 from ..._forms.quadrature import with_fixed_rules
-from ..._forms.variables import Level
+from ..._forms.variables import Level, Variable
 from ..._model.residual import IntegralDescription
 from ..._mpi.collective import digest
 from ..._petsc.matrices import Product, from_rows
@@ -18,8 +20,9 @@ from ..._workspace.workspace import Snapshot, Workspace
 from ..assembled import AssembledEvaluation, SquareForms
 from ..evaluation import Evaluation
 from ..quantity import SampledExpression
-from ..samplers import CellSampler, Sampler, facet_sampler
+from ..samplers import CellSampler, integral_sampler, reaching
 from ..samples import Samples
+from ..series import Tile, owned_rows, root_of, tiled
 from ..term import Curvature, Draft, Term
 from ..timing import LevelSum
 
@@ -36,7 +39,7 @@ def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
 def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
     """∫|expr|² with fixed quadrature rules."""
     try:
-        form = ufl.inner(residual.expr, residual.expr) * residual.measure
+        form = _integrated(ufl.inner(residual.expr, residual.expr), residual.measure)
         fixed = with_fixed_rules(form)
         kinds = {integral.integral_type() for integral in fixed.integrals()}
         if kinds != {"cell"}:
@@ -50,6 +53,23 @@ def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
     if other := kinds - {"cell", "exterior_facet", "interior_facet"}:
         raise InputError(f"The measure of {name} must be dx, ds or dS, not one of type {other}.")
     return fixed
+
+
+def _integrated(integrand: ufl.core.expr.Expr, measure: Any) -> ufl.Form:
+    """A measure that names no mesh is on that of the Functions, whichever the Constants have."""
+    domains = symbolic.needed_domains(integrand) or ufl.domain.extract_domains(integrand)[:1]
+    if len(domains) == 1:
+        placed = (ufl.Constant(domains[0]) * measure).integrals()
+        return ufl.Form([part.reconstruct(integrand=integrand) for part in placed])
+    try:
+        return integrand * measure
+    except ValueError:
+        if not domains:
+            raise
+        raise InputError(
+            "one Function is on another mesh than the next. Name the mesh to integrate over, as "
+            "in dx(domain=mesh)."
+        ) from None
 
 
 class IntegralTerm(Term):
@@ -67,14 +87,16 @@ class IntegralTerm(Term):
         name: str,
         timed: bool,
     ) -> None:
-        mesh, kind = workspace.mesh, integral.integral_type()
-        sampler: Sampler = (CellSampler if kind == "cell" else facet_sampler)(mesh, integral)
+        mesh, kind = workspace.maps.mesh_of(integral.ufl_domain()), integral.integral_type()
+        sampler = reaching(workspace.maps, integral_sampler(mesh, integral), residual.expr, name)
         self._quantity = SampledExpression(workspace, residual.expr, sampler, name)
         self._timing = LevelSum(workspace.clock, name, timed=timed, at=residual.at)
         super().__init__(name, Samples(self._quantity, self._timing), residual.loss)
         self._dimension = max(mesh.topology.dim - (kind == "exterior_facet"), 1)
         self.forms: SquareForms | None = None
-        if kind == "cell" and residual.loss is None:
+        functions = ufl.algorithms.extract_coefficients(residual.expr)
+        at_home = all(f.ufl_function_space().ufl_domain() == mesh.ufl_domain() for f in functions)
+        if isinstance(sampler, CellSampler) and at_home and residual.loss is None:
             self.forms = SquareForms(workspace, self._quantity, integral, name)
 
     def at(self, snapshot: Snapshot) -> Evaluation:
@@ -92,7 +114,7 @@ class IntegralTerm(Term):
         level, key, roots = self._timing.levels[0][0], keys.pop(), at.root()
         if roots is not None:
             key += digest(field.comm, [roots])
-        scaling = cache(lambda: self._scaling(at))
+        scaling = cache(lambda: self._scaling(at, slice(None)))
 
         def root() -> tuple[int, Product, Product]:
             self._samples.check_positive(field.comm)
@@ -108,14 +130,56 @@ class IntegralTerm(Term):
 
         return Curvature((self, key), duration, self._dimension, matrix, root)
 
-    def _scaling(self, at: Evaluation) -> scipy.sparse.csr_array:
-        """√|w| Q for each point; over several levels, Q² is their mean."""
+    def series_curvature(self, at: Evaluation) -> Curvature:
+        control, blocks, snapshot = (
+            self.variables[0].source,
+            self._quantity.derivatives,
+            at.snapshot,
+        )
+        levels, roots = self._timing.levels, at.root()
+        shares = np.split(np.empty(0) if roots is None else roots, len(levels))
+        keys = [
+            (
+                *(snapshot.key(block, level) for block in blocks.values()),
+                digest(control.comm, [share]),
+            )
+            for (level, _), share in zip(levels, shares, strict=True)
+        ]
+
+        def tiles() -> Iterator[Tile]:
+            known = {}
+            for index, ((level, factor), key) in enumerate(zip(levels, keys, strict=True)):
+                if key not in known:
+                    known[key] = self._products(snapshot, level, self._scaling(at, [index]))
+                for (rows, columns), product in known[key].items():
+                    yield Tile(rows.row(level), columns.row(level), factor, product)
+
+        matrix, root = lambda: tiled(control, tiles()), root_of(control, at)
+        return Curvature((self, *keys), 1.0, self._dimension, matrix, root)
+
+    def _products(
+        self, snapshot: Snapshot, level: Level, scaling: scipy.sparse.csr_array
+    ) -> dict[tuple[Variable, Variable], scipy.sparse.coo_array]:
+        """The Gauss-Newton block of each pair of variables at one level."""
+        rows = {
+            variable: _scaled(scaling, snapshot.fetch(block, level).mat, variable)
+            for variable, block in self._quantity.derivatives.items()
+        }
+        products = {
+            (a, b): owned_rows(rows[a].transposeMatMult(rows[b])) for a in rows for b in rows
+        }
+        for matrix in rows.values():
+            matrix.destroy()
+        return products
+
+    def _scaling(self, at: Evaluation, among: slice | list[int]) -> scipy.sparse.csr_array:
+        """√|w| Q for each point, where Q² is the mean over some of the term's levels."""
         weights, size = self._quantity.weights, self._quantity.components
         count = len(weights)
         blocks = np.broadcast_to(np.eye(size), (count, size, size))
         if (roots := at.root()) is not None:
             factors = np.array(self._timing.factors)
-            roots = roots.reshape(len(factors), *blocks.shape)
+            roots, factors = roots.reshape(len(factors), *blocks.shape)[among], factors[among]
             mean = np.tensordot(factors / factors.sum(), roots @ roots, 1)
             blocks = np.linalg.cholesky(mean).transpose(0, 2, 1)
         blocks = np.sqrt(np.abs(weights))[:, None, None] * blocks
@@ -128,15 +192,19 @@ class IntegralTerm(Term):
         ((field, block),) = self._quantity.derivatives.items()
         if self.forms is not None:
             return snapshot.fetch(self.forms.blocks[field, field], level).mat.copy()
-        matrix = snapshot.fetch(block, level).mat
-        starts, columns, values = matrix.getValuesCSR()
-        # SciPy's product takes work arrays with an entry for each column, so only ours are kept.
-        used, columns = np.unique(columns, return_inverse=True)
-        count = len(starts) - 1
-        local = scaling() @ scipy.sparse.csr_array((values, columns, starts), (count, len(used)))
-        layout = (local.data, used[local.indices], local.indptr)
-        scaled = scipy.sparse.csr_array(layout, (count, field.global_size))
-        rows = from_rows(field.comm, scaled, field.size)
+        rows = _scaled(scaling(), snapshot.fetch(block, level).mat, field)
         gram = rows.transposeMatMult(rows)
         rows.destroy()
         return gram
+
+
+def _scaled(scaling: scipy.sparse.csr_array, matrix: PETSc.Mat, variable: Variable) -> PETSc.Mat:
+    """`scaling` times this rank's rows of `matrix`, whose columns are those of `variable`."""
+    starts, columns, values = matrix.getValuesCSR()
+    # SciPy's product takes work arrays with an entry for each column, so only ours are kept.
+    used, columns = np.unique(columns, return_inverse=True)
+    count = len(starts) - 1
+    local = scaling @ scipy.sparse.csr_array((values, columns, starts), (count, len(used)))
+    layout = (local.data, used[local.indices], local.indptr)
+    scaled = scipy.sparse.csr_array(layout, (count, variable.global_size))
+    return from_rows(variable.comm, scaled, variable.size)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ..._forms.meshes.views import hosts
 from ..._forms.point_location import locate
 from ..._model.point_residual import SensorDescription
 from ..._workspace.workspace import Workspace
 from ..data import Data, check_alike
 from ..quantity import SampledExpression
-from ..samplers import SiteSampler
+from ..samplers import Sampler, SiteSampler, reaching
 from ..samples import Samples
 from ..term import Draft, Term
 from ..timing import DataTimes
@@ -19,8 +20,10 @@ def draft_sensors(sensors: SensorDescription, name: str) -> Draft:
     def build(workspace: Workspace, timed: bool) -> list[Term]:
         check_alike(workspace.comm, name, sensors.points, sensors.times)
         distinct, of_point = np.unique(sensors.points, axis=0, return_inverse=True)
-        mine, sites = locate(workspace.mesh, distinct)
-        sampler = SiteSampler([sites], np.ones(len(mine)))
+        smallest, *_ = *hosts(workspace.maps, sensors.expr), workspace.mesh
+        mine, sites = locate(smallest, distinct)
+        sampler: Sampler = SiteSampler([sites], np.ones(len(mine)))
+        sampler = reaching(workspace.maps, sampler, sensors.expr, name)
         quantity = SampledExpression(workspace, sensors.expr, sampler, name)
 
         site_of = np.full(len(distinct), -1)

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import InputError
-from .._forms import compat
-from .._forms.variables import (
+from ..._errors import InputError
+from ..._forms import compat
+from ..._forms.variables import (
     FunctionOrConstant,
     Variable,
     among,
@@ -16,9 +16,10 @@ from .._forms.variables import (
     owned_entries,
     update_ghosts,
 )
-from .._states.equation import Equation
-from .._workspace.survey import Datum, Survey
-from .._workspace.workspace import Workspace
+from ..._states.rows.row import Row
+from ..._workspace.clock import Clock
+from ..._workspace.survey import Datum, Survey
+from ..._workspace.workspace import Workspace
 
 Holders = Sequence[FunctionOrConstant]
 
@@ -28,32 +29,36 @@ class TimeDependence:
 
     Args:
         workspace: The problem's.
-        equations: All its equations.
+        rows: All its equations.
         data: The Functions and Constants in its forms that are no variable.
         initials: The Functions that its transient states start from.
         residuals: The inputs of each residual.
+
+    Attributes:
+        moving: The data that `on_step` was last seen to change.
     """
 
     def __init__(
         self,
         workspace: Workspace,
-        equations: Sequence[Equation],
+        rows: Sequence[Row],
         data: Holders,
         initials: Holders,
         residuals: Sequence[Holders],
     ) -> None:
-        self._workspace, self._equations, self._residuals = workspace, equations, residuals
+        self._workspace, self._rows, self._residuals = workspace, rows, residuals
         self._data, self._initials = data, among(data, initials)
-        self._steady = [equation for equation in equations if not equation.y.timed]
+        self.moving: Holders = []
+        self._steady = [row for row in rows if not row.y.timed]
         clock = workspace.clock
         self._timed = [variable.holder for variable in workspace.variables if variable.timed]
         self._timed += clock.constants if clock else []
-        for equation in self._steady:
-            self._check_steady(equation, self._timed)
+        for row in self._steady:
+            self._check_steady(row, self._timed)
             for constant in clock.constants if clock else ():
-                if lift := equation.boundary.sensitivity(Variable(constant, workspace.mesh)):
+                if lift := row.boundary.sensitivity(Variable(constant, workspace.mesh)):
                     lift.destroy()
-                    raise _moving_boundary(equation)
+                    raise _moving_boundary(row)
 
     def of_residuals(self, read_at_start: Holders = ()) -> list[bool]:
         """Whether each residual follows the time now. `read_at_start` are needed at t_0."""
@@ -62,21 +67,19 @@ class TimeDependence:
             for holder in self._data:
                 update_ghosts(holder)
             self._workspace.survey = Survey(clock, self._watched(), self._workspace.variables)
-            timed = [*timed, *self._moving(self._workspace.survey, read_at_start)]
+            self.moving = self._moving(self._workspace.survey, read_at_start)
+            timed = [*timed, *self.moving]
         return [bool(among(inputs, timed)) for inputs in self._residuals]
 
     def _watched(self) -> list[Datum]:
-        """The data, and after them each equation's boundary values."""
-        return [
-            Datum(f"the {label(holder)}", partial(owned_entries, holder), [entries(holder)])
-            for holder in self._data
-        ] + [
+        """The data, and after them each row's boundary values."""
+        return [*map(_datum, self._data)] + [
             Datum(
-                f"a Dirichlet condition of {equation.name}",
-                equation.fixed_boundary_values,
-                [compat.boundary_storage(bc) for bc in equation.boundary.bcs],
+                f"a Dirichlet condition of {row.name}",
+                row.fixed_boundary_values,
+                [compat.boundary_storage(bc) for bc in row.boundary.bcs],
             )
-            for equation in self._equations
+            for row in self._rows
         ]
 
     def _moving(self, survey: Survey, read_at_start: Holders) -> list[FunctionOrConstant]:
@@ -94,11 +97,11 @@ class TimeDependence:
         if among(self._initials, holders(moving | forgetful)):
             raise InputError("on_step changes the Function given as initial: pass a copy of it.")
         boundaries = (moving | forgetful)[len(self._data) :]
-        for equation, boundary_moves in zip(self._equations, boundaries, strict=True):
-            if not equation.y.timed:
-                self._check_steady(equation, holders(moving | forgetful))
+        for row, boundary_moves in zip(self._rows, boundaries, strict=True):
+            if not row.y.timed:
+                self._check_steady(row, holders(moving | forgetful))
                 if boundary_moves:
-                    raise _moving_boundary(equation)
+                    raise _moving_boundary(row)
         if found := among(read_at_start, holders(forgetful)):
             raise InputError(
                 f"A residual needs the {label(found[0])} at t_0, but on_step does not set it there."
@@ -106,17 +109,30 @@ class TimeDependence:
         return holders(moving)
 
     @staticmethod
-    def _check_steady(equation: Equation, timed: Holders) -> None:
-        sources = [source.holder for source in equation.sources]
-        if found := among([*equation.inputs, *sources], timed):
+    def _check_steady(row: Row, timed: Holders) -> None:
+        sources = [source.holder for source in row.sources]
+        if found := among([*row.inputs, *sources], timed):
             raise InputError(
-                f"{equation.name} is steady but depends on the {label(found[0])}, which changes "
+                f"{row.name} is steady but depends on the {label(found[0])}, which changes "
                 "in time."
             )
 
 
-def _moving_boundary(equation: Equation) -> InputError:
+def moved_by_on_step(clock: Clock | None, data: Holders, variables: Sequence[Variable]) -> Holders:
+    """The data that differ between any two times, before the equations are there to ask."""
+    if clock is None or not clock.hooks:
+        return []
+    survey = Survey(clock, [*map(_datum, data)], variables)
+    moving = survey.moving | survey.at_start()[0]
+    return [holder for holder, moves in zip(data, moving, strict=True) if moves]
+
+
+def _datum(holder: FunctionOrConstant) -> Datum:
+    return Datum(f"the {label(holder)}", partial(owned_entries, holder), [entries(holder)])
+
+
+def _moving_boundary(row: Row) -> InputError:
     return InputError(
-        f"{equation.name} is steady but has a boundary value that changes in time. Give it a "
+        f"{row.name} is steady but has a boundary value that changes in time. Give it a "
         "condition of its own, with the value at t_0."
     )

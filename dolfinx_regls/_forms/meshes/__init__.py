@@ -1,0 +1,1 @@
+"""Several meshes in one problem: submeshes through entity maps, and others through points."""

@@ -1,0 +1,48 @@
+"""A Function that follows controls and states, as the user states it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from .._errors import InputError
+from .._fixed import FixedArguments
+from .._forms import compat, symbolic
+from .validation import as_expression, check_holder
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolationDescription:
+    """An `Interpolation`, whose `expr` is `expanded` and has the shape of `target`."""
+
+    target: fem.Function
+    expr: ufl.core.expr.Expr
+
+
+class Interpolation(FixedArguments):
+    """Makes `target` the interpolant of `source`, and differentiates that. List it as a state.
+
+    `target` may be a coefficient in any form, a boundary value or an initial value. If `source`
+    changes in time, so does `target`. Where cells disagree on a shared dof, it gets their mean.
+
+    Args:
+        target: A Function in any space but a Real one. It receives the values.
+        source: A UFL expression of controls, states and data, or a Function. Its Functions may
+            be on another mesh than `target`, which need not match.
+    """
+
+    target: fem.Function
+    source: Any
+
+    def __init__(self, target: fem.Function, source: Any) -> None:
+        check_holder("target", target, (fem.Function,))
+        if compat.is_real(target.ufl_element()):
+            raise InputError("target is in a Real space, which has no points; use a State for it.")
+        self._expr = symbolic.expanded(as_expression("source", source, target.ufl_shape))
+        if symbolic.contains(self._expr, target):
+            raise InputError("source holds target itself; an equation for it is a State.")
+        self._keep(target=target, source=source)
+
+    def _hand_over(self) -> InterpolationDescription:
+        return InterpolationDescription(self.target, self._expr)

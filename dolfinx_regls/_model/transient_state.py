@@ -1,0 +1,173 @@
+"""A state equation that steps through time, as the user states it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from .._forms import symbolic
+from .._mpi.collective import Array, warn
+from .._petsc.options import OptionValue
+from .point_source import PointSource
+from .state import History, NullSpaceLike, Start, State, StateDescription, Stepping
+from .validation import as_expression, check_holder, same_space
+from .weak_form import check_length
+
+
+class TransientState(State):
+    """A scheme in time: F(y, y_prev, ..., u; v) = 0 leads from one time to the next.
+
+    If y is a list, so are `y_prev`, `initial` and each item of `older` and `before`, with None for
+    an unknown that needs none. One number serves as the value of all.
+
+    Args:
+        F: The weak form of one step, written as for `State`.
+        y: The unknown at the end of the step. After a solve it holds the last one.
+        y_prev: The Function that stands for the beginning of the step, or None. Any form or
+            residual may hold it, and F need not.
+        bcs: As for `State`.
+        initial: y at t_0: a Function, a number, a Constant or a UFL expression, which may be or
+            hold controls and steady states. Without `y_prev` it may be left out, and is then 0.
+        times: t_0 < ... < t_N.
+        time: A Constant that is set to the time at the end of the step.
+        dt: A Constant that is set to the length of the step.
+        on_step: Called with that time before a step is assembled, to update data. Steps come in
+            any order and more than once, so that it must depend on its argument alone, and not
+            on a state or a control; that is checked.
+        older: The Functions that stand for y two, three, ... steps back.
+        before: y at t_-1, t_-2, ..., one for each of `older` and given as `initial` is, which is
+            the default. In an expression, `dt` is the first step and `time` goes back by it.
+        sources: As for `State`.
+        linear_solver: As for `State`.
+        petsc_options: As for `State`.
+        petsc_options_prefix: As for `State`.
+        nullspace: As for `State`.
+    """
+
+    y_prev: Any
+    initial: Any
+    times: Array
+
+    def __init__(
+        self,
+        F: Any,
+        y: fem.Function | Sequence[fem.Function],
+        y_prev: fem.Function | Sequence[fem.Function | None] | None,
+        bcs: fem.DirichletBC | Iterable[fem.DirichletBC] = (),
+        *,
+        initial: Any = None,
+        times: ArrayLike,
+        time: fem.Constant | None = None,
+        dt: fem.Constant | None = None,
+        on_step: Callable[[float], object] | None = None,
+        older: Any = (),
+        before: Any = (),
+        sources: PointSource | Iterable[PointSource] = (),
+        linear_solver: str = "auto",
+        petsc_options: Mapping[str, OptionValue] | None = None,
+        petsc_options_prefix: str | None = None,
+        nullspace: NullSpaceLike | None = None,
+    ) -> None:
+        super().__init__(
+            F,
+            y,
+            bcs,
+            sources=sources,
+            linear_solver=linear_solver,
+            petsc_options=petsc_options,
+            petsc_options_prefix=petsc_options_prefix,
+            nullspace=nullspace,
+        )
+        histories = _histories(self.y, y_prev, initial, _as_list(older), _as_list(before))
+        for name, constant in (("time", time), ("dt", dt)):
+            if constant is not None:
+                check_holder(name, constant, (fem.Constant,))
+                if constant.ufl_shape:
+                    raise InputError(f"{name} must be a scalar Constant.")
+        if time is not None and time is dt:
+            raise InputError("time and dt must be two different Constants.")
+        if on_step is not None and not callable(on_step):
+            raise InputError(f"on_step must be a function of t, not {_checks.kind_of(on_step)}.")
+        self._keep(y_prev=y_prev, initial=initial, times=_checked_times(times))
+        self._stepping = Stepping(histories, self.times, time, dt, on_step)
+        steps, rounding = np.diff(self.times), 4 * np.spacing(np.abs(self.times).max())
+        has_memory = any(past is not None for history in histories for past in history.earlier)
+        uneven = np.ptp(steps) > 1e-6 * steps.max() + rounding
+        if has_memory and uneven and dt is None and on_step is None:
+            warn("The times are uneven, but F is not told the length of each step: pass dt=.")
+
+    def _hand_over(self) -> StateDescription:
+        return replace(super()._hand_over(), stepping=self._stepping)
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _histories(
+    y: Any, y_prev: Any, initial: Any, older: list[Any], before: list[Any]
+) -> list[History]:
+    if before and len(before) != len(older):
+        raise InputError(f"before is a list of {len(before)}, but older is one of {len(older)}.")
+    functions = {"y_prev": y_prev} | {f"older[{n}]": item for n, item in enumerate(older)}
+    values = {"initial": initial} | {f"before[{n}]": item for n, item in enumerate(before)}
+    if isinstance(y, fem.Function):
+        return [_history(y, functions, values)]
+
+    def part(given: dict[str, Any], index: int) -> dict[str, Any]:
+        found = {}
+        for name, items in given.items():
+            alike = items is None or (given is values and isinstance(items, int | float))
+            if not alike:
+                check_length(name, items, len(y))
+            found[f"{name}[{index}]"] = items if alike else items[index]
+        return found
+
+    return [_history(own, part(functions, i), part(values, i)) for i, own in enumerate(y)]
+
+
+def _history(y: fem.Function, functions: dict[str, Any], values: dict[str, Any]) -> History:
+    """Both dicts lead from the name of an argument to this unknown's share of it."""
+    for name, item in (functions | values).items():
+        if item is y:
+            raise InputError(f"{name} is y itself, which each step overwrites: pass a copy.")
+    for name, function in functions.items():
+        if function is not None:
+            check_holder(name, function, (fem.Function,))
+            if not same_space(function, y):
+                raise InputError(f"{name} must be in the same function space as y.")
+    earlier, (first, initial) = list(functions.values()), next(iter(values.items()))
+    if initial is None and any(function is not None for function in earlier):
+        raise InputError(
+            f"{first} is missing. Give a Function, such as y_prev, a number or an expression."
+        )
+    start = _start(first, 0.0 if initial is None else initial, y)
+    given = [None if item is None else _start(name, item, y) for name, item in values.items()]
+    return History(earlier, [start, *(given[1:] or [None] * (len(earlier) - 1))])
+
+
+def _start(name: str, given: Any, y: fem.Function) -> Start:
+    if isinstance(given, fem.Function):
+        check_holder(name, given, (fem.Function,))
+    expr = symbolic.expanded(as_expression(name, given, y.ufl_shape))
+    return Start(expr, copied=isinstance(expr, fem.Function) and same_space(expr, y))
+
+
+def _checked_times(given: ArrayLike) -> Any:
+    times = _checks.reals("times", given)
+    if times.ndim != 1 or times.size < 2:
+        raise InputError(f"times must list t_0 and at least one later time, not {given!r}.")
+    if not np.isfinite(times).all():
+        raise InputError("times holds NaN or infinity.")
+    if (stuck := np.flatnonzero(np.diff(times) <= 0)).size:
+        n = stuck[0]
+        raise InputError(
+            f"times must increase, but times[{n + 1}] = {times[n + 1]:g} follows {times[n]:g}."
+        )
+    times.flags.writeable = False
+    return times

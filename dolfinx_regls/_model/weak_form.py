@@ -1,0 +1,187 @@
+"""Takes F in the ways that DOLFINx users write it, and gives one residual for each unknown."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+
+from .. import _checks
+from .._errors import InputError
+from .._forms import compat, symbolic
+
+_LISTS = (list, tuple)
+
+
+def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[list[ufl.Form]]:
+    """For each unknown, forms in its plain test function whose sum must vanish.
+
+    They are kept apart where DOLFINx would compile them apart, with a quadrature rule each.
+    """
+    if F is False:
+        raise InputError("== between lists makes no equation: pass the pair (a, L) as F.")
+    if isinstance(F, ufl.equation.Equation) and isinstance(F.lhs, _LISTS):
+        F = (F.lhs, F.rhs)
+    if not isinstance(F, _LISTS):
+        parts = [_by_test(form, unknowns) for form in _residuals(F, unknowns, "F")]
+        rows = [[part[i] for part in parts if i in part] for i in range(len(unknowns))]
+    elif not listed:
+        raise InputError("F is a list, so that y must be a list of Functions, one for each form.")
+    elif len(F) == 2 and isinstance(F[0], _LISTS) and all(isinstance(r, _LISTS) for r in F[0]):
+        rows = _rows_of_blocks(F[0], F[1], unknowns)
+    else:
+        check_length("F", F, len(unknowns))
+        rows = [
+            [
+                _tested(form, unknowns, i, f"F[{i}]")
+                for form in _residuals(F[i], unknowns, f"F[{i}]")
+            ]
+            for i in range(len(unknowns))
+        ]
+    forms = [form for row in rows for form in row]
+    for index, (y, row) in enumerate(zip(unknowns, rows, strict=True)):
+        name = f"y[{index}]" if listed else "y"
+        if not row:
+            raise InputError(f"F has no test function for {name}, and so no equation.")
+        if not any(symbolic.contains(form, y) for form in forms):
+            raise InputError(
+                f"F does not contain {name}, so that it cannot determine it. An unknown that only "
+                "another equation holds, such as a pressure, belongs in one State with that."
+            )
+    return rows
+
+
+def check_length(name: str, items: Any, count: int) -> None:
+    if not isinstance(items, _LISTS):
+        raise InputError(f"y is a list of {count}, so that {name} must be a list too.")
+    if len(items) != count:
+        raise InputError(f"{name} is a list of {len(items)}, but y is one of {count}.")
+
+
+def _rows_of_blocks(a: Any, L: Any, unknowns: Sequence[fem.Function]) -> list[list[ufl.Form]]:
+    """The nested lists that `LinearProblem` takes."""
+    for name, items in (("a", a), ("L", L), *((f"a[{i}]", row) for i, row in enumerate(a))):
+        check_length(name, items, len(unknowns))
+    rows = []
+    for i, (blocks, load) in enumerate(zip(a, L, strict=True)):
+        named = [(f"a[{i}][{j}]", block, j) for j, block in enumerate(blocks) if _present(block)]
+        forms = [(name, _with_unknowns(_form(f, name), unknowns, j)) for name, f, j in named]
+        forms += [(f"L[{i}]", -_form(load, f"L[{i}]"))] if _present(load) else []
+        rows.append([_tested(form, unknowns, i, name) for name, form in forms])
+    return rows
+
+
+def _present(side: Any) -> bool:
+    if isinstance(side, ufl.Form):
+        return not side.empty()
+    zero = isinstance(side, int | float) and side == 0
+    return not (zero or side is None or isinstance(side, ufl.ZeroBaseForm))
+
+
+def _form(given: Any, name: str) -> ufl.Form:
+    if not isinstance(given, ufl.Form):
+        raise InputError(
+            f"{name} must be a UFL form (is '* dx' missing?), not {_checks.kind_of(given)}."
+        )
+    return symbolic.expanded(given)
+
+
+def _residuals(F: Any, unknowns: Sequence[fem.Function], name: str) -> list[ufl.Form]:
+    """A form, or the two sides of an equation, with the unknowns for its trial functions."""
+    if not isinstance(F, ufl.equation.Equation):
+        return [_with_unknowns(_form(F, name), unknowns)]
+    sides = [_form(F.lhs, f"The left side of {name}")]
+    sides += [-_form(F.rhs, f"The right side of {name}")] if _present(F.rhs) else []
+    return [_with_unknowns(side, unknowns) for side in sides if not side.empty()]
+
+
+def _arguments(subject: symbolic.Symbolic, number: int) -> list[ufl.Argument]:
+    """UFL's own list is refused for a form with arguments of several spaces."""
+    return [found for found in extract_type(subject, ufl.Argument) if found.number() == number]
+
+
+def _owner(argument: ufl.Argument, unknowns: Sequence[fem.Function], index: int | None) -> int:
+    """The unknown that a test or trial function goes with, unless `index` says so already."""
+    role, several = "trial" if argument.number() else "test", len(unknowns) > 1
+    index = argument.part() if index is None else index
+    if index is not None and index >= len(unknowns):
+        raise InputError(
+            f"F is on a MixedFunctionSpace of {index + 1} or more spaces, so that y must be a list "
+            f"with a Function for each, not {len(unknowns)}."
+        )
+    space = argument.ufl_function_space()
+    fitting = [
+        place
+        for place, y in enumerate(unknowns)
+        if compat.is_one_space(space, y.function_space) and index in (None, place)
+    ]
+    if not fitting:
+        name = f"y[{index}]" if several and index is not None else "y"
+        raise InputError(
+            f"The {role} function of F must come from the function space object of {name}."
+            + " For several spaces, y is a list in their order." * (several or index is not None)
+        )
+    if len(fitting) > 1:
+        raise InputError(
+            f"y[{fitting[0]}] and y[{fitting[1]}] share a space, so that a {role} function of F "
+            "could stand for either. Use a ufl.MixedFunctionSpace, or V.clone() for one of them."
+        )
+    return fitting[0]
+
+
+def _with_unknowns(
+    form: ufl.Form, unknowns: Sequence[fem.Function], column: int | None = None
+) -> ufl.Form:
+    trials = {trial: unknowns[_owner(trial, unknowns, column)] for trial in _arguments(form, 1)}
+    return ufl.replace(form, trials) if trials else form
+
+
+def _tested(form: ufl.Form, unknowns: Sequence[fem.Function], row: int, name: str) -> ufl.Form:
+    return _by_test(form, unknowns, row, name)[row]
+
+
+def _by_test(
+    form: ufl.Form, unknowns: Sequence[fem.Function], row: int | None = None, name: str = "F"
+) -> dict[int, ufl.Form]:
+    if not _arguments(form, 0):
+        raise InputError(f"{name} has no test function; it must be linear in one.")
+    for integral in form.integrals():
+        check_linear(integral.integrand(), name)
+    return split_by_test(form, unknowns, row)
+
+
+def check_linear(expr: ufl.core.expr.Expr, name: str) -> None:
+    """`expr` must be linear in its test functions taken together."""
+    tests = _arguments(expr, 0)
+    if not tests:
+        raise InputError(f"{name} is not linear in the test function: a term has none.")
+    first = min(tests, key=repr)
+    common = first[(0,) * len(first.ufl_shape)] if first.ufl_shape else first
+    if len(tests) > 1:
+        scaled = {test: common * ufl.Coefficient(test.ufl_function_space()) for test in tests}
+        expr = ufl.replace(expr, scaled)
+    try:
+        check_integrand_arity(expr, [first])
+    except ArityMismatch as error:
+        raise InputError(f"{name} is not linear in the test function: {error}") from error
+
+
+def split_by_test(
+    subject: symbolic.Symbolic, unknowns: Sequence[fem.Function], row: int | None = None
+) -> dict[int, Any]:
+    """The part of a linear `subject` in each unknown's test function, which is made a plain one."""
+    owners = {test: _owner(test, unknowns, row) for test in _arguments(subject, 0)}
+    plain = {index: ufl.TestFunction(unknowns[index].function_space) for index in owners.values()}
+    if len(plain) == 1:
+        ((index, test),) = plain.items()
+        other = any(given.part() is not None for given in owners)
+        return {index: ufl.replace(subject, dict.fromkeys(owners, test)) if other else subject}
+    # Differentiating drops the other rows' terms more surely than setting them to zero does.
+    stand_ins = {index: ufl.Coefficient(unknowns[index].function_space) for index in sorted(plain)}
+    subject = ufl.replace(subject, {test: stand_ins[index] for test, index in owners.items()})
+    return {
+        index: symbolic.expanded(ufl.derivative(subject, stand_in, plain[index]))
+        for index, stand_in in stand_ins.items()
+    }

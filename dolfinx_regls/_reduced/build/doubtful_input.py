@@ -1,0 +1,108 @@
+"""Warns of input that is valid, but can hardly do what the user means."""
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+
+from ..._forms import compat
+from ..._forms.orientation import parts_of
+from ..._forms.variables import Variable, among, label
+from ..._mpi.collective import warn
+from ..._petsc.methods import HUGE_FACTOR
+from ..._states.equation import Equation
+from ..._states.rows.row import Row
+from .ordering import interpolations_in_order
+from .system import System
+
+
+def warn_of_doubtful_input(system: System) -> None:
+    for equation in system.equations:
+        if loose := equation.loose_tolerances():
+            warn(
+                f"{equation.name} has a loose {' and '.join(loose)}, which limits J and its "
+                "gradient to a few digits. Leave it out: solves are rough already where that "
+                "is safe."
+            )
+        _warn_of_huge_factor(system, equation)
+    for name in dict.fromkeys(term.name for term in system.terms if term.is_inert()):
+        warn(
+            f"{name} does nothing: with these elements, its dependence on the states and controls "
+            "is identically zero. That happens to second derivatives on P1, and to the jump of a "
+            "continuous field. Use a higher degree, or jump(grad(u)) on dS."
+        )
+    _warn_of_unlinked_controls(system)
+    _warn_of_mistaken_y_prev(system)
+
+
+def _warn_of_huge_factor(system: System, equation: Equation) -> None:
+    plan, size = equation.operator.plan, equation.unknowns.global_size
+    chosen = equation.solving.linear_solver != "auto" or plan.options.get("pc_type") is not None
+    if chosen or plan.methods[0] != "direct" or size <= HUGE_FACTOR[plan.dimension]:
+        return
+    if all(_is_cell_by_cell(row) for row in system.rows if row.y in equation.variables):
+        return
+    warn(
+        f'{equation.name} has {size:,} dofs in {plan.dimension}D, and linear_solver="auto" will '
+        "factorise it, since multigrid does not suit its spaces. That may take many gigabytes and "
+        'minutes. Choose a preconditioner, such as pc_type "fieldsplit", in petsc_options, or pass '
+        'linear_solver="direct" to say that this is meant.'
+    )
+
+
+def _is_cell_by_cell(row: Row) -> bool:
+    """Such a matrix has no fill, as that of an internal variable."""
+    elements = [part.element for part in parts_of(row.y.holder.ufl_element())]
+    forms = [subject for subject in row.subjects if isinstance(subject, ufl.Form)]
+    return all(e.is_quadrature or e.discontinuous for e in elements) and not any(
+        form.integrals_by_type("interior_facet") for form in forms
+    )
+
+
+def _warn_of_unlinked_controls(system: System) -> None:
+    states = {y for equation in system.equations for y in equation.variables}
+    groups = [{variable.source for variable in term.variables} for term in system.terms]
+    observed = set[Variable]().union(*groups)
+    for row in reversed(system.interpolations):
+        if row.y in observed:
+            observed |= {source.source for source in row.sources}
+    if not observed & states:
+        return
+    groups += [{row.y, *(source.source for source in row.sources)} for row in system.rows]
+    linked = states | set(system.starts.values())
+    while more := {var for group in groups if group & linked for var in group} - linked:
+        linked |= more
+    for index, control in enumerate(system.controls.values()):
+        if control not in linked:
+            warn(
+                f"No state depends on controls[{index}], the {label(control.holder)}, so that the "
+                "data on the states cannot inform it. A Function that you interpolated from it is "
+                "plain data: list Interpolation(function, expression) among the states instead. A "
+                "condition has no derivative."
+            )
+
+
+def _warn_of_mistaken_y_prev(system: System) -> None:
+    """A step need not hold y_prev. But if nothing does, F may hold another Function for it."""
+    read = [holder for row in system.rows for holder in row.inputs]
+    read += [source.holder for row in system.rows for source in row.sources]
+    read += [variable.holder for term in system.terms for variable in term.variables]
+    still = [holder for holder in system.data if not among([holder], system.time.moving)]
+    for row in system.rows:
+        past = [v for v in system.workspace.variables if v.source is row.y and v is not row.y]
+        if not past or among([variable.holder for variable in past], read):
+            continue
+        for holder in among(row.inputs, still):
+            if holder is system.initials[row.y, 0] or _is_subtracted(holder, row):
+                warn(
+                    f"Nothing holds the y_prev of {row.name}, and its F holds the {label(holder)}, "
+                    "which stays the same in all steps. If that is meant to be the last step, pass "
+                    "it as y_prev; if not, pass y_prev=None."
+                )
+
+
+def _is_subtracted(holder: object, row: Row) -> bool:
+    y = row.y.holder
+    space = holder.function_space if isinstance(holder, fem.Function) else None
+    if not compat.is_one_space(space, y.function_space):
+        return False
+    return bool({y - holder, holder - y} & extract_type(row.subjects[0], ufl.classes.Sum))

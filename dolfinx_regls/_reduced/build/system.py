@@ -1,0 +1,227 @@
+"""Builds the equations and terms of a problem, and checks that they fit together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..._errors import InputError
+from ..._forms import orientation, symbolic
+from ..._forms.meshes.entity_maps import EntityMaps
+from ..._forms.variables import FunctionOrConstant, Level, Variable, among, entries, label
+from ..._model.control import ControlDescription
+from ..._model.interpolation import InterpolationDescription
+from ..._model.state import StateDescription
+from ..._model.validation import (
+    check_assembles,
+    check_holders,
+    check_macro_gradients,
+    check_mesh,
+    check_no_views,
+    check_real,
+)
+from ..._petsc.matrices import check_index_range
+from ..._states.assignments import Assignment, Copy
+from ..._states.equation import Equation
+from ..._states.rows.interpolated import InterpolatedRow
+from ..._states.rows.row import Row
+from ..._states.rows.weak import WeakRow
+from ..._terms.kinds import AnyResidual, draft_of
+from ..._terms.term import Term
+from ..._workspace.clock import Clock
+from ..._workspace.workspace import Workspace
+from .ordering import interpolations_in_order, solves_in_order
+from .roles import AnyState, Roles
+from .time_dependence import TimeDependence, moved_by_on_step
+
+Node: TypeAlias = tuple[Equation | Assignment | Copy, Level]
+
+
+@dataclass(frozen=True)
+class ProblemDescription:
+    """A `Problem`. Its residuals are the user's own objects, whose weights may be assigned."""
+
+    states: Sequence[AnyState]
+    controls: Sequence[ControlDescription]
+    residuals: Sequence[AnyResidual]
+    metric: str
+    memory_budget: float
+    entity_maps: Any
+
+    @property
+    def mesh(self) -> Mesh:
+        """That of the first state."""
+        first = self.states[0]
+        y = first.rows[0].y if isinstance(first, StateDescription) else first.target
+        return y.function_space.mesh
+
+
+class System:
+    """The compiled parts of a problem.
+
+    Attributes:
+        meshes: All that it lives on, beginning with `mesh`.
+        controls: The variable of each control.
+        rows: The equation of each unknown and each target of an interpolation.
+        interpolations: The latter alone, each after those whose targets it holds.
+        equations: The systems that those make up, in the order in which they are solved.
+        schedule: What a forward sweep does, and at which level.
+        initials: The Function that each transient variable takes at each level up to 0.
+        starts: The variable instead, where that Function is a control or a steady state.
+        terms: The residual that each term belongs to.
+        data: All Functions and Constants in the forms that are no variable.
+    """
+
+    def __init__(self, problem: ProblemDescription) -> None:
+        self.mesh = mesh = problem.mesh
+        self.comm, self.memory_budget = mesh.comm, problem.memory_budget
+        maps = EntityMaps(problem.entity_maps)
+        drafts = {r: draft_of(r, f"residuals[{n}]") for n, r in enumerate(problem.residuals)}
+        of_residuals = [item for draft in drafts.values() for item in (*draft.forms, draft.expr)]
+        subjects = [item for state in problem.states for item in _subjects(state)] + of_residuals
+        self.meshes = self._find_meshes(maps, [*subjects, *(c.u for c in problem.controls)])
+        steppings = [s.stepping for s in problem.states if isinstance(s, StateDescription)]
+        transient = [stepping for stepping in steppings if stepping is not None]
+        self.clock = clock = Clock(self.meshes, transient) if transient else None
+        roles = Roles(mesh, clock, problem.states, problem.controls)
+        self.controls, self.initials = roles.controls, roles.initials
+        found = [holder for item in subjects for holder in symbolic.inputs(item)]
+        holders = roles.checked_holders()
+        unique = {id(holder): holder for holder in [*found, *self.initials.values()]}
+        self.data = [holder for holder in unique.values() if not among([holder], holders)]
+        roles.add_targets(lambda: moved_by_on_step(clock, self.data, roles.variables))
+        self._check_parts(roles.variables, subjects)
+        self.workspace = Workspace(mesh, maps, roles.variables, clock, problem.memory_budget)
+        rows = {state: self._rows(state, roles) for state in roles.names}
+        self.rows = [row for own in rows.values() for row in own]
+        self.starts = self._initial_variables()
+        inputs = [draft.inputs for draft in drafts.values()]
+        initials = list(self.initials.values())
+        self.time = TimeDependence(self.workspace, self.rows, self.data, initials, inputs)
+        self.interpolations = interpolations_in_order(self.rows)
+        solves = solves_in_order(self.workspace, rows)
+        self.equations = [solve for solve in solves if isinstance(solve, Equation)]
+        self._timed = self.time.of_residuals()
+        self.terms: dict[Term, AnyResidual] = {
+            term: residual
+            for (residual, draft), timed in zip(drafts.items(), self._timed, strict=True)
+            for term in draft.build(self.workspace, timed)
+        }
+        at_start = [drafts[residual] for term, residual in self.terms.items() if term.reads_start]
+        self._read_at_start = [holder for draft in at_start for holder in draft.inputs]
+        self._check_controls_appear()
+        self.schedule = self._schedule(solves)
+
+    def _find_meshes(self, maps: EntityMaps, subjects: Sequence[symbolic.Symbolic]) -> list[Mesh]:
+        holders = [holder for item in subjects for holder in symbolic.inputs(item)]
+        check_holders(holders)
+        forms = [item for item in subjects if isinstance(item, ufl.Form)]
+        spaces = [holder.function_space for holder in holders if isinstance(holder, fem.Function)]
+        domains = [space.mesh.ufl_domain() for space in spaces]
+        domains += [integral.ufl_domain() for form in forms for integral in form.integrals()]
+        others = [d for d in dict.fromkeys(domains) if d != self.mesh.ufl_domain()]
+        meshes = [self.mesh, *map(maps.mesh_of, others)]
+        for mesh in meshes:
+            check_mesh(self.comm, mesh, forms)
+            orientation.prepare(mesh, (V for V in spaces if V.ufl_domain() == mesh.ufl_domain()))
+        return meshes
+
+    def _check_parts(
+        self, variables: Sequence[Variable], subjects: Sequence[symbolic.Symbolic]
+    ) -> None:
+        count = sum(control.depth * control.size for control in self.controls.values())
+        check_index_range(self.comm, "entries in the controls, over all steps", count)
+        for variable in variables:
+            check_index_range(self.comm, f"dofs in the {label(variable.holder)}", variable.size)
+        check_no_views(self.data, variables)
+        check_macro_gradients(subjects)
+        for holder in self.data:
+            check_real(f"The {label(holder)}", entries(holder))
+        for variable in variables:
+            check_assembles(variable.holder)
+
+    def _rows(self, state: AnyState, roles: Roles) -> list[Row]:
+        unknowns, name = roles.unknowns[state], roles.names[state]
+        if isinstance(state, InterpolationDescription):
+            return [InterpolatedRow(self.workspace, state.expr, unknowns[0], name)]
+        pairs = zip(state.rows, unknowns, strict=True)
+        return [WeakRow(self.workspace, row, y, name) for row, y in pairs]
+
+    def _initial_variables(self) -> dict[tuple[Variable, int], Variable]:
+        starts = {}
+        for place, function in self.initials.items():
+            for variable in self.workspace.variables_among([function]):
+                if not variable.timed:
+                    starts[place] = variable
+                elif variable.source is variable:
+                    raise InputError(
+                        "initial must not be a transient state or a per-step control, nor an "
+                        "Interpolation that follows the time. An expression of `time` may be."
+                    )
+        return starts
+
+    def _check_controls_appear(self) -> None:
+        used = [source for row in self.rows for source in row.sources]
+        used += [variable for term in self.terms for variable in term.variables]
+        for index, variable in enumerate(self.controls.values()):
+            if variable not in (found.source for found in (*used, *self.starts.values())):
+                raise InputError(
+                    f"controls[{index}], the {label(variable.holder)}, appears nowhere: no F, "
+                    "boundary value, initial value or residual has a derivative by it. A Function "
+                    "that follows from it needs an Interpolation among the states."
+                )
+
+    def _schedule(self, solves: Sequence[Equation | Assignment]) -> list[Node]:
+        nodes: list[Node] = [(solve, None) for solve in solves if not solve.variables[0].timed]
+        nodes += [(Copy(y, source), level) for (y, level), source in self.starts.items()]
+        # Only where a residual asks for it, since a source may be singular at t_0.
+        needed = []
+        for row in reversed(self.interpolations):
+            if row.y.timed and among([row.y.holder], self._read_at_start):
+                needed.append(row)
+                self._read_at_start += row.inputs
+        nodes += [(Assignment(row), 0) for row in reversed(needed)]
+        levels = range(1, self.clock.last + 1) if self.clock else ()
+        return nodes + [(s, level) for level in levels for s in solves if s.variables[0].timed]
+
+    def fits_the_data(self) -> bool:
+        """Whether the same residuals follow the time as when their terms were built."""
+        return self.time.of_residuals(self._read_at_start) == self._timed
+
+    @property
+    def affine(self) -> bool:
+        variables = self.workspace.variables
+        return all(row.is_affine_in(variables) for row in self.rows) and all(
+            term.affine for term in self.terms
+        )
+
+    def guessed(self) -> list[Variable]:
+        """The steady unknowns whose values Newton's method starts from."""
+        return [y for eq in self.equations for y in eq.variables if not (eq.linear or y.timed)]
+
+    def destroy(self) -> None:
+        self.workspace.cache.clear()
+        for equation in self.equations:
+            equation.destroy()
+        for row in self.rows:
+            row.destroy()
+        # In a reference cycle, DOLFINx's communicators would wait for Python's collector.
+        self.workspace.data_keys.clear()
+        self.workspace.assembler.clear()
+        for plan in self.workspace.plans.values():
+            plan.destroy()
+
+
+def _subjects(state: AnyState) -> list[symbolic.Symbolic]:
+    """The forms and expressions of a state, and its unknowns."""
+    if isinstance(state, InterpolationDescription):
+        return [state.expr, state.target]
+    found = [item for row in state.rows for item in (*row.forms, row.y)]
+    for load in (load for row in state.rows for load in row.loads):
+        found += [load.test] + [load.amplitudes] * (not isinstance(load.amplitudes, np.ndarray))
+    histories = state.stepping.histories if state.stepping else ()
+    return found + [start.expr for past in histories for start in past.starts if start is not None]

@@ -1,0 +1,164 @@
+"""dF/dy as one sparse matrix, with the identity in the rows and columns of the Dirichlet dofs."""
+
+from collections.abc import Hashable, Sequence
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._forms.variables import FunctionOrConstant, Variable
+from .._mpi.collective import Array, Indices, anywhere, before_me, digest
+from .._petsc.matrices import Sparse, check_index_range
+from .._workspace.blocks import Block, empty_matrix
+from .._workspace.workspace import Workspace
+from .rows.row import Coupling, Row
+from .unknowns import Unknowns
+
+
+class Jacobian(Protocol):
+    """Attributes:
+    kind: Equal kinds give equal matrices from equal values of `inputs`.
+    """
+
+    kind: Hashable
+    inputs: Sequence[FunctionOrConstant]
+
+    def create(self) -> PETSc.Mat:
+        """A matrix for `assemble`."""
+
+    def assemble(self, mat: PETSc.Mat) -> PETSc.Mat:
+        """`mat` with the entries at the loaded values, or a new one if it lacks their pattern."""
+
+    def lifting(self, y: Array, values: Array, share: float) -> Array:
+        """What F gains, by the latest matrix, if the Dirichlet dofs of y move to `values`.
+
+        These are a `share` of the way to the values of the conditions.
+        """
+
+    def destroy(self) -> None: ...
+
+
+class FormJacobian:
+    """That of one unknown on one mesh, which DOLFINx assembles at once."""
+
+    def __init__(self, workspace: Workspace, row: Row, block: Block, *, drop_zeros: bool) -> None:
+        self._assembler, self._accumulator = workspace.assembler, workspace.accumulator(row.y)
+        self._y, self._bcs, self._block = row.y, row.boundary.bcs, block
+        self.kind: Hashable = (drop_zeros, block.kind, digest(row.y.comm, [row.boundary.dofs]))
+        self.inputs, self._drop_zeros_for = block.inputs, self.kind if drop_zeros else None
+
+    def create(self) -> PETSc.Mat:
+        if self._drop_zeros_for is None:
+            return self._assembler.create(self._block.form, self._block.sparsity)
+        return empty_matrix(self._y.size, self._y)
+
+    def assemble(self, mat: PETSc.Mat) -> PETSc.Mat:
+        block, name = self._block, self._drop_zeros_for
+        return self._assembler.fill(mat, block.form, block.sparsity, self._bcs, drop_zeros_for=name)
+
+    def lifting(self, y: Array, values: Array, share: float) -> Array:
+        lifted, here = self._accumulator.local, [self._y.holder.x.array]
+        lifted[:] = 0.0
+        fem.apply_lifting(lifted, [self._block.form], [self._bcs], here, -share)
+        return self._accumulator.finish()
+
+    def destroy(self) -> None:
+        """The matrices belong to the cache."""
+
+
+class BlockJacobian:
+    """The sum of any matrices, each between the row of one unknown and the dofs of one."""
+
+    def __init__(self, unknowns: Unknowns, blocks: Sequence[tuple[Variable, Coupling]]) -> None:
+        self._unknowns, self._blocks, place = unknowns, blocks, unknowns.variables.index
+        kinds = tuple((place(y), place(c.source), c.factor, c.builder.kind) for y, c in blocks)
+        self.kind: Hashable = (kinds, digest(unknowns.comm, [unknowns.fixed]))
+        self.inputs: Sequence[FunctionOrConstant] = [
+            holder for _, coupling in blocks for holder in coupling.builder.inputs
+        ]
+        self._parts: list[Sparse] = []
+        self._patterns: list[Indices] = []
+
+    def create(self) -> PETSc.Mat:
+        size, comm = self._unknowns.size, self._unknowns.comm
+        mat = PETSc.Mat().createAIJ([(size, PETSc.DETERMINE)] * 2, nnz=0, comm=comm)
+        mat.assemble()
+        return mat
+
+    def assemble(self, mat: PETSc.Mat) -> PETSc.Mat:
+        unknowns = self._unknowns
+        patterns, values = self._entries()
+        same = len(patterns) == len(self._patterns) and all(
+            map(np.array_equal, patterns, self._patterns)
+        )
+        if anywhere(unknowns.comm, not same):
+            self._lay_out(patterns)
+        summed = np.bincount(self._places, values, len(self._columns)).astype(float, copy=False)
+        if mat.getAttr("pattern") == self._name:
+            mat.setValuesCSR(self._starts, self._columns, summed)
+            mat.assemble()
+        else:
+            sizes, csr = (
+                [(unknowns.size, PETSc.DETERMINE)] * 2,
+                (self._starts, self._columns, summed),
+            )
+            only = unknowns.holders[0].function_space.dofmap.index_map_bs
+            block = only if len(unknowns.holders) == 1 else None
+            mat = PETSc.Mat().createAIJ(sizes, bsize=block, csr=csr, comm=unknowns.comm)
+            mat.setAttr("pattern", self._name)
+        if unknowns.has_conditions:
+            first = mat.getOwnershipRange()[0]
+            mat.zeroRowsColumns((first + unknowns.fixed).astype(PETSc.IntType))
+        return mat
+
+    def _entries(self) -> tuple[list[Indices], Array]:
+        """The row starts and the columns of each block, and all their values."""
+        if not self._parts:
+            self._parts = [coupling.builder.create() for _, coupling in self._blocks]
+        patterns, values = [], []
+        for (_, coupling), part in zip(self._blocks, self._parts, strict=True):
+            if coupling.builder.inputs or not self._patterns:
+                coupling.builder.fill(part)
+            starts, columns, entries = part.mat.getValuesCSR()
+            if coupling.kept is not None:
+                entries[~coupling.kept.repeat(np.diff(starts))] = 0.0
+            patterns += [starts, columns]
+            values.append(coupling.factor * entries)
+        return patterns, np.concatenate(values)
+
+    def _lay_out(self, patterns: list[Indices]) -> None:
+        """Find the pattern of the sum, with its whole diagonal, and each entry's place in it."""
+        unknowns, width = self._unknowns, self._unknowns.global_size
+        keys = []
+        for (y, coupling), starts, columns in zip(
+            self._blocks, patterns[::2], patterns[1::2], strict=True
+        ):
+            rows = unknowns.slices[y].start + np.arange(y.size, dtype=np.int64)
+            columns = unknowns.renumbered(coupling.source, columns)
+            keys.append(rows.repeat(np.diff(starts)) * width + columns)
+        rows = np.arange(unknowns.size + 1, dtype=np.int64)
+        diagonal = rows[:-1] * (width + 1) + before_me(unknowns.comm, unknowns.size)
+        distinct, places = np.unique(np.concatenate([diagonal, *keys]), return_inverse=True)
+        check_index_range(unknowns.comm, "matrix entries on one rank", len(distinct), MPI.MAX)
+        self._starts = distinct.searchsorted(rows * width).astype(PETSc.IntType)
+        self._columns = (distinct % width).astype(PETSc.IntType)
+        self._places, self._patterns = places[unknowns.size :], patterns
+        self._name = digest(unknowns.comm, [distinct])
+
+    def lifting(self, y: Array, values: Array, share: float) -> Array:
+        unknowns = self._unknowns
+        moved, gained = np.zeros((2, unknowns.size))
+        moved[unknowns.fixed] = values - y[unknowns.fixed]
+        for (row, coupling), part in zip(self._blocks, self._parts, strict=True):
+            gained[unknowns.slices[row]] += coupling.times(
+                part, moved[unknowns.slices[coupling.source]]
+            )
+        return gained
+
+    def destroy(self) -> None:
+        for part in self._parts:
+            part.destroy()
+        self._parts, self._patterns = [], []

@@ -1,0 +1,114 @@
+"""A `PointSource` at work: its load vector, and the derivatives of that."""
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from ..._errors import InputError
+from ..._forms import evaluator, symbolic
+from ..._forms.point_location import locate
+from ..._forms.variables import Variable, entries
+from ..._model.point_source import LoadDescription
+from ..._mpi.collective import Array, Indices
+from ..._petsc.matrices import Sparse, from_rows
+from ..._terms.data import check_alike
+from ..._terms.row_block import RowBlock
+from ..._terms.samplers import SiteSampler, reaching
+from ..._workspace.blocks import empty_matrix
+from ..._workspace.workspace import MatrixBuilder, Workspace
+from .row import Coupling
+
+
+class _TestValues:
+    """The test functions at this rank's points, with a row for each component at each."""
+
+    def __init__(self, block: RowBlock) -> None:
+        self.inputs, self._block, self._rows = block.inputs, block, block.create()
+        block.fill(self._rows)
+
+    def current(self) -> Sparse:
+        if self.inputs:
+            self._block.fill(self._rows)
+        return self._rows
+
+    def destroy(self) -> None:
+        self._rows.destroy()
+
+
+class PointLoad:
+    """Σ amplitude_i v(x_i) for each test function v of y. Each point counts on one rank.
+
+    Attributes:
+        subjects: The expressions that it is made of.
+        couplings: The derivatives of its negative.
+    """
+
+    def __init__(
+        self, workspace: Workspace, load: LoadDescription, y: Variable, state: str
+    ) -> None:
+        name, self._amplitudes = f"{load.name} of {state}", load.amplitudes
+        given = isinstance(load.amplitudes, np.ndarray)
+        check_alike(workspace.comm, name, load.points, load.amplitudes if given else None)
+        if workspace.variables_among(symbolic.inputs(load.test)):
+            raise InputError(f"test of {name} holds a control or a state; only amplitudes may.")
+        mine, sites = locate(y.mesh, load.points, f"the points of {name}")
+        sampler = reaching(
+            workspace.maps, SiteSampler([sites], np.ones(len(mine))), load.test, name
+        )
+        self._tests = _TestValues(RowBlock(workspace, sampler, load.test, y))
+        self._picks = load.picks[mine].reshape(-1)
+        self.subjects = [load.test] if given else [load.test, load.amplitudes]
+        self._lowered = None if given else evaluator.lower(load.amplitudes)
+        self.couplings = [
+            Coupling(variable, _Slope(workspace, self._tests, load, self._picks, y, variable), -1.0)
+            for variable in workspace.variables_among(
+                [] if given else symbolic.inputs(load.amplitudes)
+            )
+        ]
+
+    def vector(self) -> Array:
+        """The owned entries at the loaded values."""
+        if self._lowered is None:
+            values = self._amplitudes
+        elif isinstance(self._lowered, fem.Constant):
+            values = entries(self._lowered)
+        else:
+            values = evaluator.evaluate_uniform(self._lowered)
+        return self._tests.current().apply(values.reshape(-1)[self._picks], True)
+
+    def destroy(self) -> None:
+        self._tests.destroy()
+
+
+class _Slope(MatrixBuilder[Sparse]):
+    """The derivative of a load by a Constant or a Real-space Function in its amplitudes."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        tests: _TestValues,
+        load: LoadDescription,
+        picks: Indices,
+        y: Variable,
+        source: Variable,
+    ) -> None:
+        holder, mesh = source.holder, workspace.mesh
+        self._direction = fem.Constant(mesh, np.zeros(holder.ufl_shape))
+        # Along a line, since the whole derivative of n amplitudes by n entries takes n² terms.
+        length = ufl.variable(origin := fem.Constant(mesh, 0.0))
+        moved = ufl.replace(load.amplitudes, {holder: holder + length * self._direction})
+        slope = symbolic.expanded(ufl.diff(moved, length))
+        inputs = [f for f in symbolic.inputs(slope) if f is not origin and f is not self._direction]
+        super().__init__(workspace, object(), [*inputs, *tests.inputs])
+        self._slope, self._tests, self._picks = evaluator.lower(slope), tests, picks
+        self._y, self._source = y, source
+
+    def create(self) -> Sparse:
+        return Sparse(empty_matrix(self._y.size, self._source))
+
+    def fill(self, item: Sparse) -> None:
+        slopes = evaluator.evaluate_uniform(self._slope, self._direction)[self._picks]
+        rows = from_rows(self._y.comm, scipy.sparse.csr_array(slopes), self._source.size)
+        item.replace(self._tests.current().mat.transposeMatMult(rows))
+        rows.destroy()

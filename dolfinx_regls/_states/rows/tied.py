@@ -1,0 +1,39 @@
+"""A row whose boundary values are unknowns that are solved for together with it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ..._forms.variables import Variable
+from ..._mpi.collective import Array
+from ..._workspace.blocks import Fixed, diagonal_matrix
+from ..._workspace.workspace import Workspace
+from ..dirichlet import Dirichlet
+from .row import Coupling, Row
+
+
+class TiedRow(Row):
+    """`row`, with the equation y - value = 0 at each dof whose value is one of `unknowns`."""
+
+    def __init__(self, workspace: Workspace, row: Row, unknowns: Sequence[Variable]) -> None:
+        y, self._row = row.y, row
+        ties = {source: lift for source, lift in row.lifts.items() if source in unknowns}
+        tied = np.any([lift.apply(np.ones(x.size)) != 0 for x, lift in ties.items()], axis=0)
+        couplings = [replace(coupling, kept=~tied) for coupling in row.couplings]
+        couplings += [
+            Coupling(y, Fixed(workspace, partial(diagonal_matrix, y, tied.astype(float))))
+        ]
+        couplings += [
+            Coupling(x, Fixed(workspace, lift.mat.copy), -1.0) for x, lift in ties.items()
+        ]
+        self._dofs, self._places = np.flatnonzero(tied), tied[row.boundary.dofs]
+        boundary = Dirichlet(row.boundary.bcs, y, left_out=self._dofs)
+        lifts = {source: lift for source, lift in row.lifts.items() if source not in ties}
+        super().__init__(row.name, y, row.subjects, couplings, boundary, lifts)
+
+    def residual(self) -> Array:
+        residual = self._row.residual()
+        residual[self._dofs] = self.y.read()[self._dofs] - self._row.boundary.values()[self._places]
+        return residual

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
+import dolfinx
 import numpy as np
+import pytest
 import scipy.optimize
 from dolfinx import fem, mesh
 
@@ -17,6 +20,7 @@ import dolfinx_regls as regls
 comm = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 LAST = comm.rank == comm.size - 1
+HAS_REAL = hasattr(dolfinx.cpp.fem, "build_real_element_dofmap")
 DATA = ROOT / "tests" / "data"
 
 ELLIPTIC_START, ELLIPTIC_OPTIMUM = 0.466269194985, 0.256448008083
@@ -74,6 +78,32 @@ def tagged(domain, dimension, *markers):
     for tag, marker in enumerate(markers, start=1):
         values[mesh.locate_entities(domain, dimension, marker)] = tag
     return mesh.meshtags(domain, dimension, np.arange(len(values), dtype=np.int32), values)
+
+
+def submesh(parent, dimension, marker):
+    """The submesh of the entities that `marker` selects, and its `entity_maps`."""
+    parent.topology.create_connectivity(dimension, parent.topology.dim)
+    entities = mesh.locate_entities(parent, dimension, marker)
+    part, to_parent = mesh.create_submesh(parent, dimension, entities)[:2]
+    if not isinstance(to_parent, np.ndarray):
+        return part, [to_parent]
+    index_map = parent.topology.index_map(dimension)
+    to_part = np.full(index_map.size_local + index_map.num_ghosts, -1, dtype=np.int32)
+    to_part[to_parent] = np.arange(len(to_parent))
+    return part, {part: to_part}
+
+
+def both(first, second):
+    """The `entity_maps` of two submeshes."""
+    return first | second if isinstance(first, dict) else first + second
+
+
+def real_function(domain, shape=()):
+    """Skips the test where DOLFINx has no Real spaces."""
+    if not HAS_REAL:
+        pytest.skip("Real spaces came with DOLFINx 0.11")
+    element = basix.ufl.real_element(domain.basix_cell(), shape)
+    return fem.Function(fem.functionspace(domain, element))
 
 
 def integral(form):

@@ -174,7 +174,7 @@ def compiled(form: ufl.Form, what: str, entity_maps: Any = None) -> fem.Form:
             )
     # FFCx fails on a Constant of the parent mesh in an integral over a mesh of facets.
     domain = form.integrals()[0].ufl_domain()
-    if strangers := [c for c in form.constants() if c.ufl_domain() != domain]:
+    if strangers := [c for c in form.constants() if c.ufl_domains() != (domain,)]:
         form = ufl.replace(form, {c: compat.constant_on(domain, c) for c in strangers})
     with compiling(what):
         return fem.form(form, entity_maps=entity_maps)

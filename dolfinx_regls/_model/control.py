@@ -142,7 +142,7 @@ def _bounded_by_dofs(u: FunctionOrConstant) -> bool:
     def convex(element: basix.ufl._ElementBase) -> bool:
         if element.sub_elements:
             return all(convex(part) for part in element.sub_elements)
-        if element.is_quadrature:
+        if element.is_quadrature or element.dim == 1:
             return True
         if element.reference_value_shape:
             return False

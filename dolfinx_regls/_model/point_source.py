@@ -36,6 +36,11 @@ class LoadDescription:
     picks: Indices
     test: ufl.core.expr.Expr
 
+    @property
+    def subjects(self) -> list[ufl.core.expr.Expr]:
+        """`test`, and the amplitudes unless they are plain numbers."""
+        return [self.test] + [self.amplitudes] * (not isinstance(self.amplitudes, np.ndarray))
+
 
 @dataclass(frozen=True, eq=False)
 class SourceDescription:

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms import compat
+from .._forms import compat, symbolic
 from .._forms.variables import among
 from .._mpi.collective import Array
 from .._petsc.options import Options, OptionValue
@@ -67,6 +67,11 @@ class RowDescription:
     forms: Sequence[ufl.Form]
     bcs: tuple[fem.DirichletBC, ...]
     loads: Sequence[LoadDescription]
+
+    @property
+    def subjects(self) -> list[symbolic.Symbolic]:
+        """All its forms and expressions."""
+        return [*self.forms, *(subject for load in self.loads for subject in load.subjects)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +153,7 @@ class State(FixedArguments):
             )
             for row, own in enumerate(unknowns)
         ]
+        _check_determined(rows, listed)
         prefix = DEFAULT_PREFIX if petsc_options_prefix is None else petsc_options_prefix
         solving = Solving(
             _checks.choice("linear_solver", linear_solver, ("auto", "direct", "amg")),
@@ -168,6 +174,17 @@ def _checked_unknowns(y: Any, listed: bool) -> list[fem.Function]:
         if among([unknown], unknowns[:index]):
             raise InputError(f"y[{index}] is listed twice.")
     return unknowns
+
+
+def _check_determined(rows: Sequence[RowDescription], listed: bool) -> None:
+    subjects = [subject for row in rows for subject in row.subjects]
+    for index, row in enumerate(rows):
+        if not any(symbolic.contains(subject, row.y) for subject in subjects):
+            name = f"y[{index}]" if listed else "y"
+            raise InputError(
+                f"F does not contain {name}, so that it cannot determine it. An unknown that only "
+                "another equation holds, such as a pressure, belongs in one State with that."
+            )
 
 
 def _null_vectors(given: Any, unknowns: Sequence[fem.Function]) -> Any:

@@ -40,16 +40,10 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
             ]
             for i in range(len(unknowns))
         ]
-    forms = [form for row in rows for form in row]
-    for index, (y, row) in enumerate(zip(unknowns, rows, strict=True)):
-        name = f"y[{index}]" if listed else "y"
+    for index, row in enumerate(rows):
         if not row:
+            name = f"y[{index}]" if listed else "y"
             raise InputError(f"F has no test function for {name}, and so no equation.")
-        if not any(symbolic.contains(form, y) for form in forms):
-            raise InputError(
-                f"F does not contain {name}, so that it cannot determine it. An unknown that only "
-                "another equation holds, such as a pressure, belongs in one State with that."
-            )
     return rows
 
 

@@ -23,6 +23,63 @@ class InUFL:
     where, sqrt, log = map(staticmethod, (ufl.conditional, ufl.sqrt, ufl.ln))
 
 
+def dense(compiled):
+    """A bilinear or linear form on every rank."""
+    if compiled.rank == 1:
+        b = fem.assemble_vector(compiled)
+        b.scatter_reverse(la.InsertMode.add)
+        return np.concatenate(comm.allgather(b.array[: b.index_map.size_local * b.block_size]))
+    A = fem_petsc.assemble_matrix(compiled)
+    A.assemble()
+    rows = scipy.sparse.csr_array(
+        A.getValuesCSR()[::-1], shape=(A.getLocalSize()[0], A.getSize()[1])
+    )
+    A.destroy()
+    return np.vstack(comm.allgather(rows.toarray()))
+
+
+def whole(y, values):
+    """The owned entries of all ranks, of an array laid out as y."""
+    return np.concatenate(comm.allgather(values[: y.x.index_map.size_local * y.x.block_size]))
+
+
+def share(y, values):
+    """Give y its part of the entries of all ranks."""
+    first, end = np.array(y.x.index_map.local_range) * y.x.block_size
+    y.x.array[: end - first] = values[first:end]
+    y.x.scatter_forward()
+
+
+def solve_blocks(a, L, unknowns, bcs, entity_maps=None):
+    """What DOLFINx's blocked `LinearProblem` does. Of many solutions it takes the shortest."""
+    values = []
+    for y in unknowns:
+        y.x.array[:] = np.nan
+        for bc in bcs:
+            if y.function_space._cpp_object.contains(
+                getattr(bc.function_space, "_cpp_object", bc.function_space)
+            ):
+                bc.set(y.x.array)
+        values.append(whole(y, y.x.array))
+    sizes, x = [len(part) for part in values], np.concatenate(values)
+
+    def block(form, *shape):
+        empty = not isinstance(form, ufl.Form) or form.empty()
+        return np.zeros(shape) if empty else dense(fem.form(form, entity_maps=entity_maps))
+
+    A = np.block(
+        [
+            [block(f, m, n) for f, n in zip(row, sizes, strict=True)]
+            for row, m in zip(a, sizes, strict=True)
+        ]
+    )
+    b, free = np.concatenate([block(f, m) for f, m in zip(L, sizes, strict=True)]), np.isnan(x)
+    load = b[free] - A[free][:, ~free] @ x[~free]
+    x[free] = comm.bcast(np.linalg.lstsq(A[free][:, free], load, rcond=1e-13)[0])
+    for y, part in zip(unknowns, np.split(x, np.cumsum(sizes)[:-1]), strict=True):
+        share(y, part)
+
+
 class PlainEquation:
     def __init__(self, unknown):
         self._y, self._bcs = unknown.y, unknown.bcs
@@ -34,22 +91,15 @@ class PlainEquation:
         for bc in self._bcs:
             bc.set(y.x.array)
             fixed[bc.dof_indices()[0]] = True
+        y.x.scatter_forward()
+        held = whole(y, fixed)
         for _ in range(60):
-            y.x.scatter_forward()
-            b, A = fem.assemble_vector(self._F), fem_petsc.assemble_matrix(self._J)
-            b.scatter_reverse(la.InsertMode.add)
-            A.assemble()
-            (first, end), size = A.getOwnershipRange(), A.getSize()[1]
-            rows = scipy.sparse.csr_array(A.getValuesCSR()[::-1], shape=(end - first, size))
-            A.destroy()
-            own = (rows.toarray(), b.array[: end - first], fixed[: end - first])
-            matrix, residual, held = map(np.concatenate, zip(*comm.allgather(own), strict=True))
-            matrix[held], residual[held] = np.eye(size)[held], 0.0
+            matrix, residual = dense(self._J), dense(self._F)
+            matrix[held], residual[held] = np.eye(len(held))[held], 0.0
             scale = np.abs(matrix).max(axis=1)
             step = comm.bcast(np.linalg.solve(matrix / scale[:, None], residual / scale))
-            y.x.array[: end - first] -= step[first:end]
+            share(y, whole(y, y.x.array) - step)
             if np.abs(step).max() < 1e-10:
-                y.x.scatter_forward()
                 return
         raise AssertionError("the reference did not converge")
 

@@ -22,7 +22,7 @@ from support import (
 )
 from ufl import dx, grad, inner
 
-from dolfinx_regls import InputError, Problem, Residual, State
+from dolfinx_regls import Problem, Residual, State
 
 
 def field_and_constants(ranks):
@@ -105,8 +105,7 @@ def test_states_that_feed_later_ones_in_any_order():
     p.u.x.array[:] = wavy(p.V).x.array
     check_derivatives(Problem([fed, p.state], p.u, Residual(second - 2)))
     circular = State(p.F + second * p.v * dx, p.y, [p.bc])
-    with pytest.raises(InputError, match="depend on each other"):
-        Problem([fed, circular], p.u, Residual(second))
+    check_derivatives(Problem([fed, circular], p.u, Residual(second)))
 
 
 @pytest.mark.parametrize("regularised", [True, False])

@@ -20,8 +20,8 @@ def test_state_that_only_switches_another_comes_first():
     for order in ([heat, flow], [flow, heat]):
         T.x.array[:] = 0.0
         assert Problem(order, p.u, Residual(w)).objective() == pytest.approx(0.005)
-    with pytest.raises(InputError, match="depend on each other"):
-        Problem([State((T - w) * p.v * dx, T), flow], p.u, Residual(w))
+    each_other = Problem([State((T - 5 * w) * p.v * dx, T), flow], p.u, Residual(w))
+    assert each_other.objective() == pytest.approx(0.005)
 
 
 def test_data_that_start_or_cease_to_move_after_the_problem_is_made():

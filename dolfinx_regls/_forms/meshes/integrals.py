@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -17,12 +18,27 @@ from ..variables import label
 from .entity_maps import EntityMaps
 
 
+@dataclass(frozen=True)
+class _Reach:
+    """Where an integral's test and trial functions exist.
+
+    Attributes:
+        entities: As subdomain data with the tag 0; None if that is everywhere in the integral.
+        one_sided: Whether some interior facets have them on one side only.
+    """
+
+    entities: list[tuple[int, Indices]] | None = None
+    one_sided: bool = False
+    is_empty: bool = False
+
+
 class Compiler:
     """Makes the parts of a problem's forms, and compiles them. Every method is collective."""
 
     def __init__(self, maps: EntityMaps) -> None:
         self._maps = maps
-        self._narrowed: dict[Hashable, list[tuple[int, Indices]] | None] = {}
+        self._reaches: dict[Hashable, _Reach] = {}
+        self._indicators: dict[ufl.Mesh, fem.Function] = {}
 
     def checked(self, form: ufl.Form, name: str) -> ufl.Form:
         """The `expanded` form of the user's, unless DOLFINx would refuse it or get it wrong."""
@@ -32,15 +48,15 @@ class Compiler:
             check_subdomain(mesh, integral, name)
             # FFCx takes the coordinates of a mesh of facets from the wrong nodes.
             positions = extract_type(integral, ufl.SpatialCoordinate)
-            if others := [x for x in positions if x.ufl_domain() != integral.ufl_domain()]:
+            if others := [x for x in positions if x.ufl_domains() != (integral.ufl_domain(),)]:
                 own = dict.fromkeys(others, ufl.SpatialCoordinate(mesh))
                 integral = integral.reconstruct(integrand=ufl.replace(integral.integrand(), own))
             for terminal, domain in _elsewhere(integral).items():
-                self._check_reach(mesh, integral, terminal, self._maps.mesh_of(domain), name)
+                self._check_held(mesh, integral, terminal, self._maps.mesh_of(domain), name)
             integrals.append(integral)
         return ufl.Form(integrals)
 
-    def _check_reach(
+    def _check_held(
         self, mesh: Mesh, integral: ufl.Integral, terminal: object, other: Mesh, name: str
     ) -> None:
         what, lower = describe(terminal), mesh.topology.dim - other.topology.dim
@@ -77,36 +93,52 @@ class Compiler:
         """
         groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
         for integral in form.integrals():
-            if (entities := self._entities_with_arguments(integral)) is not None:
-                if not anywhere(integral.ufl_domain().ufl_cargo().comm, entities[0][1].size):
-                    continue
-                integral = integral.reconstruct(subdomain_id=0, subdomain_data=entities)
-            groups[integral.ufl_domain(), id(entities)].append(integral)
+            reach = self._reach(integral)
+            if reach.is_empty:
+                continue
+            if reach.entities is not None:
+                integral = integral.reconstruct(subdomain_id=0, subdomain_data=reach.entities)
+            if reach.one_sided and len(arguments := extract_arguments(integral)) > 1:
+                # A matrix would get the missing side's entries, at the dofs of some other cell.
+                masked = {v: self._indicator(v.ufl_function_space().mesh) * v for v in arguments}
+                integrand = symbolic.expanded(ufl.replace(integral.integrand(), masked))
+                integral = integral.reconstruct(integrand=integrand)
+            groups[integral.ufl_domain(), id(reach.entities)].append(integral)
         return [ufl.Form(integrals) for integrals in groups.values()]
 
-    def _entities_with_arguments(self, integral: ufl.Integral) -> list[tuple[int, Indices]] | None:
-        """Those of `integral` that the meshes of its arguments have; None if that is all."""
+    def _indicator(self, mesh: Mesh) -> fem.Function:
+        if (domain := mesh.ufl_domain()) not in self._indicators:
+            self._indicators[domain] = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+            self._indicators[domain].x.array[:] = 1.0
+        return self._indicators[domain]
+
+    def _reach(self, integral: ufl.Integral) -> _Reach:
         domain, kind = integral.ufl_domain(), integral.integral_type()
         spaces = [argument.ufl_function_space() for argument in extract_arguments(integral)]
-        others = tuple(space.mesh for space in spaces if space.mesh.ufl_domain() != domain)
+        others = tuple(V.ufl_domain() for V in spaces if V.ufl_domain() != domain)
         if not others:
-            return None
+            return _Reach()
         key = (domain, kind, integral.subdomain_id(), id(integral.subdomain_data()), others)
-        if key not in self._narrowed:
+        if key not in self._reaches:
             mesh = self._maps.mesh_of(domain)
             rows = entities_of(mesh, integral, "a form")
-            kept = np.ones(len(rows), dtype=bool)
-            for other in others:
-                inside = self._cells_at(mesh, other, rows) >= 0
-                kept &= inside.any(axis=1)
-                if not compat.HAS_ENTITY_MAP and anywhere(mesh.comm, not inside[kept].all()):
-                    raise InputError(
-                        "A dS integral has a submesh on one side of its facets only, which needs "
-                        "DOLFINx 0.10. With 0.9, map the cells of both sides to the submesh's."
-                    )
-            narrowed: list[tuple[int, Indices]] = [(0, rows[kept].ravel().astype(np.int32))]
-            self._narrowed[key] = narrowed if anywhere(mesh.comm, not kept.all()) else None
-        return self._narrowed[key]
+            inside = np.array(
+                [self._cells_at(mesh, self._maps.mesh_of(d), rows) >= 0 for d in others]
+            )
+            kept = inside.any(axis=2).all(axis=0)
+            one_sided = anywhere(mesh.comm, not inside[:, kept].all())
+            if one_sided and not compat.HAS_ENTITY_MAP:
+                raise InputError(
+                    "A dS integral has a submesh on one side of its facets only, which needs "
+                    "DOLFINx 0.10. With 0.9, map the cells of both sides to the submesh's."
+                )
+            narrowed = anywhere(mesh.comm, not kept.all())
+            self._reaches[key] = _Reach(
+                [(0, rows[kept].ravel().astype(np.int32))] if narrowed else None,
+                one_sided,
+                is_empty=not anywhere(mesh.comm, kept.any()),
+            )
+        return self._reaches[key]
 
     def _cells_at(self, mesh: Mesh, other: Mesh, rows: Indices) -> Indices:
         """The cell of `other` on each side of each entity."""

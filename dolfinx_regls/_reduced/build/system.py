@@ -220,8 +220,6 @@ def _subjects(state: AnyState) -> list[symbolic.Symbolic]:
     """The forms and expressions of a state, and its unknowns."""
     if isinstance(state, InterpolationDescription):
         return [state.expr, state.target]
-    found = [item for row in state.rows for item in (*row.forms, row.y)]
-    for load in (load for row in state.rows for load in row.loads):
-        found += [load.test] + [load.amplitudes] * (not isinstance(load.amplitudes, np.ndarray))
+    found = [item for row in state.rows for item in (*row.subjects, row.y)]
     histories = state.stepping.histories if state.stepping else ()
     return found + [start.expr for past in histories for start in past.starts if start is not None]

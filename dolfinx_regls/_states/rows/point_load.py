@@ -40,7 +40,6 @@ class PointLoad:
     """Σ amplitude_i v(x_i) for each test function v of y. Each point counts on one rank.
 
     Attributes:
-        subjects: The expressions that it is made of.
         couplings: The derivatives of its negative.
     """
 
@@ -58,7 +57,6 @@ class PointLoad:
         )
         self._tests = _TestValues(RowBlock(workspace, sampler, load.test, y))
         self._picks = load.picks[mine].reshape(-1)
-        self.subjects = [load.test] if given else [load.test, load.amplitudes]
         self._lowered = None if given else evaluator.lower(load.amplitudes)
         self.couplings = [
             Coupling(variable, _Slope(workspace, self._tests, load, self._picks, y, variable), -1.0)

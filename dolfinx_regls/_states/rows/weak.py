@@ -42,7 +42,7 @@ class WeakRow(Row):
         }
         if y in lifts:
             raise InputError(f"A boundary value of {name} is y itself.")
-        subjects = [F, *(subject for load in self._loads for subject in load.subjects)]
+        subjects = [F, *(subject for load in given.loads for subject in load.subjects)]
         super().__init__(name, y, subjects, couplings, boundary, lifts)
         self._forms = [compiler.compiled(part, what) for part in compiler.parts(F)]
         self._assemble = workspace.accumulator(y)

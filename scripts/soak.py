@@ -23,6 +23,24 @@ import dolfinx_regls as regls
 comm = MPI.COMM_WORLD
 
 
+def on_two_meshes(V: fem.FunctionSpace, *, split: bool) -> tuple[list, regls.Control, list]:
+    """A blocked state with a point source, under a coarse control whose rate is penalised."""
+    coarse = fem.functionspace(mesh.create_unit_square(comm, 1, 2), ("Lagrange", 1))
+    u, u_prev, v = fem.Function(coarse), fem.Function(coarse), ufl.TestFunction(V)
+    y, z, source = (fem.Function(V) for _ in range(3))
+    state = regls.TransientState(
+        [(2 * y - z - source) * v * ufl.dx, (z - y) * v * ufl.dx],
+        [y, z],
+        None,
+        times=[0, 1, 2],
+        sources=regls.PointSource([0.3, 0.4], 0.1, test=ufl.Argument(V, 0, 0)),
+        petsc_options={"pc_type": "fieldsplit"} if split else None,
+    )
+    residuals = [regls.Residual(expr) for expr in (z - 1, u, u - u_prev)]
+    control = regls.Control(u, per_step=True, previous=u_prev)
+    return [state, regls.Interpolation(source, u)], control, residuals
+
+
 def one_problem(index: int) -> None:
     """A new mesh each time; linear and nonlinear, steady and transient, with each solver."""
     square = mesh.create_unit_square(comm, 3, 3)
@@ -38,7 +56,10 @@ def one_problem(index: int) -> None:
         F -= y_prev * v * ufl.dx
         state = regls.TransientState(F, y, y_prev, initial=y_prev, times=[0, 1, 2], **options)
         misfit = regls.Residual(y - 1)
-    with regls.Problem(state, u, [misfit, regls.Residual(u)]) as problem:
+    states, control, residuals = [state], regls.Control(u), [misfit, regls.Residual(u)]
+    if index % 7 == 0:
+        states, control, residuals = on_two_meshes(V, split=bool(index % 2))
+    with regls.Problem(states, control, residuals) as problem:
         if not regls.solve(problem, step=("cg", "lsqr")[index // 4 % 2], verbose=False).converged:
             raise SystemExit(f"problem {index} did not converge")
 

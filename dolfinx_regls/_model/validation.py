@@ -61,9 +61,10 @@ def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
 
 
 def _has_wild_derivatives(element: Any) -> bool:
+    if not (macro := [part.element for part in parts_of(element) if part.is_macro]):
+        return False
     corners = basix.geometry(element.cell_type)
     points = (corners + corners.mean(axis=0)) / 2
-    macro = [part.element for part in parts_of(element) if part.is_macro]
     return any(np.abs(part.tabulate(1, points)).max() > 1e8 for part in macro)
 
 
@@ -162,6 +163,10 @@ def check_mesh(comm: MPI.Comm, mesh: Mesh, forms: Iterable[ufl.Form]) -> None:
         raise InputError(
             "The problem holds another mesh than that of the first state, on other ranks. Make all "
             "its meshes with the same communicator."
+        )
+    if not (mesh.topology.dim or compat.HAS_ENTITY_MAP):
+        raise InputError(
+            "A submesh of points needs DOLFINx 0.11. With 0.9, use a Constant for each point."
         )
     integrals = [integral for form in forms for integral in form.integrals()]
     kinds = {item.integral_type() for item in integrals if item.ufl_domain() == mesh.ufl_domain()}

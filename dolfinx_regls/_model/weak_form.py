@@ -158,7 +158,7 @@ def check_linear(expr: ufl.core.expr.Expr, name: str) -> None:
         expr = ufl.replace(expr, scaled)
     try:
         check_integrand_arity(expr, [first])
-    except ArityMismatch as error:
+    except (ArityMismatch, ValueError) as error:  # older UFL fails in wording the mismatch
         raise InputError(f"{name} is not linear in the test function: {error}") from error
 
 

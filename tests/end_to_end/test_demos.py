@@ -66,6 +66,13 @@ def test_heat_assimilation(folder):
     assert printed("initial temperature", log) < 0.08
 
 
+@pytest.mark.slow
+def test_waveform(folder):
+    result, log = demo("waveform", folder, "--n", 12)
+    assert printed("error of the speed", log) < 0.03  # 0.04 at the start
+    assert result["counts"]["factorizations"] == 0
+
+
 @pytest.mark.launcher
 def test_conductivity(folder):
     result, log = demo("conductivity", folder, ranks=2)

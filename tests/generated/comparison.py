@@ -15,7 +15,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from drawing import SOLVERS, draw
+from drawing import FIELD_SPLIT, SOLVERS, draw
 from drawn_model import TIMES, Model, flat
 from plain_reference import WIDTH, Reference
 from support import comm, solve
@@ -33,6 +33,7 @@ def without_shortcuts():
     with ExitStack() as stack:
         for owner, name, value in (
             (Magnitudes, "is_symmetric", lambda *_: False),
+            (Magnitudes, "is_diagonal", lambda *_: False),
             (Backend, "has_old_factor", lambda *_: False),
             (assembly, "_WORTH_DROPPING", 2.0),
             (integral_terms, "SquareForms", lambda *_: None),
@@ -54,21 +55,58 @@ def terms_of(model):
         if drawn.measure == "dS":
             misfit = misfit("+") + 0.5 * misfit("-")
         terms.append((misfit, measure, drawn.loss, True))
-    return [*terms, (0.1 * model.sources[-1], measures["dx"], "none", False)]
+    if model.style.rate:
+        terms.append(((model.supply - model.supply_prev) / model.dt, measures["dx"], "none", True))
+    measure = measures["ds" if model.style.source == "facets" else "dx"]
+    timed = model.style.source == "interpolated"
+    return [*terms, (0.1 * model.sources[-1], measure, "none", timed)]
 
 
-def stated(model, terms, points, random):
+def state_of(model, unknowns, loads):
+    """One state for these unknowns, written in the drawn style."""
+    drawn, style, blocked = model.draw, model.style, len(unknowns) > 1
+
+    def each(read):
+        return [read(unknown) for unknown in unknowns] if blocked else read(unknowns[0])
+
+    ys, F, test = [unknown.y for unknown in unknowns], each(lambda y: y.F), unknowns[0].loaded
+    space = ufl.MixedFunctionSpace(*(y.function_space for y in ys)) if blocked else None
+    if blocked and style.blocks == "space":
+        plain, parts = [ufl.TestFunction(y.function_space) for y in ys], ufl.TestFunctions(space)
+        F = sum(ufl.replace(form, {v: part}) for form, v, part in zip(F, plain, parts, strict=True))
+        test = test if test is None else ufl.replace(test, {plain[0]: parts[0]})
+    if style.trial != "y":
+        trials = ufl.TrialFunctions(space) if blocked else [ufl.TrialFunction(ys[0].function_space)]
+        load = -ufl.replace(F, {y: ufl.zero(y.ufl_shape) for y in ys})
+        F = ufl.replace(F, dict(zip(ys, trials, strict=True)))
+        F = (F + load == load) if style.trial == "equation" else F
+    settings = {"petsc_options": FIELD_SPLIT} if style.field_split else dict(SOLVERS[drawn.solver])
+    if test is not None:
+        settings["sources"] = regls.PointSource(loads * drawn.length, model.amplitude, test=test)
+    y, bcs = each(lambda unknown: unknown.y), [bc for unknown in unknowns for bc in unknown.bcs]
+    if not drawn.transient:
+        return regls.State(F, y, bcs, **settings)
+    factor = model.plain_k if style.controlled_start else 1
+    settings["initial"] = each(lambda unknown: factor * unknown.initial)
+    if style.scheme == "BDF2":
+        settings |= {"older": [each(lambda y: y.older)], "before": [each(lambda y: y.initial)]}
+    y_prev = None if style.scheme == "no memory" else each(lambda unknown: unknown.y_prev)
+    return regls.TransientState(
+        F, y, y_prev, bcs, times=TIMES, time=model.t, dt=model.dt, **settings
+    )
+
+
+def stated(model, terms, points, loads, random):
     """The Problem in the drawn units, with its lists in any order."""
-    drawn, states, residuals = model.draw, [], []
+    drawn, residuals, controls = model.draw, [], list(model.controls)
     for unknown in model.unknowns:
         unknown.y.x.array[:] = 0.0
-        settings = SOLVERS[drawn.solver]
-        if drawn.transient:
-            timing = {"initial": unknown.initial, "times": TIMES, "time": model.t, "dt": model.dt}
-            arguments = (unknown.F, unknown.y, unknown.y_prev, unknown.bcs)
-            states.append(regls.TransientState(*arguments, **timing, **settings))
-        else:
-            states.append(regls.State(unknown.F, unknown.y, unknown.bcs, **settings))
+    joined = model.style.blocks in ("list", "space")
+    groups = [model.unknowns] if joined else [[unknown] for unknown in model.unknowns]
+    states = [state_of(model, group, loads) for group in groups]
+    states += [regls.Interpolation(*model.interpolation)] if model.interpolation else []
+    if model.style.rate:
+        controls.append(regls.Control(model.supply, per_step=True, previous=model.supply_prev))
     for expr, measure, name, _ in terms:
         loss = None if name == "none" else getattr(regls, name)(WIDTH)
         if measure is None:
@@ -81,15 +119,19 @@ def stated(model, terms, points, random):
             residuals.append(regls.Residual(expr, measure, weight=weight, loss=loss))
     lists = [
         [items[i] for i in random.permutation(len(items))]
-        for items in (states, model.controls, residuals)
+        for items in (states, controls, residuals)
     ]
-    return regls.Problem(*lists, memory_budget=2e9 * drawn.shortcuts)
+    budget = 2e9 * drawn.shortcuts
+    problem = regls.Problem(*lists, memory_budget=budget, entity_maps=model.entity_maps)
+    if model.style.rate:
+        problem.set_series(model.supply, model.series)
+    return problem
 
 
 def slopes_by_differences(reference, model, directions):
     slopes = []
     for control, direction in directions:
-        values, sides = entries(control), []
+        values, sides = model.series if control is model.supply else entries(control), []
         kept = values.copy()
         for step in (1e-5, -1e-5):
             values[: direction.size] += step * direction
@@ -103,12 +145,14 @@ def slopes_by_differences(reference, model, directions):
 def slopes_of(problem, model, directions):
     gradient, parts = problem.gradient().array, {}
     for control in (control.u for control in problem.controls):
-        size = owned_entries(control).size * (control is model.u or comm.rank == 0)
+        size = model.series.size if control is model.supply else entries(control).size
+        size = owned_entries(control).size if control is model.u else size * (comm.rank == 0)
         parts[id(control)], gradient = gradient[:size], gradient[size:]
     slopes = []
     for control, direction in directions:
         part = parts[id(control)]
-        factors = np.broadcast_to(model.factors(control), entries(control).shape)
+        factors = 1.0 if control is model.supply else model.factors(control)
+        factors = np.broadcast_to(factors, max(entries(control).size, part.size))
         slopes.append(comm.allreduce(part @ (factors[: part.size] * direction[: part.size])))
     return np.array(slopes)
 
@@ -119,6 +163,7 @@ def directions_of(model):
     wave, factors = 1 + np.sin(np.arange(size) ** 2.0), model.factors(model.u)[:size]
     units = model.draw.control_units[: len(model.draw.controls)]
     directions = [(model.u, wave * (factors == unit)) for unit in units]
+    directions += [(model.supply, np.array([1.0, -2.0, 0.5]))] * model.style.rate
     return directions + [(constant, np.ones(1)) for constant in model.controls[1:]]
 
 
@@ -129,21 +174,24 @@ def compare(seed):
     terms, directions = terms_of(model), directions_of(model)
     reference = Reference(model, terms)
     points = reference.at_sensors(model.x)() if drawn.measure == "points" else None
+    loads = reference.at_sensors(model.x, loads=True)() if drawn.style.point_sources else None
     objective, slopes = reference(), slopes_by_differences(reference, model, directions)
     model.scale(True)
     with ExitStack() as stack:
         if not drawn.shortcuts:
             stack.enter_context(without_shortcuts())
-        problem = stack.enter_context(stated(model, terms, points, random))
+        problem = stack.enter_context(stated(model, terms, points, loads, random))
         try:
             found, found_slopes = problem.objective(), slopes_of(problem, model, directions)
             report = regls.taylor_test(problem) if seed % 4 == 0 else None
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Not converged|No solver used")
                 result = solve(problem, max_iterations=2) if seed % 4 == 1 else None
+            if model.style.rate:
+                model.series = problem.get_series(model.supply)
         except regls.StateSolveError as error:
             # Multigrid and Jacobi do not suit every operator. They may fail, if they say so.
-            if drawn.solver not in ("amg", "own GMRES"):
+            if drawn.solver not in ("amg", "own GMRES") or drawn.style.field_split:
                 raise
             cause = re.sub(r" after \d+ iterations.*|[;.,] .*", "", str(error).split(": ", 1)[1])
             return f"refused: {cause}"

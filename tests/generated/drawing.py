@@ -7,6 +7,7 @@ from mpi4py import MPI  # noqa: F401
 import basix.ufl
 import dolfinx
 import numpy as np
+from support import HAS_REAL
 
 RUN = 8
 CELLS = {
@@ -75,9 +76,70 @@ def element(name, cell):
     return basix.ufl.element(family, cell, degree, symmetry=True if rank == 2 else None, **block)
 
 
+FIELD_SPLIT = {
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_precondition": "full",
+    "fieldsplit_0_pc_type": "lu",
+    "fieldsplit_1_pc_type": "svd",
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """How the model is written. Every other fifty runs of seeds depart from these defaults.
+
+    Attributes:
+        blocks: Two fields that feed each other are one "element", a "list", a "space" of UFL's, or
+            states "apart".
+        trial: F is written with "y", with a "trial" function, or as an "equation".
+        scheme: "Euler", "BDF2", or steps with "no memory".
+        source: The control field is "plain", "interpolated" through exp, on a "coarse" mesh, or on
+            a submesh of "cells" or "facets".
+    """
+
+    blocks: str = "element"
+    trial: str = "y"
+    scheme: str = "Euler"
+    source: str = "plain"
+    controlled_start: bool = False
+    point_sources: bool = False
+    rate: bool = False
+    real: bool = False
+    field_split: bool = False
+
+
+def style_of(seed, cell, layout, fields, transient, nonlinear, quadrature_data):
+    if seed // RUN // 50 % 2 == 0:
+        return Style()
+    random = np.random.default_rng([seed // RUN, 2])
+
+    def pick(*options):
+        return options[random.integers(len(options))]
+
+    coupled, inside = layout in ("mixed", "Darcy", "Stokes"), "quadrature" in fields
+    blocks = pick("element", "list", "space", *["apart"] * (layout == "mixed"))
+    trial = pick("y", "trial", "y" if quadrature_data or inside else "equation")
+    facets = not inside and cell not in ("prism", "interval")
+    flags = [bool(flag) for flag in random.random(5) < (0.5, 0.4, 0.5, 0.3, 0.3)]
+    return Style(
+        blocks if coupled else "element",
+        "y" if nonlinear or blocks == "list" else trial,
+        pick("Euler", "BDF2", "BDF2", "no memory"),
+        pick(
+            "plain", "interpolated", "coarse", *["cells"] * (cell != "prism"), *["facets"] * facets
+        ),
+        flags[0] and transient,
+        flags[1] and not inside and "iso" not in fields,
+        flags[2] and transient,
+        flags[3] and HAS_REAL,
+        flags[4] and coupled,
+    )
+
+
 @dataclass(frozen=True)
 class Draw:
-    """The fields up to `quadrature_data` decide the forms; the rest are numbers and settings."""
+    """The fields up to `style` decide the forms; the rest are numbers and settings."""
 
     seed: int
     cell: str
@@ -89,6 +151,7 @@ class Draw:
     transient: bool
     nonlinear: bool
     quadrature_data: bool
+    style: Style
 
     loss: str
     solver: str
@@ -123,7 +186,9 @@ def draw(seed):
     measure = pick("dx", "dx(tag)", *facets, *["points"] * (not inside))
     boundary = pick("Dirichlet", "Dirichlet", *["penalty"] * bool(facets))
     flags = [bool(flag) for flag in random.random(3) < (0.35, 0.5, 0.2)]
-    forms = (cell, layout, fields, controls, boundary, measure, *flags)
+    style = style_of(seed, cell, layout, fields, *flags)
+    controls = controls if style.source == "plain" else ("P1",)
+    forms = (cell, layout, fields, controls, boundary, measure, *flags, style)
 
     random = np.random.default_rng([seed, 1])
 

@@ -10,10 +10,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from drawing import CELLS, ELEMENTS, element
-from support import comm, dofs_where, left, tagged, wavy
+from support import comm, dofs_where, left, real_function, right, submesh, tagged, wavy
 from ufl import inner
 
 TIMES = np.array([0.0, 0.3, 0.5, 1.0])
+INSIDE = np.array([[0.11, 0.23, 0.61], [0.57, 0.36, 0.03]])
+"""Points of every reference cell."""
 
 
 def irregular_mesh(cell, seed=0):
@@ -47,6 +49,10 @@ def irregular_mesh(cell, seed=0):
     )
 
 
+def entries(holder):
+    return (holder.x.array if isinstance(holder, fem.Function) else holder.value).reshape(-1)
+
+
 def flat(expr):
     return [expr[index] for index in np.ndindex(expr.ufl_shape)] if expr.ufl_shape else [expr]
 
@@ -60,42 +66,75 @@ class Model:
 
     Attributes:
         values: The fields without their units.
-        unknowns: For each equation F, y, y_prev, initial and bcs.
+        unknowns: For each equation F, y, y_prev, older, initial, bcs and the test of a point load.
+        coupled: Whether those feed each other.
         controls: The source field, the coefficient, and perhaps the Dirichlet value.
+        series: The values of `supply` in each step.
+        interpolation: A target and its source, or None.
     """
 
     def __init__(self, draw):
         self.draw, self.mesh = draw, irregular_mesh(draw.cell, draw.seed)
-        self.dimension, self._nodes = CELLS[draw.cell], self.mesh.geometry.x.copy()
+        self.dimension, self.style = CELLS[draw.cell], draw.style
         self._constants, self._stored = [], []
         self.length = self.unit(draw.length)
         self.x = ufl.SpatialCoordinate(self.mesh) / self.length
         self.t, self.dt = (fem.Constant(self.mesh, 1.0) for _ in range(2))
         self.tags = tagged(self.mesh, self.dimension, lambda x: x[0] > 0.3)
 
-        self.u = wavy(self._space(draw.controls))
-        self.k = fem.Constant(self.mesh, 0.8)
+        self._add_source()
+        self.k = real_function(self.mesh) if self.style.real else fem.Constant(self.mesh, 0.0)
+        entries(self.k)[:] = 0.8
         self.controls = [self.u, self.k]
-        self._store(self.u, draw.control_units[: len(draw.controls)])
-        self._stored.append((self.k.value, draw.control_units[2]))
-        self.sources = self._plain(self.u, draw.controls, draw.control_units)
+        self._stored.append((entries(self.k), draw.control_units[2]))
+        self.plain_k = self.k / self.unit(draw.control_units[2])
+        self.supply, self.supply_prev = (fem.Constant(self.mesh, 0.0) for _ in range(2))
+        self.series = np.array([0.2, 0.7, 0.4])
+        self.amplitude = self.plain_k**2 * self.t * self.length**self.dimension / 20
 
-        together = draw.layout not in ("chain", "switched")
+        self.coupled = draw.layout not in ("chain", "switched")
+        together = self.coupled and self.style.blocks == "element"
         groups = [range(len(draw.fields))] if together else [[0], [1]]
         self.unknowns, self.values, before, tests = [], [], [], []
         for group in groups:
             names, units = [draw.fields[i] for i in group], [draw.field_units[i] for i in group]
             V = self._space(names)
-            y, y_prev, initial = fem.Function(V), fem.Function(V), wavy(V, 0.0)
+            (y, y_prev, older), initial = (fem.Function(V) for _ in range(3)), wavy(V, 0.0)
             self._store(initial, units)
-            self.unknowns.append(SimpleNamespace(F=0, y=y, y_prev=y_prev, initial=initial, bcs=[]))
+            past = {"y_prev": y_prev, "older": older, "initial": initial}
+            self.unknowns.append(SimpleNamespace(F=0, y=y, bcs=[], loaded=None, **past))
             self.values += self._plain(y, names, units)
-            before += self._plain(y_prev, names, units)
+            before += zip(*(self._plain(f, names, units) for f in (y_prev, older)), strict=True)
             scales = [1 / draw.equation_units[i] for i in group]
             tests += self._plain(ufl.TestFunction(V), names, scales)
         for index, (previous, test) in enumerate(zip(before, tests, strict=True)):
             self.unknowns[0 if together else index].F += self._equation(index, previous, test)
         self._add_boundary(tests[0])
+        if self.style.point_sources:
+            self.unknowns[0].loaded = scalar(tests[0])
+
+    def _add_source(self):
+        draw, kind, home = self.draw, self.style.source, self.mesh
+        self.entity_maps = self.interpolation = None
+        if kind == "coarse":
+            make = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)
+            home = make[self.dimension - 1](comm, *(3, 2, 1)[: self.dimension])
+        elif kind == "cells":
+            home, self.entity_maps = submesh(self.mesh, self.dimension, lambda x: x[0] > 0.3)
+        elif kind == "facets":
+            home, self.entity_maps = submesh(self.mesh, self.dimension - 1, right)
+        self._nodes = [(part.geometry.x, part.geometry.x.copy()) for part in (self.mesh, home)]
+        V = self._space(draw.controls) if home is self.mesh else fem.functionspace(home, ("P", 1))
+        self.u = wavy(V)
+        self._store(self.u, draw.control_units[: len(draw.controls)])
+        self.sources = self._plain(self.u, draw.controls, draw.control_units)
+        if kind == "coarse":
+            self.interpolation = (target := fem.Function(self._space(["P1"])), self.u)
+            self.sources = self._plain(target, draw.controls, draw.control_units)
+        elif kind == "interpolated":
+            target = fem.Function(self._space(["P2"]))
+            self.interpolation = (target, ufl.exp(self.t * self.sources[0]) * self.x[0])
+            self.sources = [target]
 
     def unit(self, value):
         """A Constant that is `value` in the drawn units, and 1 in plain ones."""
@@ -125,14 +164,16 @@ class Model:
     def _equation(self, index, previous, v):
         draw, f, L = self.draw, self.values[index], self.length
         other = self.values[1 - index] if len(self.values) > 1 else None
-        k = self.k / self.unit(draw.control_units[2])
-        source = sum(map(scalar, self.sources)) * (1 + self.x[0]) + self.t
+        k, dx, on_facets = self.plain_k, ufl.dx(self.mesh), self.style.source == "facets"
+        source = sum(map(scalar, [] if on_facets else self.sources)) * (1 + self.x[0]) + self.t
+        if self.style.rate:
+            source += self.supply * (1 + self.supply_prev)
         load = fem.Constant(self.mesh, draw.loads[index])
         integrand = -load * source * scalar(v)
         if draw.layout in ("Darcy", "Stokes"):
             integrand -= L * (other * ufl.div(v) if index == 0 else ufl.div(other) * v)
             if index == 1:
-                return integrand * ufl.dx(degree=3)
+                return integrand * dx(degree=3)
         elif draw.layout == "switched":
             k *= ufl.conditional(inner(other, other) > 1e-20, 2.0, 1.0) if index else 1
         elif draw.layout == "mixed" or index == 1:
@@ -146,9 +187,13 @@ class Model:
             integrand += 0.1 * k * L**2 * inner(D(f), D(v))
         if draw.nonlinear:
             integrand += 2 * inner(f, f) * inner(f, v)
-        if draw.transient:
-            integrand += inner(f - previous, v) / self.dt
-        F = integrand * ufl.dx(degree=6 if self.dimension < 3 else 4)
+        if draw.transient and self.style.scheme == "Euler":
+            integrand += inner(f - previous[0], v) / self.dt
+        elif draw.transient and self.style.scheme == "BDF2":
+            integrand += inner(1.5 * f - 2 * previous[0] + 0.5 * previous[1], v) / self.dt
+        F = integrand * dx(degree=6 if self.dimension < 3 else 4)
+        if on_facets:
+            F -= load * L * self.sources[0] * scalar(v) * ufl.ds(self.mesh, degree=4)
         if draw.quadrature_data:
             data = wavy(self._space(["quadrature"]))
             F += load * data * scalar(v) * ufl.dx + 0.1 * inner(f, v) * ufl.exp(self.x[0]) * ufl.dx
@@ -185,7 +230,8 @@ class Model:
 
     def scale(self, on):
         """Go from plain units to the drawn ones, or back."""
-        self.mesh.geometry.x[:] = self._nodes * (self.draw.length if on else 1.0)
+        for nodes, plain in self._nodes:
+            nodes[:] = plain * (self.draw.length if on else 1.0)
         for constant, value in self._constants:
             constant.value = value if on else 1.0
         for array, factors in self._stored:
@@ -193,7 +239,7 @@ class Model:
 
     def factors(self, control):
         """What the drawn units multiply a control's entries by."""
-        values = control.x.array if control is self.u else control.value
+        values = entries(control)
         return next(
             f
             for array, f in self._stored

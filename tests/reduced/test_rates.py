@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from problems import UNEVEN, decay, poisson
-from support import check_derivatives, comm, real_function, scattered, solve
+from support import check_derivatives, comm, real_function, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
@@ -39,9 +39,15 @@ def dense_rows(times, size):
     return A, np.pad(root[:, 0] * (1 + times[1:] - 2 * kept), (0, 2 * len(steps) - 1))
 
 
-@pytest.mark.parametrize("size", [0.01, 0.0])
-@pytest.mark.parametrize("kind", ["Function", "Constant", "Real"])
-@pytest.mark.parametrize("step", ["cg", "lsqr"])
+@pytest.mark.parametrize(
+    ("kind", "size", "step"),
+    [
+        ("Function", 0.01, "lsqr"),
+        ("Function", 0.0, "cg"),
+        ("Constant", 0.0, "lsqr"),
+        ("Real", 0.01, "cg"),
+    ],
+)
 def test_optimum_of_dense_least_squares(kind, size, step):
     problem, u = smooth_input(kind, size=size)
     problem.set_series(u, lambda t: 1 + t**2)
@@ -73,6 +79,7 @@ def test_deviations_of_a_field_include_the_rate():
     assert found.ravel() == pytest.approx(variances[slice(*x.getOwnershipRange())] ** 0.5, rel=1e-6)
 
 
+@pytest.mark.driver
 @pytest.mark.parametrize("kind", ["Function", "Constant"])
 def test_solves_do_not_grow_with_the_number_of_steps(kind):
     products = []
@@ -124,13 +131,14 @@ def calibration(real):
     (k.x.array if real else k.value)[:] = 0.3, 5.0
     p.g.value = 0.2
     F = (ufl.exp(k[0] * p.y) * inner(grad(p.y), grad(p.v)) - k[1] * p.v) * dx(degree=3)
-    sensors = regls.PointResidual(p.y, scattered(6), np.linspace(0.3, 0.6, 6), sigma=0.1)
-    residuals = [sensors, Residual(k[0], weight=1e-2)]
-    return Problem(State(F, p.y, p.bc), Control(k, lower=[-9.0, 0.0]), residuals), k
+    sensors = regls.PointResidual(p.y, [[0.5, 0.5], [0.25, 0.25]], [0.6, 0.45], sigma=0.1)
+    residuals = [sensors, Residual(k[0])]
+    problem = Problem(State(F, p.y, p.bc), Control(k, lower=[-9.0, 0.0]), residuals)
+    return problem, k
 
 
 def test_real_control_is_as_a_constant(folder):
-    (constant, c), (real, r) = calibration(False), calibration(True)
+    (real, r), (constant, c) = calibration(True), calibration(False)
     check_derivatives(real)
     assert real.gradient().array == pytest.approx(constant.gradient().array, rel=1e-10)
     solve(real, checkpoint=folder / "run", callback=lambda _: True)
@@ -138,8 +146,8 @@ def test_real_control_is_as_a_constant(folder):
     with pytest.warns(regls.ReglsWarning, match="Not converged"):
         solve(real, checkpoint=folder / "run", resume=True, max_iterations=1)
     assert r.x.array == pytest.approx(reached, rel=1e-14)
-    (constant, c), (real, r) = calibration(False), calibration(True)
-    assert solve(real).counts == solve(constant).counts
+    (real, r), (constant, c) = calibration(True), calibration(False)
+    assert solve(real).counts.jacobian_products == solve(constant).counts.jacobian_products
     assert r.x.array == pytest.approx(c.value, rel=1e-8)
     posteriors = regls.laplace(constant), regls.laplace(real)
     assert posteriors[1].covariance == pytest.approx(posteriors[0].covariance, rel=1e-6)

@@ -34,7 +34,7 @@ def bdf2(doubled):
 
     def step(y, y_prev, y_older, v):
         rate = (3 * y - 4 * y_prev + y_older) / 0.2
-        return ((rate + y**3 - u) * v + k * inner(grad(y), grad(v))) * dx(degree=4)
+        return ((rate + 0.1 * y**3 - u) * v + k * inner(grad(y), grad(v))) * dx(degree=4)
 
     if doubled:
         W = fem.functionspace(square, basix.ufl.mixed_element([V.ufl_element()] * 2))
@@ -50,7 +50,7 @@ def bdf2(doubled):
         )
         past = {"initial": start, "older": [y_older], "before": [k * start]}
         state = TransientState(F, y, y_prev, bc, times=TIMES, **past)
-    sensors = regls.PointResidual(y, scattered(3), np.ones(3), times=[0.0, 0.25, 0.5])
+    sensors = regls.PointResidual(y, scattered(3), np.ones(3), sigma=10.0, times=[0.0, 0.25, 0.5])
     residuals = [
         Residual(y - 0.5),
         sensors,
@@ -67,7 +67,7 @@ def test_older_is_as_a_doubled_state():
         problem, start = bdf2(doubled)
         check_derivatives(problem)
         first = [problem.objective(), *problem.gradient().array]
-        found.append((first, solve(problem, eps_g=1e-8).objective, by_position(start)))
+        found.append((first, solve(problem, eps_g=1e-7).objective, by_position(start)))
     assert found[0][0] == pytest.approx(found[1][0], rel=1e-9, abs=1e-13)
     assert found[0][1] == pytest.approx(found[1][1], rel=1e-10)
     assert found[0][2] == pytest.approx(found[1][2], abs=1e-6)

@@ -56,6 +56,10 @@ def test_flux_on_a_side(cell, tags):
     state = State(inner(grad(y), grad(v)) * dx - k * g * v * (ds(1) if tags else ds), y, bc)
     residuals = [Residual(y - 0.2 - 2 * x[0]), Residual(k * (g - 1), weight=0.1)]
     residuals += [Residual(y * g - 2.2, ds(1)), Residual(g**2 + 2.2 - y - 1, dx(side))]
+    if dimension == 1 and not HAS_ENTITY_MAP:
+        with pytest.raises(InputError, match=r"needs DOLFINx 0\.11"):
+            Problem(state, g, residuals, entity_maps=maps)
+        return
     problem = Problem(state, Control(g, lower=0.0), residuals, entity_maps=maps)
     expected = 1.4**2 / 3 + 0.1 * 1.4**2 + (0.24 - 2.2) ** 2 + 0.49**2
     assert problem.objective() == pytest.approx(expected / 2, rel=1e-10)

@@ -86,7 +86,9 @@ def main() -> None:
     axes[0].plot(*SHOTS.T, "k*", *receivers.T, "kv", markersize=5)
     common.draw_field(axes[1], c, "recovered", **colours)
     shots[0].y.x.array[:] = problem.get_series(shots[0].y)[5 * n // 2]
-    common.draw_field(axes[2], shots[0].y, "first shot at t = 1", cmap="PuOr")
+    common.draw_field(
+        axes[2], shots[0].y, "first shot at t = 1", cmap="PuOr", vmin=-0.08, vmax=0.08
+    )
     result.plot(axes=axes[3])
     common.save_figure(axes, arguments.output / "waveform.png")
 

@@ -50,6 +50,11 @@ def parts_of(element: Any, offset: int = 0) -> Iterator[Part]:
         offset += inner.dim
 
 
+def is_broken(element: Any) -> bool:
+    """Whether each of its dofs belongs to one cell."""
+    return all(p.element.is_quadrature or p.element.discontinuous for p in parts_of(element))
+
+
 def transformed_parts(space: fem.FunctionSpace) -> list[Part]:
     if not space.element.needs_dof_transformations:
         return []

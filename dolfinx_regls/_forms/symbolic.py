@@ -163,15 +163,7 @@ def split_number(form: ufl.Form) -> tuple[float, ufl.Form]:
 
 
 def compiled(form: ufl.Form, what: str, entity_maps: Any = None) -> fem.Form:
-    """Compile `form`, which is on one mesh and is named `what` in the message if that fails."""
-    tags: dict[str, object] = {}
-    for integral in form.integrals():
-        kind, data = integral.integral_type(), integral.subdomain_data()
-        if data is not None and tags.setdefault(kind, data) is not data:
-            raise InputError(
-                f"DOLFINx cannot compile {what}: its {kind} measures have different "
-                "subdomain_data. Put all tags into one object."
-            )
+    """Compile `form`, which is on one mesh. It is named `what` in the message if that fails."""
     # FFCx fails on a Constant of the parent mesh in an integral over a mesh of facets.
     domain = form.integrals()[0].ufl_domain()
     if strangers := [c for c in form.constants() if c.ufl_domains() != (domain,)]:

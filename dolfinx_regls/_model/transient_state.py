@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._forms import symbolic
+from .._forms.orientation import is_broken
 from .._mpi.collective import Array, warn
 from .._petsc.options import OptionValue
 from .point_source import PointSource
@@ -96,13 +97,26 @@ class TransientState(State):
         self._keep(y_prev=y_prev, initial=initial, times=_checked_times(times))
         self._stepping = Stepping(histories, self.times, time, dt, on_step)
         steps, rounding = np.diff(self.times), 4 * np.spacing(np.abs(self.times).max())
-        has_memory = any(past is not None for history in histories for past in history.earlier)
         uneven = np.ptp(steps) > 1e-6 * steps.max() + rounding
-        if has_memory and uneven and dt is None and on_step is None:
+        if uneven and dt is None and on_step is None and _may_hold_a_rate(self._hand_over()):
             warn("The times are uneven, but F is not told the length of each step: pass dt=.")
 
     def _hand_over(self) -> StateDescription:
         return replace(super()._hand_over(), stepping=self._stepping)
+
+
+def _may_hold_a_rate(state: StateDescription) -> bool:
+    """Load steps have no length: F lacks its own past there, or y is an internal variable."""
+    assert state.stepping is not None
+    forms = [form for row in state.rows for form in row.forms]
+    couples_cells = any(form.integrals_by_type("interior_facet") for form in forms)
+    return any(
+        symbolic.contains(form, past) and (couples_cells or not is_broken(past.ufl_element()))
+        for history in state.stepping.histories
+        for past in history.earlier
+        if past is not None
+        for form in forms
+    )
 
 
 def _as_list(given: Any) -> list[Any]:

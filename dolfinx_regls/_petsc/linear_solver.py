@@ -4,10 +4,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere, warn
 from .backend import Backend
 from .matrices import Sparse, bytes_of, random_like
-from .methods import Plan
+from .methods import HUGE_FACTOR, Plan
 from .units.balance import Balance, find_balance
 from .units.fields import Fields
 from .units.magnitudes import Magnitudes
@@ -137,11 +137,21 @@ class LinearSolver:
                 if hopeless or index == len(plan.methods) - 1:
                     self._check_rows()
                     raise
+                self._announce(plan.methods[index + 1])
             else:
                 del plan.methods[:index]
                 break
         assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
+
+    def _announce(self, fallback: str) -> None:
+        size, dimension = self.mat.getSize()[0], self.plan.dimension
+        if fallback == "direct" and size > HUGE_FACTOR[dimension]:
+            warn(
+                f"{self.plan.description} has failed on a matrix of {size:,} rows in {dimension}D, "
+                "which is now factorised. That may take many gigabytes and minutes. Choose a "
+                'preconditioner in petsc_options, or pass linear_solver="direct".'
+            )
 
     def _divided(self, b: Array, divisors: Array) -> Array:
         self.plan.tally.linear_solves += 1

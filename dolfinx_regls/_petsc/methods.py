@@ -42,6 +42,7 @@ class Plan:
         probe: A random vector to try the matrices on.
         regular: Whether a matrix of the operator has been shown not to be singular.
         divides: Whether a diagonal matrix is solved with by division, instead of by `methods`.
+        has_dense_rows: Whether an unknown is coupled to a whole mesh, as one in a Real space is.
         splits: The parts of the unknown, for a field split preconditioner.
     """
 
@@ -54,6 +55,7 @@ class Plan:
     symmetric: bool = True
     regular: bool = False
     divides: bool = False
+    has_dense_rows: bool = False
     splits: list[Split] = field(default_factory=list)
     fields: Fields | None = None
     balance: Balance | None = None
@@ -176,7 +178,8 @@ def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
         options |= {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": 1e-14, "mat_mumps_icntl_14": 100}
         if plan.dimension < 3:
             # Minimum fill orders a plane mesh far faster than nested dissection, and as well.
-            options["mat_mumps_icntl_7"] = 2
+            # A dense row would slow it down, unlike the minimum degree that looks for those.
+            options["mat_mumps_icntl_7"] = 6 if plan.has_dense_rows else 2
     return options
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from .._forms.variables import is_uniform
 from .._model.state import Solving
 from .._mpi.collective import Array, digest
 from .._petsc.linear_solver import LinearSolver
@@ -57,6 +58,7 @@ def _plan_for(unknowns: Unknowns, solving: Solving) -> Plan:
     )
     plan = Plan(methods, options, unknowns.dimension, fields=unknowns.fields())
     plan.divides = not options.mentions("ksp_", "pc_", "mat_")
+    plan.has_dense_rows = any(map(is_uniform, unknowns.holders))
     if methods[0] == "iterative" and not others:
         plan.near_nullspace = rigid_body_modes(first)
     if options.get("pc_type") == "fieldsplit":

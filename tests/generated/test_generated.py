@@ -1,13 +1,16 @@
 """A quick draw of generated problems, and proof that the comparison can fail."""
 
+from dataclasses import asdict
+
 import pytest
 from comparison import compare
-from drawing import RUN
+from drawing import RUN, draw
 
 from dolfinx_regls._forms import orientation
 
 QUICK = (0, 11)
 WIDER = (1, 2, 4, 5, 7, 9, 14, 16, 18, 21, 23, 33, 36)
+STYLED = (53, 55, 57, 67, 71, 78, 84)
 
 
 @pytest.mark.parametrize(
@@ -20,6 +23,21 @@ WIDER = (1, 2, 4, 5, 7, 9, 14, 16, 18, 21, 23, 33, 36)
 def test_drawn_problems_agree_with_plain_dolfinx(run):
     outcomes = [compare(seed) for seed in range(RUN * run, RUN * run + 4)]
     assert outcomes.count("right") >= 2, outcomes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", STYLED)
+def test_other_ways_to_write_them_agree_too(run):
+    outcomes = [compare(seed) for seed in (RUN * run, RUN * run + 2)]
+    assert "right" in outcomes, outcomes
+
+
+def test_those_runs_draw_every_way():
+    def ways(runs):
+        styles = (asdict(draw(RUN * run).style) for run in runs)
+        return {pair for style in styles for pair in style.items()}
+
+    assert ways(STYLED) == ways(range(50, 100))
 
 
 def test_comparison_notices_a_wrong_gradient(monkeypatch):

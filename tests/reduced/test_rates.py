@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from problems import UNEVEN, decay, poisson
-from support import check_derivatives, comm, real_function, solve
+from support import check_derivatives, comm, field, real_function, solve
 from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
@@ -101,6 +101,17 @@ def test_total_variation_in_time_with_bounds():
         found.append(problem.get_series(u))
     assert found[0] == pytest.approx(found[1], abs=1e-3)
     assert found[0].min() == -1.0
+
+
+def test_bounded_field_meets_the_conditions_of_an_optimum():
+    problem, u = smooth_input("Function")
+    problem.controls[0].lower = field(u.function_space, lambda x: -2 + 3 * x[0])
+    assert solve(problem, eps_g=1e-8).converged
+    size = u.function_space.dofmap.index_map.size_local
+    gaps = (problem.get_series(u) - problem.controls[0].lower.x.array)[:, :size].ravel()
+    slopes = problem.gradient().array
+    assert np.minimum(gaps, slopes) == pytest.approx(np.zeros(gaps.size), abs=1e-9)
+    assert 0 < comm.allreduce((gaps == 0).sum()) < 20
 
 
 @pytest.mark.parametrize("penalty", ["mass", "stiffness", "Matérn"])

@@ -132,7 +132,6 @@ def test_load_steps_with_an_internal_variable():
             plastic_prev,
             initial=0,
             times=times,
-            on_step=lambda _: None,
         ),
     ]
     data = regls.PointResidual(u, [1.0, 1.0], [0.1 + 3 / 20 + 0.5, 0.1 + 0.5], times=[1.0, 2.0])
@@ -147,6 +146,13 @@ def test_forgotten_y_prev_gets_a_warning():
     with pytest.warns(regls.ReglsWarning, match="Nothing holds the y_prev of the state"):
         Problem(restated(p, y_prev=fem.Function(p.V)), p.u, Residual(p.y))
     assert Problem(restated(p, y_prev=None), p.u, Residual(p.y)).objective() == 0.0
+
+
+def test_uneven_times_without_dt_get_a_warning_unless_by_rounding():
+    p = decay(UNEVEN)
+    with pytest.warns(regls.ReglsWarning, match="times are uneven"):
+        restated(p, dt=None)
+    assert restated(p, dt=None, times=1.7e9 + 0.01 * np.arange(9)).times.size == 9
 
 
 def leapfrog(element, rule, units, **options):

@@ -29,6 +29,7 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Interpolation, Problem, Residual, State
+from dolfinx_regls._petsc import methods
 from dolfinx_regls._petsc.methods import HUGE_FACTOR
 
 pytestmark = pytest.mark.slow
@@ -273,6 +274,28 @@ def test_huge_factorisation_is_announced(linear_solver, monkeypatch, recwarn):
     messages = [str(item.message) for item in recwarn if item.category is regls.ReglsWarning]
     assert len(messages) == (linear_solver == "auto")
     assert all("114 dofs in 2D" in message and "factorise" in message for message in messages)
+
+
+def test_huge_factorisation_after_multigrid_is_announced(monkeypatch):
+    monkeypatch.setitem(HUGE_FACTOR, 2, 10)
+    monkeypatch.setitem(methods._DIRECT_UP_TO, 2, 10)
+    expected = poisson(12, linear_solver="direct").problem.objective()
+    problem = poisson(12, petsc_options={"ksp_max_it": 0}).problem
+    with pytest.warns(regls.ReglsWarning, match="169 rows in 2D, which is now factorised"):
+        assert problem.objective() == pytest.approx(expected)
+
+
+def test_sides_of_an_equation_with_tags_of_their_own():
+    """With y + 2y = 3u on the left and no flux elsewhere, y = u."""
+    p = poisson(3)
+    first, second = (tagged(p.mesh, 1, *sides) for sides in ((left,), (right, left)))
+    w, x = ufl.TrialFunction(p.V), ufl.SpatialCoordinate(p.mesh)
+    a = inner(grad(w), grad(p.v)) * dx + 2 * w * p.v * ufl.ds(1, subdomain_data=first)
+    a += ufl.conditional(x[0] < 1e-9, 1, 0) * w * p.v * ufl.ds
+    L = 3 * p.u * p.v * ufl.ds(2, subdomain_data=second)
+    problem = Problem(State(a == L, p.y), p.u, Residual(p.y))
+    assert problem.objective() == pytest.approx(0.5)
+    check_derivatives(problem)
 
 
 def pair(p):

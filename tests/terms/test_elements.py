@@ -211,18 +211,12 @@ def with_blocks_behind(_):
     return Problem(state, u, Residual(w))
 
 
-def with_two_sets_of_tags(p):
-    first, second = (dx(1, subdomain_data=tagged(p.mesh, 2, lambda x: x[0] < 2)) for _ in range(2))
-    return Problem(State(p.y * p.v * first - p.u * p.v * second, p.y), p.u, Residual(p.y))
-
-
 REFUSED = {
     "over facets holds a quadrature element": with_quadrature_field,
     "different rules": lambda p: Problem(
         p.state, p.u, Residual(p.y - at_quadrature_points(p.mesh) * at_quadrature_points(p.mesh, 4))
     ),
     "put that field first": with_blocks_behind,
-    "different subdomain_data": with_two_sets_of_tags,
 }
 
 

@@ -1,8 +1,9 @@
 """Divides a form over several meshes into parts that DOLFINx can compile."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
@@ -91,7 +92,7 @@ class Compiler:
         A Function is zero off its submesh, but a test or trial function crashes DOLFINx there.
         Those entities are left out.
         """
-        groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
+        kept = []
         for integral in form.integrals():
             reach = self._reach(integral)
             if reach.is_empty:
@@ -103,8 +104,8 @@ class Compiler:
                 masked = {v: self._indicator(v.ufl_function_space().mesh) * v for v in arguments}
                 integrand = symbolic.expanded(ufl.replace(integral.integrand(), masked))
                 integral = integral.reconstruct(integrand=integrand)
-            groups[integral.ufl_domain(), id(reach.entities)].append(integral)
-        return [ufl.Form(integrals) for integrals in groups.values()]
+            kept.append(integral)
+        return _grouped(kept)
 
     def _indicator(self, mesh: Mesh) -> fem.Function:
         if (domain := mesh.ufl_domain()) not in self._indicators:
@@ -155,6 +156,29 @@ class Compiler:
         mesh = self._maps.mesh_of(part.integrals()[0].ufl_domain())
         others = [self._maps.mesh_of(domain) for domain in dict.fromkeys(domains)]
         return symbolic.compiled(part, what, self._maps.for_form(mesh, others))
+
+
+def _grouped(integrals: Sequence[ufl.Integral]) -> list[ufl.Form]:
+    """DOLFINx takes one mesh in a form, and one object of tags for each kind of integral."""
+    tags: dict[Hashable, dict[int, Any]] = defaultdict(dict)
+    for integral in integrals:
+        if integral.subdomain_id() != "everywhere":
+            data = integral.subdomain_data()
+            tags[integral.ufl_domain(), integral.integral_type()][id(data)] = data
+    groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
+    for integral in integrals:
+        known = tags[integral.ufl_domain(), integral.integral_type()]
+        if integral.subdomain_id() == "everywhere":
+            integral = _with_tags(integral, next(iter(known.values()), None))
+        place = list(known).index(id(integral.subdomain_data())) if known else 0
+        groups[integral.ufl_domain(), place].append(integral)
+    return [ufl.Form(members) for members in groups.values()]
+
+
+def _with_tags(integral: ufl.Integral, tags: Any) -> ufl.Integral:
+    """`reconstruct` would keep the old ones in place of None."""
+    place = (integral.integral_type(), integral.ufl_domain(), integral.subdomain_id())
+    return ufl.Integral(integral.integrand(), *place, integral.metadata(), tags)
 
 
 def _elsewhere(integral: ufl.Integral) -> dict[object, ufl.Mesh]:

@@ -5,7 +5,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
 from ..._forms import compat
-from ..._forms.orientation import parts_of
+from ..._forms.orientation import is_broken
 from ..._forms.variables import Variable, among, label
 from ..._mpi.collective import warn
 from ..._petsc.methods import HUGE_FACTOR
@@ -51,9 +51,8 @@ def _warn_of_huge_factor(system: System, equation: Equation) -> None:
 
 def _is_cell_by_cell(row: Row) -> bool:
     """Such a matrix has no fill, as that of an internal variable."""
-    elements = [part.element for part in parts_of(row.y.holder.ufl_element())]
     forms = [subject for subject in row.subjects if isinstance(subject, ufl.Form)]
-    return all(e.is_quadrature or e.discontinuous for e in elements) and not any(
+    return is_broken(row.y.holder.ufl_element()) and not any(
         form.integrals_by_type("interior_facet") for form in forms
     )
 

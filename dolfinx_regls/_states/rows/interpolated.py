@@ -132,9 +132,7 @@ def _in_other_mesh(
 ) -> tuple[Sites, Indices]:
     """This rank's sites in `host`, and the number of each of the `own` among all ranks' sites."""
     guides = points = own.points()
-    parts = list(orientation.parts_of(y.holder.ufl_element()))
-    broken = all(part.element.is_quadrature or part.element.discontinuous for part in parts)
-    if broken and host.topology.dim >= y.mesh.topology.dim:
+    if orientation.is_broken(y.holder.ufl_element()) and host.topology.dim >= y.mesh.topology.dim:
         middles = np.tile(interpolant.midpoint(y.mesh), (len(points), 1))
         guides = points + _INWARD * (Sites(y.mesh, own.cells, middles).points() - points)
     # The cells around a node each have it among their points.

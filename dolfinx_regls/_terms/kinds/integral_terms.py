@@ -57,7 +57,8 @@ def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
 
 def _integrated(integrand: ufl.core.expr.Expr, measure: Any) -> ufl.Form:
     """A measure that names no mesh is on that of the Functions, whichever the Constants have."""
-    domains = symbolic.needed_domains(integrand) or ufl.domain.extract_domains(integrand)[:1]
+    every = sorted(ufl.domain.extract_domains(integrand), key=lambda domain: domain.ufl_id())
+    domains = symbolic.needed_domains(integrand) or every[:1]
     if len(domains) == 1:
         placed = (ufl.Constant(domains[0]) * measure).integrals()
         return ufl.Form([part.reconstruct(integrand=integrand) for part in placed])

@@ -97,6 +97,8 @@ class PointSource(FixedArguments):
     def __init__(
         self, points: ArrayLike, amplitudes: Any, *, test: ufl.core.expr.Expr | None = None
     ) -> None:
+        if _holds_symbols(points):
+            raise InputError("points must be an array of numbers: a source cannot move.")
         if test is not None:
             if not isinstance(test, ufl.core.expr.Expr) or test.ufl_free_indices:
                 raise InputError(f"test must be a UFL expression, not {_checks.kind_of(test)}.")

@@ -17,7 +17,7 @@ from .._petsc.options import OptionValue
 from .point_source import PointSource
 from .state import History, NullSpaceLike, Start, State, StateDescription, Stepping
 from .validation import as_expression, check_holder, same_space
-from .weak_form import check_length
+from .weak_form import check_length, read_beside_trial
 
 
 class TransientState(State):
@@ -85,6 +85,7 @@ class TransientState(State):
             nullspace=nullspace,
         )
         histories = _histories(self.y, y_prev, initial, _as_list(older), _as_list(before))
+        _check_not_in_place(F, super()._hand_over(), histories)
         for name, constant in (("time", time), ("dt", dt)):
             if constant is not None:
                 check_holder(name, constant, (fem.Constant,))
@@ -103,6 +104,20 @@ class TransientState(State):
 
     def _hand_over(self) -> StateDescription:
         return replace(super()._hand_over(), stepping=self._stepping)
+
+
+def _check_not_in_place(F: Any, state: StateDescription, histories: Sequence[History]) -> None:
+    """In a loop with `LinearProblem`, the solution inside the forms is that of the last step."""
+    forms = [form for row in state.rows for form in row.forms]
+    for index in read_beside_trial(F, [row.y for row in state.rows]):
+        past = histories[index].earlier[0]
+        if past is None or not any(symbolic.contains(form, past) for form in forms):
+            name = "y" if len(state.rows) == 1 else f"y[{index}]"
+            raise InputError(
+                f"F holds a trial function and also {name}, which here means the end of the step. "
+                "If that is the last step, as when solving in place, pass it as y_prev and a new "
+                "Function as y. Otherwise write F without the trial function."
+            )
 
 
 def _may_hold_a_rate(state: StateDescription) -> bool:

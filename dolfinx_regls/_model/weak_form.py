@@ -28,8 +28,11 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
         parts = [_by_test(form, unknowns) for form in _residuals(F, unknowns, "F")]
         rows = [[part[i] for part in parts if i in part] for i in range(len(unknowns))]
     elif not listed:
-        raise InputError("F is a list, so that y must be a list of Functions, one for each form.")
-    elif len(F) == 2 and isinstance(F[0], _LISTS) and all(isinstance(r, _LISTS) for r in F[0]):
+        raise InputError(
+            "F is a list, so that y must be a list of Functions, one for each form. For one "
+            "unknown, write a == L."
+        )
+    elif _is_pair(F):
         rows = _rows_of_blocks(F[0], F[1], unknowns)
     else:
         check_length("F", F, len(unknowns))
@@ -45,6 +48,29 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
             name = f"y[{index}]" if listed else "y"
             raise InputError(f"F has no test function for {name}, and so no equation.")
     return rows
+
+
+def _is_pair(F: Sequence[Any]) -> bool:
+    return len(F) == 2 and isinstance(F[0], _LISTS) and all(isinstance(r, _LISTS) for r in F[0])
+
+
+def read_beside_trial(F: Any, unknowns: Sequence[fem.Function]) -> list[int]:
+    """The unknowns that an equation holds both as themselves and as a trial function."""
+
+    def forms_in(item: Any) -> list[ufl.Form]:
+        parts = (item.lhs, item.rhs) if isinstance(item, ufl.equation.Equation) else item
+        if isinstance(parts, _LISTS):
+            return [form for part in parts for form in forms_in(part)]
+        return [item] if isinstance(item, ufl.Form) else []
+
+    by_rows, found = isinstance(F, _LISTS) and not _is_pair(F), []
+    for index, y in enumerate(unknowns):
+        forms = forms_in(F[index] if by_rows else F)
+        spaces = [trial.ufl_function_space() for form in forms for trial in _arguments(form, 1)]
+        has_trial = any(compat.is_one_space(space, y.function_space) for space in spaces)
+        if has_trial and any(y in extract_type(form, ufl.Coefficient) for form in forms):
+            found.append(index)
+    return found
 
 
 def check_length(name: str, items: Any, count: int) -> None:
@@ -75,6 +101,8 @@ def _present(side: Any) -> bool:
 
 
 def _form(given: Any, name: str) -> ufl.Form:
+    if isinstance(given, fem.Form):
+        raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
     if not isinstance(given, ufl.Form):
         raise InputError(
             f"{name} must be a UFL form (is '* dx' missing?), not {_checks.kind_of(given)}."
@@ -120,7 +148,8 @@ def _owner(argument: ufl.Argument, unknowns: Sequence[fem.Function], index: int 
     if len(fitting) > 1:
         raise InputError(
             f"y[{fitting[0]}] and y[{fitting[1]}] share a space, so that a {role} function of F "
-            "could stand for either. Use a ufl.MixedFunctionSpace, or V.clone() for one of them."
+            "could stand for either. Use a ufl.MixedFunctionSpace, or V.clone() for one of them, "
+            "or make each a State of its own."
         )
     return fitting[0]
 

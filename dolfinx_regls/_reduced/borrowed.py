@@ -9,7 +9,7 @@ from .._errors import InputError
 from .._forms.variables import entries, restoring, update_ghosts
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
-from .build.system import System
+from .composition.system import System
 from .layout import Layout
 from .reduced import Reduced, Solution
 from .sweeps import Given

@@ -11,8 +11,8 @@ from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .borrowed import Borrowed
-from .build.doubtful_input import warn_of_doubtful_input
-from .build.system import ProblemDescription, System
+from .composition.doubtful_input import warn_of_doubtful_input
+from .composition.system import ProblemDescription, System
 from .reduced import Reduced, Solution
 
 

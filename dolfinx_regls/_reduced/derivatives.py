@@ -20,8 +20,8 @@ from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
-from .build.system import System
 from .columns import NormalColumns, OrthogonalColumns
+from .composition.system import System
 from .layout import Layout
 from .metric.factory import Linearised, MetricFactory
 from .sweeps import Sweeps

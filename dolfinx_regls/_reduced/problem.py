@@ -23,8 +23,8 @@ from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell
 from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
 from .borrowed import Borrowed, data_digest
-from .build.roles import AnyState
-from .build.system import ProblemDescription
+from .composition.roles import AnyState
+from .composition.system import ProblemDescription
 from .core import Core
 
 

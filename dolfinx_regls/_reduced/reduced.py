@@ -16,7 +16,7 @@ from .._petsc.matrices import vector
 from .._terms.evaluation import Evaluation
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
-from .build.system import System
+from .composition.system import System
 from .derivatives import Derivatives
 from .layout import Layout
 from .metric.factory import MetricFactory

@@ -8,7 +8,7 @@ from .._forms.variables import Level, Values, Variable
 from .._mpi.collective import Array
 from .._petsc import events
 from .._workspace.workspace import Snapshot
-from .build.system import Node, System
+from .composition.system import Node, System
 
 Given = tuple[Variable, Level]
 Tracker = Callable[[Sequence[Node], str], Iterable[Node]]

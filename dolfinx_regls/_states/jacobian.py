@@ -19,8 +19,10 @@ from .unknowns import Unknowns
 
 
 class Jacobian(Protocol):
-    """Attributes:
-    kind: Equal kinds give equal matrices from equal values of `inputs`.
+    """A way to assemble it.
+
+    Attributes:
+        kind: Equal kinds give equal matrices from equal values of `inputs`.
     """
 
     kind: Hashable

@@ -11,9 +11,11 @@ from .rows.row import Row
 
 
 class Unknowns:
-    """Attributes:
-    slices: Where each variable lies.
-    fixed: The Dirichlet entries.
+    """Converts between that vector and the variables.
+
+    Attributes:
+        slices: Where each variable lies.
+        fixed: The Dirichlet entries.
     """
 
     def __init__(self, rows: Sequence[Row]) -> None:

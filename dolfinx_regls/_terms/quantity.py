@@ -79,9 +79,8 @@ class SampledExpression:
     def is_inert(self) -> bool:
         """Whether every derivative vanishes at all the points, whatever the values are."""
         meshes = set(symbolic.located(self.expr).values())
-        if len(meshes | {self._sampler.mesh.ufl_domain()}) > 1 or not all(
-            variable.is_field for variable in self.variables
-        ):
+        at_home = meshes <= {self._sampler.mesh.ufl_domain()}
+        if not (at_home and all(variable.is_field for variable in self.variables)):
             return False
         try:
             with together(self._comm):

@@ -95,6 +95,14 @@ def test_readme_script_runs_from_an_installed_package(source, folder):
 
 
 @pytest.mark.driver
+def test_no_source_folder_has_a_name_that_tools_pass_over():
+    ignored = {line.strip("/") for line in (ROOT / ".gitignore").read_text().splitlines()}
+    folders = {init.parent.name for init in (ROOT / "dolfinx_regls").rglob("__init__.py")}
+    assert "build" in ignored
+    assert not folders & ignored
+
+
+@pytest.mark.driver
 def test_version_report():
     report = run("-m", "dolfinx_regls")
     assert regls.__version__ in report

@@ -148,6 +148,18 @@ def test_forgotten_y_prev_gets_a_warning():
     assert Problem(restated(p, y_prev=None), p.u, Residual(p.y)).objective() == 0.0
 
 
+def test_solving_in_place_is_refused_and_picard_is_not():
+    p = decay(UNEVEN)
+    w, timing = ufl.TrialFunction(p.V), {"initial": 4, "times": [0, 1]}
+    for y_prev in (None, p.y_prev):
+        with pytest.raises(regls.InputError, match="as when solving in place"):
+            TransientState(w * p.v * dx == (p.y / 2 + p.u) * p.v * dx, p.y, y_prev, **timing)
+    picard = TransientState(
+        p.y * w * p.v * dx == (p.y_prev + p.u) * p.v * dx, p.y, p.y_prev, **timing
+    )
+    assert Problem(picard, p.u, Residual(p.y)).objective() == pytest.approx(2.0)
+
+
 def test_uneven_times_without_dt_get_a_warning_unless_by_rounding():
     p = decay(UNEVEN)
     with pytest.warns(regls.ReglsWarning, match="times are uneven"):

@@ -159,6 +159,17 @@ def test_control_on_an_interface():
     assert g.x.array == pytest.approx(4.0, rel=1e-6)
 
 
+def test_flux_of_the_parent_on_a_submesh_of_facets():
+    domain = irregular_mesh("tetrahedron")
+    side, maps = submesh(domain, 2, right)
+    u, flux = on(domain, lambda x: 3 * x[0] + x[1]), on(side, 0.0, ("DG", 0))
+    outward = inner(grad(u), ufl.FacetNormal(domain))
+    residuals = [Residual(flux), Residual(outward * u - 3 * u + 1, dx(side))]
+    problem = Problem(regls.Interpolation(flux, outward), u, residuals, entity_maps=maps)
+    assert problem.objective() == pytest.approx(5.0)
+    check_derivatives(problem)
+
+
 def test_two_halves_with_a_contact():
     """Unit conductors in series with the contact h carry 1/(1 + 1/h), which jumps by 1/(1 + h)."""
     square = mesh.create_unit_square(comm, 4, 4)

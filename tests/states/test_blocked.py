@@ -314,6 +314,7 @@ BAD = {
     r"function space object of y\[1\]": lambda p: State([p.F, p.F], pair(p)),
     r"does not contain y\[1\]": lambda p: State([p.F, p.F], [p.y, fem.Function(p.V)]),
     r"y\[1\] is listed twice": lambda p: State([p.F, p.F], [p.y, p.y]),
+    "is compiled": lambda p: State(fem.form(p.F), p.y),
     "share a space": lambda p: State(p.F, [p.y, p.u]),
     "y must be a list with a Function for each": lambda p: State(p.y * mixed_tests(p) * dx, p.y),
     "not linear": lambda p: State(p.y * p.u * mixed_tests(p) ** 2 * dx, [p.y, p.u]),

@@ -129,6 +129,7 @@ BAD = {
     ),
     r"have the shape \(3,\); they need \(2,\)": lambda p: with_source(p, scattered(2), [1, 2, 3]),
     r"points of sources\[0\] must have the shape": lambda p: with_source(p, np.ones((2, 4)), 1.0),
+    "cannot move": lambda p: PointSource(fem.Constant(p.mesh, [0.5, 0.5]), 1.0),
     "amplitudes holds NaN": lambda p: PointSource([0.5, 0.5], np.nan),
     "nothing that varies in space": lambda p: PointSource([0.5, 0.5], p.u),
     "test is not linear": lambda p: PointSource([0.5, 0.5], 1.0, test=p.v**2),

@@ -15,9 +15,11 @@ _REACH = 0.15
 
 @dataclass(frozen=True)
 class Transfer:
-    """Attributes:
-    sites: The points of any rank that lie in this rank's cells.
-    numbers: For each of this rank's points, its place among the sites of all ranks, or -1.
+    """Where the points were found.
+
+    Attributes:
+        sites: The points of any rank that lie in this rank's cells.
+        numbers: For each of this rank's points, its place among the sites of all ranks, or -1.
     """
 
     sites: Sites

@@ -41,21 +41,29 @@ def _view(maps: EntityMaps, sites: Sites, other: Mesh, what: str, name: str) -> 
     mesh = sites.mesh
     lower = mesh.topology.dim - other.topology.dim
     if lower < 0:
-        cells = _cells_beside(mesh, other, maps.required(other, mesh, what, name))[sites.cells]
-    else:
-        cells = maps.required(mesh, other, what, name)
-        if lower > 1 or (lower and sites.facets is None):
-            raise InputError(
-                f"In {name}, {what} is on a mesh of lower dimension, and has no values inside the "
-                "cells. A mesh of facets needs ds or dS of its parent, or its own dx."
-            )
-        cells = cells[facets_of_cells(mesh)[sites.cells, sites.facets] if lower else sites.cells]
+        return _from_the_parent(sites, other, maps.required(other, mesh, what, name))
+    cells = maps.required(mesh, other, what, name)
+    if lower > 1 or (lower and sites.facets is None):
+        raise InputError(
+            f"In {name}, {what} is on a mesh of lower dimension, and has no values inside the "
+            "cells. A mesh of facets needs ds or dS of its parent, or its own dx."
+        )
+    cells = cells[facets_of_cells(mesh)[sites.cells, sites.facets] if lower else sites.cells]
     present = np.flatnonzero(cells >= 0)
     if lower:
         reference, _ = pull_back(other, cells[present], sites.points()[present])
         return View(Sites(other, cells[present], reference), present)
     facets, numbers = (None if a is None else a[present] for a in (sites.facets, sites.numbers))
     return View(Sites(other, cells[present], sites.reference[present], facets, numbers), present)
+
+
+def _from_the_parent(sites: Sites, parent: Mesh, to_submesh: Indices) -> View:
+    cells, facets = _cells_beside(sites.mesh, parent, to_submesh)[sites.cells], None
+    if sites.mesh.topology.dim == parent.topology.dim - 1:
+        own = to_submesh[facets_of_cells(parent)[cells]] == sites.cells[:, None]
+        facets = own.argmax(axis=1)
+    reference, _ = pull_back(parent, cells, sites.points())
+    return View(Sites(parent, cells, reference, facets), slice(None))
 
 
 def _cells_beside(submesh: Mesh, parent: Mesh, to_submesh: Indices) -> Indices:

@@ -12,7 +12,7 @@ from ..._petsc.matrices import as_product
 from ..._terms.evaluation import Evaluation
 from ..._terms.term import Term
 from ..._workspace.blocks import mass_diagonal
-from ..build.system import System
+from ..composition.system import System
 from ..layout import Layout
 from .control_metric import ControlMetric
 from .parts import regularising_parts

@@ -12,7 +12,7 @@ from ..._forms.meshes.transfer import find_scattered
 from ..._forms.meshes.views import hosts
 from ..._forms.sites import Sites
 from ..._forms.variables import Variable, cell_dofs
-from ..._mpi.collective import Array, Indices, anywhere
+from ..._mpi.collective import Array, Indices
 from ..._petsc.matrices import Sparse, from_rows, vector
 from ..._terms.quantity import SampledExpression
 from ..._terms.row_block import RowBlock
@@ -27,10 +27,7 @@ _INWARD = 1e-6
 
 
 class InterpolatedRow(Row):
-    """Attributes:
-    expression: expr at the points.
-    interpolation: P.
-    """
+    """Makes y the interpolant of an expression, which may live on another mesh."""
 
     def __init__(
         self, workspace: Workspace, expr: ufl.core.expr.Expr, y: Variable, name: str
@@ -41,31 +38,33 @@ class InterpolatedRow(Row):
         sampler: Sampler = CellSampler(mesh, cells, points, np.ones(len(points)))
         matrix = _from_points(workspace, y, cells)
         needed = hosts(workspace.maps, expr)
-        host = needed[0] if needed and _has_field_on(expr, needed[0]) else mesh
+        host = needed[0] if needed and _fields_on(expr, needed[0]) else mesh
+        if mesh.topology.dim < host.topology.dim and workspace.maps.are_joined(mesh, host):
+            host = mesh  # its cells are facets of the other, which gives a normal there
         _check_quadrature(expr, points if host.ufl_domain() == mesh.ufl_domain() else None, name)
         if host.ufl_domain() != mesh.ufl_domain():
             sites, picks = _in_other_mesh(workspace, expr, y, sampler.sides()[0], host, name)
             sampler = SiteSampler([sites], np.ones(len(sites.cells)))
             matrix = _after_picking(y, matrix, picks, len(sites.cells), expr)
         sampler = reaching(workspace.maps, sampler, expr, name)
-        self.expression = SampledExpression(workspace, expr, sampler, None)
-        self.interpolation = Sparse(matrix)
+        self._expression = SampledExpression(workspace, expr, sampler, None)
+        self._interpolation = Sparse(matrix)
         identity = Fixed(workspace, lambda: diagonal_matrix(y, np.ones(y.size)))
         couplings = [Coupling(y, identity)] + [
-            Coupling(source, _Slope(workspace, self.interpolation, block, y, source), -1.0)
-            for source, block in self.expression.derivatives.items()
+            Coupling(source, _Slope(workspace, self._interpolation, block, y, source), -1.0)
+            for source, block in self._expression.derivatives.items()
         ]
         super().__init__(name, y, [expr], couplings, Dirichlet((), y), {})
 
     def interpolant(self) -> Array:
         """The owned entries of P expr at the loaded values."""
-        return self.interpolation.apply(self.expression.as_loaded().reshape(-1))
+        return self._interpolation.apply(self._expression.as_loaded().reshape(-1))
 
     def residual(self) -> Array:
         return self.y.read() - self.interpolant()
 
     def destroy(self) -> None:
-        self.interpolation.destroy()
+        self._interpolation.destroy()
 
 
 class _Slope(MatrixBuilder[Sparse]):
@@ -91,11 +90,10 @@ class _Slope(MatrixBuilder[Sparse]):
             rows.destroy()
 
 
-def _has_field_on(expr: ufl.core.expr.Expr, mesh: Mesh) -> bool:
-    found = symbolic.located(expr).items()
-    return any(
-        d == mesh.ufl_domain() and not isinstance(f, ufl.SpatialCoordinate) for f, d in found
-    )
+def _fields_on(expr: ufl.core.expr.Expr, mesh: Mesh) -> list[ufl.core.expr.Expr]:
+    """What `expr` needs that very mesh for. Any can give the coordinates."""
+    found = [item for item, domain in symbolic.located(expr).items() if domain == mesh.ufl_domain()]
+    return [item for item in found if not isinstance(item, ufl.SpatialCoordinate)]
 
 
 def _check_quadrature(expr: ufl.core.expr.Expr, points: Array | None, name: str) -> None:
@@ -142,20 +140,15 @@ def _in_other_mesh(
     )
     within = workspace.maps.cells(y.mesh, host) is not None
     found = find_scattered(host, points[first], guides[first], lenient=not within)
-    if anywhere(y.comm, (outside := first[found.numbers < 0]).size):
-        functions = [
-            f for f, domain in symbolic.located(expr).items() if domain == host.ufl_domain()
-        ]
+    outside = points[first[found.numbers < 0], : y.mesh.geometry.dim]
+    if examples := [point for own in y.comm.allgather(outside[:1].tolist()) for point in own]:
         if not within:
-            shown = min(
-                y.comm.allgather(points[outside, : y.mesh.geometry.dim].tolist()[:1] or [[np.inf]])
-            )
             raise InputError(
                 f"The target of {name} has points outside the mesh of its source, such as "
-                f"{shown[0]}. Let that mesh cover the target's. For a submesh, pass its map to "
+                f"{examples[0]}. Let that mesh cover the target's. For a submesh, pass its map to "
                 "Problem(entity_maps=): the target is then zero off it."
             )
-        if not any(symbolic.vanishes_with(expr, function) for function in functions):
+        if not any(symbolic.vanishes_with(expr, f) for f in _fields_on(expr, host)):
             raise InputError(
                 f"The source of {name} is on a submesh, and is not plainly zero off it. "
                 "Interpolate the Function on the submesh first, and write the expression "

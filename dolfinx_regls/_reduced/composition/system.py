@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -12,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ..._errors import InputError
 from ..._forms import orientation, symbolic
 from ..._forms.meshes.entity_maps import EntityMaps
-from ..._forms.variables import FunctionOrConstant, Level, Variable, among, entries, label
+from ..._forms.variables import Level, Variable, among, entries, label
 from ..._model.control import ControlDescription
 from ..._model.interpolation import InterpolationDescription
 from ..._model.state import StateDescription

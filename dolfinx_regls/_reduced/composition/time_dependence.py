@@ -114,7 +114,7 @@ class TimeDependence:
         if found := among([*row.inputs, *sources], timed):
             raise InputError(
                 f"{row.name} is steady but depends on the {label(found[0])}, which changes "
-                "in time."
+                "in time. Give it a Function or Constant of its own, with the values at t_0."
             )
 
 

@@ -11,7 +11,6 @@ from ..._mpi.collective import warn
 from ..._petsc.methods import HUGE_FACTOR
 from ..._states.equation import Equation
 from ..._states.rows.row import Row
-from .ordering import interpolations_in_order
 from .system import System
 
 

@@ -1,0 +1,1 @@
+"""Puts the parts of a problem together, and checks that they fit."""

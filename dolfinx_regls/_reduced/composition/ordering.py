@@ -1,0 +1,86 @@
+"""Joins the states that feed each other into one equation, and puts all in the order of a sweep."""
+
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import scipy.sparse.csgraph
+
+from ..._errors import InputError
+from ..._forms.variables import among
+from ..._model.state import DEFAULT_PREFIX, Solving, StateDescription
+from ..._mpi.collective import warn
+from ..._petsc.options import Options
+from ..._states.assignments import Assignment
+from ..._states.equation import Equation
+from ..._states.rows.interpolated import InterpolatedRow
+from ..._states.rows.row import Row
+from ..._workspace.workspace import Workspace
+from .roles import AnyState
+
+
+def _feeds(first: Sequence[Row], second: Sequence[Row]) -> bool:
+    """Also through a condition, which has no derivative."""
+    return first is not second and any(
+        given.y in row.sources or among([given.y.holder], row.inputs)
+        for given in first
+        for row in second
+    )
+
+
+def _sorted(groups: Sequence[Sequence[Row]]) -> list[int]:
+    needs = {
+        index: [other for other, earlier in enumerate(groups) if _feeds(earlier, rows)]
+        for index, rows in enumerate(groups)
+    }
+    return list(TopologicalSorter(needs).static_order())
+
+
+def interpolations_in_order(rows: Sequence[Row]) -> list[InterpolatedRow]:
+    """Those among `rows`, each after the ones whose targets it holds."""
+    found = [row for row in rows if isinstance(row, InterpolatedRow)]
+    try:
+        return [found[index] for index in _sorted([[row] for row in found])]
+    except CycleError as error:
+        names = " and ".join(found[index].name for index in error.args[1][1:])
+        raise InputError(f"{names} interpolate each other; one of them must be a State.") from error
+
+
+def solves_in_order(
+    workspace: Workspace, states: Mapping[AnyState, Sequence[Row]]
+) -> list[Equation | Assignment]:
+    """Each after all that it holds."""
+    links = np.array(
+        [[_feeds(first, second) for second in states.values()] for first in states.values()]
+    )
+    _, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
+    groups: dict[int, dict[AnyState, Sequence[Row]]] = {}
+    for label, (state, rows) in zip(labels.tolist(), states.items(), strict=True):
+        groups.setdefault(label, {})[state] = rows
+    members = list(groups.values())
+    joined = [[row for rows in group.values() for row in rows] for group in members]
+    solves: list[Equation | Assignment] = []
+    for index in _sorted(joined):
+        interpolations = interpolations_in_order(joined[index])
+        weak = {s: rows for s, rows in members[index].items() if isinstance(s, StateDescription)}
+        if not weak:
+            solves.append(Assignment(*interpolations))
+            continue
+        unknowns = {state: [row.y for row in rows] for state, rows in weak.items()}
+        rows = [*(row for rows in weak.values() for row in rows), *interpolations]
+        solves.append(Equation(workspace, rows, unknowns, _shared_solving(weak)))
+    return solves
+
+
+def _shared_solving(states: Mapping[StateDescription, Sequence[Row]]) -> Solving:
+    first, *others = choices = [state.solving for state in states]
+    wish = (first.linear_solver, first.options.values)
+    if all((other.linear_solver, other.options.values) == wish for other in others):
+        return first
+    if any(choice.options.values or choice.linear_solver == "amg" for choice in choices):
+        names = " and ".join(rows[0].name for rows in states.values())
+        warn(
+            f"{names} feed each other and are solved as one system, but ask for different solvers. "
+            'It gets linear_solver="auto"; to choose, give all of them the same options.'
+        )
+    return Solving("auto", Options(DEFAULT_PREFIX))

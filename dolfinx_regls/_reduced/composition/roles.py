@@ -1,0 +1,138 @@
+"""Makes a variable of each Function and Constant that J is differentiated by."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..._errors import InputError
+from ..._forms import symbolic
+from ..._forms.variables import FunctionOrConstant, Variable, among, is_uniform, label
+from ..._model.control import ControlDescription
+from ..._model.interpolation import InterpolationDescription
+from ..._model.state import History, Start, StateDescription
+from ..._workspace.clock import Clock
+
+AnyState: TypeAlias = StateDescription | InterpolationDescription
+Holders: TypeAlias = Sequence[FunctionOrConstant]
+
+
+class Roles:
+    """The variables of a problem, by what they stand for.
+
+    Attributes:
+        controls: The variable of each control.
+        unknowns: Those of each state; for an interpolation its target, once that is added.
+        lagged: Those that show an earlier step.
+        names: What messages call each state. It includes those that interpolate an initial value.
+        initials: The Function that each transient variable takes at each level up to 0.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        clock: Clock | None,
+        states: Sequence[AnyState],
+        controls: Sequence[ControlDescription],
+    ) -> None:
+        self._mesh, self._clock = mesh, clock
+        alone = "the state" if isinstance(states[0], StateDescription) else "the interpolation"
+        self.names: dict[AnyState, str] = {
+            state: f"states[{index}]" if len(states) > 1 else alone
+            for index, state in enumerate(states)
+        }
+        self.lagged: list[Variable] = []
+        self.initials: dict[tuple[Variable, int], fem.Function] = {}
+        self.controls = {control: self._control(control) for control in controls}
+        self.unknowns: dict[AnyState, list[Variable]] = {}
+        self._waiting = [state for state in states if isinstance(state, InterpolationDescription)]
+        for state in states:
+            if isinstance(state, StateDescription):
+                self.unknowns[state] = self._unknowns(state)
+
+    @property
+    def variables(self) -> list[Variable]:
+        states = [y for unknowns in self.unknowns.values() for y in unknowns]
+        return [*self.controls.values(), *states, *self.lagged]
+
+    def checked_holders(self) -> list[FunctionOrConstant]:
+        """Those of all variables, the targets to come included."""
+        holders = [variable.holder for variable in self.variables]
+        holders += [interpolation.target for interpolation in self._waiting]
+        for index, holder in enumerate(holders):
+            if among([holder], holders[:index]):
+                raise InputError(
+                    f"The {label(holder)} is listed twice among the controls, the states, the "
+                    "targets, and the Functions for their earlier steps."
+                )
+            if self._clock and among([holder], self._clock.constants):
+                raise InputError("The Constants time and dt cannot be controls.")
+        return holders
+
+    def _control(self, control: ControlDescription) -> Variable:
+        as_constant = is_uniform(control.u) and not control.bcs
+        if not control.per_step:
+            return Variable(control.u, self._mesh, as_constant=as_constant)
+        if self._clock is None:
+            raise InputError("A control with per_step=True needs a TransientState.")
+        depth = self._clock.last
+        variable = Variable(control.u, self._mesh, first=1, depth=depth, as_constant=as_constant)
+        if control.previous is not None:
+            self.lagged.append(variable.lagged(control.previous, 1))
+        return variable
+
+    def _unknowns(self, state: StateDescription) -> list[Variable]:
+        if state.stepping is None:
+            return [Variable(row.y, self._mesh) for row in state.rows]
+        count, histories = len(state.stepping.times), state.stepping.histories
+        return [
+            self._transient(row.y, history, count, self.names[state])
+            for row, history in zip(state.rows, histories, strict=True)
+        ]
+
+    def _transient(self, holder: fem.Function, history: History, count: int, name: str) -> Variable:
+        before = len(history.starts) - 1
+        y = Variable(holder, self._mesh, first=-before, depth=count + before)
+        for steps, (function, start) in enumerate(
+            zip(history.earlier, history.starts, strict=True)
+        ):
+            if function is not None:
+                self.lagged.append(y.lagged(function, steps + 1))
+            what = f"before[{steps - 1}] of {name}" if steps else f"initial of {name}"
+            self.initials[y, -steps] = (
+                self.initials[y, 0] if start is None else self._function(start, holder, steps, what)
+            )
+        return y
+
+    def _function(self, start: Start, y: fem.Function, steps: int, name: str) -> fem.Function:
+        """The Function of a start. An expression gets a steady interpolation into a new one."""
+        if start.copied:
+            return start.expr
+        target = fem.Function(y.function_space, name=name)
+        if not isinstance(start.expr, ufl.classes.Zero):
+            assert self._clock is not None
+            timing = self._clock.before_start(steps)
+            fixed = {c: fem.Constant(*c.ufl_domains(), value) for c, value in timing}
+            interpolation = InterpolationDescription(target, ufl.replace(start.expr, fixed))
+            self.names[interpolation] = name
+            self.unknowns[interpolation] = [Variable(target, self._mesh)]
+        return target
+
+    def add_targets(self, moving: Callable[[], Holders]) -> None:
+        """A target follows the time if its source does. `moving` finds what `on_step` changes."""
+        clock, timed = self._clock, dict[InterpolationDescription, None]()
+        if clock is not None and self._waiting:
+            changing = [*(v.holder for v in self.variables if v.timed), *clock.constants, *moving()]
+            while more := [
+                item
+                for item in self._waiting
+                if item not in timed and among(symbolic.inputs(item.expr), changing)
+            ]:
+                timed |= dict.fromkeys(more)
+                changing += [item.target for item in more]
+        for item in self._waiting:
+            first, depth = (0, clock.last + 1) if clock and item in timed else (None, 1)
+            self.unknowns[item] = [Variable(item.target, self._mesh, first=first, depth=depth)]
+        self._waiting = []

@@ -54,7 +54,7 @@ def main() -> None:
         runs = [heat(64, 50, doubled=doubled) for _ in range(4)][1:]  # the first one compiles
         seconds = statistics.median(run.seconds for run in runs)
         say(f"{'doubled' if doubled else 'older='}: {seconds:.2f} s, J = {runs[0].objective:.12g}")
-    for steps in (25, 100, 400):
+    for steps in (25, 100):
         auto, plain = (heat(8, steps, rate=1e-4, metric=name) for name in ("auto", "l2"))
         products = (result.counts.jacobian_products for result in (auto, plain))
         say('{} steps: {} products, and {} with metric="l2"'.format(steps, *products))

@@ -26,7 +26,7 @@ from .._errors import InputError
 from .._mpi.collective import Array
 from . import orientation
 from .sites import Sites
-from .variables import entries, is_uniform
+from .variables import entries, is_uniform, is_uniform_space
 
 _SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.Product: operator.mul,
@@ -197,6 +197,10 @@ class _Walker:
         split = len(component) - order
         if is_uniform(expr):
             return 0.0 if order else entries(expr).reshape(expr.ufl_shape)[component]
+        if isinstance(expr, classes.Argument) and is_uniform_space(expr.ufl_function_space()):
+            units = np.zeros((len(self._sides), *expr.ufl_shape))
+            units[(side, *component[:split])] = float(not order)
+            return units.reshape(1, -1)
         here = self._sides[side]
         is_position = isinstance(expr, classes.SpatialCoordinate) and not order
         sites, present = here.seen_from(None if is_position else expr.ufl_domains()[0])

@@ -12,7 +12,7 @@ from ufl import classes
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
 from . import compat, orientation
-from .variables import cell_dofs
+from .variables import cell_dofs, is_uniform_space
 
 
 class View(NamedTuple):
@@ -54,6 +54,8 @@ class Sites:
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         """The local dofs of each site's cell; -1 where the mesh of `space` has none."""
+        if is_uniform_space(space):
+            return cell_dofs(space, self.cells)
         sites, present = self.seen_from(space.mesh.ufl_domain())
         dofs = np.full((len(self.cells), space.element.space_dimension), -1, dtype=np.int32)
         dofs[present] = cell_dofs(space, sites.cells)

@@ -44,7 +44,7 @@ def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic |
     holder, direction = variable.holder, variable.direction(number)
     if not contains(subject, holder):
         return None
-    if variable.is_field:
+    if isinstance(holder, fem.Function):
         result = expand_derivatives(ufl.derivative(subject, holder, direction))
     elif isinstance(subject, ufl.Form):
         result = map_integrands(lambda term: _along_constant(term, holder, direction), subject)
@@ -70,6 +70,11 @@ def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
     if isinstance(subject, ufl.Form):
         return [*subject.coefficients(), *subject.constants()]
     return [*extract_coefficients(subject), *extract_constants(subject)]
+
+
+def all_domains(expr: ufl.core.expr.Expr) -> set[ufl.Mesh]:
+    """Those of Constants too. UFL's own list is refused for meshes of different dimensions."""
+    return {domain for item in traverse_unique_terminals(expr) for domain in item.ufl_domains()}
 
 
 def located(expr: ufl.core.expr.Expr) -> dict[Any, ufl.Mesh]:

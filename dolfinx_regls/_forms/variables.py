@@ -33,9 +33,14 @@ def entries(holder: FunctionOrConstant) -> Array:
 def is_uniform(holder: Any) -> bool:
     """Whether it is a Constant or a Function in a Real space, whose entries all ranks hold."""
     if isinstance(holder, fem.Function):
-        full = entries(holder).size == np.prod(holder.ufl_shape)
-        return compat.is_real(holder.ufl_element()) and bool(full)
+        return is_uniform_space(holder.function_space)
     return isinstance(holder, ufl.Constant)
+
+
+def is_uniform_space(space: fem.FunctionSpace) -> bool:
+    """Whether it is a Real space with one dof for each component."""
+    element = space.ufl_element()
+    return compat.is_real(element) and bool(element.dim == np.prod(space.value_shape))
 
 
 def owned_entries(holder: FunctionOrConstant) -> Array:
@@ -177,11 +182,18 @@ class Variable:
         return functions if self.timed else functions[0]
 
     def direction(self, number: int) -> Any:
-        """What a derivative is taken along: a UFL argument, or for a Constant another Constant."""
+        """What a derivative is taken along: for a field a UFL argument, else a second holder.
+
+        That is of the holder's own kind, since in a form a Real space ends with its submesh.
+        """
         if self.is_field:
             return ufl.Argument(self.holder.function_space, number)
         if number not in self._directions:
-            self._directions[number] = fem.Constant(self.mesh, np.zeros(self.holder.ufl_shape))
+            self._directions[number] = (
+                fem.Function(self.holder.function_space)
+                if isinstance(self.holder, fem.Function)
+                else fem.Constant(self.mesh, np.zeros(self.holder.ufl_shape))
+            )
         return self._directions[number]
 
     def unit_directions(self, number: int) -> Iterable[int]:
@@ -264,6 +276,8 @@ class Accumulator:
 
 def cell_dofs(space: fem.FunctionSpace, cells: Indices) -> Indices:
     """The local dofs of each cell, with blocks unrolled."""
+    if is_uniform_space(space):  # then the cells may be those of any mesh
+        return np.tile(np.arange(space.element.space_dimension, dtype=np.int32), (len(cells), 1))
     block, nodes = space.dofmap.bs, space.dofmap.list[cells]
     unrolled = nodes[:, :, None] * block + np.arange(block, dtype=np.int32)
     dofs: Indices = unrolled.reshape(len(cells), space.element.space_dimension)

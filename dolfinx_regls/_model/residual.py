@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
+from .._forms import symbolic
 from .._mpi.collective import Array
 from .description import ResidualDescription
 from .losses import Loss, LossDescription, checked_loss
@@ -96,6 +97,11 @@ def checked_expression(expr: Any) -> ufl.core.expr.Expr:
         raise InputError("A residual must not contain a test function or a trial function.")
     if expr.ufl_free_indices:
         raise InputError("A residual must not have free indices; use ufl.as_tensor.")
-    if not ufl.domain.extract_domains(expr):
+    if not (domains := symbolic.all_domains(expr)):
         raise InputError("A residual must depend on a state or a control, but this is a number.")
+    if len({domain.ufl_coordinate_element().reference_value_size for domain in domains}) > 1:
+        raise InputError(
+            "A residual holds Functions or Constants of meshes with different numbers of "
+            "coordinates, which UFL cannot join. Bring them onto one mesh by an Interpolation."
+        )
     return expr

@@ -59,7 +59,7 @@ class CellSampler:
 
     def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
         arguments = ufl.algorithms.extract_arguments(expr)
-        alone = list(ufl.domain.extract_domains(expr)) == [self.mesh.ufl_domain()]
+        alone = symbolic.all_domains(expr) == {self.mesh.ufl_domain()}
         if not alone or any(
             v.ufl_function_space().element.needs_dof_transformations for v in arguments
         ):

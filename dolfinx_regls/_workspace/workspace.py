@@ -64,7 +64,8 @@ class Workspace:
     ) -> None:
         self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
         self.cache = Cache(mesh.comm, budget)
-        self.maps, self.compiler, self.assembler = maps, Compiler(maps), Assembler(mesh.comm)
+        self.maps, self.compiler = maps, Compiler(maps, variables)
+        self.assembler = Assembler(mesh.comm)
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
         self.data_keys: Keys = {}

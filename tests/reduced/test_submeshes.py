@@ -15,6 +15,7 @@ from support import (
     field,
     integral,
     left,
+    real_function,
     right,
     solve,
     submesh,
@@ -200,6 +201,53 @@ def test_two_halves_with_a_contact():
     assert float(h) == pytest.approx(3.0, rel=1e-7)
 
 
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_real_control_ends_with_its_submesh_in_a_form(dimension):
+    """As in DOLFINx. The source r acts on one of four sides, or on half of the cells."""
+    square = mesh.create_unit_square(comm, 4, 4)
+    part, maps = submesh(square, dimension, right if dimension == 1 else left_half)
+    y, r = on(square), real_function(part)
+    v, measure = ufl.TestFunction(y.function_space), (ufl.ds if dimension == 1 else dx)(square)
+    state = State((inner(grad(y), grad(v)) + y * v) * dx - r * v * measure, y)
+    problem = Problem(state, r, Residual(y - 1), entity_maps=maps)
+    r.x.array[:] = 3.0
+    check_derivatives(problem)
+    problem.objective()
+    assert integral(y * dx) == pytest.approx(3 / dimension, rel=1e-10)
+
+
+def test_real_control_of_the_parent_on_a_submesh_of_facets():
+    square = mesh.create_unit_square(comm, 4, 4)
+    side, maps = submesh(square, 1, right)
+    y, r = on(side), real_function(square, (2,))
+    v, r.x.array[:] = ufl.TestFunction(y.function_space), (1.0, 2.0)
+    state = State((inner(grad(y), grad(v)) + (r[0] * y - r[1] ** 2) * v) * dx(side), y)
+    problem = Problem(state, r, [Residual(y - 3), Residual(r[0] - 3)], entity_maps=maps)
+    assert problem.objective() == pytest.approx((1 + 4) / 2, rel=1e-10)
+    check_derivatives(problem)
+    solve(problem)
+    assert r.x.array == pytest.approx([3.0, 3.0], rel=1e-7)
+
+
+def test_real_unknown_on_an_electrode_has_its_value_everywhere_in_a_residual():
+    """y = k x₀ + 0.2, and U is its mean on the right side."""
+    square = mesh.create_unit_square(comm, 4, 4)
+    side, maps = submesh(square, 1, right)
+    y, U, k, drop = on(square), real_function(side), fem.Constant(square, 2.0), on(square)
+    v, w = (ufl.TestFunction(f.function_space) for f in (y, U))
+    ds = ufl.ds(1, domain=square, subdomain_data=tagged(square, 1, right))
+    bc = fem.dirichletbc(0.2, dofs_where(y.function_space, left), y.function_space)
+    F = [inner(grad(y), grad(v)) * dx - k * v * ds, (U - y) * w * ds]
+    states = [State(F, [y, U], bc), regls.Interpolation(drop, U - y)]
+    residuals = [Residual(drop), Residual(U - y), Residual(U("-") - ufl.avg(y), ufl.dS(square))]
+    residuals[2].weight = 0.0
+    residuals += [regls.PointResidual(U - y, [[0.25, 0.5]], [0.5])]
+    problem = Problem(states, k, residuals, entity_maps=maps)
+    assert problem.objective() == pytest.approx((4 / 3 + 4 / 3 + 1) / 2, rel=1e-10)
+    residuals[2].weight = 1.0
+    check_derivatives(problem)
+
+
 def with_side(term, *, residual=None, given=True):
     p = poisson(4)
     side, maps = submesh(p.mesh, 1, right)
@@ -227,6 +275,9 @@ BAD = {
     "DOLFINx gets that wrong": lambda: with_side(lambda p, g: flux(p, g.dx(1))),
     "Name the mesh to integrate over": lambda: with_side(
         flux, residual=lambda p, g: Residual(p.y - g)
+    ),
+    "different numbers of coordinates": lambda: with_side(
+        flux, residual=lambda p, g: Residual(p.y - on(mesh.create_unit_interval(comm, 3)))
     ),
     r"outside the mesh: \[0.5, 0.5\]": lambda: with_side(
         flux, residual=lambda p, g: regls.PointResidual(p.y * g, [[0.5, 0.5]], [1.0])

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -15,7 +16,7 @@ from ..._errors import InputError
 from ..._mpi.collective import Indices, anywhere
 from .. import compat, symbolic
 from ..measures import check_subdomain, entities_of, facets_of_cells
-from ..variables import label
+from ..variables import Variable, among, is_uniform, label
 from .entity_maps import EntityMaps
 
 
@@ -36,8 +37,9 @@ class _Reach:
 class Compiler:
     """Makes the parts of a problem's forms, and compiles them. Every method is collective."""
 
-    def __init__(self, maps: EntityMaps) -> None:
-        self._maps = maps
+    def __init__(self, maps: EntityMaps, variables: Sequence[Variable]) -> None:
+        self._maps, self._fields = maps, [v.holder for v in variables if v.is_field]
+        self._twins: dict[tuple[ufl.Mesh, fem.Function], fem.Function] = {}
         self._reaches: dict[Hashable, _Reach] = {}
         self._indicators: dict[ufl.Mesh, fem.Function] = {}
 
@@ -53,9 +55,16 @@ class Compiler:
                 own = dict.fromkeys(others, ufl.SpatialCoordinate(mesh))
                 integral = integral.reconstruct(integrand=ufl.replace(integral.integrand(), own))
             for terminal, domain in _elsewhere(integral).items():
-                self._check_held(mesh, integral, terminal, self._maps.mesh_of(domain), name)
+                if not self._needs_twin(mesh, terminal):
+                    self._check_held(mesh, integral, terminal, self._maps.mesh_of(domain), name)
             integrals.append(integral)
         return ufl.Form(integrals)
+
+    def _needs_twin(self, mesh: Mesh, item: Any) -> bool:
+        """DOLFINx cannot read a Real-space Function on a mesh of lower dimension than its own."""
+        if not (isinstance(item, fem.Function) and is_uniform(item)) or among([item], self._fields):
+            return False
+        return bool(mesh.topology.dim < item.function_space.mesh.topology.dim)
 
     def _check_held(
         self, mesh: Mesh, integral: ufl.Integral, terminal: object, other: Mesh, name: str
@@ -150,12 +159,21 @@ class Compiler:
 
     def compiled(self, part: ufl.Form, what: str) -> fem.Form:
         """Compile one of `parts`."""
+        mesh = self._maps.mesh_of(part.integrals()[0].ufl_domain())
+        if strangers := [f for f in part.coefficients() if self._needs_twin(mesh, f)]:
+            part = ufl.replace(part, {f: self._twin(mesh, f) for f in strangers})
         domains = [d for integral in part.integrals() for d in _elsewhere(integral).values()]
         if not domains:
             return symbolic.compiled(part, what)
-        mesh = self._maps.mesh_of(part.integrals()[0].ufl_domain())
         others = [self._maps.mesh_of(domain) for domain in dict.fromkeys(domains)]
         return symbolic.compiled(part, what, self._maps.for_form(mesh, others))
+
+    def _twin(self, mesh: Mesh, real: fem.Function) -> fem.Function:
+        """The same values in the same memory, in a Real space of `mesh`."""
+        if (key := (mesh.ufl_domain(), real)) not in self._twins:
+            element = basix.ufl.real_element(compat.cell_type(mesh), real.ufl_shape)
+            self._twins[key] = fem.Function(fem.functionspace(mesh, element), real.x)
+        return self._twins[key]
 
 
 def _grouped(integrals: Sequence[ufl.Integral]) -> list[ufl.Form]:

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms.analysis import extract_type
 
 from .. import _checks
 from .._errors import InputError
@@ -18,6 +21,8 @@ from .point_source import PointSource
 from .state import History, NullSpaceLike, Start, State, StateDescription, Stepping
 from .validation import as_expression, check_holder, same_space
 from .weak_form import check_length, read_beside_trial
+
+_SWITCHES = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs)
 
 
 class TransientState(State):
@@ -121,17 +126,23 @@ def _check_not_in_place(F: Any, state: StateDescription, histories: Sequence[His
 
 
 def _may_hold_a_rate(state: StateDescription) -> bool:
-    """Load steps have no length: F lacks its own past there, or y is an internal variable."""
+    """Load steps have no length: F lacks its own past there, or y is an internal variable.
+
+    That has no neighbours, and a switch such as the yield condition tests its past.
+    """
     assert state.stepping is not None
     forms = [form for row in state.rows for form in row.forms]
     couples_cells = any(form.integrals_by_type("interior_facet") for form in forms)
-    return any(
-        symbolic.contains(form, past) and (couples_cells or not is_broken(past.ufl_element()))
+    switches = [switch for form in forms for switch in extract_type(form, _SWITCHES)]
+    held = [
+        past
         for history in state.stepping.histories
         for past in history.earlier
-        if past is not None
-        for form in forms
-    )
+        if past is not None and any(symbolic.contains(form, past) for form in forms)
+    ]
+    if couples_cells or not all(is_broken(past.ufl_element()) for past in held):
+        return bool(held)
+    return bool(held) and not any(symbolic.contains(s, past) for s in switches for past in held)
 
 
 def _as_list(given: Any) -> list[Any]:
@@ -151,7 +162,7 @@ def _histories(
     def part(given: dict[str, Any], index: int) -> dict[str, Any]:
         found = {}
         for name, items in given.items():
-            alike = items is None or (given is values and isinstance(items, int | float))
+            alike = items is None or (given is values and isinstance(items, Real))
             if not alike:
                 check_length(name, items, len(y))
             found[f"{name}[{index}]"] = items if alike else items[index]

@@ -167,6 +167,24 @@ def test_uneven_times_without_dt_get_a_warning_unless_by_rounding():
     assert restated(p, dt=None, times=1.7e9 + 0.01 * np.arange(9)).times.size == 9
 
 
+def test_uneven_times_get_that_warning_for_a_rate_in_each_cell_too():
+    V = fem.functionspace(mesh.create_unit_interval(comm, 3), ("DG", 0))
+    y, y_prev, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    with pytest.warns(regls.ReglsWarning, match="times are uneven"):
+        TransientState(((y - y_prev) / 0.1 + y) * v * dx, y, y_prev, initial=1, times=UNEVEN)
+
+
+def test_initial_value_with_a_constant_of_a_mesh_in_other_dimensions():
+    square = mesh.create_unit_square(comm, 2, 2)
+    V, k = fem.functionspace(square, ("P", 1)), fem.Constant(decay(UNEVEN).domain, 3.0)
+    y, y_prev, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    start = k * ufl.SpatialCoordinate(square)[1]
+    state = TransientState((y - y_prev) * v * dx, y, y_prev, initial=start, times=[0, 1])
+    problem = Problem(state, k, Residual(y))
+    assert problem.objective() == pytest.approx(1.5)
+    check_derivatives(problem)
+
+
 def leapfrog(element, rule, units, **options):
     square = mesh.create_rectangle(
         comm, [[0, 0], [units, units]], [3, 3], mesh.CellType.quadrilateral

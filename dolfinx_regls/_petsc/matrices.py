@@ -56,6 +56,12 @@ def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, owned_columns: int) 
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.coo_array:
+    """The inverse of `from_rows`."""
+    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape).tocoo()
+
+
 def bytes_of(matrix: PETSc.Mat) -> float:
     """About the memory that the sparse matrix takes on this rank."""
     nonzeros = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]

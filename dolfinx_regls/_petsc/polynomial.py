@@ -7,7 +7,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from .._mpi.collective import Array
-from .matrices import from_rows, random_like
+from .matrices import from_rows, owned_rows, random_like
 from .methods import Plan, default_options
 from .options import Options, OptionValue
 
@@ -85,15 +85,13 @@ class Polynomial:
 
 def _lines(mat: PETSc.Mat, stride: int) -> PETSc.Mat:
     """The entries between owned rows that are a multiple of `stride` apart."""
-    first, end = mat.getOwnershipRange()
-    shape = (end - first, mat.getSize()[1])
-    rows = scipy.sparse.csr_array(mat.getValuesCSR()[::-1], shape=shape).tocoo()
+    (first, end), rows = mat.getOwnershipRange(), owned_rows(mat)
     kept = (
         (first <= rows.col)
         & (rows.col < end)
         & ((rows.col - first - rows.row) % max(stride, 1) == 0)
     )
-    lines = scipy.sparse.csr_array((rows.data[kept], (rows.row[kept], rows.col[kept])), shape=shape)
+    lines = scipy.sparse.csr_array((rows.data[kept], (rows.row[kept], rows.col[kept])), rows.shape)
     return from_rows(mat.comm.tompi4py(), lines, end - first)
 
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from .._forms.variables import Values, Variable
 from .._mpi.collective import Array
-from .._petsc.matrices import Product, from_rows
+from .._petsc.matrices import Product, from_rows, owned_rows
 from .evaluation import Evaluation
 from .rows import Rows
 
@@ -26,10 +26,9 @@ class Tile(NamedTuple):
     matrix: scipy.sparse.coo_array
 
 
-def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.coo_array:
-    """They have global columns. `matrix` is destroyed."""
-    shape = (matrix.getLocalSize()[0], matrix.getSize()[1])
-    rows = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape).tocoo()
+def into_rows(matrix: PETSc.Mat) -> scipy.sparse.coo_array:
+    """The `owned_rows` of a matrix, which is destroyed."""
+    rows = owned_rows(matrix)
     matrix.destroy()
     return rows
 

@@ -20,8 +20,7 @@ from ..._states.rows.row import Row
 from ..._workspace.clock import Clock
 from ..._workspace.survey import Datum, Survey
 from ..._workspace.workspace import Workspace
-
-Holders = Sequence[FunctionOrConstant]
+from .roles import Holders
 
 
 class TimeDependence:

@@ -22,7 +22,7 @@ from ..evaluation import Evaluation
 from ..quantity import SampledExpression
 from ..samplers import CellSampler, integral_sampler, reaching
 from ..samples import Samples
-from ..series import Tile, owned_rows, root_of, tiled
+from ..series import Tile, into_rows, root_of, tiled
 from ..term import Curvature, Draft, Term
 from ..timing import LevelSum
 
@@ -167,7 +167,7 @@ class IntegralTerm(Term):
             for variable, block in self._quantity.derivatives.items()
         }
         products = {
-            (a, b): owned_rows(rows[a].transposeMatMult(rows[b])) for a in rows for b in rows
+            (a, b): into_rows(rows[a].transposeMatMult(rows[b])) for a in rows for b in rows
         }
         for matrix in rows.values():
             matrix.destroy()

@@ -14,7 +14,7 @@ from ..._workspace.blocks import Block
 from ..._workspace.workspace import Snapshot, Workspace
 from ..evaluation import Evaluation
 from ..samples import Samples
-from ..series import Tile, owned_rows, root_of, tiled
+from ..series import Tile, into_rows, root_of, tiled
 from ..term import Curvature, Draft, Term
 from ..timing import LevelSum
 
@@ -99,7 +99,7 @@ class MaternTerm(Term):
             return None
 
         def matrix() -> PETSc.Mat:
-            rows = owned_rows(in_a_step.matrix())
+            rows = into_rows(in_a_step.matrix())
             return tiled(field, (Tile(n, n, dt, rows) for n, dt in enumerate(self._timing.factors)))
 
         return Curvature(self, 1.0, None, matrix, root_of(field, at))

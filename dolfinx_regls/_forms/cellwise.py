@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array, Indices
+from .._mpi.collective import Array, Indices, Mask
 from .._mpi.routing import Words, scramble
 from . import compat, orientation
 from .sites import Sites
@@ -18,9 +18,13 @@ from .variables import Variable, cell_dofs, entries
 
 def bounding_box(mesh: Mesh) -> Array:
     """The lowest and the highest corner."""
-    x = mesh.geometry.x
+    return box_of(mesh.comm, mesh.geometry.x)
+
+
+def box_of(comm: MPI.Comm, x: Array) -> Array:
+    """`bounding_box` of the points of all ranks."""
     corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    mesh.comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     corners[0] *= -1
     return corners
 
@@ -35,13 +39,19 @@ def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
     count = len(basix.geometry(compat.cell_type(mesh)))
     nodes = compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]
     if by_position:
-        nodes = np.take_along_axis(nodes, _ranked(mesh.geometry.x[nodes]), axis=1)
+        nodes = np.take_along_axis(nodes, vertex_order(mesh), axis=1)
     grid = np.rint((mesh.geometry.x - lowest) / ((highest - lowest).max() or 1.0) * 2.0**36)
     keys = np.zeros(len(nodes), dtype=np.uint64)
     for vertex in range(count):
         for coordinate in grid[nodes[:, vertex]].astype(np.uint64).T:
             keys = scramble(keys + coordinate + np.uint64(1))
     return keys
+
+
+def vertex_order(mesh: Mesh) -> Indices:
+    """The local vertices of each owned cell, in the order of `_ranked`."""
+    count = len(basix.geometry(compat.cell_type(mesh)))
+    return _ranked(mesh.geometry.x[compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]])
 
 
 def _ranked(points: Array) -> Indices:
@@ -109,6 +119,11 @@ def from_cells(field: Variable, rows: Array, *, by_position: bool = False) -> Ar
     """The inverse of `to_cells`."""
     orientation.from_reference(field.holder.function_space, _owned_cells(field.mesh), rows)
     return _gathered(field, rows, by_position)
+
+
+def covered(field: Variable) -> Mask:
+    """Which owned entries are the field's. Those of `w.sub(0)` are among the others of w."""
+    return _gathered(field, np.ones((len(_owned_cells(field.mesh)), width(field)))) > 0
 
 
 def _dofs(field: Variable, by_position: bool) -> Indices:

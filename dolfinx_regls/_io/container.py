@@ -1,16 +1,17 @@
-"""The file under a checkpoint: words that all ranks write, then a JSON trailer, with checksums.
+"""The file under checkpoints and saved fields: words that all ranks write, then a JSON trailer.
 
-docs/files.md defines the format.
+Both have checksums. docs/files.md defines the formats.
 """
 
 import hashlib
 import json
 import os
 import struct
+import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 from mpi4py import MPI
 
@@ -20,7 +21,18 @@ from .._mpi.collective import together
 from .._mpi.routing import Words, scramble
 from .files import writing
 
-MAGIC, NEWEST = b"REGLSCHECKPOINT\n", 3
+
+class Format(NamedTuple):
+    """A kind of file: its first bytes, its newest version, its name, and how a user opens it."""
+
+    magic: bytes
+    newest: int
+    name: str
+    opener: str
+
+
+CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 3, "a checkpoint", "solve(checkpoint=, resume=True)")
+FIELDS = Format(b"REGLSFIELDS\n\0\0\0\0", 1, "a file from save_fields", "load_fields")
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28
 _CHUNK = 2**22
@@ -46,13 +58,40 @@ def write(
     count: int,
     pieces: Iterable[tuple[int, Words]],
     trailer: Any,
-    version: int = 1,
+    kind: Format,
+    version: int,
 ) -> None:
     """Write `count` words, given as (position, words) in as many pieces on each rank.
 
     The file appears whole, by a rename, or not at all.
     """
-    partial = path.with_name(path.name + ".partial")
+    # A run that resumes overwrites what a kill has left. Other files may have several writers.
+    name = path.name if kind is CHECKPOINT else comm.bcast(f".{uuid.uuid4().hex}")
+    partial = path.parent / f"{name}.partial"
+    try:
+        checksum = _write_words(comm, path, partial, pieces)
+        with writing(comm, path):
+            if comm.rank == 0:
+                text = json.dumps({"checksum": f"{checksum:016x}", **trailer}).encode()
+                digest = hashlib.sha256(text).digest()
+                with partial.open("r+b") as stream:
+                    stream.write(_HEAD.pack(kind.magic, version, count, len(text), digest))
+                    stream.seek(_HEAD.size + 8 * count)
+                    stream.write(text)
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                partial.replace(path)
+    except BaseException:
+        if comm.rank == 0:
+            with suppress(OSError):
+                partial.unlink()
+        raise
+
+
+def _write_words(
+    comm: MPI.Comm, path: Path, partial: Path, pieces: Iterable[tuple[int, Words]]
+) -> int:
+    """Returns their checksum."""
     with writing(comm, path):
         if comm.rank == 0:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -73,18 +112,7 @@ def write(
             file.Sync()
     finally:
         file.Close()
-    checksum = comm.allreduce(checksum) % 2**64
-    with writing(comm, path):
-        if comm.rank == 0:
-            text = json.dumps({"checksum": f"{checksum:016x}", **trailer}).encode()
-            head = _HEAD.pack(MAGIC, version, count, len(text), hashlib.sha256(text).digest())
-            with partial.open("r+b") as stream:
-                stream.write(head)
-                stream.seek(_HEAD.size + 8 * count)
-                stream.write(text)
-                stream.flush()
-                os.fsync(stream.fileno())
-            partial.replace(path)
+    return int(comm.allreduce(checksum) % 2**64)
 
 
 def _mpi_name(path: Path) -> str:
@@ -92,18 +120,33 @@ def _mpi_name(path: Path) -> str:
     return f"ufs:{path}" if ":" in str(path) and "Open" not in MPI.get_vendor()[0] else str(path)
 
 
-class Reader:
-    """A file whose checksums hold.
+def starts_as(path: Path, kind: Format) -> bool:
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(kind.magic)) == kind.magic
+    return False
+
+
+@contextmanager
+def reading(comm: MPI.Comm, path: Path, kind: Format) -> Iterator["Reader"]:
+    """The file stays open, so that another program may replace it meanwhile.
 
     Raises:
-        ValueError: If they do not, or it is no checkpoint.
+        ValueError: If its checksums do not hold, or it is of another kind.
         OSError: If it cannot be read.
     """
-
-    def __init__(self, comm: MPI.Comm, path: Path) -> None:
-        self._comm, self._path = comm, path
+    with ExitStack() as stack:
         with together(comm):
-            found = self._read_ends() if comm.rank == 0 else None
+            stream = stack.enter_context(path.open("rb"))
+        yield Reader(comm, stream, kind)
+
+
+class Reader:
+    """A file whose checksums hold."""
+
+    def __init__(self, comm: MPI.Comm, stream: BinaryIO, kind: Format) -> None:
+        self._comm, self._stream = comm, stream
+        with together(comm):
+            found = self._read_ends(kind) if comm.rank == 0 else None
         self.version, self.count, self.trailer = comm.bcast(found)
         start, end = self.share(self.count)
         with together(comm):
@@ -114,24 +157,27 @@ class Reader:
         if f"{comm.allreduce(checksum) % 2**64:016x}" != self.trailer.get("checksum"):
             raise ValueError("it is damaged: the checksum of its fields is wrong")
 
-    def _read_ends(self) -> tuple[int, int, dict[str, Any]]:
-        with self._path.open("rb") as stream:
-            head = stream.read(_HEAD.size)
-            if not head or not MAGIC.startswith(head[: len(MAGIC)]):
-                raise ValueError("it is empty" if not head else "it is not a checkpoint")
-            if len(head) < _HEAD.size:
-                raise ValueError("it is damaged: it has been cut short")
-            _, version, count, length, expected = _HEAD.unpack(head)
-            if not 1 <= version <= NEWEST:
-                raise ValueError(
-                    f"it has format version {version} and this release reads up to "
-                    f"{NEWEST}; upgrade dolfinx-regls"
-                )
-            size = _HEAD.size + 8 * count + length
-            if length > _MAX_JSON_BYTES or self._path.stat().st_size != size:
-                raise ValueError(f"it is damaged: it should have {size} bytes")
-            stream.seek(size - length)
-            text = stream.read(length)
+    def _read_ends(self, kind: Format) -> tuple[int, int, dict[str, Any]]:
+        stream = self._stream
+        head = stream.read(_HEAD.size)
+        for other in (CHECKPOINT, FIELDS):
+            if other is not kind and head.startswith(other.magic):
+                raise ValueError(f"it is not {kind.name} but {other.name}, for {other.opener}")
+        if not head or not kind.magic.startswith(head[: len(kind.magic)]):
+            raise ValueError("it is empty" if not head else f"it is not {kind.name}")
+        if len(head) < _HEAD.size:
+            raise ValueError("it is damaged: it has been cut short")
+        _, version, count, length, expected = _HEAD.unpack(head)
+        if not 1 <= version <= kind.newest:
+            raise ValueError(
+                f"it has format version {version} and this release reads up to "
+                f"{kind.newest}; upgrade dolfinx-regls"
+            )
+        size = _HEAD.size + 8 * count + length
+        if length > _MAX_JSON_BYTES or os.fstat(stream.fileno()).st_size != size:
+            raise ValueError(f"it is damaged: it should have {size} bytes")
+        stream.seek(size - length)
+        text = stream.read(length)
         if hashlib.sha256(text).digest() != expected:
             raise ValueError("it is damaged: the checksum of its description is wrong")
         return version, count, json.loads(text)
@@ -142,9 +188,8 @@ class Reader:
         return count * rank // size, count * (rank + 1) // size
 
     def _read(self, start: int, count: int) -> Words:
-        return np.fromfile(self._path, "<u8", count, offset=_HEAD.size + 8 * start).astype(
-            np.uint64
-        )
+        self._stream.seek(_HEAD.size + 8 * start)
+        return np.frombuffer(self._stream.read(8 * count), "<u8", count).astype(np.uint64)
 
     def words(self, start: int, count: int) -> Words:
         with together(self._comm):

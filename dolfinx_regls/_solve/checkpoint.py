@@ -13,34 +13,12 @@ from .._errors import InputError
 from .._forms import cellwise
 from .._forms.variables import Variable, label
 from .._io import container
-from .._mpi.collective import Array, before_me, together, warn
-from .._mpi.routing import Route, Words
+from .._io.stored_cells import StoredCells
+from .._mpi.collective import Array, together, warn
+from .._mpi.routing import Words
 from .._optimizer.ledger import Progress
 from .._reduced.reduced import Reduced, Solution
 from .records import checked, counts_of, history_of
-
-
-class _Cells:
-    """The owned cells of one mesh, by which its fields are stored.
-
-    The vertices in a cell of a submesh of facets come in an order that depends on the partition.
-    With `by_position` that does not matter.
-    """
-
-    def __init__(self, mesh: Mesh, *, by_position: bool = False) -> None:
-        self.by_position, self.keys = by_position, cellwise.cell_keys(mesh, by_position=by_position)
-        self.count: int = mesh.comm.allreduce(len(self.keys))
-        self.first = before_me(mesh.comm, len(self.keys))
-        self.box = cellwise.bounding_box(mesh)
-
-    def record(self) -> dict[str, Any]:
-        return {"cells": self.count, "box": self.box.tolist()}
-
-    def check(self, stored: dict[str, Any]) -> None:
-        if stored["cells"] != self.count:
-            raise ValueError(f"it is from a mesh of {stored['cells']} cells, not {self.count}")
-        if np.abs(stored["box"] - self.box).max() > 1e-10 * np.ptp(self.box, axis=0).max():
-            raise ValueError("it is from a mesh of another size or position")
 
 
 class _Arrangement:
@@ -53,13 +31,13 @@ class _Arrangement:
         def name(own: Mesh, nodal: bool) -> tuple[object, bool]:
             return own.ufl_domain(), by_position and nodal and own.topology.dim < own.geometry.dim
 
-        sets = {(key := name(mesh, True)): _Cells(mesh, by_position=key[1])}
-        self.cells_of: dict[Variable, _Cells] = {}
+        sets = {(key := name(mesh, True)): StoredCells(mesh, by_position=key[1])}
+        self.cells_of: dict[Variable, StoredCells] = {}
         for field in fields:
             if (key := name(field.mesh, cellwise.is_nodal(field))) not in sets:
-                sets[key] = _Cells(field.mesh, by_position=key[1])
+                sets[key] = StoredCells(field.mesh, by_position=key[1])
             self.cells_of[field] = sets[key]
-        self.key_starts: dict[_Cells, int] = {}
+        self.key_starts: dict[StoredCells, int] = {}
         self.blocks: list[tuple[Variable, int, int]] = []  # with the step and the first word
         self.size = 0
         for cells in sets.values():
@@ -102,11 +80,11 @@ class Checkpoint:
 
         def pieces() -> Iterator[tuple[int, Words]]:
             for cells, start in arrangement.key_starts.items():
-                yield start + cells.first, cells.keys
+                yield cells.piece(start, cells.keys[:, None])
             for field, step, start in arrangement.blocks:
                 cells = arrangement.cells_of[field]
                 rows = cellwise.to_cells(field, values[field][step], by_position=cells.by_position)
-                yield start + cells.first * rows.shape[1], rows.reshape(-1).view(np.uint64)
+                yield cells.piece(start, rows)
 
         first, *others = arrangement.key_starts
         trailer = {
@@ -121,26 +99,27 @@ class Checkpoint:
         if others or first.by_position:
             version, trailer["other meshes"] = 3, [cells.record() for cells in others]
         try:
-            container.write(self._comm, self.path, arrangement.size, pieces(), trailer, version)
+            size, kind = arrangement.size, container.CHECKPOINT
+            container.write(self._comm, self.path, size, pieces(), trailer, kind, version)
         finally:
             self._reduced.system.workspace.unload()
 
     def load(self) -> tuple[Array, dict[Variable, Array], Progress]:
         """The controls, the guesses and the progress; or an InputError that says why not."""
         try:
-            reader = container.Reader(self._comm, self.path)
-            mesh, by_position = self._reduced.system.mesh, reader.version >= 3
-            arrangement = _Arrangement(mesh, self._fields, by_position=by_position)
-            self._check_fit(reader.trailer, list(arrangement.key_starts))
-            if reader.count != arrangement.size:
-                raise ValueError("its fields have another size than the problem's")
-            return *self._values(reader, arrangement), self._progress(reader.trailer)
+            with container.reading(self._comm, self.path, container.CHECKPOINT) as reader:
+                mesh, by_position = self._reduced.system.mesh, reader.version >= 3
+                arrangement = _Arrangement(mesh, self._fields, by_position=by_position)
+                self._check_fit(reader.trailer, list(arrangement.key_starts))
+                if reader.count != arrangement.size:
+                    raise ValueError("its fields have another size than the problem's")
+                return *self._values(reader, arrangement), self._progress(reader.trailer)
         except (OSError, ValueError, KeyError) as error:
             raise InputError(
                 f"Cannot resume from {self.path}: {error}. The file has been left as it is."
             ) from error
 
-    def _check_fit(self, stored: dict[str, Any], sets: Sequence[_Cells]) -> None:
+    def _check_fit(self, stored: dict[str, Any], sets: Sequence[StoredCells]) -> None:
         records = [stored, *stored.get("other meshes", ())]
         for cells, record in zip(sets, records, strict=False):
             cells.check(record)
@@ -153,12 +132,9 @@ class Checkpoint:
     def _values(
         self, reader: container.Reader, arrangement: _Arrangement
     ) -> tuple[Array, dict[Variable, Array]]:
-        routes = {}
-        for cells, start in arrangement.key_starts.items():
-            first, end = reader.share(cells.count)
-            routes[cells] = Route(self._comm, reader.words(start + first, end - first), cells.keys)
-            if not routes[cells].complete:
-                raise ValueError("it is from another mesh: the cells have other vertices")
+        rows_at = {
+            cells: cells.find(reader, start) for cells, start in arrangement.key_starts.items()
+        }
         layout = self._reduced.layout
         u, guesses = np.zeros(layout.size), {}
         blocked = filter(cellwise.has_oriented_blocks, self._fields)
@@ -170,10 +146,8 @@ class Checkpoint:
                 "that are partly off."
             )
         for field, step, start in arrangement.blocks:
-            cells, width = arrangement.cells_of[field], cellwise.width(field)
-            first, end = reader.share(cells.count)
-            words = reader.words(start + first * width, (end - first) * width)
-            rows = routes[cells](words.view(np.float64).reshape(-1, width))
+            cells = arrangement.cells_of[field]
+            rows = rows_at[cells](start, cellwise.width(field))
             if field in scrambled:
                 owned = cellwise.from_scrambled_cells(field, rows)
             else:

@@ -1,0 +1,232 @@
+"""Saves Functions and Constants under names, for any number of ranks to load."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .. import _checks
+from .._errors import InputError
+from .._forms import cellwise, orientation
+from .._forms.relisting import relist
+from .._forms.variables import (
+    FUNCTION_OR_CONSTANT,
+    FunctionOrConstant,
+    Variable,
+    entries,
+    is_uniform,
+    update_ghosts,
+)
+from .._mpi.collective import Array, anywhere, together
+from .._mpi.routing import Words
+from . import container
+from .files import PathLike, as_path
+from .stored_cells import RowsAt, StoredCells
+
+
+def save_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> None:
+    """Write Functions and Constants to one file, which appears whole or not at all. Collective.
+
+    Args:
+        path: The file. An earlier one is replaced, unless it is a checkpoint.
+        fields: Maps names to Functions or Constants. They may be on several meshes.
+    """
+    comm, target, named = _checked(path, fields)
+    if anywhere(comm, comm.rank == 0 and container.starts_as(target, container.CHECKPOINT)):
+        raise InputError(f"{target} is a checkpoint, which would be lost; choose another name.")
+    meshes: dict[Any, tuple[StoredCells, dict[str, Any]]] = {}
+    records: dict[str, dict[str, Any]] = {}
+    size = 0
+    for name, holder in named.items():
+        record = records[name] = {"shape": list(holder.ufl_shape)}
+        if is_uniform(holder):
+            update_ghosts(holder)
+            if len(set(comm.allgather(entries(holder).tobytes()))) > 1:
+                raise InputError(f"fields[{name!r}] is a Constant that differs between the ranks.")
+            record["start"], size = size, size + entries(holder).size
+            continue
+        field = Variable(holder, holder.function_space.mesh)
+        orientation.prepare(field.mesh, [holder.function_space])
+        if (domain := field.mesh.ufl_domain()) not in meshes:
+            cells = StoredCells(field.mesh, by_position=True)
+            if not cells.are_distinct():
+                raise InputError(
+                    f"The mesh of fields[{name!r}] has two cells in one place, which could not be "
+                    "told apart on loading. Remove one of them."
+                )
+            meshes[domain] = cells, {**cells.record(), "cell": _cell(field.mesh), "start": size}
+            size += 2 * cells.count
+        record["mesh"], record["start"] = list(meshes).index(domain), size
+        record["element"], record["basis"] = cellwise.describe(field), _fingerprint(holder)
+        size += meshes[domain][0].count * cellwise.width(field)
+
+    def pieces() -> Iterator[tuple[int, Words]]:
+        for cells, record in meshes.values():
+            yield cells.piece(record["start"], cells.keys[:, None])
+            yield cells.piece(record["start"] + cells.count, _packed_order(cells.mesh))
+        for name, holder in named.items():
+            if is_uniform(holder):
+                own = entries(holder)[: None if comm.rank == 0 else 0]
+                yield records[name]["start"], own.view(np.uint64)
+            else:
+                field = Variable(holder, holder.function_space.mesh)
+                cells, _ = meshes[field.mesh.ufl_domain()]
+                yield cells.piece(records[name]["start"], cellwise.to_cells(field, field.read()))
+
+    trailer = {"meshes": [record for _, record in meshes.values()], "fields": records}
+    container.write(comm, target, size, pieces(), trailer, container.FIELDS, 1)
+
+
+def load_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> None:
+    """Give Functions and Constants the values that `save_fields` stored. Collective.
+
+    Args:
+        path: The file, written on any number of ranks.
+        fields: Maps some or all of its names to what receives the values. A Function needs the
+            same mesh and element as the saved one, in any partition and numbering.
+
+    Raises:
+        InputError: If the file is unfit for any of them. None has been changed then.
+    """
+    comm, source, named = _checked(path, fields)
+    if len(set(map(id, named.values()))) < len(named):
+        raise InputError("fields lists one object under two names; it can take only one's values.")
+    what, loaded = str(source), []
+    try:
+        with container.reading(comm, source, container.FIELDS) as reader:
+            loader = _Loader(reader)
+            for name, holder in named.items():
+                what = f"{name!r} from {source}"
+                loaded.append((holder, *loader.values(name, holder)))
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot load {what}: {cause}. No field has been changed.") from error
+    except (LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"Cannot load {what}: its description is damaged ({error}).") from error
+    for holder, places, values in loaded:
+        entries(holder)[places] = values
+        update_ghosts(holder)
+
+
+class _Loader:
+    """Reads fields from one file. Each mesh is matched once."""
+
+    def __init__(self, reader: container.Reader) -> None:
+        self._reader = reader
+        self._matched: dict[tuple[Any, int], tuple[RowsAt, Any]] = {}
+
+    def values(self, name: str, holder: FunctionOrConstant) -> tuple[Any, Array]:
+        """Which of the holder's entries get which values; or a ValueError that says why not."""
+        records = self._reader.trailer["fields"]
+        if name not in records:
+            held = ", ".join(map(repr, list(records)[:20])) + ", ..." * (len(records) > 20)
+            raise ValueError(f"it has no field of that name, only {held}")
+        record = records[name]
+        if is_uniform(holder) and "mesh" in record:
+            raise ValueError(f"it varies in space, and needs a Function in {record['element']}")
+        if not is_uniform(holder) and "mesh" not in record:
+            raise ValueError("it is a Constant, and needs a Constant or a Function in a Real space")
+        if (shape := tuple(record["shape"])) != holder.ufl_shape:
+            raise ValueError(f"its values have the shape {shape}, not {holder.ufl_shape}")
+        if is_uniform(holder):
+            words = self._reader.words(record["start"], entries(holder).size)
+            return slice(None), words.view(np.float64)
+        field = Variable(holder, holder.function_space.mesh)
+        rows_at, order = self._match(field.mesh, record["mesh"])
+        _check_element(field, record)
+        orientation.prepare(field.mesh, [holder.function_space])
+        rows = rows_at(record["start"], cellwise.width(field))
+        with together(field.comm):
+            relist(holder.function_space, rows, order)
+        places = np.flatnonzero(cellwise.covered(field))
+        return places, cellwise.from_cells(field, rows)[places]
+
+    def _match(self, mesh: Mesh, number: int) -> tuple[RowsAt, Any]:
+        """How to read the rows of this rank's cells, and the order that their vertices had."""
+        if (key := (mesh.ufl_domain(), number)) not in self._matched:
+            record = self._reader.trailer["meshes"][number]
+            cells = StoredCells(mesh, by_position=True)
+            try:
+                if record["cell"] != _cell(mesh):
+                    raise ValueError(f"its cell type is {record['cell']}, not {_cell(mesh)}")
+                cells.check(record)
+                rows_at = cells.find(self._reader, record["start"])
+            except ValueError as error:
+                remedy = "Load it on its own mesh, and interpolate from there"
+                raise ValueError(f"{error}. {remedy}") from error
+            packed = rows_at(record["start"] + cells.count, 1).view(np.uint64)
+            count = cellwise.vertex_order(mesh).shape[1]
+            self._matched[key] = rows_at, packed.astype("<u8").view(np.uint8)[:, :count]
+        return self._matched[key]
+
+
+def _check_element(field: Variable, record: dict[str, Any]) -> None:
+    own, basis = cellwise.describe(field), _fingerprint(field.holder)
+    if record["element"] != own:
+        difference = f"its element is {record['element']}, not {own}"
+    elif len(basis) != len(record["basis"]) or not np.allclose(basis, record["basis"], 1e-9, 1e-9):
+        difference = f"its element is a variant of {own} with another basis or other points"
+    else:
+        return
+    raise ValueError(f"{difference}. Load it into its own space, and interpolate from there")
+
+
+def _fingerprint(function: fem.Function) -> list[float]:
+    """Numbers that tell apart the variants, rules and custom elements that share a name."""
+    numbers = []
+    for part in orientation.parts_of(function.ufl_element()):
+        vertices = basix.geometry(part.element.cell_type)
+        if part.element.is_quadrature:
+            numbers += part.element.custom_quadrature()[0].reshape(-1).tolist()
+        elif vertices.size:
+            point = np.array([[0.11, 0.23, 0.37][: vertices.shape[1]]])
+            numbers += part.element.basix_element.tabulate(0, point).reshape(-1).tolist()
+    return numbers
+
+
+def _cell(mesh: Mesh) -> str:
+    return str(mesh.topology.cell_type.name)
+
+
+def _packed_order(mesh: Mesh) -> Words:
+    """A word for each cell, with a byte for each vertex."""
+    order = cellwise.vertex_order(mesh).astype(np.uint8)
+    padded = np.pad(order, ((0, 0), (0, 8 - order.shape[1])))
+    return np.ascontiguousarray(padded).view("<u8").astype(np.uint64)
+
+
+def _checked(path: PathLike, fields: Any) -> tuple[MPI.Comm, Path, dict[str, FunctionOrConstant]]:
+    """The ranks, the file that a link leads to, and the fields in the order of their names."""
+    if not isinstance(fields, Mapping) or not fields:
+        given = "an empty one" if isinstance(fields, Mapping) else _checks.kind_of(fields)
+        raise InputError(f'fields must be a dict such as {{"control": u}}, not {given}.')
+    for name, holder in fields.items():
+        if not isinstance(name, str):
+            raise InputError(f"The keys of fields must be names, not {_checks.kind_of(name)}.")
+        if not isinstance(holder, FUNCTION_OR_CONSTANT):
+            raise InputError(
+                f"fields[{name!r}] must be a fem.Function or fem.Constant, not "
+                f"{_checks.kind_of(holder)}. Interpolate an expression into a Function first."
+            )
+        if (dtype := entries(holder).dtype) != np.float64:
+            raise InputError(f"fields[{name!r}] holds {dtype} values; float64 is needed.")
+    named = {name: fields[name] for name in sorted(fields)}
+    cargoes = [holder.ufl_domains()[0].ufl_cargo() for holder in named.values()]
+    comm, *others = [cargo.comm for cargo in cargoes if cargo is not None] or [MPI.COMM_WORLD]
+    if any(MPI.Comm.Compare(comm, other) not in (MPI.IDENT, MPI.CONGRUENT) for other in others):
+        raise InputError("The fields' meshes are on different ranks; use a file for each.")
+    with together(comm):
+        file = as_path("path", path)
+    if len(set(comm.allgather(tuple(named)))) > 1:
+        raise InputError("fields must have the same names on all ranks.")
+    if len(set(comm.allgather(file))) > 1:
+        raise InputError(f"path must be the same on all ranks, which share one file, not {file}.")
+    with together(comm):
+        file = file.resolve()
+    return comm, comm.bcast(file), named

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from .._errors import InputError
+from .._mpi.collective import together
 from .._optimizer.result import Outcome
 from .files import PathLike, as_path, replace_with
 
@@ -13,22 +14,28 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def new_axes() -> "Axes":
+def new_axes(projection: str | None = None) -> "Axes":
     # Imported here because Matplotlib takes longer to load than the rest of the package.
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(5.5, 4), layout="constrained").add_subplot()
+    return Figure(figsize=(5.5, 4), layout="constrained").add_subplot(projection=projection)
+
+
+def format_of(path: PathLike) -> str:
+    suffix = as_path("path", path).suffix
+    kind = suffix[1:].lower() or "png"
+    if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
+        raise InputError(f"Cannot draw a {suffix} file; use .png, .pdf or .svg.")
+    return kind
 
 
 def save(comm: MPI.Comm, axes: "Axes", path: PathLike) -> None:
-    target, buffer = as_path("path", path), io.BytesIO()
-    figure: Any = axes.figure
-    kind = target.suffix[1:].lower() or "png"
-    if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
-        raise InputError(f"Cannot draw a {target.suffix} file; use .png, .pdf or .svg.")
-    if comm.rank == 0:
-        figure.savefig(buffer, format=kind, dpi=150)
-    replace_with(comm, target, buffer.getvalue())
+    kind, buffer = format_of(path), io.BytesIO()
+    figure: Any = axes.figure.figure  # the whole, if the axes are in a subfigure
+    with together(comm):
+        if comm.rank == 0:
+            figure.savefig(buffer, format=kind, dpi=150)
+    replace_with(comm, as_path("path", path), buffer.getvalue())
 
 
 def draw_convergence(outcome: Outcome, axes: "Axes") -> None:

@@ -13,8 +13,9 @@ import numpy as np
 from dolfinx import fem, io
 
 from .._errors import InputError
+from .._forms import compat
 from .._forms.orientation import parts_of
-from .._mpi.collective import Array
+from .._mpi.collective import Array, Indices
 from .files import writing
 
 
@@ -25,7 +26,12 @@ def write_frames(path: Path, function: fem.Function, frames: Sequence[tuple[floa
     """
     space = function.function_space
     if any(part.element.is_quadrature for part in parts_of(space.ufl_element())):
-        raise InputError("A quadrature element cannot be written for ParaView; use get_series.")
+        raise InputError(
+            "A quadrature element cannot be written for ParaView; use get_series or plot_field."
+        )
+    own: Indices | slice = slice(None)
+    if len(space.component()):
+        space, own = compat.collapse(space)
     frame = fem.Function(space)
     parts = list(_fields(frame))
     # VTK shows Lagrange fields only, and one file holds one element.
@@ -46,7 +52,7 @@ def write_frames(path: Path, function: fem.Function, frames: Sequence[tuple[floa
 
     def steps() -> Iterator[float]:
         for time, values in frames:
-            np.copyto(frame.x.array, values)
+            np.copyto(frame.x.array, values[own])
             for target, part in zip(shown, parts, strict=True):
                 target.interpolate(part)
             yield time

@@ -1,34 +1,83 @@
-"""Time series for ParaView."""
+"""Time series and steady fields for ParaView."""
 
+import numpy as np
+
+from .. import _checks
 from .._errors import InputError
-from .._forms.variables import FunctionOrConstant, is_uniform
+from .._forms.variables import (
+    FUNCTION_OR_CONSTANT,
+    FunctionOrConstant,
+    entries,
+    is_uniform,
+    label,
+    update_ghosts,
+)
 from .._io.files import PathLike, as_path, replace_with
 from .._io.output import write_frames
+from .._mpi.collective import Array, anywhere
 from .._reduced.problem import Problem, core_of
 
 
 def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant) -> None:
-    """Write a transient state or a per-step control at the controls' current values.
+    """Write a Function or Constant at the controls' current values, with all its steps.
 
     Args:
         path: A .pvd file for a Function, whose steps go into files beside it; a .csv file, with
             the columns t and value, for a Constant or a Function in a Real space.
-        problem: The problem that `function` belongs to.
-        function: The y of a `TransientState`, the u of a per-step `Control`, or the target of an
-            `Interpolation` that follows the time.
+        problem: The problem, whose states are solved for if need be.
+        function: A state, a control, the target of an `Interpolation`, or a part of one such as
+            `y.sub(0)`. What is steady, and any Function from outside the problem, has one step.
     """
-    comm = core_of("write_series", problem).comm
-    target, series = as_path("path", path), problem.get_series(function)
-    assert problem.times is not None
-    frames = list(zip(problem.times[-len(series) :].tolist(), series, strict=True))
+    comm, target = core_of("write_series", problem).comm, as_path("path", path)
+    if not isinstance(function, FUNCTION_OR_CONSTANT):
+        raise InputError(
+            f"function must be a fem.Function or fem.Constant, not {_checks.kind_of(function)}. "
+            "Interpolate an expression into a Function first."
+        )
+    if (dtype := entries(function).dtype) != np.float64:
+        raise InputError(f"function holds {dtype} values; float64 is needed.")
     # A Real-space Function may be written either way.
     is_field = not is_uniform(function) or (hasattr(function, "x") and target.suffix == ".pvd")
     if target.suffix != (suffix := ".pvd" if is_field else ".csv"):
         raise InputError(f"The path of this series must end in {suffix}, unlike {target}.")
+    frames = _frames(problem, function)
     if not is_field:
-        count = series[0].size
+        count = entries(function).size
         names = ["value"] if count == 1 else [f"value_{index}" for index in range(count)]
-        rows = [["t", *names], *([time, *values.ravel().tolist()] for time, values in frames)]
-        replace_with(comm, target, "".join(",".join(map(str, row)) + "\n" for row in rows).encode())
+        rows = [map(str, [time, *values.ravel().tolist()]) for time, values in frames]
+        lines = [",".join(row) + "\n" for row in (["t", *names], *rows)]
+        replace_with(comm, target, "".join(lines).encode())
         return
     write_frames(target, function, frames)
+
+
+def _frames(problem: Problem, function: FunctionOrConstant) -> list[tuple[float, Array]]:
+    """Each time, with this rank's values then."""
+    core = core_of("write_series", problem)
+
+    def is_in(holder: FunctionOrConstant) -> bool:
+        """`y.sub(0)` has the very array of y."""
+        shared = holder is function or np.may_share_memory(entries(holder), entries(function))
+        return anywhere(core.comm, shared)
+
+    with core.borrow() as borrowed:
+        system = borrowed.reduced.system
+        variable = next((v for v in system.workspace.variables if is_in(v.holder)), None)
+        passing = [*system.time.moving, *(system.clock.constants if system.clock else ())]
+        passing += [v.holder for v in system.workspace.variables if v.source is not v]
+        is_passing = any(map(is_in, passing))
+        is_solved = variable is not None and variable not in system.controls.values()
+    if is_passing:
+        raise InputError(
+            f"The {label(function)} changes in time, but its steps are not stored. Write the y of "
+            "a TransientState, a per-step control or the target of an Interpolation; or a copy, "
+            "for its present values."
+        )
+    times = [0.0] if problem.times is None else problem.times.tolist()
+    if variable is not None and variable.timed:
+        series = problem.get_series(variable.holder)
+        return list(zip(times[-len(series) :], series, strict=True))
+    if is_solved:
+        problem.objective()
+    update_ghosts(function)
+    return [(times[0], entries(function))]

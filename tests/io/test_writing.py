@@ -4,10 +4,13 @@ import csv
 import resource
 from xml.etree import ElementTree
 
+import basix.ufl
 import numpy as np
 import pytest
-from problems import UNEVEN, decay, reaction, residuals_of, tracking
-from support import LAST, comm, solve
+import ufl
+from dolfinx import fem
+from problems import UNEVEN, decay, poisson, reaction, residuals_of, tracking
+from support import LAST, comm, field, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem
@@ -48,13 +51,13 @@ def test_files_that_cannot_be_written(folder):
     assert (folder / "file").read_text() == "kept"
 
 
-def means_in(path):
-    """The mean of y in each step, over the pieces of all ranks."""
+def means_in(path, name="y"):
+    """The mean of a field in each step, over the pieces of all ranks."""
     means = []
     for step in ElementTree.parse(path).iter("DataSet"):
         pieces = ElementTree.parse(path.parent / step.get("file")).iter("Piece")
         trees = [ElementTree.parse(path.parent / piece.get("Source")) for piece in pieces]
-        arrays = [a for tree in trees for a in tree.iter("DataArray") if a.get("Name") == "y"]
+        arrays = [a for tree in trees for a in tree.iter("DataArray") if a.get("Name") == name]
         means.append(np.mean([float(word) for a in arrays for word in (a.text or "").split()]))
     return means
 
@@ -63,6 +66,43 @@ def cooling(start, cells=4):
     p = decay(np.arange(3.0), cells=cells)
     p.initial.x.array[:] = start
     return Problem(p.state, p.u, regls.Residual(p.y)), p.y
+
+
+def test_steady_fields_have_one_step_and_states_are_solved_for(folder):
+    p = poisson(2)
+    p.u.x.array[:], p.g.value = 0.0, 3.0
+    stranger = field(fem.functionspace(p.mesh, ("DG", 0)), 5.0, "stranger")
+    for function, mean in ((p.y, 3), (p.u, 0), (p.z, 1), (stranger, 5)):
+        regls.write_series(folder / "f.pvd", p.problem, function)
+        np.testing.assert_allclose(means_in(folder / "f.pvd", function.name), [mean])
+        comm.barrier()
+    regls.write_series(folder / "g.csv", p.problem, p.g)
+    assert (folder / "g.csv").read_text() == "t,value\n0.0,3.0\n"
+
+
+def test_steady_control_of_a_transient_problem_and_what_has_no_stored_steps(folder):
+    p = reaction()
+    problem = Problem(p.state, p.source, residuals_of(p))
+    p.source.x.array[:] = 2.0
+    regls.write_series(folder / "u.pvd", problem, p.source)
+    assert means_in(folder / "u.pvd", "f") == [2]
+    for suffix, passing in (("pvd", p.y_prev), ("pvd", p.z), ("csv", p.t)):
+        with pytest.raises(regls.InputError, match="steps are not stored"):
+            regls.write_series(folder / f"f.{suffix}", problem, passing)
+    with pytest.raises(regls.InputError, match="Interpolate an expression"):
+        regls.write_series(folder / "f.pvd", problem, 2 * p.y)
+
+
+def test_part_of_a_transient_state_has_all_steps(folder):
+    p = decay(UNEVEN)
+    linear = basix.ufl.element("P", "interval", 1)
+    W = fem.functionspace(p.domain, basix.ufl.mixed_element([linear, linear]))
+    w, w_prev = fem.Function(W, name="w"), fem.Function(W)
+    F = ufl.inner(w - w_prev - ufl.as_vector([p.u, 2]), ufl.TestFunction(W)) * ufl.dx
+    state = regls.TransientState(F, w, w_prev, initial=0, times=[0, 1, 2])
+    part = w.sub(1)
+    regls.write_series(folder / "w.pvd", Problem(state, p.u, regls.Residual(w)), part)
+    np.testing.assert_allclose(means_in(folder / "w.pvd", part.name), [0, 2, 4])
 
 
 def test_series_of_any_names_keep_all_steps_and_each_other(folder):

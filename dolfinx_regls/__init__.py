@@ -1,16 +1,19 @@
 """PDE-constrained least squares for FEniCSx. Every call is collective over the mesh's ranks."""
 
 from . import _environment as _environment  # isort: skip  (first, for its import order)
+from ._analysis.fit_plot import plot_fit
 from ._analysis.laplace import Posterior, laplace
 from ._analysis.taylor import TaylorResult, taylor_test
 from ._analysis.weight_choice import PathPoint, WeightChoice, choose_weight
 from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
 from ._io.tables import Measurements, read_measurements
 from ._model.control import Control
+from ._model.data.gaussian_prior import GaussianPrior
+from ._model.data.integral_residual import IntegralResidual
+from ._model.data.point_residual import PointResidual
 from ._model.interpolation import Interpolation
 from ._model.losses import Cauchy, Huber, SmoothL1
 from ._model.matern_prior import MaternPrior
-from ._model.point_residual import PointResidual
 from ._model.point_source import PointSource
 from ._model.residual import Residual
 from ._model.state import State
@@ -26,8 +29,10 @@ __all__ = [
     "Cauchy",
     "Control",
     "Counts",
+    "GaussianPrior",
     "Huber",
     "InputError",
+    "IntegralResidual",
     "Interpolation",
     "MaternPrior",
     "Measurements",
@@ -51,6 +56,7 @@ __all__ = [
     "__version__",
     "choose_weight",
     "laplace",
+    "plot_fit",
     "read_measurements",
     "solve",
     "taylor_test",

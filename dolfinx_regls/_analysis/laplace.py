@@ -1,35 +1,32 @@
 """The Gaussian approximation of the posterior at the optimum."""
 
-import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.linalg
 
 from .. import _checks
 from .._errors import InputError, ReglsError
 from .._forms.variables import FunctionOrConstant, Variable
-from .._mpi.collective import Array, anywhere, total, warn
+from .._mpi.collective import Array, anywhere, warn
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
-from .._petsc.matrices import as_product, random_like
 from .._reduced.core import Core
-from .._reduced.hessian_parts import HessianParts
+from .._reduced.derivatives import Derivatives
 from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Solution
 from .._solve.shared import Shared, shared_by
-from .parameter_covariance import covariance_root, warn_of_undetermined
-from .spectrum import dominant_pairs, solve_definite
+from .gaussian import Gaussian
+from .noise import Noise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_OVERSAMPLING = 10
-_EXACT_UP_TO = 3_000
 _MAX_PARAMETERS = 1_000
 
 
-def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posterior":
+def laplace(
+    problem: Problem, *, rank: int = 50, samples: int = 400, noise: str = "given"
+) -> "Posterior":
     """Approximate exp(-J) by a Gaussian about the controls' current values, with Hessian GᵀG.
 
     The residuals in one control alone are its prior, and all others are data. For the result to
@@ -39,6 +36,8 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         problem: A solved problem.
         rank: How many eigenpairs of the data's Hessian, relative to the fields' prior, to keep.
         samples: From how many prior samples variances are estimated above 3,000 dofs.
+        noise: "given" takes σ as it is stated. "fit" scales the σ of all point and integral data
+            by one factor, so that χ² equals the degrees of freedom. The problem is not changed.
 
     Raises:
         InputError: If a bound is active, or a Function's prior is missing or singular.
@@ -48,6 +47,7 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
         _checks.count("rank", rank, minimum=1),
         _checks.count("samples", samples, minimum=2),
     )
+    _checks.choice("noise", noise, ("given", "fit"))
     with core.borrow() as borrowed:
         reduced = borrowed.reduced
         constants = [variable for variable in reduced.layout.variables if not variable.is_field]
@@ -61,11 +61,33 @@ def laplace(problem: Problem, *, rank: int = 50, samples: int = 400) -> "Posteri
                 "the dofs with Control(bcs=), or change variables, as to a logarithm."
             )
         # The first test is the distance from the optimum in standard deviations, at most.
-        if at.scaled_gradient * at.residual_norm > 0.1 and at.scaled_gradient > 1e-3:
+        if astray := at.scaled_gradient * at.residual_norm > 0.1 and at.scaled_gradient > 1e-3:
             warn("The controls are not at the optimum; call solve first.")
+        misfits, factor = Noise(solution), 1.0
+        if noise == "fit":
+            misfits.check_has_data()
         lifetimes.collect(reduced.comm)
-        parts = HessianParts(solution)
-        return shared_by(reduced.comm, Posterior(core, solution, parts, rank, samples))
+        gaussian = Gaussian(solution, solution.weights, rank, samples)
+        if noise == "fit":
+            gaussian.lease.end()
+            factor = misfits.factor(gaussian.fitted)
+            gaussian = Gaussian(solution, weights := misfits.weights(factor), rank, samples)
+            if not astray:
+                _warn_if_moved(gaussian, Derivatives(solution, weights).gradient.array_r, factor)
+        elif not astray:
+            misfits.warn_if_unstated(gaussian.fitted)
+        for doubt in gaussian.doubts:
+            warn(doubt)
+        return shared_by(reduced.comm, Posterior(core, solution, gaussian, factor))
+
+
+def _warn_if_moved(gaussian: Gaussian, gradient: Array, factor: float) -> None:
+    """Another σ shifts the balance between the data and a prior."""
+    if (distance := gaussian.spread_of(gradient)) > 0.5:
+        warn(
+            f"With σ scaled by {factor:.3g}, the optimum is {distance:.2g} standard deviations "
+            "away from the controls. Multiply sigma by posterior.noise, and solve again."
+        )
 
 
 class Posterior(Shared):
@@ -78,88 +100,19 @@ class Posterior(Shared):
         covariance: That of all entries of the Constants, in order; exact for any rank.
         correlation: The same, normalised.
         std_error: The relative standard error of `std` for Functions; 0 if it is computed exactly.
+        noise: The factor on the data's σ: 1, unless it was fitted.
     """
 
-    def __init__(
-        self, core: Core, solution: Solution, parts: HessianParts, rank: int, samples: int
-    ) -> None:
-        self._core, self._reduced, self._parts = core, solution.reduced, parts
+    def __init__(self, core: Core, solution: Solution, gaussian: Gaussian, noise: float) -> None:
+        self._core, self._reduced, self._gaussian = core, solution.reduced, gaussian
         self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
-        lifetimes.Lease(self._comm, self, parts.destroy)
-        self._mean, self._samples = solution.u.array_r.copy(), samples
-        self._prior = as_product(parts.prior.matrix())
-        self._inverse = as_product(parts.prior.inverse(None))
-        dofs = self._comm.allreduce(int(parts.fields.sum()))
-        values, vectors = dominant_pairs(
-            self._comm,
-            self._layout.size,
-            min(rank + _OVERSAMPLING, dofs),
-            lambda x: parts.fields * parts.data(x),
-            self._prior,
-            self._inverse,
-        )
-        if len(values) > rank and values[rank] > 0.1:
-            warn(
-                f"rank={rank} is too small: the next eigenvalue is {values[rank]:.3g}, not well "
-                "below 1, so that the variances of Functions are too large."
-            )
-        self.eigenvalues, self._vectors = values[:rank], vectors[:rank]
-        self._values = self.eigenvalues
-        self.std_error = 0.0 if parts.prior_rows <= _EXACT_UP_TO else 1 / math.sqrt(2 * samples)
+        self._mean = solution.u.array_r.copy()
         self._variance: Array | None = None
-        self._add_parameters(with_fields=dofs > 0)
-
-    def _field_covariance(self, x: Array) -> Array:
-        """The inverse of the fields' block of the Hessian, as far as the eigenpairs give it."""
-        shares = self._values / (1 + self._values) * total(self._comm, self._vectors @ x)
-        return self._inverse(x) - shares @ self._vectors
-
-    def _add_parameters(self, *, with_fields: bool) -> None:
-        """Eliminate the fields from the Constants' Hessian, by one CG solve for each entry."""
-        parts, comm = self._parts, self._comm
-        shape = (len(parts.parameters), self._layout.size)
-        units = np.reshape(parts.parameters, shape)
-        columns = np.reshape([parts.data(unit) for unit in units], shape)
-        moves = units.copy()  # with the fields following at their optimum
-        for move, column in zip(moves, columns if with_fields else (), strict=False):
-            move -= solve_definite(
-                comm,
-                lambda x: parts.fields * parts.data(x) + self._prior(x),
-                self._field_covariance,
-                parts.fields * column,
-            )
-        data = total(comm, moves @ columns.T)
-        prior = total(comm, units @ np.reshape([parts.parameter_prior(u) for u in units], shape).T)
-        names = self._layout.names([var for var in self._layout.variables if not var.is_field])
-        spectrum = warn_of_undetermined(data, total(comm, (units * columns).sum(axis=1)), names)
-        if not with_fields:
-            definite = not covariance_root(prior)[1].any()
-            self.eigenvalues = scipy.linalg.eigvalsh(data, prior)[::-1] if definite else spectrum
-        root, free = covariance_root(data + prior)
-        self._parameter_root = root.T @ moves
-        self._unbounded = free @ units > 0
-        self.covariance: Array = np.where(free[:, None] | free, np.nan, root @ root.T)
-        self.covariance[free, free] = np.inf
+        self.eigenvalues, self.covariance = gaussian.eigenvalues, gaussian.covariance
+        self.std_error, self.noise = gaussian.std_error, noise
         spread = np.sqrt(np.diag(self.covariance))
         with np.errstate(invalid="ignore"):
             self.correlation: Array = self.covariance / np.outer(spread, spread)
-
-    def _uninformed_sample(self, seed: int) -> Array:
-        """A sample of the fields' prior, without its part along the eigenvectors."""
-        root = self._parts.prior.root()
-        noise = random_like(self._comm, root.getLocalSize()[0], seed)
-        dual = as_product(root, transpose=True)(noise)
-        return self._inverse(dual) - total(self._comm, self._vectors @ dual) @ self._vectors
-
-    def _variances(self) -> Array:
-        if self.std_error:
-            seeds = range(2**31, 2**31 + self._samples)
-            rest = sum(self._uninformed_sample(seed) ** 2 for seed in seeds) / self._samples
-        else:
-            rest = self._parts.prior.inverse_diagonal() - (self._vectors**2).sum(axis=0)
-        informed = (1 / (1 + self._values)) @ self._vectors**2
-        variance = np.maximum(rest, 0.0) + informed + (self._parameter_root**2).sum(axis=0)
-        return np.where(self._unbounded, np.inf, variance)
 
     def _check(self, control: FunctionOrConstant) -> Variable:
         if self._core.reduced() is not self._reduced:
@@ -177,7 +130,7 @@ class Posterior(Shared):
         with self._core.borrow():
             variable = self._check(control)
             if self._variance is None:
-                self._variance = self._variances()
+                self._variance = self._gaussian.variances()
             return variable.copies(np.sqrt(self._layout.part(self._variance, variable)), "std")
 
     def sample(self, control: FunctionOrConstant, *, seed: int = 0) -> Any:
@@ -186,16 +139,11 @@ class Posterior(Shared):
         For Functions they repeat on the same partition only.
         """
         variable, seed = self._check(control), _checks.count("seed", seed)
-        if anywhere(self._comm, self._unbounded.any()):
+        if anywhere(self._comm, self._gaussian.unbounded.any()):
             raise InputError("Some Constants have infinite variance; give them a prior to sample.")
-        shared = np.random.default_rng([seed, 0, 1])
-        draw = self._mean + shared.standard_normal(len(self._parameter_root)) @ self._parameter_root
-        draw += (
-            shared.standard_normal(len(self._values)) / np.sqrt(1 + self._values) @ self._vectors
-        )
         with self._core.borrow():
             self._check(control)
-            draw += self._uninformed_sample(seed)
+            draw = self._mean + self._gaussian.sample(seed)
             return variable.copies(self._layout.part(draw, variable), "sample")
 
     def _draw(self, axes: "Axes") -> None:

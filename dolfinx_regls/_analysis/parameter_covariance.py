@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._mpi.collective import Array, Mask, warn
+from .._mpi.collective import Array, Mask
 
 _SINGULAR, _WEAK = 1e-12, 1e-6
 
@@ -18,13 +18,14 @@ def _scale_of(diagonal: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
-def warn_of_undetermined(hessian: Array, diagonal: Array, names: Sequence[str]) -> Array:
-    """Name the directions in which the data's Hessian all but vanishes; return its spectrum.
+def undetermined(hessian: Array, diagonal: Array, names: Sequence[str]) -> tuple[Array, list[str]]:
+    """The spectrum of the data's Hessian, and a warning for each direction that it hardly sees.
 
     Each parameter is scaled by `diagonal`, its curvature with all else fixed.
     """
     scale = _scale_of(diagonal)
     values, vectors = _scaled_spectrum(hessian, scale)
+    doubts = []
     for direction in vectors.T[values < _WEAK]:
         unit = direction[np.abs(direction).argmax()] / scale[np.abs(direction).argmax()]
         moves = [
@@ -32,8 +33,10 @@ def warn_of_undetermined(hessian: Array, diagonal: Array, names: Sequence[str]) 
             for name, share, size in zip(names, direction, scale, strict=True)
             if abs(share) > 0.01
         ]
-        warn(f"The data do not determine this combination: changing {' and '.join(moves)}.")
-    return np.maximum(values[::-1], 0.0)
+        doubts.append(
+            f"The data do not determine this combination: changing {' and '.join(moves)}."
+        )
+    return np.maximum(values[::-1], 0.0), doubts
 
 
 def covariance_root(hessian: Array) -> tuple[Array, Mask]:

@@ -94,7 +94,8 @@ def choose_weight(
         residuals: Its regularisers, with positive weights.
         method: "discrepancy" makes the misfit that of the noise, within 1 %. "lcurve" takes the
             corner of penalty against misfit, among factors √10 apart.
-        noise: The misfit of the true controls. For sensors it is by default √(number of data).
+        noise: The misfit of the true controls. For point and integral data it is by default
+            √(number of data).
         verbose: Whether the first rank prints a line for each solve.
 
     Raises:
@@ -161,7 +162,8 @@ class _Path:
         ]
         if len(squares) < len(self._data):
             raise InputError(
-                "Only sensors without a loss state their own noise. Pass noise=, the value of "
+                "Only point and integral data without a loss state their own noise. Pass "
+                "noise=, the value of "
                 '√(2J) that the data have for the true controls, or method="lcurve".'
             )
         return math.sqrt(math.fsum(squares))

@@ -18,6 +18,14 @@ def check_subdomain(mesh: Mesh, integral: ufl.Integral, name: str) -> None:
         entities_of(mesh, integral, name)
 
 
+def with_listed_entities(mesh: Mesh, integral: ufl.Integral, name: str) -> ufl.Integral:
+    """The same integral with the tag 0, so that its compiled kernel serves every other tag."""
+    if integral.subdomain_id() == "everywhere" or integral.integral_type() not in _WIDTHS:
+        return integral
+    entities = entities_of(mesh, integral, name).ravel().astype(np.int32)
+    return integral.reconstruct(subdomain_id=0, subdomain_data=[(0, entities)])
+
+
 def facets_of_cells(mesh: Mesh) -> Indices:
     """A row for each cell, in the order of its local facets."""
     dimension = mesh.topology.dim

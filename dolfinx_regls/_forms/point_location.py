@@ -10,7 +10,7 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._mpi.collective import Array, Indices, anywhere
+from .._mpi.collective import Array, Indices, Mask, anywhere
 from . import compat
 from .cellwise import bounding_box, cell_keys
 from .sites import Sites
@@ -83,31 +83,54 @@ def pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
     reference, distance = np.empty((len(cells), mesh.topology.dim)), np.empty(len(cells))
     if not mesh.topology.dim:
         return reference, np.linalg.norm(x[nodes[cells, 0]] - points, axis=1)
+    corners = basix.geometry(element.cell_type)
     for start in range(0, len(cells), _CHUNK):
         part = slice(start, start + _CHUNK)
-        reference[part], distance[part] = _pull_back(element, x[nodes[cells[part]]], points[part])
+        reference[part], way = pull_back_onto(element, corners, x[nodes[cells[part]]], points[part])
+        distance[part] = np.linalg.norm(way, axis=1)
     return reference, distance
 
 
-def locate(mesh: Mesh, points: Array, what: str = "the points") -> tuple[Indices, Sites]:
-    """Which of the (n, 3) `points` this rank evaluates, and where they lie. All pass the same.
+def find(mesh: Mesh, points: Array) -> tuple[Indices, Sites, Mask]:
+    """Which of the (n, 3) `points` this rank evaluates, where, and which are off the mesh.
 
-    Among the cells that share a point, the first in the mesh's input wins on any partition.
+    All ranks pass the same. Among the cells that share a point, the first in the mesh's input wins
+    on any partition.
     """
     comm, (rounding, padding) = mesh.comm, tolerances(mesh)
     which, candidates, reference, distance = search(mesh, points, padding)
-    nearest = _smallest(comm, len(points), which, distance)
-    if (outside := np.flatnonzero(~(nearest <= padding))).size:
-        shown = ", ".join(str(points[i, : mesh.geometry.dim].tolist()) for i in outside[:5])
-        raise InputError(
-            f"{len(outside)} of {what} lie outside the mesh: {shown}"
-            f"{', ...' * (len(outside) > 5)}. Check their units; on a curved boundary, move them "
-            "into the polygon of the mesh."
-        )
+    nearest = smallest(comm, len(points), which, distance)
+    outside = ~(nearest <= padding)
     rank = precedence(mesh)[candidates]
-    rank[distance > nearest[which] + rounding] = np.inf
-    won = rank == _smallest(comm, len(points), which, rank)[which]
-    return which[won], Sites(mesh, candidates[won], reference[won])
+    rank[~(distance <= nearest[which] + rounding)] = np.inf
+    won = (rank == smallest(comm, len(points), which, rank)[which]) & ~outside[which]
+    return which[won], Sites(mesh, candidates[won], reference[won]), outside
+
+
+def locate(mesh: Mesh, points: Array, what: str) -> tuple[Indices, Sites]:
+    """`find`, for points that must all be in the mesh."""
+    mine, sites, outside = find(mesh, points)
+    if outside.any():
+        raise InputError(
+            f"{describe_outside(mesh, points[outside], what)} Check their units; on a curved "
+            "boundary, move them into the polygon of the mesh."
+        )
+    return mine, sites
+
+
+def describe_outside(mesh: Mesh, points: Array, what: str) -> str:
+    """Show the first of some (n, 3) points, and where the mesh is. Collective."""
+    shown = points[:5]
+    width = 3 if shown[:, mesh.geometry.dim :].any() else mesh.geometry.dim
+    listed = ", ".join(str(point[:width].tolist()) for point in shown)
+    extents = ", ".join(
+        f"{axis} = {low:.8g}" if low == high else f"{axis} from {low:.8g} to {high:.8g}"
+        for axis, (low, high) in zip("xyz"[:width], bounding_box(mesh).T, strict=False)
+    )
+    return (
+        f"{len(points)} of {what} lie outside the mesh: {listed}{', ...' * (len(points) > 5)}. "
+        f"The mesh has {extents}."
+    )
 
 
 def precedence(mesh: Mesh) -> Array:
@@ -119,36 +142,42 @@ def precedence(mesh: Mesh) -> Array:
     return original[:count].astype(float)
 
 
-def _smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array:
-    smallest = np.full(count, np.inf)
-    np.minimum.at(smallest, which, values)
-    comm.Allreduce(MPI.IN_PLACE, smallest, op=MPI.MIN)
-    return smallest
+def smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array:
+    """For each of `count` indices, the least value that any rank lists for it."""
+    least = np.full(count, np.inf)
+    np.minimum.at(least, which, values)
+    comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    return least
 
 
-def _pull_back(element: basix.ufl._ElementBase, nodes: Array, points: Array) -> tuple[Array, Array]:
-    """For each pair of a cell's nodes and a point: a near point of the cell, and its distance.
+def pull_back_onto(
+    element: basix.ufl._ElementBase, corners: Array, nodes: Array, points: Array
+) -> tuple[Array, Array]:
+    """For each pair of a cell's nodes and a point: a near point of the cell, and the way to it.
 
-    DOLFINx pulls back one cell at a time, and its test for a hit has a tolerance in metres.
+    It is sought on the part of the reference cell that has these `corners`. DOLFINx pulls back one
+    cell at a time, and its test for a hit has a tolerance in metres.
     """
     vertices = basix.geometry(element.cell_type)
-    simplex = len(vertices) == vertices.shape[1] + 1
+    simplex, axes = len(vertices) == vertices.shape[1] + 1, np.eye(vertices.shape[1])
+    if len(corners) < len(vertices):
+        axes = corners[1:3] - corners[0]
     points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-    reference = np.tile(vertices.mean(axis=0), (len(points), 1))
+    reference = np.tile(corners.mean(axis=0), (len(points), 1))
     for _ in range(1 if simplex and element.degree == 1 else 12):
         mapped = np.einsum("kpn,pnx->kpx", element.tabulate(1, reference), nodes)
-        tangents = mapped[1:].transpose(1, 0, 2)
+        tangents = axes @ mapped[1:].transpose(1, 0, 2)
         gram = tangents @ tangents.transpose(0, 2, 1)
         # Far outside a distorted cell the map may fold.
-        gram += 1e-30 * gram.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(mapped) - 1)
+        gram += 1e-30 * gram.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(axes))
         change = np.linalg.solve(gram, tangents @ (points - mapped[0])[:, :, None])[:, :, 0]
-        reference = np.clip(reference + change, -0.25, 1.25)
+        reference = np.clip(reference + change @ axes, -0.25, 1.25)
         if element.cell_type == basix.CellType.pyramid:  # its basis has a pole at the apex
             reference[:, 2] = np.minimum(reference[:, 2], 1 - 1e-12)
         if np.abs(change).max() < 1e-13:
             break
     reference = np.clip(reference, 0.0, 1.0)
-    for axes in _SLANTED.get(element.cell_type.name, ()):
-        reference[:, axes] /= np.maximum(reference[:, axes].sum(axis=1, keepdims=True), 1.0)
+    for slanted in _SLANTED.get(element.cell_type.name, ()):
+        reference[:, slanted] /= np.maximum(reference[:, slanted].sum(axis=1, keepdims=True), 1.0)
     reached = np.einsum("pn,pnx->px", element.tabulate(0, reference)[0], nodes)
-    return reference, np.linalg.norm(reached - points, axis=1)
+    return reference, reached - points

@@ -8,8 +8,6 @@ that read the current values. A residual's `weight` is public, and is read direc
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
-import ufl
-
 Description = TypeVar("Description", covariant=True)
 
 
@@ -24,6 +22,4 @@ def description_of(part: Described[Description]) -> Description:
 
 @dataclass(frozen=True, eq=False)
 class ResidualDescription:
-    """What every kind of residual has: the expression that says what it depends on."""
-
-    expr: ufl.core.expr.Expr
+    """A residual without its weight. Each kind has a subclass."""

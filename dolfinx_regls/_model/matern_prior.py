@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import ufl
 from dolfinx import fem
 
 from .. import _checks
@@ -21,6 +22,7 @@ class MaternDescription(ResidualDescription):
         factors: Those of the operator's stiffness, mass and boundary terms.
     """
 
+    expr: ufl.core.expr.Expr
     u: fem.Function
     mean: FunctionOrConstant
     factors: fem.Constant

@@ -20,6 +20,7 @@ from .losses import Loss, LossDescription, checked_loss
 class IntegralDescription(ResidualDescription):
     """A `Residual`, without its weight."""
 
+    expr: ufl.core.expr.Expr
     measure: ufl.Measure
     at: Array | None
     loss: LossDescription | None
@@ -89,7 +90,9 @@ def checked_expression(expr: Any) -> ufl.core.expr.Expr:
     """`expr`, if it can be a residual."""
     if isinstance(expr, ufl.Form):
         raise InputError(
-            "A residual is an expression, not a form: for ½∫(y - z)² dx write Residual(y - z, dx)."
+            "This residual takes an expression, not a form. If the integral itself was measured, "
+            "as a force, a flux or a mean is, write IntegralResidual(form, value). For "
+            "½∫(y - z)² dx, which compares at every point, write Residual(y - z, dx)."
         )
     if not isinstance(expr, ufl.core.expr.Expr):
         raise InputError(f"A residual must be a UFL expression, not {_checks.kind_of(expr)}.")

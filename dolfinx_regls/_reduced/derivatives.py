@@ -76,6 +76,16 @@ class Derivatives:
         result[self._layout.pinned] = 0.0
         return result
 
+    def tangents(self, direction: Array) -> Values:
+        """The change of all variables."""
+        return self._tangent(direction, TIGHT)
+
+    def adjoints(self) -> Values:
+        """The λ of c_yᵀλ = -∇_y J, in the places of the unknowns of equations."""
+        duals, _ = self._slopes()
+        self._adjoint(duals, TIGHT)
+        return duals
+
     def _accuracies(self) -> dict[Variable, float]:
         system = self._reduced.system
         found = dict.fromkeys(self.snapshot.values.arrays, 1e-15)

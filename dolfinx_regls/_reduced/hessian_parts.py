@@ -1,5 +1,7 @@
 """The Gauss-Newton Hessian at a solution, split into that of the data and that of the prior."""
 
+from collections.abc import Mapping
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,6 +11,7 @@ from .._forms.variables import Variable, label
 from .._mpi.collective import Array, Mask, anywhere, dot
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, random_like
+from .._terms.term import Term
 from .derivatives import Derivatives
 from .metric.control_metric import ControlMetric
 from .metric.parts import regularising_parts
@@ -27,12 +30,12 @@ class HessianParts:
         parameter_prior: The Hessian of the terms in Constants alone.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, weights: Mapping[Term, float]) -> None:
         reduced = solution.reduced
         layout, clock, comm = reduced.layout, reduced.system.clock, reduced.comm
         self._regularisers: dict[Variable, tuple[Regulariser, Array]] = {}
         covered, bare = np.zeros((2, layout.size))
-        others = dict(solution.weights)
+        others = dict(weights)
         self.parameters: list[Array] = []
         for variable in layout.variables:
             if not variable.is_field:
@@ -40,7 +43,7 @@ class HessianParts:
                     self.parameters.append(np.zeros(layout.size))
                     layout.part(self.parameters[-1], variable)[step, index : index + 1] = 1.0
                 continue
-            parts = regularising_parts(solution.evaluations, solution.weights, variable, clock)
+            parts = regularising_parts(solution.evaluations, weights, variable, clock)
             if not parts.terms:
                 self.destroy()
                 raise InputError(

@@ -14,6 +14,8 @@ from .._fixed import FixedArguments
 from .._forms.meshes.entity_maps import checked_maps
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._model.control import Control
+from .._model.data.integral_residual import IntegralResidual
+from .._model.data.point_residual import PointResidual
 from .._model.description import description_of
 from .._model.interpolation import Interpolation
 from .._model.state import State
@@ -22,6 +24,7 @@ from .._mpi.collective import Array, anywhere, together
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell
 from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
+from . import prediction, sensitivities
 from .borrowed import Borrowed, data_digest
 from .composition.roles import AnyState
 from .composition.system import ProblemDescription
@@ -38,7 +41,7 @@ class Problem(FixedArguments):
         states: A `State`, `TransientState` or `Interpolation`, or a list of them in any order.
             Those that feed each other are solved as one system.
         controls: A `Control`, Function or Constant, or a list of them.
-        residuals: A `Residual` or a `PointResidual`, or a list of them.
+        residuals: A `Residual`, `PointResidual`, `IntegralResidual` or prior, or a list of them.
         metric: "auto" measures steps in each control's regulariser where it has one, and "l2"
             always in a scaled, diagonal mass matrix.
         memory_budget: The bytes that each rank may spend on the matrices and factors of time
@@ -128,6 +131,42 @@ class Problem(FixedArguments):
 
         products = (guarded(as_product(inner, transpose)) for transpose in (False, True))
         return shell(self._core.comm, inner.getLocalSize(), *products)
+
+    def residual(self) -> PETSc.Vec:
+        """R, in the rows of `jacobian()`, so that GᵀR is the gradient."""
+        with self._core.borrow() as borrowed:
+            borrowed.to_leave = self._core.solution(borrowed)
+            return borrowed.to_leave.linearize().residual()
+
+    def predict(self, residual: PointResidual | IntegralResidual) -> Array:
+        """The model's values for these data, on every rank, in the shape of `residual.values`.
+
+        They include `combine` and `transform`. A missing value is predicted too, unless its point
+        is off the mesh. The residual need not be one of the problem's.
+        """
+        predicted = prediction.predict(self._core, residual, "predict").values
+        return predicted.reshape(np.shape(residual.values))
+
+    def tangent(self, y: fem.Function, direction: Any) -> fem.Function | list[fem.Function]:
+        """The change of a state along a change of the controls, to first order.
+
+        Args:
+            y: The Function of a state, or the target of an `Interpolation`.
+            direction: A Function in the control's space, a number or an array; for a per-step
+                control that, or one for each step. With several controls, a list of those. Or a
+                `PETSc.Vec` laid out as `gradient()`. Pinned dofs do not move.
+
+        Returns:
+            A new Function; for a transient state a list, with one for each of t_1..t_N.
+        """
+        return sensitivities.tangent(self._core, y, direction)
+
+    def adjoint(self, y: fem.Function) -> fem.Function | list[fem.Function]:
+        """The λ that makes J + Σ F(y, u; λ) stationary in the states, shaped as `tangent`.
+
+        It solves (dF/dy)ᵀ λ = -dJ/dy, and is zero at the Dirichlet dofs.
+        """
+        return sensitivities.adjoint(self._core, y)
 
     @property
     def times(self) -> Array | None:

@@ -81,7 +81,8 @@ class Reduced:
         for term, value in values.items():
             if self.weights[term] and not math.isfinite(value):
                 if near is None:
-                    raise InputError(f"{term.name} is NaN or infinite at the start.")
+                    text = f"{term.name} is NaN or infinite at the start. {term.advice}"
+                    raise InputError(text.rstrip())
                 raise StateSolveError(f"{term.name} is NaN or infinite.")
         solution = Solution(self, u, snapshot, evaluations, values)
         if earlier:

@@ -1,7 +1,7 @@
 """The log of a run, on the first rank."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -12,7 +12,9 @@ from .._optimizer.iterate import Iterate
 from .._optimizer.ledger import Progress
 from .._optimizer.result import Outcome
 from .._optimizer.settings import Settings
+from .._reduced.composition.system import System
 from .._reduced.reduced import Reduced
+from .._states.equation import Equation
 
 T = TypeVar("T")
 _BAR_AFTER_SECONDS = 1.0
@@ -26,6 +28,11 @@ class Log:
 
     def say(self, line: str) -> None:
         if self._speaks:
+            encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+            try:
+                line.encode(encoding)
+            except UnicodeEncodeError:
+                line = line.replace("χ²", "chi^2").encode(encoding, "replace").decode(encoding)
             try:
                 print(line, flush=True)
             except OSError:
@@ -42,14 +49,8 @@ class Log:
             f"hessian {settings.hessian}, {method} steps, "
             f"{'the paper' if settings.paper else 'default'} settings"
         )
-        for equation in system.equations:
-            timed = equation.variables[0].timed
-            steps = f" x {system.clock.last} steps" if system.clock and timed else ""
-            self.say(
-                f"regls: {equation.name}: {equation.unknowns.global_size} dofs{steps}, "
-                f"{'linear' if equation.linear else 'nonlinear'}, "
-                f"{equation.operator.plan.description}"
-            )
+        for line in _equations(system):
+            self.say(f"regls: {line}")
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
         self.say(
             f"{len(progress.history):4d}  {best.objective:16.10e}  {best.scaled_gradient:8.2e}"
@@ -70,6 +71,25 @@ class Log:
             return nodes
         bar: Iterable[T] = tqdm(nodes, name, leave=False, delay=_BAR_AFTER_SECONDS, unit="step")
         return bar
+
+
+def _equations(system: System) -> Iterator[str]:
+    """One line for all that differ in their size at most."""
+    alike: dict[tuple[str, str], list[Equation]] = {}
+    for equation in system.equations:
+        timed = equation.variables[0].timed
+        steps = f" x {system.clock.last} steps" if system.clock and timed else ""
+        kind = (
+            f"{'linear' if equation.linear else 'nonlinear'}, {equation.operator.plan.description}"
+        )
+        alike.setdefault((steps, kind), []).append(equation)
+    for (steps, kind), equations in alike.items():
+        sizes = [equation.unknowns.global_size for equation in equations]
+        size = f"{min(sizes)} to " * (min(sizes) < max(sizes)) + f"{max(sizes)} dofs{steps}"
+        if more := len(equations) - 1:
+            yield f"{equations[0].name} and {more} more: {more + 1} equations of {size}, {kind}"
+        else:
+            yield f"{equations[0].name}: {size}, {kind}"
 
 
 def summary(outcome: Outcome) -> str:

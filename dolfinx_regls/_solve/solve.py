@@ -21,6 +21,7 @@ from .._reduced.borrowed import Borrowed
 from .._reduced.core import Core
 from .._reduced.layout import Layout
 from .._reduced.problem import Problem, core_of
+from .breakdown import breakdown
 from .checkpoint import Checkpoint
 from .interruptions import Watch
 from .log import Log, summary
@@ -132,7 +133,8 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
         finally:
             reduced.sweeps.track, workspace.poll = idle
         supervisor.save()
-    log.say(summary(outcome))
+        details = [] if borrowed.to_leave is None else breakdown(borrowed.to_leave)
+    log.say("\n".join([summary(outcome), *details]))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
     readers += [settings.options] if outcome.iterations and not run.dense else []
     if unread := [name for options in readers for name in options.take_unread()]:

@@ -158,7 +158,10 @@ class Equation:
         self.unknowns.put(change, level, result)
 
     def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
-        """The transpose of `tangent`: pass the dual of y on to the duals of x."""
+        """The transpose of `tangent`: pass the dual of y on to the duals of x.
+
+        That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place.
+        """
         dofs, part = self.unknowns.fixed, self.unknowns.slices
         flux = self.unknowns.take(duals, level)
         rhs = flux.copy()
@@ -174,6 +177,7 @@ class Equation:
             )
         for y, source, lift in self._lifts:
             duals.at(source, level)[:] += lift.apply(flux[part[y]], True)
+        self.unknowns.put(duals, level, -multiplier)
 
     def destroy(self) -> None:
         self.operator.matrix.destroy()

@@ -1,5 +1,6 @@
 """The measured values that a term compares its quantity with."""
 
+import weakref
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -7,43 +8,177 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError
-from .._mpi.collective import Array, Indices, local_digest
+from .._model.data.covariance import Whitener
+from .._model.data.data_set import DataSet
+from .._mpi.collective import Array, Indices, Mask, anywhere, local_digest, total, warn
+from .._workspace.workspace import Snapshot
+
+Screen = Callable[[Mask], Mask]
+"""Takes the mask of the values that are there to the mask of those that count."""
 
 
 class Data:
-    """Turns predictions p into (p - d)/σ. Every rank knows all data, and each counts on one.
+    """Turns readings p into (p - d)/σ. Every rank knows all data, and each counts on one.
+
+    Here each reading is a datum, on the rank that takes it.
 
     Args:
         comm: The problem's ranks.
         name: The term's, for messages.
-        read: Gives d and 1/σ as they are now, as (data, components); 0 where d is missing.
-        own: The indices of the data that count on this rank.
+        given: The data.
+        own: The indices of the readings that this rank takes, the same sources in each round.
+        screen: For sources that cannot be read.
+
+    Attributes:
+        shape: That of this rank's misfits.
     """
 
     def __init__(
-        self, comm: MPI.Comm, name: str, read: Callable[[], tuple[Array, Array]], own: Indices
+        self,
+        comm: MPI.Comm,
+        name: str,
+        given: DataSet,
+        own: Indices,
+        screen: Screen = lambda present: present,
     ) -> None:
-        self._comm, self._name, self._read, self._own = comm, name, read, own
+        self._comm, self._name, self.given, self._own, self._screen = comm, name, given, own, screen
+        self.shape = (len(own), given.components)
+        check_alike(comm, name, *given.arrays())
         self.refresh()
 
     def refresh(self) -> list[Array]:
         """Take up the user's changes, and return this rank's d and 1/σ."""
-        values, precision = self._read()
+        values, precision = self.given.read()
         check_alike(self._comm, self._name, values, precision)
-        self._values, self._precision = values[self._own], precision[self._own]
+        precision = precision * self._screen(precision > 0)
+        self._count = int(np.count_nonzero(precision))
+        self._keep(values, precision)
         return [self._values, self._precision]
 
+    def _keep(self, values: Array, precision: Array) -> None:
+        self._values, self._precision = (
+            array.reshape(-1, self.shape[1])[self._own] for array in (values, precision)
+        )
+
     def count(self) -> int:
-        """How many values are not missing, on all ranks together."""
-        return int(np.count_nonzero(self._read()[1]))
+        """How many values count, on all ranks together."""
+        return self._count
 
-    def misfit(self, predicted: Array) -> Array:
-        return self.scaled(predicted - self._values)
+    def present(self) -> Mask:
+        """Which of this rank's misfits belong to a value."""
+        return self._precision > 0
 
-    def scaled(self, rows: Array) -> Array:
-        """The product with the derivative of `misfit`, which is its own transpose."""
-        # Where a value is missing, the expression need not be finite.
+    def prediction(self, readings: Array) -> Array:
+        """The model's values for all data, on every rank, as (rounds, data)."""
+        given = self.given
+        whole = np.zeros((given.rounds * given.sources, given.components))
+        whole[self._own] = readings
+        return total(self._comm, whole).reshape(given.rounds, -1)
+
+    def misfit(self, readings: Array, at: Snapshot) -> Array:
+        return self._scaled(readings - self._values)
+
+    def tangent(self, change: Array, at: Snapshot) -> Array:
+        """The product with the derivative of `misfit`, which must have been called there."""
+        return self._scaled(change)
+
+    def adjoint(self, rows: Array, at: Snapshot) -> Array:
+        """The transpose of `tangent`."""
+        return self._scaled(rows)
+
+    def _scaled(self, rows: Array) -> Array:
+        # Where a value is missing, the prediction need not be finite.
         return np.where(self._precision > 0, rows, 0.0) * self._precision
+
+
+class CombinedData(Data):
+    """L⁻¹ (f(C p) - d)/σ, where several ranks may contribute to one reading or one datum.
+
+    Every rank computes all misfits, and counts an equal share of them.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        name: str,
+        given: DataSet,
+        own: Indices,
+        screen: Screen = lambda present: present,
+    ) -> None:
+        self._whitener: Whitener | None = None
+        super().__init__(comm, name, given, own, screen)
+        sources = own[own < given.sources, None]
+        self._columns = (sources * given.components + np.arange(given.components)).ravel()
+        self._combine = None if given.combine is None else given.combine[:, self._columns]
+        first, end = (self._values.size * r // comm.size for r in (comm.rank, comm.rank + 1))
+        self._share, self.shape = slice(first, end), (end - first, 1)
+        self._slopes: weakref.WeakKeyDictionary[Snapshot, Array] = weakref.WeakKeyDictionary()
+        self._is_transform_tried = False
+
+    def _keep(self, values: Array, precision: Array) -> None:
+        self._values, self._precision = values, precision
+        if self.given.covariance is not None:
+            self._whitener = self.given.covariance.whitener(precision > 0)
+
+    def present(self) -> Mask:
+        return self._mine(self._precision) > 0
+
+    def _mine(self, whole: Array) -> Array:
+        return whole.reshape(-1, 1)[self._share]
+
+    def _combined(self, readings: Array) -> Array:
+        rounds = readings.reshape(self.given.rounds, len(self._columns))
+        if self._combine is not None:
+            return total(self._comm, rounds @ self._combine.T)
+        whole = np.zeros_like(self._values)
+        whole[:, self._columns] = rounds
+        return total(self._comm, whole)
+
+    def prediction(self, readings: Array) -> Array:
+        combined, transform = self._combined(readings), self.given.transform
+        return combined if transform is None else transform.value(combined)
+
+    def misfit(self, readings: Array, at: Snapshot) -> Array:
+        predicted, transform = self._combined(readings), self.given.transform
+        if transform is not None:
+            # The user's functions are spared what is not compared with anything.
+            present = self._precision > 0
+            inputs, self._slopes[at] = predicted[present], np.zeros_like(predicted)
+            self._slopes[at][present] = transform.slope(inputs)
+            predicted[present] = transform.value(inputs)
+            self._try_transform(inputs)
+        return self._whitened(predicted - self._values)
+
+    def _try_transform(self, inputs: Array) -> None:
+        transform = self.given.transform
+        if self._is_transform_tried or transform is None or not inputs.any():
+            return
+        self._is_transform_tried = True
+        if anywhere(self._comm, transform.contradicts_itself(inputs)):
+            warn(
+                f"In the transform (f, f′) of {self._name}, f′ is not the derivative of f, so "
+                "that the gradient and the optimum will be wrong."
+            )
+
+    def _whitened(self, differences: Array) -> Array:
+        scaled = self._scaled(differences)
+        return self._mine(scaled if self._whitener is None else self._whitener.apply(scaled))
+
+    def _times_slope(self, rows: Array, at: Snapshot) -> Array:
+        return rows if self.given.transform is None else rows * self._slopes[at]
+
+    def tangent(self, change: Array, at: Snapshot) -> Array:
+        return self._whitened(self._times_slope(self._combined(change), at))
+
+    def adjoint(self, rows: Array, at: Snapshot) -> Array:
+        whole = np.zeros_like(self._values)
+        self._mine(whole)[:] = rows
+        whole = total(self._comm, whole)
+        if self._whitener is not None:
+            whole = self._whitener.apply(whole, transpose=True)
+        whole = self._times_slope(self._scaled(whole), at)
+        readings = whole[:, self._columns] if self._combine is None else whole @ self._combine
+        return readings.reshape(len(self._own), self.given.components)
 
 
 def check_alike(comm: MPI.Comm, name: str, *arrays: Array | None) -> None:

@@ -18,7 +18,7 @@ class Rows:
         self._at, self._samples = evaluation, evaluation.samples
         self._samples.check_positive(evaluation.snapshot.workspace.comm)
         self._scale = np.sqrt(weight * self._samples.measure)
-        self.count = len(self._scale) * self._samples.quantity.components
+        self.count = len(self._scale) * self._samples.components
 
     def _as_rows(self, samples: Array, *, inverse: bool = False) -> Array:
         return (self._scale * self._at.times_root(samples, inverse=inverse)).ravel()
@@ -37,5 +37,5 @@ class Rows:
 
     def adjoint(self, rows: Array, duals: Values) -> None:
         """The transpose of `tangent`, added to `duals`."""
-        scaled = self._scale * rows.reshape(-1, self._samples.quantity.components)
+        scaled = self._scale * rows.reshape(-1, self._samples.components)
         self._samples.adjoint(self._at.snapshot, self._at.times_root(scaled), duals)

@@ -5,6 +5,8 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import numpy as np
+
 from .._errors import InputError
 from .._forms.variables import Values
 from .._mpi.collective import Array, anywhere
@@ -25,9 +27,19 @@ class Samples:
     timing: Timing
     data: Data | None = None
 
+    @property
+    def count(self) -> int:
+        return self.data.shape[0] if self.data else self.timing.count(len(self.quantity.weights))
+
+    @property
+    def components(self) -> int:
+        return self.data.shape[1] if self.data else self.quantity.components
+
     @cached_property
     def measure(self) -> Array:
         """The w that each sample counts for, as (samples, 1)."""
+        if self.data is not None:
+            return np.ones((self.count, 1))
         return self.timing.measure(self.quantity.weights)
 
     def check_positive(self, comm: MPI.Comm) -> None:
@@ -39,18 +51,22 @@ class Samples:
                 "raise the measure's degree by one."
             )
 
+    def readings(self, snapshot: Snapshot) -> Array:
+        """The quantity at its times, before it is compared with any data."""
+        return self.timing.gather(lambda level: self.quantity.read(snapshot, level))
+
     def read(self, snapshot: Snapshot) -> Array:
         """r."""
-        predicted = self.timing.gather(lambda level: self.quantity.read(snapshot, level))
-        return predicted if self.data is None else self.data.misfit(predicted)
+        readings = self.readings(snapshot)
+        return readings if self.data is None else self.data.misfit(readings, snapshot)
 
     def tangent(self, snapshot: Snapshot, change: Values) -> Array:
         """The change of r, to first order."""
         rows = self.timing.gather(lambda level: self.quantity.tangent(snapshot, level, change))
-        return rows if self.data is None else self.data.scaled(rows)
+        return rows if self.data is None else self.data.tangent(rows, snapshot)
 
     def adjoint(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
         """The transpose of `tangent`, added to `duals`."""
-        scaled = rows if self.data is None else self.data.scaled(rows)
+        scaled = rows if self.data is None else self.data.adjoint(rows, snapshot)
         for level, part in self.timing.scatter(scaled):
             self.quantity.adjoint(snapshot, level, part, duals)

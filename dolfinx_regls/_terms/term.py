@@ -47,18 +47,18 @@ class Term:
         variables: The states and controls that the term depends on.
         affine: Whether the term is a square of something affine in them.
         reads_start: Whether it samples t_0.
+        advice: What to tell the user if it is not finite.
     """
 
     def __init__(self, name: str, samples: Samples, loss: LossDescription | None = None) -> None:
         self.name, self._samples, self._loss = name, samples, loss
         self.variables = samples.quantity.variables
         self.affine = loss is None and samples.quantity.affine
-        self.reads_start = samples.timing.reads_start
+        self.reads_start, self.advice = samples.timing.reads_start, ""
 
     def row_count(self) -> int:
         """How many rows of R this rank has."""
-        quantity = self._samples.quantity
-        return self._samples.timing.count(len(quantity.weights)) * quantity.components
+        return self._samples.count * self._samples.components
 
     def is_inert(self) -> bool:
         """Whether the elements are such that no value of the variables can change the term."""
@@ -93,16 +93,17 @@ class Draft:
     """A residual before its terms can be built, which needs the rest of the problem.
 
     Attributes:
-        expr: What it depends on.
+        subjects: The expressions or forms that say what it depends on.
         build: Makes the terms, given the workspace and whether `inputs` depend on time.
-        forms: What it integrates, to be checked against the mesh.
+        forms: What else it integrates, to be checked against the mesh.
     """
 
-    expr: ufl.core.expr.Expr
+    subjects: Sequence[symbolic.Symbolic]
     build: Callable[[Workspace, bool], Sequence[Term]]
     forms: Sequence[ufl.Form] = ()
 
     @cached_property
     def inputs(self) -> list[FunctionOrConstant]:
-        """What is left in `expr` once its own derivatives are carried out."""
-        return symbolic.inputs(symbolic.expanded(self.expr))
+        """What is left in the subjects once their own derivatives are carried out."""
+        found = (symbolic.inputs(symbolic.expanded(subject)) for subject in self.subjects)
+        return list({id(holder): holder for holders in found for holder in holders}.values())

@@ -80,7 +80,7 @@ class System:
         self.comm, self.memory_budget = mesh.comm, problem.memory_budget
         maps = EntityMaps(problem.entity_maps)
         drafts = {r: draft_of(r, f"residuals[{n}]") for n, r in enumerate(problem.residuals)}
-        of_residuals = [item for draft in drafts.values() for item in (*draft.forms, draft.expr)]
+        of_residuals = [item for d in drafts.values() for item in (*d.forms, *d.subjects)]
         subjects = [item for state in problem.states for item in _subjects(state)] + of_residuals
         self.meshes = self._find_meshes(maps, [*subjects, *(c.u for c in problem.controls)])
         steppings = [s.stepping for s in problem.states if isinstance(s, StateDescription)]
@@ -186,6 +186,20 @@ class System:
         nodes += [(Assignment(row), 0) for row in reversed(needed)]
         levels = range(1, self.clock.last + 1) if self.clock else ()
         return nodes + [(s, level) for level in levels for s in solves if s.variables[0].timed]
+
+    def terms_of_another(self, residual: AnyResidual, name: str) -> Sequence[Term]:
+        """Those of a residual that is no part of J. They can be read, but not differentiated."""
+        draft, workspace = draft_of(residual, name), self.workspace
+        self._find_meshes(workspace.maps, draft.subjects)
+        terms = draft.build(workspace, self.time.follows_time(draft.inputs))
+        assigned = [node.variables[0] for node, level in self.schedule if level == 0]
+        for row in self.interpolations if any(term.reads_start for term in terms) else ():
+            if row.y.timed and row.y not in assigned and among([row.y.holder], draft.inputs):
+                raise InputError(
+                    f"The problem does not compute the {label(row.y.holder)} at t_0. List {name} "
+                    "among its residuals, with the weight 0."
+                )
+        return terms
 
     def fits_the_data(self) -> bool:
         """Whether the same residuals follow the time as when their terms were built."""

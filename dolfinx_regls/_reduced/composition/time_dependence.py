@@ -70,6 +70,10 @@ class TimeDependence:
             timed = [*timed, *self.moving]
         return [bool(among(inputs, timed)) for inputs in self._residuals]
 
+    def follows_time(self, inputs: Holders) -> bool:
+        """Whether any of these is known to."""
+        return bool(among(inputs, [*self._timed, *self.moving]))
+
     def _watched(self) -> list[Datum]:
         """The data, and after them each row's boundary values."""
         return [*map(_datum, self._data)] + [

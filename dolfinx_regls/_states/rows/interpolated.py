@@ -140,7 +140,7 @@ def _in_other_mesh(
     )
     within = workspace.maps.cells(y.mesh, host) is not None
     found = find_scattered(host, points[first], guides[first], lenient=not within)
-    outside = points[first[found.numbers < 0], : y.mesh.geometry.dim]
+    outside = points[first[found.numbers < 0], : max(y.mesh.geometry.dim, host.geometry.dim)]
     if examples := [point for own in y.comm.allgather(outside[:1].tolist()) for point in own]:
         if not within:
             raise InputError(

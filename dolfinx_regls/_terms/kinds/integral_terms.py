@@ -33,7 +33,7 @@ def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
     def build(workspace: Workspace, timed: bool) -> list[Term]:
         return [IntegralTerm(workspace, residual, part, name, timed) for part in form.integrals()]
 
-    return Draft(residual.expr, build, [form])
+    return Draft([residual.expr], build, [form])
 
 
 def _squared(residual: IntegralDescription, name: str) -> ufl.Form:

@@ -24,7 +24,7 @@ def draft_matern(prior: MaternDescription, name: str) -> Draft:
         noise = WhiteNoise(workspace, prior, name)
         return [MaternTerm(name, noise, LevelSum(workspace.clock, name, timed=timed))]
 
-    return Draft(prior.expr, build)
+    return Draft([prior.expr], build)
 
 
 class WhiteNoise:

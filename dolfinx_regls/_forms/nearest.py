@@ -1,0 +1,74 @@
+"""The nearest point of a mesh to points outside it."""
+
+import itertools
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .._mpi.collective import Array, Indices, total
+from . import compat
+from .point_location import bulge, precedence, pull_back_onto, smallest, tolerances
+
+_CHUNK = 2_000
+
+
+def nearest_points(mesh: Mesh, points: Array) -> Array:
+    """For (n, 3) `points`, which all ranks pass alike. Of equally near cells the first wins."""
+    starts = range(0, len(points), _CHUNK)
+    return np.vstack([_nearest(mesh, points[start : start + _CHUNK]) for start in starts])
+
+
+def _nearest(mesh: Mesh, points: Array) -> Array:
+    comm, (rounding, _) = mesh.comm, tolerances(mesh)
+    count = mesh.topology.index_map(mesh.topology.dim).size_local
+    nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[:count]]
+    which, cells = _candidates(comm, nodes, points, rounding + bulge(mesh))
+    reached, distance = _in_cells(mesh, nodes[cells], points[which])
+    rank = precedence(mesh)[cells]
+    rank[distance > smallest(comm, len(points), which, distance)[which] + 1e-3 * rounding] = np.inf
+    won = rank == smallest(comm, len(points), which, rank)[which]
+    found = np.zeros_like(points)
+    found[which[won]] = reached[won]
+    return total(comm, found)
+
+
+def _candidates(
+    comm: MPI.Comm, nodes: Array, points: Array, margin: float
+) -> tuple[Indices, Indices]:
+    """Pairs of a point and a cell that may be as near to it as the nearest node of any rank."""
+    from scipy.spatial import KDTree  # it takes long to load
+
+    bound = np.full(len(points), np.inf)
+    if len(nodes):
+        bound[:] = KDTree(nodes.reshape(-1, 3)).query(points)[0]
+    comm.Allreduce(MPI.IN_PLACE, bound, op=MPI.MIN)
+    centres = nodes.mean(axis=1)
+    radii = np.linalg.norm(nodes - centres[:, None], axis=2).max(axis=1) + margin
+    which, cells = [np.empty(0, dtype=np.intp)], [np.empty(0, dtype=np.intp)]
+    # One search for each size of cell, or the largest would bring in all the small ones.
+    sizes = np.frexp(radii)[1]
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        near = KDTree(centres[alike]).query_ball_point(points, bound + radii[alike].max())
+        which.append(np.arange(len(points)).repeat([len(row) for row in near]))
+        cells.append(alike[np.fromiter(itertools.chain.from_iterable(near), np.intp)])
+    return np.concatenate(which), np.concatenate(cells)
+
+
+def _in_cells(mesh: Mesh, nodes: Array, points: Array) -> tuple[Array, Array]:
+    """The nearest point of each cell: the best of those of its edges, faces and interior."""
+    reached = nodes[:, 0].copy()
+    distance = np.linalg.norm(reached - points, axis=1)
+    if not (mesh.topology.dim and len(points)):
+        return reached, distance
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    corners = basix.geometry(element.cell_type)
+    for entity in itertools.chain.from_iterable(basix.topology(element.cell_type)[1:]):
+        _, offset = pull_back_onto(element, corners[entity], nodes, points)
+        lengths = np.linalg.norm(offset, axis=1)
+        better = lengths < distance
+        reached[better], distance[better] = (points + offset)[better], lengths[better]
+    return reached, distance

@@ -1,0 +1,1 @@
+"""The residuals that compare a prediction with given numbers."""

@@ -1,0 +1,154 @@
+"""The covariance of some data, and the factors that make their errors independent."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from ... import _checks
+from ..._errors import InputError
+from ..._mpi.collective import Array, Indices, Mask
+
+_LEAST_PIVOT = 1e-13
+_ASYMMETRY = 1e-5  # six printed digits are that inexact
+
+Solve = Callable[[Array, bool], Array]
+"""Takes columns b to L⁻¹b, or to L⁻ᵀb if it is told to transpose."""
+
+
+def checked_matrix(name: str, given: Any) -> Array | scipy.sparse.csr_array:
+    """A copy of a dense or sparse matrix."""
+    if not scipy.sparse.issparse(given):
+        return _checks.reals(name, given)
+    matrix = scipy.sparse.csr_array(given, copy=True)
+    matrix.data = _checks.reals(name, matrix.data)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+class Covariance:
+    """That of all values in C order, or of their last axes, with the others independent.
+
+    Attributes:
+        size: The number of its rows.
+        deviations: The roots of its diagonal.
+    """
+
+    def __init__(self, given: Any) -> None:
+        matrix = checked_matrix("covariance", given)
+        matrix = matrix.reshape(1, 1) if not matrix.ndim else matrix
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(
+                f"covariance must be a square matrix, not of the shape {matrix.shape}. For "
+                "independent errors, give their standard deviations instead."
+            )
+        self._matrix, self.size = matrix, matrix.shape[0]
+        with np.errstate(invalid="ignore"):
+            self.deviations: Array = np.sqrt(matrix.diagonal())
+        self._present: Mask | None = None
+        self._whitener = Whitener(self.size, [])
+
+    def arrays(self) -> list[Array]:
+        """What it consists of."""
+        matrix = self._matrix
+        return [matrix] if isinstance(matrix, np.ndarray) else [matrix.data, matrix.indices]
+
+    def deviations_for(self, shape: tuple[int, ...]) -> Array:
+        """One for each of so many values."""
+        sizes = sorted({int(np.prod(shape[axis:])) for axis in range(max(len(shape), 1))})
+        if self.size not in sizes:
+            raise InputError(
+                f"covariance has {self.size} rows, but values of the shape {shape} need "
+                f"{' or '.join(map(str, sizes))}."
+            )
+        return np.resize(self.deviations, shape)
+
+    def whitener(self, present: Mask) -> "Whitener":
+        """For the values that are not missing, whose covariance is their rows and columns."""
+        blocks = present.reshape(-1, self.size)
+        if self._present is None or not np.array_equal(blocks, self._present):
+            alike: dict[bytes, list[int]] = {}
+            for index, pattern in enumerate(blocks):
+                alike.setdefault(pattern.tobytes(), []).append(index)
+            groups = [(np.array(rows), np.flatnonzero(blocks[rows[0]])) for rows in alike.values()]
+            factors = [(rows, kept, self._factor(kept)) for rows, kept in groups if kept.size]
+            self._whitener, self._present = Whitener(self.size, factors), blocks.copy()
+        return self._whitener
+
+    def _factor(self, kept: Indices) -> Solve:
+        scale, part = 1 / self.deviations[kept], self._matrix[np.ix_(kept, kept)]
+        if isinstance(part, np.ndarray):
+            correlation = scale[:, None] * part * scale
+            entries = correlation
+        else:
+            scaling = scipy.sparse.diags_array(scale)
+            correlation = scipy.sparse.csr_array(scaling @ part @ scaling)
+            entries = correlation.data
+        if not np.isfinite(entries).all():
+            raise InputError("covariance holds NaN or infinity between two values.")
+        if abs(correlation - correlation.T).max() > _ASYMMETRY:
+            raise InputError("covariance is not symmetric. Is it a Cholesky factor?")
+        factorise = _dense_factor if isinstance(part, np.ndarray) else _sparse_factor
+        solve = factorise((correlation + correlation.T) / 2)
+        if solve is None:
+            raise InputError(
+                "covariance is not positive definite: it gives some combination of the values no "
+                "error. Leave out values that follow from the others, or add each one's own "
+                "variance to the diagonal."
+            )
+        return solve
+
+
+def _dense_factor(matrix: Array) -> Solve | None:
+    try:
+        lower = np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    if lower.diagonal().min() ** 2 < _LEAST_PIVOT:
+        return None
+    return lambda b, transpose: scipy.linalg.solve_triangular(
+        lower, b, trans=int(transpose), lower=True, check_finite=False
+    )
+
+
+def _sparse_factor(matrix: scipy.sparse.csr_array) -> Solve | None:
+    """LU without any exchange is Cholesky's method, so that a loss sees what a dense one gives."""
+
+    def in_order(subject: Any) -> Any:
+        return scipy.sparse.linalg.splu(
+            scipy.sparse.csc_matrix(subject),
+            permc_spec="NATURAL",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True, "Equil": False},
+        )
+
+    try:
+        factors = in_order(matrix)
+    except RuntimeError:
+        return None
+    pivots = factors.U.diagonal()
+    if pivots.min() < _LEAST_PIVOT or not np.array_equal(factors.perm_r, factors.perm_c):
+        return None
+    order = factors.perm_c
+    root = (factors.L @ scipy.sparse.diags_array(np.sqrt(pivots))).tocsr()
+    triangle = in_order(root[np.ix_(order, order)])
+    return lambda b, transpose: triangle.solve(b, "T" if transpose else "N")
+
+
+class Whitener:
+    """L⁻¹, where LLᵀ is the correlation of the values that are not missing."""
+
+    def __init__(self, size: int, factors: Sequence[tuple[Indices, Indices, Solve]]) -> None:
+        self._size, self._factors = size, factors
+
+    def apply(self, x: Array, *, transpose: bool = False) -> Array:
+        blocks = x.reshape(-1, self._size)
+        image = np.zeros_like(blocks)
+        for rows, kept, solve in self._factors:
+            place = np.ix_(rows, kept)
+            image[place] = solve(blocks[place].T, transpose).T
+        return image.reshape(x.shape)

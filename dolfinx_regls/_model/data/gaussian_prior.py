@@ -1,0 +1,112 @@
+"""A Gaussian prior on a few numbers, as the user states it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import _checks
+from ..._errors import InputError
+from ..._fixed import FixedArguments
+from ..._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, is_uniform
+from ..._mpi.collective import Array
+from ..description import ResidualDescription
+from ..validation import check_holder
+from .covariance import Covariance
+from .data_set import DataSet, Matrix, with_precision
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianDescription(ResidualDescription):
+    """A `GaussianPrior`, without its weight."""
+
+    c: FunctionOrConstant
+    mean: Array
+    std: Array | None
+    covariance: Covariance | None
+
+    def data_set(self, steps: Array | None) -> DataSet:
+        """The mean as data: of each of the `steps`, given by their times, if c has any."""
+        own = self.c.ufl_shape
+        shape, rounds = (own, 1) if steps is None else ((len(steps), *own), len(steps))
+        mean = _spread("mean", self.mean, shape)
+        if self.std is not None:
+            values, precision = with_precision(mean, _spread("std", self.std, shape), "std")
+        elif self.covariance is not None:
+            deviations = self.covariance.deviations_for(shape)
+            values, precision = with_precision(mean, deviations, "The diagonal of covariance")
+        pair = values.reshape(rounds, -1), precision.reshape(rounds, -1)
+        return DataSet(1, math.prod(own), rounds, steps, lambda: pair, covariance=self.covariance)
+
+
+class GaussianPrior(FixedArguments):
+    """The term weight/2 |(c - mean) / std|², with no factor of volume or of time.
+
+    Args:
+        c: A control that is a Constant, or a Function in a Real space.
+        mean: A number, or an array of the shape of c.
+        std: The standard deviations, likewise.
+        covariance: In place of `std`: that of the entries of c, in C order.
+
+    A per-step control gets the term once in each step. There `mean` and `std` may have a first
+    axis for the steps, and `covariance` may be that of the whole series.
+
+    Attributes:
+        weight: May be changed between solves; it starts as 1.
+    """
+
+    def __init__(
+        self,
+        c: FunctionOrConstant,
+        mean: ArrayLike,
+        *,
+        std: ArrayLike | None = None,
+        covariance: Matrix | None = None,
+    ) -> None:
+        check_holder("c", c, FUNCTION_OR_CONSTANT)
+        if not is_uniform(c):
+            raise InputError(
+                "GaussianPrior takes a Constant or a Function in a Real space. For a field, use "
+                "MaternPrior or Residual."
+            )
+        if (std is None) == (covariance is None):
+            raise InputError("GaussianPrior needs either std= or covariance=.")
+        self.weight = 1.0
+        self._description = prior = GaussianDescription(
+            c,
+            _numbers("mean", mean),
+            None if std is None else _numbers("std", std),
+            None if covariance is None else Covariance(covariance),
+        )
+        spread = prior.covariance.deviations if prior.covariance else prior.std
+        if spread is not None and not ((spread > 0) & np.isfinite(spread)).all():
+            name = "The diagonal of covariance" if prior.covariance else "std"
+            raise InputError(f"{name} must be positive and finite.")
+        if prior.covariance is not None:
+            prior.covariance.whitener(np.ones(prior.covariance.size, dtype=bool))
+        # Whether c has steps shows in the problem only, but the last axes must fit either way.
+        for name, given in (("mean", prior.mean), ("std", prior.std)):
+            if given is not None:
+                _spread(name, given, (*given.shape[: given.ndim > len(c.ufl_shape)], *c.ufl_shape))
+
+    def _hand_over(self) -> ResidualDescription:
+        return self._description
+
+
+def _numbers(name: str, given: ArrayLike) -> Array:
+    if hasattr(given, "ufl_shape"):
+        raise InputError(f"{name} must be numbers, such as the .value of a Constant.")
+    if not np.isfinite(numbers := _checks.reals(name, given)).all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return numbers
+
+
+def _spread(name: str, given: Array, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.broadcast_to(given.reshape(()) if given.size == 1 else given, shape)
+    except ValueError:
+        raise InputError(
+            f"{name} of a GaussianPrior must be a number or have the shape {shape}, not "
+            f"{given.shape}."
+        ) from None

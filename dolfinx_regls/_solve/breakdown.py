@@ -57,7 +57,7 @@ def _name_of(indices: Sequence[int]) -> str:
 
 def _describe(group: Sequence[_Share], objective: float) -> str:
     value, count = sum(share.value for share in group), sum(share.count for share in group)
-    line = f"  {_name_of([share.index for share in group])}, {group[0].kind}: "
+    line = f"{_name_of([share.index for share in group])}, {group[0].kind}: "
     line += f"{value:.6g}" + (f", {100 * value / objective:.1f} % of J" if objective > 0 else "")
     if count:
         mean = sum(share.squares for share in group) / count
@@ -73,9 +73,9 @@ def _constants(solution: Solution) -> Iterator[str]:
     constants = [variable for variable in layout.variables if not variable.is_field]
     for variable in constants[: 2 * _MOST_LINES] if solution.reduced.comm.rank == 0 else ():
         values = layout.part(solution.u.array_r, variable)
-        yield f"  controls[{layout.variables.index(variable)}] {_shown(variable, values)}"
+        yield f"controls[{layout.variables.index(variable)}] {_shown(variable, values)}"
     if (more := len(constants) - 2 * _MOST_LINES) > 0:
-        yield f"  and {more} more Constant{'s' * (more > 1)}"
+        yield f"and {more} more Constant{'s' * (more > 1)}"
 
 
 def _shown(variable: Variable, values: np.ndarray) -> str:

@@ -134,7 +134,7 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
             reduced.sweeps.track, workspace.poll = idle
         supervisor.save()
         details = [] if borrowed.to_leave is None else breakdown(borrowed.to_leave)
-    log.say("\n".join([summary(outcome), *details]))
+    log.say("\n".join([*details, summary(outcome)]))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
     readers += [settings.options] if outcome.iterations and not run.dense else []
     if unread := [name for options in readers for name in options.take_unread()]:

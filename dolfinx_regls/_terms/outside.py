@@ -44,8 +44,8 @@ class Placement:
         if not needed.any():
             return present
         concerned = self._off[needed]
-        what = f"the {len(self._points)} points of {self._name}"
-        text = describe_outside(self._mesh, self._points[concerned], what)
+        text = describe_outside(self._mesh, self._points[concerned], "the points")
+        text = f"In {self._name}, {text}"
         kept = present & ~self.unreadable()
         if self._rule == "error":
             raise InputError(

@@ -6,6 +6,8 @@ from ._analysis.laplace import Posterior, laplace
 from ._analysis.taylor import TaylorResult, taylor_test
 from ._analysis.weight_choice import PathPoint, WeightChoice, choose_weight
 from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
+from ._io.field_plot import plot_field
+from ._io.fields import load_fields, save_fields
 from ._io.tables import Measurements, read_measurements
 from ._model.control import Control
 from ._model.data.gaussian_prior import GaussianPrior
@@ -56,8 +58,11 @@ __all__ = [
     "__version__",
     "choose_weight",
     "laplace",
+    "load_fields",
+    "plot_field",
     "plot_fit",
     "read_measurements",
+    "save_fields",
     "solve",
     "taylor_test",
     "write_series",

@@ -23,6 +23,7 @@ class _Share:
     value: float = 0.0
     count: int = 0
     squares: float = 0.0
+    states_noise: bool = True
 
 
 def breakdown(solution: Solution) -> list[str]:
@@ -34,7 +35,7 @@ def breakdown(solution: Solution) -> list[str]:
         if term in solution.weights:
             share.value += solution.weights[term] * solution.values[term]
         if isinstance(term, MeasuredTerm):
-            share.count = term.data.count()
+            share.count, share.states_noise = term.data.count(), term.data.given.states_noise()
             share.squares = term.squares(solution.evaluations[term])
     groups = [[share] for share in shares.values()]
     if len(groups) > _MOST_LINES:
@@ -62,6 +63,7 @@ def _describe(group: Sequence[_Share], objective: float) -> str:
     if count:
         mean = sum(share.squares for share in group) / count
         line += f"; χ² per datum {mean:.3g} for {count} {'datum' if count == 1 else 'data'}"
+        line += "" if any(share.states_noise for share in group) else " without a sigma"
     if count and len(group) > 1:
         worst = max(group, key=lambda share: share.squares / share.count)
         line += f", at most {worst.squares / worst.count:.3g} in residuals[{worst.index}]"

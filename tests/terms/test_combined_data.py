@@ -67,7 +67,9 @@ def test_all_three_across_states_with_a_missing_value(sparse, loss):
         return np.linalg.solve(lower, (np.log(combine @ rods.readings(parameters)) - values)[kept])
 
     tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14, "jac": "3-point", "f_scale": 1.345}
-    expected = scipy.optimize.least_squares(misfit, TRUTH, bounds=(0.1, 9), loss=loss or "linear", **tight)
+    expected = scipy.optimize.least_squares(
+        misfit, TRUTH, bounds=(0.1, 9), loss=loss or "linear", **tight
+    )
     kind = scipy.sparse.coo_matrix if sparse else np.array
     settings = {"combine": kind(combine), "covariance": kind(covariance), "transform": "log"}
     residual = PointResidual(rods.ys, X, values, loss=loss, **settings)

@@ -33,25 +33,30 @@ def _owned_cells(mesh: Mesh) -> Any:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
+def _vertex_nodes(mesh: Mesh) -> Indices:
+    count = len(basix.topology(compat.cell_type(mesh))[0])
+    return compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]
+
+
 def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
     """A hash of the vertices of each owned cell, in their order or in that of `_ranked`."""
     lowest, highest = bounding_box(mesh)
-    count = len(basix.geometry(compat.cell_type(mesh)))
-    nodes = compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]
+    nodes = _vertex_nodes(mesh)
+    if (lowest == highest).all():  # stored files have this key for a mesh of one point
+        return np.zeros(len(nodes), dtype=np.uint64)
     if by_position:
         nodes = np.take_along_axis(nodes, vertex_order(mesh), axis=1)
-    grid = np.rint((mesh.geometry.x - lowest) / ((highest - lowest).max() or 1.0) * 2.0**36)
+    grid = np.rint((mesh.geometry.x - lowest) / (highest - lowest).max() * 2.0**36)
     keys = np.zeros(len(nodes), dtype=np.uint64)
-    for vertex in range(count):
-        for coordinate in grid[nodes[:, vertex]].astype(np.uint64).T:
+    for vertices in nodes.T:
+        for coordinate in grid[vertices].astype(np.uint64).T:
             keys = scramble(keys + coordinate + np.uint64(1))
     return keys
 
 
 def vertex_order(mesh: Mesh) -> Indices:
     """The local vertices of each owned cell, in the order of `_ranked`."""
-    count = len(basix.geometry(compat.cell_type(mesh)))
-    return _ranked(mesh.geometry.x[compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]])
+    return _ranked(mesh.geometry.x[_vertex_nodes(mesh)])
 
 
 def _ranked(points: Array) -> Indices:

@@ -64,6 +64,7 @@ def save_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> Non
             size += 2 * cells.count
         record["mesh"], record["start"] = list(meshes).index(domain), size
         record["element"], record["basis"] = cellwise.describe(field), _fingerprint(holder)
+        record["dofs"] = comm.allreduce(int(cellwise.covered(field).sum()))
         size += meshes[domain][0].count * cellwise.width(field)
 
     def pieces() -> Iterator[tuple[int, Words]]:
@@ -145,6 +146,10 @@ class _Loader:
         with together(field.comm):
             relist(holder.function_space, rows, order)
         places = np.flatnonzero(cellwise.covered(field))
+        if (count := field.comm.allreduce(len(places))) != record["dofs"]:
+            raise ValueError(
+                f"it has {record['dofs']} dofs, not {count}: its cells are joined in another way"
+            )
         return places, cellwise.from_cells(field, rows)[places]
 
     def _match(self, mesh: Mesh, number: int) -> tuple[RowsAt, Any]:

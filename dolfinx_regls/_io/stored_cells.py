@@ -35,6 +35,8 @@ class StoredCells:
     def check(self, stored: dict[str, Any]) -> None:
         if stored["cells"] != self.count:
             raise ValueError(f"it is from a mesh of {stored['cells']} cells, not {self.count}")
+        if not self.count:
+            return
         if np.abs(stored["box"] - self._box).max() > 1e-10 * np.ptp(self._box, axis=0).max():
             raise ValueError("it is from a mesh of another size or position")
 

@@ -13,9 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from support import comm, field, real_function, right, run, submesh
 
-from dolfinx_regls import InputError
+from dolfinx_regls import InputError, plot_field
 from dolfinx_regls._io import field_plot
-from dolfinx_regls._io.field_plot import plot_field
 
 Cell, X = mesh.CellType, ufl.SpatialCoordinate
 
@@ -273,8 +272,8 @@ def test_bad_arguments(folder):
 @pytest.mark.driver
 def test_needs_no_pyplot(folder):
     script = (
-        "import sys, dolfinx_regls, ufl; from support import comm, mesh; "
-        "from dolfinx_regls._io.field_plot import plot_field; "
+        "import sys; from support import comm, mesh; import ufl; "
+        "from dolfinx_regls import plot_field; "
         "assert 'matplotlib' not in sys.modules; "
         "plot_field(ufl.SpatialCoordinate(mesh.create_unit_cube(comm, 1, 1, 1)), sys.argv[1]); "
         "assert 'matplotlib.pyplot' not in sys.modules"

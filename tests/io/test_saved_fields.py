@@ -18,8 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import DATA, LAST, comm, field, real_function, right, submesh, wavy
 
-from dolfinx_regls import InputError, ReglsError
-from dolfinx_regls._io.fields import load_fields, save_fields
+from dolfinx_regls import InputError, ReglsError, load_fields, save_fields
 
 element = basix.ufl.element
 
@@ -170,6 +169,34 @@ def test_refined_mesh(folder):
     expected = make(comm)["u"]
     load_fields(folder / "f", {"u": (u := fem.Function(expected.function_space))})
     np.testing.assert_allclose(u.x.array, expected.x.array, atol=1e-11)
+
+
+@pytest.mark.skipif(not hasattr(mesh, "EntityMap"), reason="needs DOLFINx 0.11")
+def test_submesh_of_points(folder):
+    def make(ranks):
+        ends = submesh(mesh.create_unit_interval(ranks, 4), 0, lambda x: x[0] * (1 - x[0]) == 0)[0]
+        u = fem.Function(fem.functionspace(ends, ("DG", 0)))
+        u.x.array[u.function_space.dofmap.list[:, 0]] = 2 + ends.geometry.x[:, 0]
+        return {"u": u}
+
+    saved_by_one(folder / "f", make)
+    expected = make(comm)["u"]
+    load_fields(folder / "f", {"u": (u := fem.Function(expected.function_space))})
+    np.testing.assert_array_equal(u.x.array, expected.x.array)
+
+
+def test_meshes_with_a_crack_or_with_two_cells_in_one_place(folder):
+    def on(*cells):
+        nodes = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0, 1], [1, 0], [0, 0]], dtype=float)
+        shape = ufl.Mesh(element("P", "triangle", 1, shape=(2,)))
+        domain = mesh.create_mesh(MPI.COMM_SELF, cells=np.array(cells), x=nodes, e=shape)
+        return {"u": wavy(fem.functionspace(domain, ("P", 1)))}
+
+    save_fields(path := folder / f"f{comm.rank}", on([0, 1, 2], [1, 4, 3]))
+    with pytest.raises(InputError, match="5 dofs, not 4"):
+        load_fields(path, on([0, 1, 2], [1, 2, 3]))
+    with pytest.raises(InputError, match="two cells in one place"):
+        save_fields(path, on([0, 1, 2], [4, 5, 6]))
 
 
 def square_field(kind=("P", 1), cells=(3, 2), **settings):

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import common
 import numpy as np
 from dolfinx import fem, mesh
+from matplotlib.axes import Axes
 from ufl import TestFunction, dx
 
 import dolfinx_regls as regls
@@ -38,6 +39,16 @@ def make_problem(nu: float, n: int = 50) -> regls.Problem:
     )
 
 
+def draw_steps(axes: Axes, y: fem.Function, times: np.ndarray, series: np.ndarray) -> None:
+    """Colour a series of y over x and t."""
+    V = y.function_space
+    owned = V.dofmap.index_map.size_local
+    columns = np.vstack([V.tabulate_dof_coordinates()[:owned, 0], series[:, :owned]])
+    table = np.hstack(V.mesh.comm.allgather(columns))
+    table = table[:, np.argsort(table[0])]
+    axes.figure.colorbar(axes.pcolormesh(table[0], times, table[1:], shading="gouraud"))
+
+
 def main() -> None:
     parser = common.make_parser(__doc__, "burgers")
     parser.add_argument("--nu", type=common.above_zero, default=0.1, help="the viscosity")
@@ -52,9 +63,12 @@ def main() -> None:
     for function in (y, u):
         regls.write_series(arguments.output / f"{function.name}.pvd", problem, function)
     axes = common.new_figure(2, 2)
-    common.draw_space_time(axes[0], y, problem.times, uncontrolled, "state without control")
-    common.draw_space_time(axes[1], y, problem.times, problem.get_series(y), "optimal state y")
-    common.draw_space_time(axes[2], u, problem.times[1:], problem.get_series(u), "control u")
+    draw_steps(axes[0], y, problem.times, uncontrolled)
+    draw_steps(axes[1], y, problem.times, problem.get_series(y))
+    draw_steps(axes[2], u, problem.times[1:], problem.get_series(u))
+    titles = ("state without control", "optimal state y", "control u")
+    for panel, title in zip(axes[:3], titles, strict=True):
+        panel.set(title=title, xlabel="x", ylabel="t")
     result.plot(axes=axes[3])
     common.save_figure(axes, arguments.output / "burgers.png")
 

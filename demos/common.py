@@ -1,4 +1,4 @@
-"""The command line and the output files that the demos share."""
+"""The command line and the figure that the demos share. elliptic.py does without."""
 
 import argparse
 import re
@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from petsc4py import PETSc
@@ -107,21 +107,8 @@ def relative_error(found: fem.Function, truth: fem.Function, power: int = 2) -> 
     return (error / norm) ** (1 / power)
 
 
-def nodal_noise(space: fem.FunctionSpace, seed: int) -> np.ndarray:
-    """Standard normal values that depend on each dof's position, and so not on the partition."""
-    positions = np.round(np.abs(space.tabulate_dof_coordinates()) * 1e6).astype(int)
-    return np.array([np.random.default_rng([seed, *p]).standard_normal() for p in positions])
-
-
-def write_fields(folder: Path, *functions: fem.Function) -> None:
-    """One file for ParaView for each Function, under its name."""
-    for function in functions:
-        with io.VTKFile(comm, folder / f"{function.name}.pvd", "w") as file:
-            file.write_function(function)
-
-
 def new_figure(columns: int, rows: int = 1) -> list[Axes]:
-    figure = Figure(figsize=(4.4 * columns, 3.6 * rows), layout="constrained")
+    figure = Figure(figsize=(4.4 * columns, 3.6 * rows), layout="compressed")
     return list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
@@ -129,38 +116,3 @@ def save_figure(axes: list[Axes], path: Path) -> None:
     if comm.rank == 0:
         axes[0].get_figure().savefig(path, dpi=110)
         print(f"Wrote {path} and the files beside it.")
-
-
-def draw_field(axes: Axes, function: fem.Function, title: str, **style: object) -> None:
-    """Colour a scalar field of degree 0 or 1 on triangles; the first rank gets the picture."""
-    space = function.function_space
-    corner_space = fem.functionspace(space.mesh, ("DG", 1))
-    at_corners = fem.Function(corner_space)
-    at_corners.interpolate(function)
-    dofs = corner_space.dofmap.list[: space.mesh.topology.index_map(2).size_local].ravel()
-    local = np.column_stack(
-        [corner_space.tabulate_dof_coordinates()[dofs, :2], at_corners.x.array[dofs]]
-    )
-    parts = comm.gather(local)
-    if parts is not None:
-        x, y, values = np.vstack(parts).T
-        triangles = np.arange(len(x)).reshape(-1, 3)
-        colours = axes.tripcolor(x, y, triangles, values, shading="gouraud", **style)
-        axes.get_figure().colorbar(colours, ax=axes)
-        axes.set(title=title, aspect="equal")
-        axes.margins(0)
-
-
-def draw_space_time(
-    axes: Axes, function: fem.Function, times: np.ndarray, series: np.ndarray, title: str
-) -> None:
-    """Colour the series of a field on an interval over x and t."""
-    space = function.function_space
-    owned = space.dofmap.index_map.size_local
-    parts = comm.gather(np.vstack([space.tabulate_dof_coordinates()[:owned, 0], series[:, :owned]]))
-    if parts is not None:
-        table = np.hstack(parts)
-        table = table[:, np.argsort(table[0])]
-        colours = axes.pcolormesh(table[0], times, table[1:], shading="gouraud")
-        axes.get_figure().colorbar(colours, ax=axes)
-        axes.set(title=title, xlabel="x", ylabel="t")

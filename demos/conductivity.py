@@ -56,14 +56,18 @@ def main() -> None:
     sensors = make_sensors(data, states)
     smoothness = regls.Residual(ufl.as_vector([u, *grad(u)]), weight=20.0)
 
-    result = common.solve(regls.Problem(states, u, [sensors, smoothness]), arguments)
+    problem = regls.Problem(states, u, [sensors, smoothness])
+    result = common.solve(problem, arguments)
     common.say(f"Relative L² error: {common.relative_error(u, truth):.4f}")
 
-    common.write_fields(arguments.output, u, *(state.y for state in states))
+    for function in (u, *(state.y for state in states)):
+        regls.write_series(arguments.output / f"{function.name}.pvd", problem, function)
     axes = common.new_figure(3)
-    common.draw_field(axes[0], truth, "true u and the sensors", vmin=0, vmax=1.2)
+    regls.plot_field(truth, axes=axes[0]).set_title("true u and the sensors")
+    regls.plot_field(u, axes=axes[1]).set_title("reconstruction")
+    for panel in axes[:2]:
+        panel.collections[0].set_clim(0, 1.2)
     axes[0].plot(*data.points.T, "w.", markersize=2)
-    common.draw_field(axes[1], u, "reconstruction", vmin=0, vmax=1.2)
     result.plot(axes=axes[2])
     common.save_figure(axes, arguments.output / "conductivity.png")
 

@@ -10,23 +10,12 @@ import common
 import mesh_files
 import numpy as np
 import ufl
-from dolfinx import fem, geometry
+from dolfinx import fem
 from ufl import Identity, dx, grad, inner, sym, tr
 
 import dolfinx_regls as regls
 
 GAUGES = np.array([[x, y, 0.04] for x in np.linspace(0.02, 0.2, 10) for y in (0.0, 0.05)])
-
-
-def read_gauges(y: fem.Function) -> np.ndarray:
-    """The displacement at each gauge, on every rank."""
-    bar = y.function_space.mesh
-    candidates = geometry.compute_collisions_points(geometry.bb_tree(bar, 3, padding=1e-9), GAUGES)
-    hits = geometry.compute_colliding_cells(bar, candidates, GAUGES)
-    here = np.diff(hits.offsets) > 0
-    values = np.zeros_like(GAUGES)
-    values[here] = y.eval(GAUGES[here], hits.array[hits.offsets[:-1][here]]).reshape(-1, 3)
-    return bar.comm.allreduce(values) / bar.comm.allreduce(1.0 * here)[:, None]
 
 
 def main() -> None:
@@ -47,22 +36,20 @@ def main() -> None:
     problem = regls.Problem(
         regls.State(F, y, [clamp]), [E, regls.Control(nu, lower=0.0, upper=0.49)], gauges
     )
-    problem.objective()
     noise = (arguments.noise or 0.0) * np.random.default_rng(0).standard_normal(GAUGES.shape)
-    gauges.values = read_gauges(y) + noise
+    gauges.values = problem.predict(gauges) + noise
 
     E.value, nu.value = 2e10, 0.2
     result = common.solve(problem, arguments)
     common.say(f"E = {float(E):.9e} Pa, nu = {float(nu):.9f}")
 
-    common.write_fields(arguments.output, y)
-    fitted, axes = read_gauges(y), common.new_figure(3)
-    for panel, component, name in ((axes[0], 0, "along"), (axes[1], 1, "across")):
-        x, measured = GAUGES[::2, 0], gauges.values[::2, component]
-        panel.plot(x, 1e6 * measured, "o", label="measured")
-        panel.plot(x, 1e6 * fitted[::2, component], label="fitted")
-        panel.set(title=f"displacement {name} the bar", xlabel="x (m)", ylabel="µm")
-        panel.legend()
+    regls.write_series(arguments.output / "displacement.pvd", problem, y)
+    axes = common.new_figure(1, 3)
+    axes[0].get_figure().set_size_inches(7, 7)
+    regls.plot_field(1e-6 * stress[0, 0], axes=axes[0], plane=("z", 0.02))
+    axes[0].set_title("stress along the bar (MPa), at half height")
+    one_edge = regls.PointResidual(y, GAUGES[::2], gauges.values[::2], sigma=arguments.noise)
+    regls.plot_fit(problem, one_edge, axes=axes[1]).set_title("displacements of one edge (m)")
     result.plot(axes=axes[2])
     common.save_figure(axes, arguments.output / "elasticity_calibration.png")
 

@@ -53,24 +53,22 @@ def main() -> None:
         [regls.Residual(y - z, dx(WAKE)), regls.Residual(u, ds(CYLINDER), weight=0.05)],
     )
 
-    speed, axes = fem.Function(W.sub(1).collapse()[0]), common.new_figure(1, 3)
+    axes = common.new_figure(1, 3)
     axes[0].get_figure().set_size_inches(7, 8.5)
-
-    def draw_speed(panel: int, title: str) -> None:
-        speed.interpolate(w.sub(0).sub(0))
-        common.draw_field(axes[panel], speed, title, vmin=-0.1, vmax=1.3)
-
     problem.objective()
-    draw_speed(0, "velocity along the channel, without control")
+    regls.plot_field(y[0], axes=axes[0]).set_title("velocity along the channel, without control")
     result = common.solve(problem, arguments)
-    draw_speed(1, "with the optimal control")
+    regls.plot_field(y[0], axes=axes[1]).set_title("with the optimal control")
+    for panel in axes[:2]:
+        panel.collections[0].set_clim(-0.1, 1.3)
     result.plot(axes=axes[2])
     largest = common.comm.allreduce(np.abs(u.x.array).max(initial=0), max)
     common.say(f"Largest control dof: {largest:.6f}")
 
-    flow = w.sub(0).collapse()
+    flow = w.sub(0)
     flow.name = "velocity"
-    common.write_fields(arguments.output, flow, u)
+    for function in (flow, u):
+        regls.write_series(arguments.output / f"{function.name}.pvd", problem, function)
     common.save_figure(axes, arguments.output / "flow_control.png")
 
 

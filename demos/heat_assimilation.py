@@ -24,6 +24,12 @@ def hot_spots(x: np.ndarray) -> np.ndarray:
     return first + 0.7 * np.exp(-90 * ((x[0] - 0.68) ** 2 + (x[1] - 0.35) ** 2))
 
 
+def nodal_noise(space: fem.FunctionSpace, seed: int) -> np.ndarray:
+    """Standard normal values that depend on each dof's position, and so not on the partition."""
+    positions = np.round(np.abs(space.tabulate_dof_coordinates()) * 1e6).astype(int)
+    return np.array([np.random.default_rng([seed, *p]).standard_normal() for p in positions])
+
+
 def main() -> None:
     parser = common.make_parser(__doc__, "heat_assimilation")
     parser.add_argument("--n", type=common.positive, default=40, help="cells along each side")
@@ -53,18 +59,20 @@ def main() -> None:
     u.interpolate(truth)
     trajectory = problem.get_series(y)
     for step, data in snapshots.items():
-        data.x.array[:] = trajectory[step] + NOISE * common.nodal_noise(V, seed=step)
+        data.x.array[:] = trajectory[step] + NOISE * nodal_noise(V, seed=step)
     u.x.array[:] = 0.0
 
     result = common.solve(problem, arguments)
     common.say(f"Relative error of the initial temperature: {common.relative_error(u, truth):.4f}")
 
-    common.write_fields(arguments.output, u)
+    regls.write_series(arguments.output / "initial.pvd", problem, u)
     regls.write_series(arguments.output / "state.pvd", problem, y)
     axes = common.new_figure(2, 2)
-    common.draw_field(axes[0], truth, "true initial temperature", vmin=0, vmax=1)
-    common.draw_field(axes[1], snapshots[SNAPSHOT_STEPS[0]], "first snapshot, t = 0.2")
-    common.draw_field(axes[2], u, "recovered", vmin=0, vmax=1)
+    regls.plot_field(truth, axes=axes[0]).set_title("true initial temperature")
+    regls.plot_field(snapshots[10], axes=axes[1]).set_title("first snapshot, t = 0.2")
+    regls.plot_field(u, axes=axes[2]).set_title("recovered")
+    for panel in (axes[0], axes[2]):
+        panel.collections[0].set_clim(0, 1)
     result.plot(axes=axes[3])
     common.save_figure(axes, arguments.output / "heat_assimilation.png")
 

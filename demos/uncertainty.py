@@ -23,7 +23,7 @@ def main() -> None:
     truth.interpolate(conductivity.inclusion)
     states = conductivity.make_states(u, facet_tags)
     sensors = conductivity.make_sensors(regls.read_measurements(conductivity.TABLE), states)
-    axes, colours = common.new_figure(3, 2), {"vmin": 0, "vmax": 1.2}
+    axes = common.new_figure(3, 2)
 
     smooth = regls.Residual(ufl.as_vector([u, *ufl.grad(u)]))
     with regls.Problem(states, u, [sensors, smooth]) as problem:
@@ -31,20 +31,23 @@ def main() -> None:
         posterior = regls.laplace(problem, rank=250)
         std = posterior.std(u)
     common.say(f"H1: weight {smooth.weight:.3g}, L1 error {common.relative_error(u, truth, 1):.4f}")
-    common.draw_field(axes[0], truth, "true log-conductivity", **colours)
-    common.draw_field(axes[1], u, f"H¹ prior, weight {smooth.weight:.3g}", **colours)
+    regls.plot_field(truth, axes=axes[0]).set_title("true log-conductivity")
+    regls.plot_field(u, axes=axes[1]).set_title(f"H¹ prior, weight {smooth.weight:.3g}")
     choice.plot(axes=axes[3])
-    common.draw_field(axes[4], std, "standard deviation under H¹", cmap="magma")
+    regls.plot_field(std, axes=axes[4]).set_title("standard deviation under H¹")
+    axes[4].collections[0].set_cmap("magma")
     posterior.plot(axes=axes[5])
 
     edges = regls.Residual(ufl.grad(u), loss=regls.SmoothL1(0.05))
     u.x.array[:] = 0.0
     with regls.Problem(states, u, [sensors, edges]) as problem:
         regls.choose_weight(problem, edges).result.save(arguments.output / "result.json")
+        for function in (u, std):
+            regls.write_series(arguments.output / f"{function.name}.pvd", problem, function)
     common.say(f"TV: weight {edges.weight:.3g}, L1 error {common.relative_error(u, truth, 1):.4f}")
-    common.draw_field(axes[2], u, f"total variation, weight {edges.weight:.3g}", **colours)
-
-    common.write_fields(arguments.output, u, std)
+    regls.plot_field(u, axes=axes[2]).set_title(f"total variation, weight {edges.weight:.3g}")
+    for panel in axes[:3]:
+        panel.collections[0].set_clim(0, 1.2)
     common.save_figure(axes, arguments.output / "uncertainty.png")
 
 

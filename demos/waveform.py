@@ -43,13 +43,6 @@ def make_shots(c: fem.Function, times: np.ndarray) -> list[regls.TransientState]
     return shots
 
 
-def traces_at(receivers: np.ndarray, V: fem.FunctionSpace, series: np.ndarray) -> np.ndarray:
-    """The series at receivers that are nodes of the mesh, on every rank."""
-    nodes = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :2]
-    hits = np.isclose(nodes[:, None], receivers).all(axis=2)
-    return V.mesh.comm.allreduce(series[:, : len(nodes)] @ hits)
-
-
 def main() -> None:
     parser = common.make_parser(__doc__, "waveform")
     parser.add_argument("--n", type=common.positive, default=40, help="cells along each side")
@@ -63,33 +56,43 @@ def main() -> None:
     times = np.linspace(0, DURATION, 4 * n + 1)  # stable up to a speed of 1.7
     shots = make_shots(c, times)
     angles = np.linspace(0, 2 * np.pi, 24, endpoint=False)
-    receivers = np.rint(n * (0.5 + 0.42 * np.column_stack([np.cos(angles), np.sin(angles)]))) / n
+    receivers = 0.5 + 0.42 * np.column_stack([np.cos(angles), np.sin(angles)])
 
     c.interpolate(true_speed)
-    truth, random, data = c.copy(), np.random.default_rng(0), []
-    with regls.Problem(shots, c, regls.Residual(shots[0].y)) as simulation:
-        for shot in shots:
-            clean = traces_at(receivers, V, simulation.get_series(shot.y))[::4]
-            noisy = clean + NOISE * random.standard_normal(clean.shape)
-            data.append(
-                regls.PointResidual(shot.y, receivers, noisy, sigma=NOISE, times=times[::4])
-            )
+    truth, random = c.copy(), np.random.default_rng(0)
+    blank = np.zeros((n + 1, len(receivers)))
+    data = [
+        regls.PointResidual(s.y, receivers, blank, sigma=NOISE, times=times[::4]) for s in shots
+    ]
+    with regls.Problem(shots, c, data) as simulation:
+        clean = [simulation.predict(traces) for traces in data]
+    for traces, values in zip(data, clean, strict=True):
+        traces.values = values + NOISE * random.standard_normal(values.shape)
 
     states = [regls.Interpolation(c, ufl.exp(m)), *shots]
     problem = regls.Problem(states, m, [*data, regls.Residual(grad(m), weight=1e3)])
     result = common.solve(problem, arguments)
     common.say(f"Relative error of the speed: {common.relative_error(c, truth):.4f}")
 
-    common.write_fields(arguments.output, c)
-    axes, colours = common.new_figure(2, 2), {"vmin": 0.8, "vmax": 1.2, "cmap": "RdBu_r"}
-    common.draw_field(axes[0], truth, "true speed, sources and receivers", **colours)
+    regls.write_series(arguments.output / "speed.pvd", problem, c)
+    axes = common.new_figure(3, 2)
+    regls.plot_field(truth, axes=axes[0]).set_title("true speed, sources and receivers")
     axes[0].plot(*SHOTS.T, "k*", *receivers.T, "kv", markersize=5)
-    common.draw_field(axes[1], c, "recovered", **colours)
-    shots[0].y.x.array[:] = problem.get_series(shots[0].y)[5 * n // 2]
-    common.draw_field(
-        axes[2], shots[0].y, "first shot at t = 1", cmap="PuOr", vmin=-0.08, vmax=0.08
-    )
-    result.plot(axes=axes[3])
+    regls.plot_field(c, axes=axes[1]).set_title("recovered")
+    for panel in axes[:2]:
+        panel.collections[0].set(clim=(0.8, 1.2), cmap="RdBu_r")
+    wave = shots[0].y
+    wave.x.array[:] = problem.get_series(wave)[5 * n // 2]
+    regls.plot_field(wave, axes=axes[2]).set_title("first shot at t = 1")
+    axes[2].collections[0].set(clim=(-0.08, 0.08), cmap="PuOr")
+    for panel, index, title in (
+        (axes[3], 15, "nearest receiver"),
+        (axes[4], 3, "farthest receiver"),
+    ):
+        trace = data[0].values[:, [index]]
+        one = regls.PointResidual(wave, receivers[[index]], trace, sigma=NOISE, times=times[::4])
+        regls.plot_fit(problem, one, axes=panel).set_title(f"first shot at its {title}")
+    result.plot(axes=axes[5])
     common.save_figure(axes, arguments.output / "waveform.png")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from xml.etree import ElementTree
 
 import pytest
@@ -10,8 +11,8 @@ from support import ELLIPTIC_OPTIMUM, ROOT, run
 pytestmark = pytest.mark.driver
 
 
-def demo(name, folder, *flags, ranks=1):
-    log = run(ROOT / "demos" / f"{name}.py", "--output", folder, *flags, ranks=ranks)
+def demo(name, folder, *flags, ranks=1, home=ROOT / "demos"):
+    log = run(home / f"{name}.py", "--output", folder, *flags, ranks=ranks)
     assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     collections = list(folder.glob("*.pvd"))
     assert collections
@@ -37,8 +38,11 @@ def test_elliptic(folder, ranks, step):
     assert "AMG" in log
 
 
-def test_elliptic_on_one_rank(folder):
-    assert demo("elliptic", folder)[0]["objective"] == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+def test_elliptic_runs_when_copied_alone(folder):
+    shutil.copy(ROOT / "demos" / "elliptic.py", folder)
+    result, _ = demo("elliptic", folder / "output", home=folder)
+    assert result["objective"] == pytest.approx(ELLIPTIC_OPTIMUM, rel=1e-9)
+    assert {path.stem for path in folder.glob("output/*.pvd")} == {"state", "control"}
 
 
 def test_elliptic_flags_and_petsc_options(folder):
@@ -49,9 +53,13 @@ def test_elliptic_flags_and_petsc_options(folder):
     assert all(f"Regls{event}" in log for event in ("State", "Tangent", "Adjoint", "Step"))
 
 
-def test_bad_flag_gives_one_line(folder):
-    log = run(ROOT / "demos" / "elliptic.py", "--theta", 2, "--output", folder, status=1)
+@pytest.mark.parametrize("name", ["elliptic", pytest.param("burgers", marks=pytest.mark.slow)])
+def test_bad_flags_get_a_message(name, folder):
+    script = ROOT / "demos" / f"{name}.py"
+    log = run(script, "--theta", 2, "--output", folder, status=1)
     assert log == "error: theta must be below 1, but is 2.\n"
+    assert "unrecognized arguments: --thta" in run(script, "--thta", 0.1, status=2)
+    assert "-regls_state_pc_type or" in run(script, "-pc_type", "lu", status=2)
 
 
 @pytest.mark.slow

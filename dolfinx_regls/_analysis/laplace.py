@@ -83,7 +83,7 @@ def laplace(
 
 def _warn_if_moved(gaussian: Gaussian, gradient: Array, factor: float) -> None:
     """Another σ shifts the balance between the data and a prior."""
-    if (distance := gaussian.spread_of(gradient)) > 0.5:
+    if (distance := gaussian.spread_of(gradient)) > 1:
         warn(
             f"With σ scaled by {factor:.3g}, the optimum is {distance:.2g} standard deviations "
             "away from the controls. Multiply sigma by posterior.noise, and solve again."

@@ -56,6 +56,16 @@ def test_outliers_under_a_loss_hardly_widen_the_deviations(loss):
     np.testing.assert_allclose(found / exact, 1.05, atol=0.08)
 
 
+def hessian_of(problem):
+    G, columns = problem.jacobian(), []
+    unit, image = G.createVecs()
+    for index in range(unit.size):
+        unit.array[:] = np.arange(*unit.owner_range) == index
+        G.mult(unit, image)
+        columns.append(np.concatenate(comm.allgather(image.array_r)))
+    return np.array(columns) @ np.transpose(columns)
+
+
 def field_fit(sigma):
     p, points, random = poisson(3), scattered(40), np.random.default_rng(0)
     p.c = fem.Constant(p.mesh, 0.0)
@@ -70,11 +80,12 @@ def field_fit(sigma):
 def test_with_priors_only_the_directions_that_the_data_decide_count_as_fitted():
     p, sensors = field_fit(0.0105)
     posterior, misfit = laplace(p.problem, noise="fit"), p.problem.predict(sensors) - sensors.values
-    values, fitted, influence = sensors.values.copy(), p.problem.predict(sensors), 0.0
-    for index in range(40):
-        sensors.values = values + np.eye(40)[index]
-        solve(p.problem, eps_g=1e-10)
-        influence += p.problem.predict(sensors)[index] - fitted[index]
+    whole = hessian_of(p.problem)
+    for prior in p.problem.residuals[1:]:
+        prior.weight = 0.0
+    influence = np.trace(np.linalg.solve(whole, hessian_of(p.problem)))
+    for prior in p.problem.residuals[1:]:
+        prior.weight = 1.0
     scatter = np.linalg.norm(misfit) / np.sqrt(40 - influence)
     assert 0.0105 * posterior.noise == pytest.approx(scatter, rel=1e-5)
     sensors.sigma = scatter

@@ -1,6 +1,7 @@
 """The code in the docs runs, the reference is complete, and the package installs."""
 
 import inspect
+import math
 import re
 import shutil
 import subprocess
@@ -15,8 +16,13 @@ import dolfinx_regls as regls
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def blocks_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
 def code_of(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    """The README's first block, the tank, takes long and has a test of its own."""
+    return "\n".join(blocks_of(page)[page.name == "README.md" :])
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
@@ -31,10 +37,28 @@ def test_code_runs(page, folder, monkeypatch):
 
 
 @pytest.mark.driver
+@pytest.mark.slow
+def test_readme_tank_finds_the_objects_as_near_as_it_says(folder, monkeypatch):
+    from tank_tomography import find_inclusions
+
+    monkeypatch.chdir(folder)
+    exec(compile(blocks_of(PAGES[0])[0], "README.md", "exec"), names := {})
+    found, truth = find_inclusions(names["m"]), names["tank"].INCLUSIONS
+    errors = [math.ceil(1e3 * math.dist(found[kind], truth[kind][0])) for kind in truth]
+    assert "within {} and {} mm".format(*errors) in PAGES[0].read_text()
+    assert (folder / "tank.png").exists()
+
+
+@pytest.mark.driver
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+                slugs = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+                assert anchor in slugs, (page.name, target, anchor)
 
 
 @pytest.mark.driver

@@ -1,6 +1,6 @@
 """Data that are integrals, as the user states them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,7 +52,7 @@ class IntegralResidual(MeasuredResidual):
 
     def __init__(
         self,
-        forms: ufl.Form | Sequence[ufl.Form],
+        forms: ufl.Form | Iterable[ufl.Form],
         values: ArrayLike,
         *,
         sigma: ArrayLike | None = UNSTATED,
@@ -62,12 +62,13 @@ class IntegralResidual(MeasuredResidual):
         transform: TransformArgument = None,
         covariance: Matrix | None = None,
     ) -> None:
-        if not isinstance(forms, list | tuple):
-            self._forms = [checked_scalar_form("forms", forms)]
-        elif not forms:
-            raise InputError("forms is empty.")
-        else:
+        # UFL expressions are iterable too, over their components.
+        if isinstance(forms, Iterable) and not hasattr(forms, "ufl_shape"):
             self._forms = [checked_scalar_form(f"forms[{i}]", f) for i, f in enumerate(forms)]
+        else:
+            self._forms = [checked_scalar_form("forms", forms)]
+        if not self._forms:
+            raise InputError("forms is empty.")
         self._take_data(
             kind="form",
             count=len(self._forms),

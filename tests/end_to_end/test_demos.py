@@ -53,7 +53,8 @@ def test_elliptic_flags_and_petsc_options(folder):
     assert all(f"Regls{event}" in log for event in ("State", "Tangent", "Adjoint", "Step"))
 
 
-@pytest.mark.parametrize("name", ["elliptic", pytest.param("burgers", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["elliptic", "burgers"])
 def test_bad_flags_get_a_message(name, folder):
     script = ROOT / "demos" / f"{name}.py"
     log = run(script, "--theta", 2, "--output", folder, status=1)

@@ -270,6 +270,7 @@ def test_bad_arguments(folder):
 
 
 @pytest.mark.driver
+@pytest.mark.slow
 def test_needs_no_pyplot(folder):
     script = (
         "import sys; from support import comm, mesh; import ufl; "

@@ -104,6 +104,16 @@ def test_forms_of_a_submesh_and_of_two_meshes():
     assert problem.predict(residual)[0] == pytest.approx(integral(forms[0]) + 30 * middle)
 
 
+def test_many_tags_that_a_control_s_submesh_covers_in_part():
+    p = poisson(8)
+    part, maps = submesh(p.mesh, 2, lambda x: x[0] < 0.51)
+    q = wavy(fem.functionspace(part, ("Lagrange", 1)))
+    strips = [lambda x, row=row: np.abs(8 * x[1] - row - 0.5) < 0.6 for row in range(8)]
+    tags = dx(p.mesh, subdomain_data=tagged(p.mesh, 2, *strips))
+    residual = IntegralResidual((q**2 * tags(tag) for tag in range(1, 9)), np.arange(8))
+    check_derivatives(Problem(p.state, q, residual, entity_maps=maps))
+
+
 def test_a_real_space_control_in_a_form():
     p = poisson(3)
     (r := real_function(p.mesh, (2,))).x.array[:] = [0.5, 2.0]

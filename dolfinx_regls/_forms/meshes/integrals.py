@@ -27,11 +27,13 @@ class _Reach:
     Attributes:
         entities: As subdomain data with the tag 0; None if that is everywhere in the integral.
         one_sided: Whether some interior facets have them on one side only.
+        tags: The integral's, kept so that no others get their `id`.
     """
 
     entities: list[tuple[int, Indices]] | None = None
     one_sided: bool = False
     is_empty: bool = False
+    tags: Any = None
 
 
 class Compiler:
@@ -147,6 +149,7 @@ class Compiler:
                 [(0, rows[kept].ravel().astype(np.int32))] if narrowed else None,
                 one_sided,
                 is_empty=not anywhere(mesh.comm, kept.any()),
+                tags=integral.subdomain_data(),
             )
         return self._reaches[key]
 

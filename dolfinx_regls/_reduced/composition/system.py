@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ..._errors import InputError
 from ..._forms import orientation, symbolic
 from ..._forms.meshes.entity_maps import EntityMaps
-from ..._forms.variables import Level, Variable, among, entries, label
+from ..._forms.variables import Level, Variable, among, entries, label, update_ghosts
 from ..._model.control import ControlDescription
 from ..._model.interpolation import InterpolationDescription
 from ..._model.state import StateDescription
@@ -191,6 +191,11 @@ class System:
         """Those of a residual that is no part of J. They can be read, but not differentiated."""
         draft, workspace = draft_of(residual, name), self.workspace
         self._find_meshes(workspace.maps, draft.subjects)
+        variables = [variable.holder for variable in workspace.variables]
+        data = [holder for holder in draft.inputs if not among([holder], variables)]
+        check_no_views(data, workspace.variables)
+        for holder in data:
+            update_ghosts(holder)
         terms = draft.build(workspace, self.time.follows_time(draft.inputs))
         assigned = [node.variables[0] for node, level in self.schedule if level == 0]
         for row in self.interpolations if any(term.reads_start for term in terms) else ():

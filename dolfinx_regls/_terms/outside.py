@@ -40,8 +40,7 @@ class Placement:
 
     def screen(self, present: Mask) -> Mask:
         """Which of the values that are there count. They may be others in each call."""
-        needed = present.any(axis=0) @ self._dependence > 0
-        if not needed.any():
+        if not self._off.size or not (needed := present.any(axis=0) @ self._dependence > 0).any():
             return present
         concerned = self._off[needed]
         text = describe_outside(self._mesh, self._points[concerned], "the points")

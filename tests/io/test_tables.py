@@ -149,7 +149,7 @@ def test_options_settle_what_the_file_leaves_open(folder):
         ("x,value\n1,1_0\n", "Line 2.*not a number"),
         ("x,value\n1,1-100\n", "Line 2.*not a number"),
         ("value,x\n#DIV/0!,1\n", "Line 2.*not a number"),
-        ("x,t,value\n1,2024-01-02,3\n", "Line 2.*date"),
+        ("x,value\n1,2\n1,2024-01-02\n", "Line 3.*date"),
     ],
 )
 def test_broken_or_ambiguous_file(folder, content, message):
@@ -175,7 +175,7 @@ def test_a_broken_first_row_is_not_taken_for_a_title(folder, first):
     [
         ({"columns": ["x", "value"]}, "must be a dict"),
         ({"columns": {"w": 0}}, "key of columns"),
-        ({"columns": {"value": 1}}, "no 'x'"),
+        ({"columns": {"value": 0}}, "no column 'x'"),
         ({"columns": {"x": -1, "value": 1}}, "0 or more"),
         ({"columns": {"x": 0, "value": "x"}}, "twice"),
         ({"columns": {"x": 0, "value": 7}}, r"columns \[0, 7\]"),
@@ -193,17 +193,18 @@ def test_bad_arguments(folder, options, message):
 @driver
 def test_limits(folder):
     with (folder / "large.csv").open("wb") as file:
-        file.truncate(200_000_001)
-    with pytest.raises(InputError, match="limit of 200 MB"):
+        file.truncate(2_000_000_001)
+    with pytest.raises(InputError, match="limit of 2 GB"):
         read_measurements(folder / "large.csv")
-    with pytest.raises(InputError, match="limit of 2,000,000 lines"):
-        read(folder, "x,value\n" + "1,2\n" * 2_000_000)
+    with pytest.raises(InputError, match="Line 2 is longer than the limit of 10,000,000"):
+        read(folder, "x,value\n" + "1," * 5_100_000)
 
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
 
 @driver
+@pytest.mark.filterwarnings("ignore:.*look like a code")
 @settings(max_examples=100)
 @given(
     rows=st.lists(st.tuples(finite, finite, finite | st.just(nan)), min_size=1, max_size=4),

@@ -10,12 +10,23 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 
 # Excel's errors, such as #N/A and #DIV/0!, and its ### for a narrow column are cells.
 _COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t])[#%]+ *")
+_HASHED = re.compile(r" *#[^\s#]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _HEADING = re.compile(r'"([^"]*)"|([^ \t\[(]+(?:\s+/\s+\S+|\s*\[[^\]]*\]|\s*\([^)]*\))?|\S+)')
 
 
 def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
+
+
+def may_be_named_row(line: str) -> bool:
+    """Whether what looks like a comment could be the row of a sensor such as #A1."""
+    return _HASHED.match(line) is not None
+
+
+def is_blank(line: str) -> bool:
+    """Spreadsheets save an empty row as its delimiters."""
+    return not line.strip(' \t,;"')
 
 
 def shown(text: str) -> str:
@@ -36,20 +47,11 @@ def split(line: str, delimiter: str, *, header: bool = False) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The line number and the cells of each row from index `start` on, without comments."""
-    source = enumerate(lines[start:], start + 1)
-    for number, line in source:
-        if is_comment(line):
-            continue
-        if delimiter == " ":
-            cells = _words(line)
-        elif '"' in line:
-            cells = _quoted(number, line, source, delimiter)
-        else:
-            cells = line.split(delimiter)
-        if "".join(cells).strip():
-            yield number, cells
+def cells_of(number: int, line: str, rest: Iterator[tuple[int, str]], delimiter: str) -> list[str]:
+    """The cells of the row that begins with `line`. An open quote takes lines from `rest`."""
+    if delimiter == " ":
+        return _words(line)
+    return _quoted(number, line, rest, delimiter) if '"' in line else line.split(delimiter)
 
 
 def _words(line: str) -> list[str]:

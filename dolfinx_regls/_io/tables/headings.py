@@ -2,14 +2,33 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import NamedTuple
 
-LENGTHS = ("m", "km", "cm", "mm", "um", "μm", "nm", "in", "ft")
-_DURATIONS = ("s", "sec", "ms", "us", "μs", "ns", "min", "h", "d")
+from .cells import shown
+
+PIXELS = ("px", "pix", "pixel", "pixels")
+LENGTHS = ("m", "km", "cm", "mm", "um", "μm", "nm", "in", "ft", *PIXELS)
+DURATIONS = ("s", "sec", "ms", "us", "μs", "ns", "min", "h", "d")
 _UNIT = re.compile(
-    r"(.*?)(?:\[([^\[\]]*)\]|\((.*)\)|/(.+)| in (.+))"
-    rf"|([xyz])[_ ]({'|'.join(LENGTHS)})|(t|time)[_ ]({'|'.join(_DURATIONS)})",
+    rf"([uvw])[_ ]((?:{'|'.join(LENGTHS)})(?:/\w+)?)"
+    r"|(.*?)(?:\[([^\[\]]*)\]|\((.*)\)|/(.+)| in (.+))"
+    rf"|([xyz])[_ ]({'|'.join(LENGTHS)})|(t|time)[_ ]({'|'.join(DURATIONS)})",
     re.IGNORECASE,
+)
+_SIGMAS = "sigma|σ|std|stdev|stddev|sd"
+_ALIASES = {"time": "t", "values": "value"} | dict.fromkeys(_SIGMAS.split("|"), "sigma")
+_NAME = re.compile(rf"(x|y|z|t|time)|(values?|{_SIGMAS})(?:[ _.-]?([0-9]{{1,4}}|[xyz]))?")
+_SIMILAR = re.compile(rf"(x|y|z|t|time|{_SIGMAS})[\W_].*|(?:pos|position|coord)[\W_]?([xyz])")
+# Whether such a column holds one standard deviation, only the user knows.
+_SPREAD = re.compile(
+    rf"(.*[\W_])?({_SIGMAS}|err|error|stderr|unc|uncertainty|deviation|variance|noise)s?"
+)
+_TIME = re.compile(
+    r"((elapsed|rel|relative|local|utc|run|test|total|sample|scan)[ _.]?)?"
+    r"(date[ _&-]*(and )?time|time[ _]?stamp|times?|date|datum|(uhr)?zeit|zeitstempel|temps|heure"
+    r"|tiempo|fecha|hora|tempo|tijd|tid|elapsed|seconds|minutes|hours|время|дата|时间|日期|時間)"
+    r"([ _,]+(utc|gmt|local|elapsed|s|sec|min|h|hrs?|hours|days?)(?![a-z]).*)?"
 )
 
 
@@ -17,6 +36,7 @@ class Heading(NamedTuple):
     text: str
     name: str
     unit: str
+    aliases: tuple[str, ...] = ()
 
 
 def normal(text: str) -> str:
@@ -33,12 +53,67 @@ def heading(cell: str) -> Heading:
     return Heading(text, name.rstrip("_ "), unit)
 
 
-def with_units(header: list[Heading], cells: list[str], x: int) -> list[Heading] | None:
-    """The header with the units of the row below it, or None if that is no row of units."""
+def is_unit(cell: str) -> bool:
+    """Whether a cell below the name of a coordinate or a time can only be its unit."""
+    cell = normal(cell)
+    return cell.lower() in LENGTHS + DURATIONS or bool(re.fullmatch(r"\[.*\]|\(\D*\)", cell))
+
+
+def with_units(header: list[Heading], cells: list[str]) -> list[Heading]:
+    """The header with the units of a row below it."""
     units = [normal(cell) for cell in cells] + [""] * len(header)
-    if units[x].lower() not in LENGTHS and not re.fullmatch(r"\[.*\]|\(\D*\)", units[x]):
-        return None
     return [
         old._replace(unit=old.unit or re.sub(r"^[\[(](.*)[\])]$", r"\1", unit).strip())
         for old, unit in zip(header, units, strict=False)
     ]
+
+
+def role_of(column: Heading) -> tuple[str, str]:
+    """The role and the component that a heading names."""
+    found = _NAME.fullmatch(column.name.lower())
+    name = (found[1] or found[2]) if found else ""
+    return _ALIASES.get(name, name), (found[3] or "") if found else ""
+
+
+def possible_role(column: Heading) -> str:
+    """The role that a heading such as z_pos or error hints at."""
+    name = column.name.lower()
+    if _SPREAD.fullmatch(name):
+        return "sigma"
+    similar = _SIMILAR.fullmatch(name)
+    role = (similar[1] or similar[2]) if similar else ""
+    return _ALIASES.get(role, role)
+
+
+def is_temperature(column: Heading) -> bool:
+    return column.unit.replace(" ", "").lstrip("°") in ("K", "C", "F", "degC", "DegC")
+
+
+def names_time(column: Heading) -> bool:
+    """Whether a heading names a time, a date or both. A bare T is rather a temperature."""
+    if column.name in ("t", "T"):
+        return column.unit in DURATIONS or (column.name == "t" and not is_temperature(column))
+    return _TIME.fullmatch(column.name.lower()) is not None
+
+
+def matches(header: Sequence[Heading], key: str | int) -> list[int]:
+    """The columns that the user can mean by a name or an index."""
+    if isinstance(key, int):
+        return [key] if key < len(header) else []
+    key = normal(key)
+    # The exact spelling goes first, which tells the time t from the temperature T.
+    for fold in (str, str.casefold):
+        spellings = (map(fold, (h.text, h.name, *h.aliases)) for h in header)
+        if found := [index for index, names in enumerate(spellings) if fold(key) in names]:
+            return found
+    return []
+
+
+def label(header: Sequence[Heading], index: int) -> str:
+    text = header[index].text
+    return f"column {shown(text)}" if text else f"the column of index {index}"
+
+
+def listing(header: Sequence[Heading], indices: Sequence[int]) -> str:
+    names = [shown(header[index].text) for index in indices[:30]]
+    return ", ".join(names) + ", ..." * (len(indices) > 30)

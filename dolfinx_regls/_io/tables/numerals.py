@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from decimal import Decimal
 
 import numpy as np
 
@@ -13,10 +13,18 @@ from ..._mpi.collective import Array
 from .cells import shown
 
 _MISSING = {"", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
+_MISSING |= {"???", "-nan(ind)", "1.#qnan", "-1.#ind"}  # From ARAMIS, and from C on Windows.
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u00a0\u202f\u2009\u2019", "---   '")
 _PLAIN = {mark: re.compile(rf"[0-9eEdD+\-{mark}\t]*") for mark in ".,"}
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _DATE = re.compile(r"\d:\d\d|\d[-/.]\d+[-/.]\d")
+_STAMP = re.compile(
+    r"(?:[a-z]{3,9},? )?"  # The day of the week.
+    r"(?:\d+:\d\d|\d{1,4}([-/.]) ?\d\d?\1 ?\d|\d{4}年\d|\d{8}[T_]\d"
+    r"|\d{1,4}(?:st|nd|rd|th)?[-/. ]*[^\W\d]{3,9}[-/., ]*\d\d"
+    r"|[^\W\d]{3,9}[-/. ]+\d\d?\w*[-/, ]+\d\d)",
+    re.IGNORECASE,
+)
 
 
 def _grammar(mark: str, other: str) -> re.Pattern[str]:
@@ -32,11 +40,6 @@ def _grammar(mark: str, other: str) -> re.Pattern[str]:
 _NUMBER = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-class Column(NamedTuple):
-    label: str
-    cells: list[str]
-
-
 def tidy(cell: str) -> str:
     return (cell if cell.isascii() else cell.translate(_SIGNS)).strip()
 
@@ -46,63 +49,112 @@ def is_number(cell: str) -> bool:
     return any(_parse(tidy(cell), mark) is not None for mark in ".,")
 
 
+def is_reading(cell: str) -> bool:
+    """Whether a cell is a number, a date or a clock time, as no name or unit is."""
+    return is_number(cell) or _STAMP.match(cell.strip()) is not None
+
+
 def is_missing(cell: str) -> bool:
     return tidy(cell).lower() in _MISSING
 
 
-def decimal_mark(columns: Sequence[Column], lines: Sequence[int], delimiter: str) -> str:
-    """The mark that the cells prove to be the decimal one."""
+def number_in(cell: str) -> float:
+    """The number of one cell with either decimal mark, or NaN."""
+    number = _by_own_mark(tidy(cell))[0]
+    return math.nan if number is None else number
 
-    def having(mark: str) -> Iterator[tuple[int, str]]:
-        for column in columns:
-            if mark in "".join(column.cells):
-                pairs = zip(lines, column.cells, strict=True)
-                yield from ((line, cell) for line, cell in pairs if mark in cell)
 
-    def proof(mark: str, other: str) -> tuple[int, str] | None:
-        sure = (p for p in having(mark) if _parse(p[1], other) is None and is_number(p[1]))
-        return next(sure, None)
+def without_mark(number: Decimal) -> str:
+    """A spelling that suits a file with either decimal mark."""
+    sign, digits, exponent = number.as_tuple()
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
-    point, comma = proof(".", ","), proof(",", ".")
-    if point and comma:
-        raise InputError(
-            f"Line {point[0]} has a decimal point in {shown(point[1])}, but line {comma[0]} has "
-            f"a decimal comma in {shown(comma[1])}. Use one decimal mark throughout."
-        )
-    # Semicolons come from the locales where a point groups thousands.
-    doubtful = "." if comma else ".," if delimiter == ";" and not point else ","
-    for mark in doubtful:
-        for line, cell in having(mark):
-            if _EITHER.fullmatch(cell):
+
+class Numerals:
+    """Converts the cells of a file block by block, and gathers what they say of its decimal mark.
+
+    A file is only accepted if each cell such as 1,234 has the decimal mark in it. So no cell
+    has to wait for the verdict of `check`.
+
+    Args:
+        given: The user's decimal mark.
+        expected: The marks that need no proof in this layout.
+        missing: Further words for a missing value.
+    """
+
+    def __init__(self, given: str | None, expected: str, missing: Iterable[str]) -> None:
+        self._given, self._expected = given, expected
+        self._missing = _MISSING | {tidy(word).lower() for word in missing}
+        self._proof: dict[str, tuple[int, str]] = {}
+        self._doubt: dict[str, tuple[int, str]] = {}
+
+    @property
+    def settled(self) -> str | None:
+        """The mark about which more cells can teach nothing."""
+        return self._given or next(iter(self._proof), None)
+
+    def is_missing(self, cell: str) -> bool:
+        return tidy(cell).lower() in self._missing
+
+    def convert(self, cells: list[str], lines: Sequence[int], label: str) -> Array:
+        """The numbers of a column, with NaN for missing ones."""
+        # float() alone would also take "1_0", "inf" and digits of other scripts.
+        text = "\t".join(cell if cell.lower() not in self._missing else "" for cell in cells)
+        mark = self._given or ("," if "," in text else ".")
+        plain = text.lower().replace("d", "e").replace(",", ".").split("\t")
+        if _PLAIN[mark].fullmatch(text) and len(plain) == len(lines):
+            with suppress(ValueError):
+                numbers = np.array([float(cell or "nan") for cell in plain])
+                if not np.isinf(numbers).any():
+                    for line, cell in zip(lines, text.split("\t"), strict=True):
+                        if mark in self._proof:
+                            break
+                        if mark in cell:
+                            self._note(mark, line, cell)
+                    return numbers
+        return np.array([self._one(*pair, label) for pair in zip(lines, cells, strict=True)])
+
+    def check(self) -> None:
+        """Refuse a file whose decimal mark is mixed or left open."""
+        if self._given:
+            return
+        cells = self._doubt | self._proof
+        if len(cells) == 2 and not any(_EITHER.fullmatch(cell) for _, cell in cells.values()):
+            point, comma = cells["."], cells[","]
+            raise InputError(
+                f"Line {point[0]} has a decimal point in {shown(point[1])}, but line {comma[0]} "
+                f"has a decimal comma in {shown(comma[1])}. Use one decimal mark throughout."
+            )
+        for mark, (line, cell) in sorted(cells.items()):
+            if _EITHER.fullmatch(cell) and (len(cells) == 2 or mark not in self._proof):
                 raise InputError(
                     f"Line {line}: {shown(cell)} is ambiguous. Pass decimal={mark!r} to read it as "
                     f"{cell.replace(',', '.')}, or decimal={'.,'.replace(mark, '')!r} to read it "
                     f"as {cell.replace(mark, '')}."
                 )
-    if point or comma:
-        return "," if comma else "."
-    return "," if any(cell.count(".") > 1 and is_number(cell) for _, cell in having(".")) else "."
 
-
-def convert(column: Column, lines: Sequence[int], mark: str) -> Array:
-    """The numbers of a column, with NaN for missing ones."""
-    # float() alone would also take "1_0", "inf" and digits of other scripts.
-    text = "\t".join(cell if cell.lower() not in _MISSING else "" for cell in column.cells)
-    plain = text.lower().replace("d", "e").replace(",", ".").split("\t")
-    if _PLAIN[mark].fullmatch(text) and len(plain) == len(lines):
-        with suppress(ValueError):
-            fast = np.array([float(cell or "nan") for cell in plain])
-            if not np.isinf(fast).any():
-                return fast
-    numbers = []
-    for line, cell in zip(lines, column.cells, strict=True):
-        number = _parse(cell, mark)
-        if number is None and cell.lower() in _MISSING:
-            number = math.nan
+    def _one(self, line: int, cell: str, label: str) -> float:
+        if cell.lower() in self._missing:
+            return math.nan
+        number, mark = (_parse(cell, self._given), "") if self._given else _by_own_mark(cell)
         if number is None or math.isinf(number):
-            raise InputError(f"Line {line}: {shown(cell)} in {column.label} {_fault(cell, mark)}.")
-        numbers.append(number)
-    return np.array(numbers, dtype=np.float64)
+            fault = _fault(cell, self._given or mark or ".")
+            raise InputError(f"Line {line}: {shown(cell)} in {label} {fault}.")
+        if mark:
+            self._note(mark, line, cell)
+        return number
+
+    def _note(self, mark: str, line: int, cell: str) -> None:
+        doubtful = mark not in self._expected and _EITHER.fullmatch(cell)
+        (self._doubt if doubtful else self._proof).setdefault(mark, (line, cell))
+
+
+def _by_own_mark(cell: str) -> tuple[float | None, str]:
+    """The number of a cell, and the decimal mark that it speaks for, if any."""
+    for mark in ",." if cell.rfind(",") > cell.rfind(".") else ".,":
+        if (number := _parse(cell, mark)) is not None:
+            return number, mark if "." in cell or "," in cell else ""
+    return None, ""
 
 
 def _parse(cell: str, mark: str) -> float | None:
@@ -115,9 +167,9 @@ def _parse(cell: str, mark: str) -> float | None:
 
 def _fault(cell: str, mark: str) -> str:
     if _parse(cell, mark) is not None or cell.lower().lstrip("+-") in ("inf", "infinity"):
-        return "is not finite"
+        return "is not finite. If it stands for a missing value, list it in missing="
     if is_number(cell):
         return f"is not a number with decimal={mark!r}"
     if _DATE.search(cell):
-        return "is a date or a clock time. Give a number, or leave the column out with columns="
-    return "is not a number"
+        return "is a date or a clock time, but a number is needed. Check columns="
+    return "is not a number. If it stands for a missing value, list it in missing="

@@ -1,57 +1,58 @@
-"""The collective reader and its result."""
+"""The collective reader."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _checks
 from ..._errors import InputError
-from ..._mpi.collective import Array, Mask, together
+from ..._mpi.collective import together, warn
 from ..files import PathLike, as_path
-from .layout import find_layout
-from .numerals import convert, decimal_mark
-from .roles import Wanted, assign, checked
-from .table import read_columns
-from .text import read_lines
+from .arguments import Options, checked
+from .gather import Gathering
+from .layouts import find_layout, workbook
+from .measurements import Measurements
+from .text import NotUtf8, Text, decoded, opened
 
-
-@dataclass(frozen=True, eq=False)
-class Measurements:
-    """The n rows of a sensor table, in the order and the units of the file.
-
-    Attributes:
-        points: The coordinates, of shape (n, number of coordinate columns).
-        values: Of shape (n,), or (n, m) for m components. NaN is a missing value.
-        sigma: The standard deviations, of shape (n,) or (n, m), or None.
-        times: Of shape (n,), or None.
-    """
-
-    points: Array
-    values: Array
-    sigma: Array | None = None
-    times: Array | None = None
+# MPI counts bytes in 32 bits.
+MESSAGE_NUMBERS = 2**26
 
 
 def read_measurements(
     path: PathLike,
     *,
     columns: Mapping[str, str | int | Sequence[str | int]] | None = None,
+    points: ArrayLike | None = None,
+    missing: Iterable[float | str] | float | str = (),
+    valid: Mapping[Any, Callable[[Any], Any]] | None = None,
+    sheet: str | int | None = None,
     decimal: str | None = None,
+    dayfirst: bool | None = None,
     encoding: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Measurements:
-    """Read a text table with the columns x, y, z, t, value and sigma; x and value are required.
+    """Read a table of sensors, a logger's file, or the export of a DIC, PIV or simulation program.
 
     Collective: the first rank reads, and all ranks get all rows. Units are never converted.
+    Rows that the instrument marks as failed are dropped, with a warning that counts them.
 
     Args:
-        path: A file of at most 200 MB and 2,000,000 lines.
-        columns: The header name or the index from 0 of every column to be read, by role, such as
-            {"x": 0, "value": ["u", "v"]}. By default the header names the roles.
+        path: A text file or a workbook, of at most 2 GB.
+        columns: Header names or indices from 0 for the roles x, y, z, t, value and sigma, such as
+            {"x": 0, "value": ["u", "v"]}. With both x and value, no other column gets a role.
+            Otherwise the header names the rest.
+        points: The positions of a logger's value columns, as (sensors, coordinates).
+        missing: Numbers or words that stand for a missing value, such as -9999.
+        valid: Maps a column to a function that says which of its values mark good rows. It takes
+            the place of the built-in rule for that column, and runs on the first rank only.
+        sheet: The name or the index from 0 of the sheet, in a workbook that has several.
         decimal: "." or ",", for a file whose numbers leave it open.
+        dayfirst: Whether 01/02/2025 is in February, for a file whose dates leave it open.
         encoding: The encoding of a file without a byte-order mark.
         comm: The ranks that call together.
 
@@ -61,62 +62,71 @@ def read_measurements(
     if not isinstance(comm, MPI.Comm):
         raise InputError(f"comm must be an MPI communicator, not {_checks.kind_of(comm)}.")
     result = None
+    notes: list[str] = []
     with together(comm):
-        file, wanted = as_path("path", path), checked(columns)
-        _checks.choice("decimal", decimal, (".", ",", None))
-        _check_encoding(encoding)
+        file = as_path("path", path)
+        options = checked(
+            columns=columns,
+            points=points,
+            missing=missing,
+            valid=valid,
+            sheet=sheet,
+            decimal=decimal,
+            dayfirst=dayfirst,
+            encoding=encoding,
+        )
         if comm.rank == 0:
-            unknown = False
-            try:
-                lines, unknown = read_lines(file, encoding)
-                result = _parse(lines, wanted, decimal, unknown)
-            except InputError as error:
-                hint = " The file is not UTF-8: if letters look wrong, pass encoding=."
-                raise InputError(f"{file}: {error}{hint if unknown else ''}") from None
-    shared: Measurements = comm.bcast(result)
+            result, notes = _read(file, options)
+    shared = _shared(comm, result)
+    for note in comm.bcast(notes):
+        warn(note)
     return shared
 
 
-def _check_encoding(encoding: str | None) -> None:
+def _read(path: Path, options: Options) -> tuple[Measurements, list[str]]:
+    place, hint = str(path), ""
     try:
-        if encoding is not None:
-            "x".encode(encoding)
-    except (LookupError, TypeError, ValueError):
-        raise InputError(f"encoding must be a name such as 'cp1252', not {encoding!r}.") from None
+        with opened(path) as file:
+            if workbook.is_workbook(file):
+                name, text = workbook.sheet_as_text(file, options)
+                place += f", sheet {name!r}"
+                result, notes = _parse(text, options)
+            elif options.sheet is not None:
+                raise InputError("sheet= is for workbooks, but this is a text file.")
+            else:
+                try:
+                    result, notes = _parse(Text(decoded(file, options.encoding)), options)
+                except NotUtf8:
+                    # Digits, signs and delimiters are the same in all Windows code pages.
+                    hint = " The file is not UTF-8: if letters look wrong, pass encoding=."
+                    text = Text(decoded(file, None, guess="cp1252"))
+                    result, notes = _parse(text, options, unknown_code_page=True)
+    except InputError as error:
+        raise InputError(f"{place}: {error}{hint}") from error.__cause__
+    return result, [f"{place}: {note}" for note in notes]
 
 
 def _parse(
-    lines: list[str], wanted: Wanted | None, decimal: str | None, unknown_code_page: bool
-) -> Measurements:
-    layout = find_layout(lines, wanted)
-    try:
-        roles = assign(layout.header, wanted)
-    except InputError as error:
-        raise InputError(f"Line {layout.line}: {error}") from None
-    if unknown_code_page and not wanted and any(h.name in ("ó", "Ó") for h in layout.header):
+    text: Text, options: Options, *, unknown_code_page: bool = False
+) -> tuple[Measurements, list[str]]:
+    layout = find_layout(text, options.wanted)
+    greek = any(column.name in ("ó", "Ó") for column in layout.header)
+    if unknown_code_page and greek and not options.wanted:
         raise InputError(f"Line {layout.line}: the column 'ó' is σ in the Greek code page cp1253.")
-    numbers, columns = read_columns(lines, layout, roles)
-    mark = decimal or decimal_mark(list(columns.values()), numbers, layout.delimiter)
-    data = {index: convert(column, numbers, mark) for index, column in columns.items()}
+    return Gathering(layout, options).result(), layout.notes
 
-    def refuse(index: int, bad: Mask, cause: str) -> None:
-        if bad.any():
-            raise InputError(f"Line {numbers[bad.argmax()]}: {columns[index].label} {cause}.")
 
-    def stacked(role: str) -> Array:
-        parts = [data[index] for index in roles[role]]
-        return parts[0] if len(parts) == 1 else np.column_stack(parts)
-
-    for index in (roles[role][0] for role in "xyzt" if role in roles):
-        refuse(index, np.isnan(data[index]), "has no number, and only values may be missing")
-    if sigma := roles.get("sigma"):
-        for k, value in enumerate(roles["value"]):
-            index = sigma[k % len(sigma)]
-            bad = ~np.isnan(data[value]) & ~(data[index] > 0)
-            refuse(index, bad, "must be a positive number where there is a value")
-    return Measurements(
-        points=np.column_stack([stacked(role) for role in "xyz" if role in roles]),
-        values=stacked("value"),
-        sigma=stacked("sigma") if "sigma" in roles else None,
-        times=stacked("t") if "t" in roles else None,
-    )
+def _shared(comm: MPI.Comm, result: Measurements | None) -> Measurements:
+    """The first rank's result on all ranks, sent in pieces and without a pickled copy."""
+    fields = dict(vars(result)) if result else {}
+    shapes = comm.bcast({name: getattr(array, "shape", None) for name, array in fields.items()})
+    with together(comm):
+        for name, shape in shapes.items():
+            if shape is None:
+                fields[name] = None
+            else:
+                fields[name] = np.ascontiguousarray(fields[name]) if result else np.empty(shape)
+    for array in fields.values():
+        for start in range(0, 0 if array is None else array.size, MESSAGE_NUMBERS):
+            comm.Bcast(array.reshape(-1)[start : start + MESSAGE_NUMBERS])
+    return Measurements(**fields)

@@ -1,81 +1,284 @@
 """Which column holds what."""
 
 import re
-from collections.abc import Mapping, Sequence
-from numbers import Integral
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from ... import _checks
 from ..._errors import InputError
+from .arguments import Key, Options, Wanted
 from .cells import shown
-from .headings import Heading, normal
-
-ROLES = ("x", "y", "z", "t", "value", "sigma")
-Wanted = dict[str, list[str | int]]
-Roles = dict[str, list[int]]
-
-_SIGMAS = "sigma|σ|std|stdev|stddev|sd"
-_ALIASES = {
-    "time": "t",
-    "values": "value",
-} | dict.fromkeys(_SIGMAS.split("|"), "sigma")
-_NAME = re.compile(rf"(x|y|z|t|time)|(values?|{_SIGMAS})(?:[ _.-]?([0-9]{{1,4}}|[xyz]))?")
-_SIMILAR = re.compile(rf"(y|z|t|time|{_SIGMAS})[\W_].*|(?:pos|position|coord)[\W_]?(y|z)")
-# Whether such a column holds one standard deviation, only the user knows.
-_SPREAD = re.compile(
-    rf"(.*[\W_])?({_SIGMAS}|err|error|stderr|unc|uncertainty|deviation|variance|noise)s?"
+from .headings import (
+    Heading,
+    is_temperature,
+    label,
+    listing,
+    matches,
+    names_time,
+    normal,
+    possible_role,
+    role_of,
 )
+from .layout import Layout, Roles, Series
+from .numerals import is_missing, is_number, is_reading
+
+_ADVICE = "Name the columns to be read with columns=."
+_COUNTER = re.compile(
+    r"|#|n[or]?\.?|n°|id|index|unnamed: 0|row|line|record|rec|scan|sweep|sample|step|frame|number"
+    r"|(record|scan|sample|row|line|reading)[ _]?(#|no\.?|number)|comments?|notes?|remarks?"
+)
+_CALENDAR = re.compile(r"year|month|day|doy|hour|minute|second|ms|msec|millisecond|jahr|monat|tag")
+_FAULT = re.compile(r"err|over|under|open|fault|fail|burn|inf|[#*<>+]", re.IGNORECASE)
 
 
-def checked(columns: object) -> Wanted | None:
-    """The argument `columns`, with a list for each role."""
-    if columns is None:
-        return None
-    if not isinstance(columns, Mapping):
-        raise InputError(
-            "columns must be a dict such as {'x': 0, 'value': 'Temperature'}, "
-            f"not {_checks.kind_of(columns)}."
-        )
-    wanted: Wanted = {}
-    for role, given in columns.items():
-        _checks.choice("Each key of columns", role, ROLES)
-        name = f"columns[{role!r}]"
-        items = _checks.listed(name, given, (str, Integral))
-        if not items or (len(items) > 1 and role not in ("value", "sigma")):
-            raise InputError(f"{name} must name one column, not {len(items)}.")
-        wanted[role] = [i if isinstance(i, str) else _checks.count(name, i) for i in items]
-    for role in ("x", "value", *(["y"] if "z" in wanted else [])):
-        if role not in wanted:
-            raise InputError(f"columns has no {role!r}. It must name every column to be read.")
-    if len(wanted.get("sigma", [])) not in (0, 1, len(wanted["value"])):
-        raise InputError("columns must name one sigma, or one for each component of value.")
-    return wanted
+@dataclass
+class Choice:
+    """The columns of each role, with the components in order."""
+
+    roles: Roles
+    times: list[float] | None = None  # If the values have a column for each time, which is slowest.
+    # A column such as "timestamp", which is the time if the positions repeat.
+    spare_time: list[int] | None = None
 
 
-def candidates(header: Sequence[Heading], wanted: Wanted | None) -> Roles:
+def candidates(header: Sequence[Heading], wanted: Wanted) -> Roles:
     """The columns that could have each role, however incomplete or ambiguous."""
     found: Roles = {}
-    if wanted is None:
+    if not wanted:
         for index, heading in enumerate(header):
-            if role := _role(heading)[0]:
+            if role := role_of(heading)[0]:
                 found.setdefault(role, []).append(index)
     else:
-        found = {
-            r: [i for key in keys for i in _matches(header, key)] for r, keys in wanted.items()
-        }
+        found = {r: [i for key in keys for i in matches(header, key)] for r, keys in wanted.items()}
     return {role: indices for role, indices in found.items() if indices}
 
 
-def assign(header: Sequence[Heading], wanted: Wanted | None) -> Roles:
-    """The columns of each role, with the components in order."""
-    roles = _by_name(header) if wanted is None else _by_mapping(header, wanted)
-    used = [index for indices in roles.values() for index in indices]
-    for index in used:
-        if used.count(index) > 1:
+def column_called(header: Sequence[Heading], key: Key) -> int:
+    found = matches(header, key)
+    if not found:
+        raise InputError(f"there is no column {key!r} among {listing(header, range(len(header)))}.")
+    if len(found) > 1:
+        raise InputError(
+            f"the columns {found[:30]} are all called {key!r}: {listing(header, found)}. "
+            "Give the whole name or an index."
+        )
+    return found[0]
+
+
+def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
+    """The user's columns, and for what they leave open, those that the header names."""
+    header, wanted = layout.header, options.wanted
+    choice = Choice({})
+    roles = choice.roles
+    for role, keys in wanted.items():
+        if role == "value" and all(normal(str(key)) in layout.series for key in keys):
+            _take_series(choice, [layout.series[normal(str(key))] for key in keys])
+        else:
+            roles[role] = [index for key in keys for index in _columns(layout, role, key)]
+    if not {"x", "value"} <= roles.keys():
+        _complete(choice, layout, options, sample)
+    if "z" in roles and "y" not in roles:
+        raise InputError(f"there is a column for z, but no column 'y'. {_ADVICE}")
+    if len(roles.get("sigma", [])) not in (0, 1, len(roles["value"])):
+        raise InputError("columns must name one sigma, or one for each column of value.")
+    seen: set[int] = set()
+    for index in (index for indices in roles.values() for index in indices):
+        if index in seen:
             raise InputError(f"columns names {label(header, index)} twice.")
-    return roles
+        seen.add(index)
+    if len(roles.get("t", [])) == 1:
+        roles["t"] = _with_partner(roles["t"][0], seen, sample)
+    elif choice.spare_time:
+        choice.spare_time = _with_partner(choice.spare_time[0], seen, sample)
+    _check_units(header, roles)
+    return choice
 
 
-def check_units(header: Sequence[Heading], roles: Roles) -> None:
+def cells_in(sample: list[list[str]], index: int) -> list[str]:
+    """The cells of a column in the first rows, without the missing ones."""
+    return [row[index] for row in sample if index < len(row) and not is_missing(row[index])]
+
+
+def _columns(layout: Layout, role: str, key: Key) -> list[int]:
+    if role in ("value", "sigma") and key in layout.vectors:
+        exact = [i for i, column in enumerate(layout.header) if column.text == key]
+        return exact[:1] or layout.vectors[str(key)]
+    return [column_called(layout.header, key)]
+
+
+def _take_series(choice: Choice, components: list[Series]) -> None:
+    times = components[0].times
+    if any(series.times != times for series in components):
+        raise InputError(f"the components of the value are given at different times. {_ADVICE}")
+    choice.times = times
+    choice.roles["value"] = [s.columns[k] for k in range(len(times)) for s in components]
+
+
+def _complete(choice: Choice, layout: Layout, options: Options, sample: list[list[str]]) -> None:
+    header, roles, wanted = layout.header, choice.roles, options.wanted
+
+    def free() -> list[int]:
+        taken = {index for indices in roles.values() for index in indices}
+        return [index for index in range(len(header)) if index not in taken]
+
+    open_columns = set(free())
+    named = {r: [i for i in c if i in open_columns] for r, c in candidates(header, {}).items()}
+    named = {role: indices for role, indices in named.items() if indices}
+    defaults = {r: c for r, c in layout.defaults.items() if open_columns.issuperset(c)}
+    own_names = not wanted and {"x", "value"} <= named.keys() and not layout.fields
+    if own_names:
+        defaults = {}
+    # Only where all other columns are called by their roles is a lone T the time.
+    if not own_names or len(named.get("t", [])) > 1:
+        named["t"] = [index for index in named.get("t", []) if names_time(header[index])]
+
+    def fill(role: str, source: Roles) -> None:
+        if role not in roles and source.get(role):
+            roles[role] = source[role] if source is defaults else _one(header, role, source[role])
+
+    if options.points is None or "value" not in wanted:
+        for role in "xyz":
+            fill(role, defaults if "x" in layout.defaults and not own_names else named)
+    if options.points is not None and "x" in roles:
+        raise InputError(
+            f"points= is for a file without coordinates, but this one has "
+            f"{label(header, roles['x'][0])}. Leave it out, or name the values with columns=."
+        )
+    if "x" not in roles and (lone := roles.keys() & {"y", "z"}):
+        raise InputError(f"there is a column for {min(lone)}, but no column 'x'. {_ADVICE}")
+    if "x" in roles:
+        fill("t", defaults)
+        fill("t", named)
+        if "t" not in roles and choice.times is None and layout.zone_time is None:
+            choice.spare_time = _times(header, free(), sample)[:1] or None
+    elif "t" not in roles:
+        fill("t", defaults)
+        roles.setdefault("t", _times(header, free(), sample)[:1])
+        if not roles["t"]:
+            raise InputError(f"the header has no column 'x', and none for the time. {_ADVICE}")
+    if "t" in roles and "t" not in wanted and is_temperature(header[roles["t"][0]]):
+        raise InputError(f"{label(header, roles['t'][0])} is a temperature, not a time. {_ADVICE}")
+    if "value" not in roles:
+        source = named if "value" in named else defaults
+        fill("value", source)
+        fill("sigma", source if "value" in roles else named)
+        if source is named and "sigma" in roles and "sigma" not in wanted:
+            value, sigma = ([role_of(header[i])[1] for i in roles[r]] for r in ("value", "sigma"))
+            if sigma not in ([""], value):
+                raise InputError(f"sigma and value have different components. {_ADVICE}")
+    if not defaults and not layout.fields:
+        _refuse_lookalikes(header, free(), roles, wanted)
+    if "value" not in roles:
+        rest = [i for i in free() if i not in layout.aside and i not in layout.flags]
+        rest = [i for i in rest if i not in (choice.spare_time or ())]
+        if "x" in roles:
+            _take_only_field(choice, layout, rest)
+        else:
+            roles["value"] = _sensors(layout, rest, sample, options)
+
+
+def _one(header: Sequence[Heading], role: str, indices: list[int]) -> list[int]:
+    """One column, or the components of one quantity in their order."""
+    indices = sorted(indices, key=lambda index: role_of(header[index])[1].zfill(4))
+    parts = [role_of(header[index])[1] for index in indices]
+    if len(parts) > 1 and ("" in parts or len(set(parts)) < len(parts)):
+        rivals = " and ".join(shown(header[index].text) for index in indices[:5])
+        raise InputError(f"{rivals} could each be {role}. {_ADVICE}")
+    return indices
+
+
+def _refuse_lookalikes(
+    header: list[Heading], free: list[int], roles: Roles, wanted: Wanted
+) -> None:
+    doubts = {"x", "y", "z", "t", "sigma"} - roles.keys()
+    if "value" in wanted:
+        doubts -= {"sigma", "t"} if "x" in roles else doubts
+    for index in free:
+        if (role := possible_role(header[index])) in doubts:
+            raise InputError(f"{shown(header[index].text)} may or may not be {role}. {_ADVICE}")
+
+
+def _is_stamp(cell: str) -> bool:
+    return is_reading(cell) and not is_number(cell)
+
+
+def _times(header: list[Heading], free: list[int], sample: list[list[str]]) -> list[int]:
+    """The columns that could be the time: those with a clock or numbers before mere dates."""
+    first = {index: (cells_in(sample, index) or [""])[0] for index in free}
+    named = [index for index in free if names_time(header[index])]
+    stamped = [index for index in free[:3] if _is_stamp(first[index])]
+    return sorted(named or stamped, key=lambda i: _is_stamp(first[i]) and ":" not in first[i])
+
+
+def _with_partner(index: int, taken: set[int], sample: list[list[str]]) -> list[int]:
+    """A date with the clock time beside it or the reverse, since either alone would mislead."""
+
+    def kind(column: int) -> str:
+        cells = cells_in(sample, column) if column >= 0 else []
+        if not cells or not _is_stamp(cells[0]):
+            return "half" if cells and cells[0].upper() in ("AM", "PM") else ""
+        if re.match(r"\d+:", cells[0]):
+            return "clock"
+        # A spreadsheet gives a date the time 00:00.
+        return "" if any(re.search(r"[1-9]\d?:|:\d*[1-9]", cell) for cell in cells) else "date"
+
+    own = kind(index)
+    other = {"date": "clock", "clock": "date"}.get(own)
+    width = max(map(len, sample), default=0) if other else 0
+    nearest = sorted(set(range(width)) - taken, key=lambda column: abs(column - index))
+    partner = [column for column in nearest if kind(column) == other][:1]
+    columns = [index, *partner] if own == "date" else [*partner, index]
+    return [*columns, columns[-1] + 1] if own and kind(columns[-1] + 1) == "half" else columns
+
+
+def _take_only_field(choice: Choice, layout: Layout, rest: list[int]) -> None:
+    """A simulation's export of one quantity needs no name for it."""
+    series = {tuple(s.columns): s for s in layout.series.values()}
+    velocity = [layout.series[name] for name in "uvw" if name in layout.series]
+    if len(series) == 1 and set(*series) == set(rest):
+        _take_series(choice, list(series.values()))
+    elif {"u", "v"} <= layout.series.keys():
+        _take_series(choice, velocity)
+    elif layout.fields and (len(rest) == 1 or rest in layout.vectors.values()):
+        choice.roles["value"] = rest
+    else:
+        names = [*layout.series, *(layout.header[index].text for index in rest), "name"]
+        raise InputError(
+            f"the header has no column 'value' among {listing(layout.header, rest) or 'its own'}. "
+            f"Name it, as in columns={{'value': {names[0]!r}}}."
+        )
+
+
+def _sensors(
+    layout: Layout, rest: list[int], sample: list[list[str]], options: Options
+) -> list[int]:
+    """All columns of a logger that hold readings."""
+    header, sensors = layout.header, []
+    tested = {index for key in options.valid for index in matches(header, key)}
+    for index in rest:
+        name, cells = header[index].name.lower(), cells_in(sample, index)
+        if _CALENDAR.fullmatch(name):
+            raise InputError(f"{shown(header[index].text)} may be part of the time. {_ADVICE}")
+        # A sensor may be out of order at first, and say so in words.
+        numeric = not cells or any(
+            is_number(cell) or _FAULT.match(cell) or cell in options.words for cell in cells
+        )
+        unnamed_reading = not name and any(not cell.isdigit() for cell in cells)
+        counter = _COUNTER.fullmatch(header[index].text.lower()) and not unnamed_reading
+        if numeric and not counter and not names_time(header[index]):
+            sensors.append(index)
+    if options.points is not None and len(options.points) < len(sensors):
+        sensors = [index for index in sensors if index not in tested] or sensors
+    if not sensors:
+        raise InputError(f"the header has no column 'x', and none with readings. {_ADVICE}")
+    if len({header[index].unit for index in sensors} - {""}) > 1:
+        layout.notes.append(
+            f"The columns {listing(header, sensors)} are all read as sensors, although their units "
+            "differ. Choose among them with columns={'value': [...]}."
+        )
+    return sensors
+
+
+def _check_units(header: Sequence[Heading], roles: Roles) -> None:
     axes = [roles[role][0] for role in "xyz" if role in roles]
     pairs = [(first, second) for first in axes for second in axes]
     if sigma := roles.get("sigma"):
@@ -87,64 +290,3 @@ def check_units(header: Sequence[Heading], roles: Roles) -> None:
                 f"{label(header, first)} is in {one or 'no stated unit'}, but "
                 f"{label(header, second)} is in {other}. Units are not converted."
             )
-
-
-def label(header: Sequence[Heading], index: int) -> str:
-    text = header[index].text
-    return f"column {shown(text)}" if text else f"the column of index {index}"
-
-
-def _role(heading: Heading) -> tuple[str, str]:
-    """The role and the component that a heading names."""
-    found = _NAME.fullmatch(heading.name.lower())
-    name = (found[1] or found[2]) if found else ""
-    return _ALIASES.get(name, name), (found[3] or "") if found else ""
-
-
-def _matches(header: Sequence[Heading], key: str | int) -> list[int]:
-    if isinstance(key, int):
-        return [key] if key < len(header) else []
-    key = normal(key)
-    # The exact spelling goes first, which tells the time t from the temperature T.
-    for fold in (str, str.casefold):
-        if found := [i for i, h in enumerate(header) if fold(key) in (fold(h.text), fold(h.name))]:
-            return found
-    return []
-
-
-def _by_mapping(header: Sequence[Heading], wanted: Wanted) -> Roles:
-    for key in (key for keys in wanted.values() for key in keys):
-        found = _matches(header, key)
-        if not found:
-            names = ", ".join(shown(heading.text) for heading in header[:30])
-            raise InputError(f"there is no column {key!r} among {names}.")
-        if len(found) > 1:
-            raise InputError(f"the columns {found} are all called {key!r}. Give an index instead.")
-    return candidates(header, wanted)
-
-
-def _by_name(header: Sequence[Heading]) -> Roles:
-    roles = candidates(header, None)
-    advice = "Name the columns to be read with columns=."
-    parts = {}
-    for role, indices in roles.items():
-        indices.sort(key=lambda index: _role(header[index])[1].zfill(4))
-        parts[role] = names = [_role(header[index])[1] for index in indices]
-        if len(names) > 1 and ("" in names or len(set(names)) < len(names)):
-            rivals = " and ".join(shown(header[index].text) for index in indices[:5])
-            raise InputError(f"{rivals} could each be {role}. {advice}")
-    for role in ("x", "value", *(["y"] if "z" in roles else [])):
-        if role not in roles:
-            raise InputError(f"the header has no column {role!r}. {advice}")
-    if parts.get("sigma", [""]) not in ([""], parts["value"]):
-        raise InputError(f"sigma and value have different components. {advice}")
-    if "t" in roles and header[roles["t"][0]].unit.lstrip("°") in ("K", "C", "F", "degC"):
-        raise InputError(f"{label(header, roles['t'][0])} is a temperature, not a time. {advice}")
-    for heading in header:
-        if "sigma" not in roles and _SPREAD.fullmatch(heading.name.lower()):
-            raise InputError(f"{shown(heading.text)} may or may not be sigma. {advice}")
-        if similar := _SIMILAR.fullmatch(heading.name.lower()):
-            name = similar[1] or similar[2]
-            if (role := _ALIASES.get(name, name)) not in roles:
-                raise InputError(f"{shown(heading.text)} may or may not be {role}. {advice}")
-    return roles

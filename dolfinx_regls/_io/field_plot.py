@@ -15,8 +15,9 @@ from ufl.algorithms.analysis import extract_type
 
 from .. import _checks
 from .._errors import InputError
-from .._forms import cellwise, evaluator, orientation, patches, symbolic
-from .._forms.point_location import tolerances
+from .._forms import cellwise, evaluator, orientation, symbolic
+from .._forms.points import patches
+from .._forms.points.point_location import tolerances
 from .._forms.variables import FUNCTION_OR_CONSTANT, entries, update_ghosts
 from .._mpi.collective import Array, anywhere, together
 from . import plots

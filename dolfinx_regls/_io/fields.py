@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from .. import _checks
 from .._errors import InputError
 from .._forms import cellwise, orientation
+from .._forms.control_series import latest_series, replace_series, shown
 from .._forms.relisting import relist
 from .._forms.variables import (
     FUNCTION_OR_CONSTANT,
@@ -21,6 +22,8 @@ from .._forms.variables import (
     Variable,
     entries,
     is_uniform,
+    owned_entries,
+    restoring,
     update_ghosts,
 )
 from .._mpi.collective import Array, anywhere, together
@@ -35,21 +38,25 @@ def save_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> Non
 
     Args:
         path: The file. An earlier one is replaced, unless it is a checkpoint.
-        fields: Maps names to Functions or Constants. They may be on several meshes.
+        fields: Maps names to Functions or Constants. They may be on several meshes. A per-step
+            control is saved with all its steps.
     """
     comm, target, named = _checked(path, fields)
     if anywhere(comm, comm.rank == 0 and container.starts_as(target, container.CHECKPOINT)):
         raise InputError(f"{target} is a checkpoint, which would be lost; choose another name.")
     meshes: dict[Any, tuple[StoredCells, dict[str, Any]]] = {}
     records: dict[str, dict[str, Any]] = {}
-    size = 0
+    size, series = 0, {name: latest_series(comm, holder) for name, holder in named.items()}
     for name, holder in named.items():
         record = records[name] = {"shape": list(holder.ufl_shape)}
+        if (steps := series[name]) is not None:
+            record["steps"] = len(steps)
+        blocks = record.get("steps", 1)
         if is_uniform(holder):
             update_ghosts(holder)
             if len(set(comm.allgather(entries(holder).tobytes()))) > 1:
                 raise InputError(f"fields[{name!r}] is a Constant that differs between the ranks.")
-            record["start"], size = size, size + entries(holder).size
+            record["start"], size = size, size + blocks * entries(holder).size
             continue
         field = Variable(holder, holder.function_space.mesh)
         orientation.prepare(field.mesh, [holder.function_space])
@@ -65,20 +72,24 @@ def save_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> Non
         record["mesh"], record["start"] = list(meshes).index(domain), size
         record["element"], record["basis"] = cellwise.describe(field), _fingerprint(holder)
         record["dofs"] = comm.allreduce(int(cellwise.covered(field).sum()))
-        size += meshes[domain][0].count * cellwise.width(field)
+        size += blocks * meshes[domain][0].count * cellwise.width(field)
 
     def pieces() -> Iterator[tuple[int, Words]]:
         for cells, record in meshes.values():
             yield cells.piece(record["start"], cells.keys[:, None])
             yield cells.piece(record["start"] + cells.count, _packed_order(cells.mesh))
         for name, holder in named.items():
+            start, steps = records[name]["start"], series[name]
             if is_uniform(holder):
-                own = entries(holder)[: None if comm.rank == 0 else 0]
-                yield records[name]["start"], own.view(np.uint64)
-            else:
-                field = Variable(holder, holder.function_space.mesh)
-                cells, _ = meshes[field.mesh.ufl_domain()]
-                yield cells.piece(records[name]["start"], cellwise.to_cells(field, field.read()))
+                own = entries(holder)[: None if comm.rank == 0 else 0] if steps is None else steps
+                yield start, own.reshape(-1).view(np.uint64)
+                continue
+            field = Variable(holder, holder.function_space.mesh)
+            cells, _ = meshes[field.mesh.ufl_domain()]
+            for step, owned in enumerate([field.read()] if steps is None else steps):
+                with restoring([entries(holder)]):
+                    rows = cellwise.to_cells(field, owned)
+                yield cells.piece(start + step * cells.count * rows.shape[1], rows)
 
     trailer = {"meshes": [record for _, record in meshes.values()], "fields": records}
     container.write(comm, target, size, pieces(), trailer, container.FIELDS, 1)
@@ -104,15 +115,24 @@ def load_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> Non
             loader = _Loader(reader)
             for name, holder in named.items():
                 what = f"{name!r} from {source}"
-                loaded.append((holder, *loader.values(name, holder)))
+                places, rows = loader.values(name, holder)
+                loaded.append((holder, places, rows, "steps" in reader.trailer["fields"][name]))
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot load {what}: {cause}. No field has been changed.") from error
     except (LookupError, TypeError, AttributeError) as error:
         raise InputError(f"Cannot load {what}: its description is damaged ({error}).") from error
-    for holder, places, values in loaded:
-        entries(holder)[places] = values
+    for holder, places, rows, has_steps in loaded:
+        entries(holder)[places] = shown(rows) if has_steps else rows[0]
         update_ghosts(holder)
+        if not has_steps:
+            replace_series(holder, None)
+        elif is_uniform(holder):
+            replace_series(holder, rows[:, : None if comm.rank == 0 else 0].copy())
+        else:
+            whole = np.tile(owned_entries(holder), (len(rows), 1))
+            whole[:, places] = rows
+            replace_series(holder, whole)
 
 
 class _Loader:
@@ -123,7 +143,7 @@ class _Loader:
         self._matched: dict[tuple[Any, int], tuple[RowsAt, Any]] = {}
 
     def values(self, name: str, holder: FunctionOrConstant) -> tuple[Any, Array]:
-        """Which of the holder's entries get which values; or a ValueError that says why not."""
+        """Which entries get which values in each step; or a ValueError that says why not."""
         records = self._reader.trailer["fields"]
         if name not in records:
             held = ", ".join(map(repr, list(records)[:20])) + ", ..." * (len(records) > 20)
@@ -135,22 +155,29 @@ class _Loader:
             raise ValueError("it is a Constant, and needs a Constant or a Function in a Real space")
         if (shape := tuple(record["shape"])) != holder.ufl_shape:
             raise ValueError(f"its values have the shape {shape}, not {holder.ufl_shape}")
+        steps = record.get("steps", 1)
         if is_uniform(holder):
-            words = self._reader.words(record["start"], entries(holder).size)
-            return slice(None), words.view(np.float64)
+            words = self._reader.words(record["start"], steps * entries(holder).size)
+            return slice(None), words.view(np.float64).reshape(steps, -1)
+        if "steps" in record and len(holder.function_space.component()):
+            raise ValueError("it has a value for each step, which a part of a Function cannot hold")
         field = Variable(holder, holder.function_space.mesh)
         rows_at, order = self._match(field.mesh, record["mesh"])
         _check_element(field, record)
         orientation.prepare(field.mesh, [holder.function_space])
-        rows = rows_at(record["start"], cellwise.width(field))
-        with together(field.comm):
-            relist(holder.function_space, rows, order)
         places = np.flatnonzero(cellwise.covered(field))
         if (count := field.comm.allreduce(len(places))) != record["dofs"]:
             raise ValueError(
                 f"it has {record['dofs']} dofs, not {count}: its cells are joined in another way"
             )
-        return places, cellwise.from_cells(field, rows)[places]
+        width, series = cellwise.width(field), []
+        stride = width * self._reader.trailer["meshes"][record["mesh"]]["cells"]
+        for step in range(steps):
+            rows = rows_at(record["start"] + step * stride, width)
+            with together(field.comm):
+                relist(holder.function_space, rows, order)
+            series.append(cellwise.from_cells(field, rows)[places])
+        return places, np.array(series)
 
     def _match(self, mesh: Mesh, number: int) -> tuple[RowsAt, Any]:
         """How to read the rows of this rank's cells, and the order that their vertices had."""

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._errors import InputError
-from .._forms.nearest import nearest_points
-from .._forms.point_location import describe_outside, find
+from .._forms.points.nearest import nearest_points
+from .._forms.points.point_location import describe_outside, find
 from .._model.data.data_set import DataSet
 from .._mpi.collective import Array, Mask, warn
 

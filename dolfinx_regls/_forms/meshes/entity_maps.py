@@ -12,7 +12,7 @@ from ... import _checks
 from ..._errors import InputError
 from ..._mpi.collective import Indices, anywhere
 from .. import compat
-from ..point_location import tolerances
+from ..points.point_location import tolerances
 
 
 def checked_maps(given: Any) -> Any:

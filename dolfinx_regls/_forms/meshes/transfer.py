@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..._mpi.collective import Array, Indices, anywhere, largest
-from ..point_location import bulge, cell_sizes, precedence, pull_back, search, tolerances
+from ..points.point_location import bulge, cell_sizes, precedence, pull_back, search, tolerances
 from ..sites import Sites
 
 _REACH = 0.15

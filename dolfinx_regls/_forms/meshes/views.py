@@ -10,7 +10,7 @@ from ..._errors import InputError
 from ..._mpi.collective import Indices
 from .. import compat, symbolic
 from ..measures import facets_of_cells
-from ..point_location import pull_back
+from ..points.point_location import pull_back
 from ..sites import Sites, View
 from .entity_maps import EntityMaps
 from .integrals import describe

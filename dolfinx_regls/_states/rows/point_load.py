@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..._errors import InputError
 from ..._forms import evaluator, symbolic
-from ..._forms.point_location import locate
+from ..._forms.points.point_location import locate
 from ..._forms.variables import Variable, entries
 from ..._model.point_source import LoadDescription
 from ..._mpi.collective import Array, Indices

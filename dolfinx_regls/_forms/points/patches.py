@@ -8,10 +8,10 @@ import numpy as np
 import scipy.spatial
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array, Indices
-from .._mpi.routing import scramble
-from . import compat
-from .sites import Sites
+from ..._mpi.collective import Array, Indices
+from ..._mpi.routing import scramble
+from .. import compat
+from ..sites import Sites
 
 # The triangles in which a plane cuts a tetrahedron, by the edges that their corners lie on. The
 # key is the number of vertices above the plane, which come first.

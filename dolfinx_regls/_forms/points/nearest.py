@@ -8,8 +8,8 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array, Indices, total
-from . import compat
+from ..._mpi.collective import Array, Indices, total
+from .. import compat
 from .point_location import bulge, precedence, pull_back_onto, smallest, tolerances
 
 _CHUNK = 2_000

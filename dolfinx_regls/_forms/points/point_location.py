@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-from .._errors import InputError
-from .._mpi.collective import Array, Indices, Mask, anywhere
-from . import compat
-from .cellwise import bounding_box, cell_keys
-from .sites import Sites
+from ..._errors import InputError
+from ..._mpi.collective import Array, Indices, Mask, anywhere
+from .. import compat
+from ..cellwise import bounding_box, cell_keys
+from ..sites import Sites
 
 _SLACK = 1e-6
 """How far outside a point may lie, over the mesh's size: six printed digits are that inexact."""

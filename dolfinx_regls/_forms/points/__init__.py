@@ -1,0 +1,1 @@
+"""Finds places in a mesh: by their coordinates, or for a picture."""

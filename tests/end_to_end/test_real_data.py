@@ -26,9 +26,9 @@ def test_pumping_test_gives_the_published_values(folder, ranks):
     assert (folder / "pumping_test.png").read_bytes().startswith(b"\x89PNG")
 
 
-def inclusions(folder, *flags, ranks=1):
+def inclusions(folder, *flags, ranks=1, data=76 * 31):
     log = run(TANK, "--output", folder, *flags, ranks=ranks)
-    assert "for 2356 data" in log
+    assert f"for {data} data" in log
     assert "Warning" not in log
     assert (folder / "tank_tomography.png").read_bytes().startswith(b"\x89PNG")
     return json.loads((folder / "inclusions.json").read_text())
@@ -55,7 +55,7 @@ def test_tank_finds_a_synthetic_inclusion_of_one_kind_with_the_same_settings(fol
     recorded += tank.sigma(recorded) * np.random.default_rng(0).standard_normal(recorded.shape)
     recorded[3, 4] = np.nan
     np.savetxt(folder / "other.csv", recorded, delimiter=",")
-    found = inclusions(folder, "--voltages", folder / "other.csv")
+    found = inclusions(folder, "--voltages", folder / "other.csv", data=76 * 31 - 1)
     assert list(found) == ["conductive"]
     assert np.linalg.norm(np.subtract(found["conductive"], centre)) < 0.005
 

@@ -33,6 +33,7 @@ def main() -> None:
     V = fem.functionspace(line, ("Lagrange", 2))
     h, h_prev, v = fem.Function(V, name="head"), fem.Function(V), TestFunction(V)
     K, S, dt = (fem.Constant(line, value) for value in (10.0, 1e-4, 0.0))
+    K.name, S.name = "K", "S"  # for the log
 
     piezometers = {}
     for distance in (30, 90):

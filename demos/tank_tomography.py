@@ -120,11 +120,13 @@ def main() -> None:
     voltages.sigma = tank.sigma(recorded.T)
     problem = regls.Problem(states, m, [voltages, regls.MaternPrior(m, std=0.5, length=0.05)])
     common.solve(problem, arguments)
+    if np.nanmean(((problem.predict(voltages) - voltages.values) / voltages.sigma) ** 2) > 25:
+        common.say("Warning: the model cannot follow these voltages. Check their sign and order.")
 
     found = find_inclusions(m)
     truth = tank.INCLUSIONS if np.array_equal(recorded, tank.target) else {}
     for kind, centroid in found.items():
-        line = f"A {kind} inclusion is at ({centroid[0]:.4f}, {centroid[1]:.4f}) m"
+        line = f"The centroid of all that is {kind} is ({centroid[0]:.4f}, {centroid[1]:.4f}) m"
         if kind in truth:
             line += (
                 f", {1e3 * np.hypot(*np.subtract(centroid, truth[kind][0])):.1f} mm from the truth"

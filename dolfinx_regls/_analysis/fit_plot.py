@@ -30,7 +30,7 @@ def plot_fit(
 ) -> "Axes":
     """Draw the data as marks, with bars of ±σ, and the model at the current controls as lines.
 
-    Up to 20 series are drawn against time, and sensors on a line against their coordinate. Other
+    Up to 20 series are drawn against time, and sensors along an axis against that coordinate. Other
     data are drawn against the model's values, where a good fit follows the diagonal.
 
     Args:
@@ -53,6 +53,8 @@ def plot_fit(
     else:
         _draw_curves(axes, *curves, values, errors, predicted.ravel())
     axes.grid(alpha=0.3)
+    if axes.get_xscale() == "linear":
+        axes.locator_params(axis="x", nbins=6)  # long numbers would overlap
     if path is not None:
         plots.save(core.comm, axes, path)
     return axes
@@ -64,7 +66,8 @@ def _curves(given: DataSet, points: Array | None, width: int) -> tuple[str, Arra
     if given.combine is not None or points is None:
         place = columns
     else:
-        of_source = np.unique(points, axis=0, return_inverse=True)[1].reshape(-1)
+        _, first, alike = np.unique(points, axis=0, return_index=True, return_inverse=True)
+        of_source = first.argsort().argsort()[alike.reshape(-1)]  # in the user's order
         place = of_source[columns // given.components] * given.components
         place += columns % given.components
     name, along = "time", None
@@ -73,7 +76,7 @@ def _curves(given: DataSet, points: Array | None, width: int) -> tuple[str, Arra
             along = times[:: given.sources if given.rounds > 1 else 1]
             along = along.repeat(len(columns) // len(along))
     elif given.combine is None and points is not None:
-        (varying,) = np.nonzero(np.ptp(points, axis=0))
+        (varying,) = np.nonzero((extent := np.ptp(points, axis=0)) > 1e-9 * extent.max())
         if len(varying) == 1:
             name, place = "xyz"[varying[0]], columns % given.components
             along = points[columns // given.components, varying[0]]
@@ -99,16 +102,24 @@ def _draw_curves(
     errors: Array,
     predicted: Array,
 ) -> None:
-    labelled = bool(axes.get_legend_handles_labels()[1])
-    for curve in np.unique(curve_of):
+    curves, explained = np.unique(curve_of), bool(axes.get_legend_handles_labels()[1])
+    for curve in curves:
         members = np.flatnonzero(curve_of == curve)
         members = members[np.argsort(along[members], kind="stable")]
-        (line,) = axes.plot(along[members], predicted[members], label=None if labelled else "model")
-        style = {"color": line.get_color(), "label": None if labelled else "data"}
-        _marks(axes, along[members], values[members], errors[members], **style)
-        labelled = True
+        (line,) = axes.plot(
+            along[members],
+            predicted[members],
+        )
+        marks = _marks(
+            axes, along[members], values[members], errors[members], color=line.get_color()
+        )
+        if len(curves) > 1:
+            line.set_label(f"series {curve}")
+        elif not explained:
+            line.set_label("model")
+            marks.set_label("data")
     axes.set(xlabel=name, title="data and model")
-    axes.legend()
+    axes.legend(ncols=1 + len(curves) // 8, fontsize="small")
 
 
 def _draw_against_model(axes: "Axes", values: Array, errors: Array, predicted: Array) -> None:

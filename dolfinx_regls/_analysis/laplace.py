@@ -86,7 +86,8 @@ def _warn_if_moved(gaussian: Gaussian, gradient: Array, factor: float) -> None:
     if (distance := gaussian.spread_of(gradient)) > 1:
         warn(
             f"With σ scaled by {factor:.3g}, the optimum is {distance:.2g} standard deviations "
-            "away from the controls. Multiply sigma by posterior.noise, and solve again."
+            "away from the controls. Multiply sigma by posterior.noise, or with a covariance "
+            "divide the residual's weight by its square, and solve again."
         )
 
 

@@ -12,7 +12,7 @@ from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
 from .._forms import compat, symbolic
-from .._forms.variables import among
+from .._forms.variables import FunctionOrConstant, among
 from .._mpi.collective import Array
 from .._petsc.options import Options, OptionValue
 from .description import description_of
@@ -160,9 +160,23 @@ class State(FixedArguments):
             Options(prefix, petsc_options),
         )
         self._description = StateDescription(rows, solving, _null_vectors(nullspace, unknowns))
+        held = {_mark(f) for row in rows for item in row.subjects for f in symbolic.inputs(item)}
+        for unknown in unknowns:
+            vars(unknown)["_regls_solved_from"] = held
 
     def _hand_over(self) -> StateDescription:
         return self._description
+
+
+def is_solved_from(holder: FunctionOrConstant, others: Sequence[FunctionOrConstant]) -> bool:
+    """Whether `holder` is the unknown of a State whose F holds one of the `others`."""
+    held = vars(holder).get("_regls_solved_from", ())
+    return any(_mark(other) in held for other in others)
+
+
+def _mark(holder: FunctionOrConstant) -> tuple[bool, int]:
+    """UFL's number for it. The object itself would tie its communicators into a cycle."""
+    return isinstance(holder, ufl.Constant), holder.count()
 
 
 def _checked_unknowns(y: Any, listed: bool) -> list[fem.Function]:

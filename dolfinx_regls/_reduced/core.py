@@ -11,6 +11,7 @@ from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .borrowed import Borrowed
+from .composition.doubtful_data import warn_of_doubtful_data
 from .composition.doubtful_input import warn_of_doubtful_input
 from .composition.system import ProblemDescription, System
 from .reduced import Reduced, Solution
@@ -42,6 +43,7 @@ class Core:
         """Compile, and look for NaN and for doubtful input, before any long work."""
         Borrowed(reduced := self._for_current_data()).give_back()
         warn_of_doubtful_input(reduced.system)
+        warn_of_doubtful_data(reduced.system)
 
     def _for_current_data(self) -> Reduced:
         """`reduced`, made anew too if other residuals follow the time by now."""

@@ -75,7 +75,9 @@ def _constants(solution: Solution) -> Iterator[str]:
     constants = [variable for variable in layout.variables if not variable.is_field]
     for variable in constants[: 2 * _MOST_LINES] if solution.reduced.comm.rank == 0 else ():
         values = layout.part(solution.u.array_r, variable)
-        yield f"controls[{layout.variables.index(variable)}] {_shown(variable, values)}"
+        given = getattr(variable.holder, "name", "f")  # DOLFINx's default for a Function
+        name = f"controls[{layout.variables.index(variable)}]" + f" {given!r}" * (given != "f")
+        yield f"{name} {_shown(variable, values)}"
     if (more := len(constants) - 2 * _MOST_LINES) > 0:
         yield f"and {more} more Constant{'s' * (more > 1)}"
 

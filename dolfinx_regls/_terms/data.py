@@ -159,6 +159,12 @@ class CombinedData(Data):
                 f"In the transform (f, f′) of {self._name}, f′ is not the derivative of f, so "
                 "that the gradient and the optimum will be wrong."
             )
+        values = self._values[self._precision > 0]
+        if anywhere(self._comm, transform.is_missing_from(values, inputs)):
+            warn(
+                f'With transform="log", the values of {self._name} must be logarithms, but they '
+                f"are about {np.median(values):.3g}. Pass np.log(values), and a relative sigma."
+            )
 
     def _whitened(self, differences: Array) -> Array:
         scaled = self._scaled(differences)

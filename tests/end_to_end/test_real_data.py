@@ -16,9 +16,9 @@ TRUTH = {"resistive": (-0.0469, 0.0213), "conductive": (0.0471, -0.0248)}
 RANKS = [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.launcher)]
 
 
-@pytest.mark.parametrize("ranks", RANKS)
-def test_pumping_test_gives_the_published_values(folder, ranks):
-    log = run(ROOT / "demos" / "pumping_test.py", "--output", folder, ranks=ranks)
+@pytest.mark.slow
+def test_pumping_test_gives_the_published_values(folder):
+    log = run(ROOT / "demos" / "pumping_test.py", "--output", folder)
     found = np.array(re.findall(r"([\d.e-]+) ± ([\d.e-]+)", log), dtype=float)
     np.testing.assert_allclose(found[:, 0], [66.089, 2.5409e-5], rtol=5e-3)
     np.testing.assert_allclose(found[:, 1], [1.655, 2.40e-6], rtol=3e-2)

@@ -43,6 +43,7 @@ def experiments(count):
     """Rods under the loads 1, 2, ..., whose ends move by load/2 but for one, read as 1 too far."""
     rod = mesh.create_unit_interval(comm, 4)
     V, k = fem.functionspace(rod, ("Lagrange", 1)), fem.Constant(rod, 1.0)
+    k.name = "k"
     bc, v = fem.dirichletbc(0.0, dofs_where(V, left), V), ufl.TestFunction(V)
     states, data, end = [], [], ufl.SpatialCoordinate(rod)[0] * v
     for load in range(1, count + 1):
@@ -60,7 +61,7 @@ def test_summary_has_shares_chi_squares_and_constants(capfd):
     assert lines[-5] == "residuals[1], PointResidual: 4, 100.0 % of J; χ² per datum 4 for 2 data"
     assert lines[-4].startswith("residuals[2], GaussianPrior: ")
     assert lines[-4].endswith(", 0.0 % of J")
-    assert lines[-3] == "controls[0] = 2"
+    assert lines[-3] == "controls[0] 'k' = 2"
 
 
 def test_equal_states_and_residuals_are_summed_up(capfd):

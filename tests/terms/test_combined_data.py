@@ -101,7 +101,7 @@ def test_diagonal_covariance_and_identities_change_nothing():
 @pytest.mark.parametrize("kind", ["points", "forms"])
 @pytest.mark.parametrize("size", [2, 6])
 def test_in_time_with_the_covariance_of_one_time_or_of_all(kind, size):
-    p, times, random = reaction(), [0.05, 0.4, 0.45], np.random.default_rng(0)
+    p, times, random = reaction(), [0.12, 0.4, 0.45], np.random.default_rng(0)
     if kind == "points":
         count, make = 6, lambda *a, **k: PointResidual(grad(p.y), scattered(3), *a, **k)
         plain = make(np.zeros((3, 3, 2)), times=times)
@@ -192,6 +192,25 @@ def test_a_wrong_derivative_of_the_transform_is_pointed_out():
         Problem(rods.states, rods.controls, residual).objective()
 
 
+def test_values_that_are_no_logarithms_are_pointed_out():
+    rods = Rods()
+    residual = PointResidual(rods.ys[0], X, np.full(5, 300.0), transform="log")
+    with pytest.warns(ReglsWarning, match="must be logarithms"):
+        Problem(rods.states, rods.controls, residual).objective()
+
+
+def test_a_state_that_is_read_but_not_listed_is_pointed_out():
+    rods = Rods()
+    first, second = rods.ys
+    for residual in (
+        PointResidual(rods.ys, [0.5], [1.0], combine=[1, -1]),
+        IntegralResidual([first * dx, second * dx], [1, 2]),
+    ):
+        with pytest.warns(ReglsWarning, match="not among the problem's states"):
+            Problem(rods.states[0], rods.controls, residual)
+    Problem(rods.states[0], rods.controls, PointResidual(first - second.copy(), [0.5], [1.0]))
+
+
 def test_trial_points_outside_the_logarithm_are_stepped_back_from():
     rods = Rods()
     values = np.log(rods.readings([300.0, 1e-3])[::2])
@@ -209,6 +228,8 @@ REFUSED = {
     "one for each row of combine": {"combine": np.eye(5), "sigma": [1, 2]},
     "pair": {"transform": np.log},
     "'ln'": {"transform": "ln"},
+    "must take a NumPy array": {"transform": (ufl.ln, np.reciprocal)},
+    "to mix times, list a point once": {"combine": np.ones((1, 10)), "times": [0, 1]},
     "element by element": {"transform": (np.diff, np.diff)},
     "positive predictions": {"transform": "log", "combine": -np.eye(5)},
     "give only one": {"covariance": np.eye(5), "sigma": 0.1},

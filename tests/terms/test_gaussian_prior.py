@@ -63,6 +63,7 @@ def test_a_per_step_constant_has_it_once_in_each_step(correlated):
 
 
 REFUSED = {
+    "entries of one": lambda p, c: GaussianPrior([c, p.g], 0.0, std=1.0),
     "use MaternPrior": lambda p, c: GaussianPrior(p.u, 0.0, std=1.0),
     "either std= or covariance=": lambda p, c: GaussianPrior(c, 0.0),
     "needs either": lambda p, c: GaussianPrior(c, 0.0, std=1.0, covariance=COVARIANCE),

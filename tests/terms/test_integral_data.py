@@ -232,3 +232,16 @@ def test_a_transient_integral_needs_its_times():
     p = decay(UNEVEN)
     with pytest.raises(InputError, match="needs times="):
         Problem(p.state, p.u, IntegralResidual(p.y * dx, 1.0))
+
+
+def test_readings_before_the_first_solved_step_are_pointed_out():
+    p = decay(UNEVEN)
+    reaction = ufl.action(p.F, field(p.V, 1.0))
+    Problem(p.state, p.u, IntegralResidual(reaction, [0, 1], times=[0, 0.1]))
+    with pytest.warns(regls.ReglsWarning, match="time 0.05, within the first step"):
+        Problem(p.state, p.u, IntegralResidual(reaction, [0, 1], times=[0.05, 0.1]))
+    F = (p.y - p.t * p.u) * p.v * dx
+    forces = IntegralResidual(p.y * dx, [1, 2], times=[0.5, 1])
+    Problem(regls.TransientState(F, p.y, None, times=[0, 1], time=p.t), p.u, forces)
+    with pytest.warns(regls.ReglsWarning, match="times, 0.5. Nothing is solved there"):
+        Problem(regls.TransientState(F, p.y, None, times=[0.5, 1], time=p.t), p.u, forces)

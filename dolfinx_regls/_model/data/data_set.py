@@ -104,11 +104,11 @@ class MeasuredResidual(FixedArguments):
         """For `count` sources of this `kind`, each of which reads something of this `shape`."""
         self._kind, self._count, self._shape = kind, count, shape
         self._loss, self._transform = checked_loss(loss), checked_transform(transform)
-        self._combine = None if combine is None else self._checked_combination(combine)
         self._covariance = None if covariance is None else Covariance(covariance)
         self._times = None if times is None else _checks.reals("times", times).reshape(-1)
         if self._times is not None and not np.isfinite(self._times).all():
             raise InputError("times holds NaN or infinity; only values may be missing.")
+        self._combine = None if combine is None else self._checked_combination(combine)
         self.weight = 1.0
         self.values = _checks.reals("values", values)
         self._default = np.array(1.0) if sigma is None or sigma is UNSTATED else None
@@ -124,6 +124,8 @@ class MeasuredResidual(FixedArguments):
             raise InputError(
                 f"combine needs a row for each datum and a column for each of the {readings} "
                 f"readings, but has the shape {matrix.shape}."
+                + f" It acts at each time; to mix times, list a {self._kind} once for each."
+                * (self._times is not None)
             )
         matrix = scipy.sparse.csr_array(matrix)
         if not np.isfinite(matrix.data).all() or not matrix.nnz:
@@ -175,7 +177,10 @@ class MeasuredResidual(FixedArguments):
         if self._covariance is None:
             pair = with_precision(values.reshape(full), self._sigmas(values.shape), "sigma")
         elif not np.array_equal(self.sigma, 1.0):
-            raise InputError("covariance takes the place of sigma; give only one of them.")
+            raise InputError(
+                "covariance takes the place of sigma; give only one of them. To scale it by s², "
+                "divide weight by that."
+            )
         else:
             deviations = self._covariance.deviations_for(full)
             pair = with_precision(values.reshape(full), deviations, "The diagonal of covariance")

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 
 from ... import _checks
@@ -64,6 +65,11 @@ class GaussianPrior(FixedArguments):
         std: ArrayLike | None = None,
         covariance: Matrix | None = None,
     ) -> None:
+        if isinstance(c, list | tuple | ufl.classes.Operator):
+            raise InputError(
+                "c must be one Constant. Make correlated parameters the entries of one, and for a "
+                "prior on ln(k), make that the control and write exp(c) in F."
+            )
         check_holder("c", c, FUNCTION_OR_CONSTANT)
         if not is_uniform(c):
             raise InputError(

@@ -34,6 +34,14 @@ class Transform:
     def slope(self, x: Array) -> Array:
         return _applied("f′", self.derivative, x)
 
+    def is_missing_from(self, values: Array, x: Array) -> bool:
+        """Whether the values look like x itself, and absurdly unlike its logarithm."""
+        if self.function is not np.log or not ((values > 0) & (x > 0)).all():
+            return False
+        logarithms = np.log(x)
+        as_given, as_plain = (np.median(np.abs(logarithms - d)) for d in (values, np.log(values)))
+        return bool(as_given > max(20, 3 * as_plain))
+
     def contradicts_itself(self, x: Array) -> bool:
         """Whether f′ differs from the differences of f at most of x, whatever the step."""
         slope, sizes = self.slope(x), np.abs(x)
@@ -50,8 +58,15 @@ class Transform:
 
 
 def _applied(name: str, function: Elementwise, x: Array) -> Array:
-    with np.errstate(all="ignore"):
-        image = _checks.reals(f"What {name} of transform returns", function(x.copy()))
+    try:
+        with np.errstate(all="ignore"):
+            returned = function(x.copy())
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{name} of transform must take a NumPy array, as np.log does and ufl.ln and math.log "
+            f"do not. It raised {type(error).__name__}: {str(error)[:100]}"
+        ) from error
+    image = _checks.reals(f"What {name} of transform returns", returned)
     if image.shape not in ((), x.shape):
         raise InputError(
             f"{name} of transform must work element by element, but takes the shape {x.shape} to "

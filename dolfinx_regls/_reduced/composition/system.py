@@ -72,6 +72,7 @@ class System:
         initials: The Function that each transient variable takes at each level up to 0.
         starts: The variable instead, where that Function is a control or a steady state.
         terms: The residual that each term belongs to.
+        inputs_of: The Functions and Constants in each residual.
         data: All Functions and Constants in the forms that are no variable.
     """
 
@@ -98,7 +99,8 @@ class System:
         rows = {state: self._rows(state, roles) for state in roles.names}
         self.rows = [row for own in rows.values() for row in own]
         self.starts = self._initial_variables()
-        inputs = [draft.inputs for draft in drafts.values()]
+        self.inputs_of = {residual: draft.inputs for residual, draft in drafts.items()}
+        inputs = list(self.inputs_of.values())
         initials = list(self.initials.values())
         self.time = TimeDependence(self.workspace, self.rows, self.data, initials, inputs)
         self.interpolations = interpolations_in_order(self.rows)

@@ -8,26 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from table_support import nan, read, same
 
 from dolfinx_regls import InputError
 from dolfinx_regls._io.tables import read_measurements
 
 comm = MPI.COMM_WORLD
 driver = pytest.mark.driver
-nan = np.nan
 INDICES = {"x": 0, "y": 1, "value": 2}
-
-
-def read(folder, content, **options):
-    path = folder / "table.csv"
-    if comm.rank == 0:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_measurements(path, **options)
-
-
-def same(found, expected):
-    assert_array_equal(found, np.array(expected, dtype=float), strict=True)
 
 
 def test_all_ranks_get_all_rows(folder):

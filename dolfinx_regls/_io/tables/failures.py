@@ -49,7 +49,7 @@ def add_common_flags(layout: Layout) -> None:
             layout.flags.setdefault(index, Flag(lambda valid: valid == 0, "is 0 or false"))
         elif name == "sigma":
             layout.flags.setdefault(index, Flag(_minus_one, "is -1"))
-        elif _SUSPECT.fullmatch(name):
+        elif _SUSPECT.fullmatch(name) and index not in layout.aside:
             layout.flags.setdefault(index, UNDECIDED)
 
 

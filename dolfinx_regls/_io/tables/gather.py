@@ -89,14 +89,17 @@ class Gathering:
 
         extra = [index for index in (*self._tests, *self._flags) if index not in self._used]
         words = [index for index in extra if is_text(index)]
-        own_times = [layout.time_of[i] for i in roles["value"] if i in layout.time_of]
         implied = [] if layout.zone_time is None else [layout.zone_time]
-        numbers = {*self._used, *self._tests, *own_times, *implied, *layout.zero_vector}
+        numbers = {*self._used, *self._tests, *self._own_times(), *implied, *layout.zero_vector}
         numbers -= {*words, *stamps}
         lenient = {*self._flags, *time} - {*numbers, *words, *stamps}
         words += [index for index in self._tests if index in stamps and index not in words]
         anchor = roles["t" if self._logger else "x"][0]
         return Request(anchor, self._used, sorted(numbers), sorted(lenient), words, stamps)
+
+    def _own_times(self) -> list[int]:
+        time_of = self._layout.time_of
+        return [time_of[index] for index in self._roles["value"] if index in time_of]
 
     def _refuse_unreadable(self) -> None:
         for index in (*self._used, *self._tests):
@@ -111,7 +114,11 @@ class Gathering:
     def _times(self) -> Array:
         rows, index = self._rows, (self._roles.get("t") or self._choice.spare_time or [])[0]
         if not self._request.stamps:
-            return rows.column(index).copy()
+            times = rows.column(index).copy()
+            # A channel with its own times may end before the others.
+            for own in self._own_times():
+                np.copyto(times, rows.column(own), where=np.isnan(times))
+            return times
         times = rows.stamps.seconds(self._options.dayfirst)
         if rows.stamps.dated:
             return times

@@ -4,19 +4,19 @@ It gives up at any doubt, and the block is then read row by row.
 """
 
 import re
+from itertools import pairwise
 
 import numpy as np
-from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import NDArray
 
 from ..._mpi.collective import Array
 from .layout import Layout
 from .numerals import tidy
-from .summaries import is_summary
+from .summaries import has_summary
 
 _COMMENT = re.compile(r"\n\s*[#%]")
 _SWAPPED = str.maketrans(".,", ",.")
-_GAPS = ("", "NA", "N/A", "#N/A", "null")
+_GAPS = ("NA", "N/A", "#N/A", "null")
 
 
 class QuickReader:
@@ -41,7 +41,7 @@ class QuickReader:
     ) -> None:
         self._delimiter, self._anchor = layout.delimiter, anchor
         self._numbers, self._texts = [f"f{index}" for index in numbers], texts
-        self._labels = [index for index in labels if index < length and index not in numbers]
+        self._labels = [i for i in labels if i < length and i != anchor and i not in numbers]
         self._spare = range(len(layout.header), length)
         self._possible = max(numbers + texts) < length and not set(numbers) & set(texts)
         # Every cell gets a field, so that NumPy checks the length of each row.
@@ -65,7 +65,7 @@ class QuickReader:
             table = self._load(self._without_gaps(text).split("\n"), quoted)
         if table is None or any((table[f"f{index}"] != "").any() for index in self._spare):
             return None
-        numbers = structured_to_unstructured(table[self._numbers])
+        numbers = np.column_stack([table[field] for field in self._numbers])
         if np.isinf(numbers).any():
             return None
 
@@ -73,21 +73,27 @@ class QuickReader:
             found: list[str] = table[f"f{index}"].tolist()
             return "\n".join(found).translate(_SWAPPED).split("\n") if mark == "," else found
 
-        texts = {index: list(map(tidy, cells(index))) for index in self._texts}
+        texts = {i: list(map(str.strip if text.isascii() else tidy, cells(i))) for i in self._texts}
+        # The first decimal point in a number has to be noted.
+        if mark is None and "." in text:
+            worded = {*self._texts, *self._labels}
+            if text.count(".") != sum("".join(cells(index)).count(".") for index in worded):
+                return None
         if filled and any("nan" in column for column in texts.values()):
             return None
         if self._anchor in texts:
-            if not all(cell[:1].isdigit() for cell in texts[self._anchor]):
+            # Each must begin with a digit.
+            if not "0" <= min(texts[self._anchor]) <= max(texts[self._anchor]) < ":":
                 return None
         elif np.isnan(table[f"f{self._anchor}"]).any():
             return None
-        if any(any(map(is_summary, set(cells(index)))) for index in self._labels):
+        if any(has_summary(cells(index)) for index in self._labels):
             return None
         return numbers, texts
 
     def _is_plain(self, text: str, mark: str | None) -> bool:
-        """Whether NumPy splits the lines as we do, and their decimal mark needs no note."""
-        if (mark is None and "." in text) or mark == self._delimiter:
+        """Whether NumPy splits the lines as we do."""
+        if mark == self._delimiter or not self._delimiter.isascii():
             return False
         if ("#" in text or "%" in text) and _COMMENT.search("\n" + text):
             return False
@@ -115,11 +121,14 @@ class QuickReader:
 
     def _without_gaps(self, text: str) -> str:
         between = self._delimiter
+        text = "\n" + text + "\n"
         # Twice between delimiters, because neighbouring gaps share one.
         borders = [(between, between), (between, between), (between, "\n"), ("\n", between)]
-        text = "\n" + text + "\n"
         for gap in _GAPS:
-            if gap in text:
-                for before, after in borders:
-                    text = text.replace(before + gap + after, f"{before}nan{after}")
-        return text[1:-1]
+            for before, after in borders if gap[0] in text and gap in text else ():
+                text = text.replace(before + gap + after, before + after)
+        data = text.encode()
+        signs = np.frombuffer(data, np.uint8)
+        ends = (signs == ord(between)) | (signs == ord("\n"))
+        cuts = [1, *(1 + np.flatnonzero(ends[:-1] & ends[1:])).tolist(), -1]
+        return b"nan".join(data[start:end] for start, end in pairwise(cuts)).decode()

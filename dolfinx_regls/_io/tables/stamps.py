@@ -44,6 +44,11 @@ _ORDERS = ("dmy", "mdy", "ymd")
 _SECOND = 10**9  # Whole nanoseconds keep 0.1 s exact.
 _DAY = 86400
 _MISSING = -1
+_ALIGNED = re.compile(r"(\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?) ?(?:Z|[+-]\d\d:?\d\d)?")
+_PLACE_VALUES = np.array(
+    [seconds * _SECOND for seconds in (36000, 3600, 600, 60, 10, 1)]
+    + [10**k for k in range(9)][::-1]
+)
 
 
 class _Clock(NamedTuple):
@@ -69,6 +74,8 @@ class Stamps:
 
     def extend(self, cells: list[str], lines: Sequence[int]) -> None:
         """Take more rows. A fault waits for `seconds`, since the column may not be needed."""
+        if self._extend_aligned(cells, lines):
+            return
         for line, cell in zip(lines, cells, strict=True):
             day, clock = _parts(cell)
             time = _clock(clock, self._minutes_first and not day) if clock else _Clock(0, "")
@@ -78,13 +85,47 @@ class Stamps:
                 self._date_of.append(_MISSING)
                 self._clock_of.append(0)
                 continue
-            if day not in self._dates:
-                self._dates[day] = len(self._dates)
-                self._first_cells.append((line, cell))
-            if time.zone not in self._zones:
-                self._zones[time.zone] = line, cell
-            self._date_of.append(self._dates[day])
+            self._zones.setdefault(time.zone, (line, cell))
+            self._date_of.append(self._index_of(day, line, cell))
             self._clock_of.append(time.nanoseconds)
+
+    def _extend_aligned(self, cells: list[str], lines: Sequence[int]) -> bool:
+        """A short cut for cells that differ in their digits only, and have a 24-hour clock."""
+        day, clock = _parts(cells[0])
+        found, text = _ALIGNED.fullmatch(clock), "\n".join(cells) + "\n"
+        first, width = _clock(clock, False), len(cells[0]) + 1
+        if not (day and found and first and text.isascii() and cells[0].endswith(clock)):
+            return False
+        if len(text) != len(cells) * width:
+            return False
+        signs = np.frombuffer(text.encode(), np.uint8).reshape(len(cells), width)
+        start = width - 1 - len(clock)
+        digits = signs - np.uint8(ord("0"))
+        free = (digits[0] < 10) & (np.arange(width) < start + found.end(1))
+        if (digits[:, free] > 9).any() or (signs[:, ~free] != signs[0, ~free]).any():
+            return False
+        places = digits[:, start:][:, free[start:]].astype(np.int64)
+        if (places[:, 2:5:2] > 5).any() or (places[:, 0] > 2).any():
+            return False
+        nanoseconds = places @ _PLACE_VALUES[: places.shape[1]]
+        nanoseconds += first.nanoseconds - nanoseconds[0]
+        if nanoseconds.max() > 2 * _DAY * _SECOND:
+            return False
+        changes = (signs[1:, :start] != signs[:-1, :start]).any(axis=1)
+        rows = [0, *(1 + np.flatnonzero(changes)).tolist()]
+        dates = [self._index_of(_parts(cells[row])[0], lines[row], cells[row]) for row in rows]
+        self._zones.setdefault(first.zone, (lines[0], cells[0]))
+        self._date_of.frombytes(
+            np.repeat(np.array(dates, np.intc), np.diff([*rows, len(cells)])).tobytes()
+        )
+        self._clock_of.frombytes(nanoseconds.tobytes())
+        return True
+
+    def _index_of(self, day: str, line: int, cell: str) -> int:
+        if day not in self._dates:
+            self._dates[day] = len(self._dates)
+            self._first_cells.append((line, cell))
+        return self._dates[day]
 
     @property
     def dated(self) -> bool:
@@ -131,13 +172,10 @@ class Stamps:
             for order, reading in readings.items():
                 reading.append(days[order])
         offsets = {order: np.array(r) - r[0] for order, r in readings.items()}
-        # A year of two digits that is taken for the day makes each midnight last a year.
+        # A day that is taken for a year of two digits makes each midnight last a year.
         leaps = {order for order, r in offsets.items() if (abs(np.diff(r)) > 360).any()}
-        if "ymd" in offsets and (others := offsets.keys() - {"ymd"}):
-            if "ymd" in leaps and not others <= leaps:
-                del offsets["ymd"]
-            elif "ymd" not in leaps and others <= leaps:
-                return offsets["ymd"]
+        if ("ymd" in leaps and offsets.keys() - leaps) or (dayfirst is False and "mdy" in offsets):
+            offsets.pop("ymd", None)
         first, *rivals = offsets.values()
         for rival in rivals:
             if (rival != first).any():

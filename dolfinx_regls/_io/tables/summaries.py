@@ -33,16 +33,22 @@ _ADDITION = re.compile(
     r"^(overall|valeur|valor|valore) |\s*[(\[].*"
     r"|[ _](of|over|all|aller|der|des|de|del|values?|wert|temp\w*)\b.*"
 )
-_BEGINNINGS = {word[:2] for word in _SUMMARIES} | {"s.", "i "}
+_NUMBERED = re.compile(r"[a-zA-Z]*+[-_ ]?[0-9]")
+_UNNUMBERED = re.compile(rf"\n(?!{_NUMBERED.pattern})(.*)")
 _NAMES = re.compile(r"(sensor|probe|point|station|gauge)?[ _]?(name|id|label|no\.?)?", re.I)
 
 
 def is_summary(cell: str) -> bool:
     """Whether a cell is a word such as Mean or Summe."""
-    start = cell.strip(" \t*#=_-")[:60].casefold()
-    if start.isascii() and (start[:2] not in _BEGINNINGS or start[-1:].isdigit()):
+    word = cell.strip(" \t*#=_-").casefold()
+    if len(word) > 60 or _NUMBERED.match(word):
         return False
-    return _SIGNS.sub("", _ADDITION.sub("", normal(start))) in _SUMMARIES
+    return _SIGNS.sub("", _ADDITION.sub("", normal(word))) in _SUMMARIES
+
+
+def has_summary(cells: list[str]) -> bool:
+    """`is_summary` for many cells, most of which are names with a number."""
+    return any(map(is_summary, set(_UNNUMBERED.findall("\n" + "\n".join(cells)))))
 
 
 def label_columns(header: list[Heading], used: list[int], sample: list[list[str]]) -> list[int]:

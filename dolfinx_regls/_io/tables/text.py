@@ -4,7 +4,7 @@ import codecs
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -123,8 +123,9 @@ def decoded(file: BinaryIO, encoding: str | None, *, guess: str = "utf-8") -> It
     errors = "strict" if known or guess == "utf-8" else "replace"
     decoder = codecs.getincrementaldecoder(known or guess)(errors)
     file.seek(0)
-    while True:
-        data = file.read(BLOCK_BYTES)
+    # The first block is read row by row, and so is kept small.
+    for size in chain([1 + BLOCK_BYTES // 16], repeat(BLOCK_BYTES)):
+        data = file.read(size)
         try:
             yield decoder.decode(data, final=not data)
         except UnicodeError as error:

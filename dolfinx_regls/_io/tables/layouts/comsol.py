@@ -44,7 +44,7 @@ def read(text: Text) -> Layout | None:
         )
     delimiter = next((d for d in "\t;,|" if _is_row(split(top[start], d))), " ")
     width = len(split(top[start].rstrip(delimiter), delimiter))
-    names = next((names for names in _readings(last) if len(names) == width), None)
+    names = next((names for names in _readings(last, delimiter) if len(names) == width), None)
     if names is None:
         return None
     layout = Layout(delimiter, list(map(_heading, names)), notes[-1] + 1, text.blocks(start))
@@ -67,11 +67,14 @@ def _is_row(cells: list[str]) -> bool:
     return len(cells) > 1 and (is_number(cells[0]) or is_missing(cells[0])) and " " not in cells[0]
 
 
-def _readings(line: str) -> Iterator[list[str]]:
+def _readings(line: str, of_rows: str) -> Iterator[list[str]]:
     """The ways to split the header, whose names hold spaces and commas without quotes."""
     line = re.sub(r'^\s*("?)%\s*', r"\1", line).rstrip(" \t,;")
     yield re.split(r"\s{2,}|\t", line)
-    for delimiter in "\t;,|":
+    if of_rows == " ":
+        yield _CROWDED.findall(line)
+        yield re.split(r"\s{2,}|(?<=\)) (?!@)", line)
+    for delimiter in of_rows.strip(" ") + "\t;,|":
         yield split(line, delimiter)
         names: list[str] = []
         for piece in line.split(delimiter):
@@ -81,8 +84,6 @@ def _readings(line: str) -> Iterator[list[str]]:
             else:
                 names.append(piece)
         yield names
-    yield _CROWDED.findall(line)
-    yield re.split(r"\s{2,}|(?<=\)) (?!@)", line)
 
 
 def _heading(cell: str) -> Heading:

@@ -14,6 +14,8 @@ def describe(layout: Layout, top: list[str]) -> None:
     dice = "coordinate_x" in names
     if dice and "match" in names:
         layout.flags[names.index("match")] = Flag(lambda match: match == -1, "is -1")
+    if dice and "status_flag" in names:
+        layout.aside.add(names.index("status_flag"))  # It has several codes for success.
     sigmas = {role_of(h)[1]: i for i, h in enumerate(header) if role_of(h)[0] == "sigma"}
     parts = "xyz"[: len(field["value"])]
     own = [f"sigma_{letter}" for letter in "uvw"[: len(parts)]]

@@ -18,6 +18,7 @@ Settings = dict[str, list[str]]
 _FIRST_LINE = re.compile(r'"?LabVIEW Measurement\b')
 _SEPARATOR = re.compile(r'"?Separator"?([\t,;])')
 _SETTING = re.compile(r'"?(?!NaN|Inf)[A-Za-z*]', re.IGNORECASE)
+_BETWEEN_SEGMENTS = re.compile(r'"?(\*\*\*|LabVIEW|Channels|Samples|Notes|Test_|UUT_|X_Value)')
 
 
 def read(text: Text) -> Layout | None:
@@ -61,7 +62,11 @@ class _Segments:
         for number, line in self._lines:
             if special or _SETTING.match(line):
                 special = "Start_Special" in line or (special and "End_Special" not in line)
-                fresh |= self._take_setting(number, line)
+                if not (fresh or special or _BETWEEN_SEGMENTS.match(line)):
+                    raise InputError(
+                        f"Line {number} is neither a row nor a setting: {shown(line)}."
+                    )
+                fresh |= not special and self._take_setting(number, line)
                 continue
             if is_blank(line) or not self.names:
                 continue
@@ -86,10 +91,8 @@ class _Segments:
                     "Save the segments in files of their own."
                 )
             self.names, self.line = names, self.line if self.names else number
-        elif not re.fullmatch(r"[\w*/ ]+", key):
-            raise InputError(f"Line {number} is neither a row nor a setting: {shown(line)}.")
         self.settings[key] = cells or [""]
-        return key in ("X0", "Channels")
+        return key in ("X0", "Channels", "Samples", "LabVIEW Measurement")
 
     def _begin_segment(self, number: int, line: str) -> Decimal | None:
         """Place a segment in time, and give its step if the rows have no X."""

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from ...._errors import InputError
-from ..arguments import Wanted
+from ..arguments import Key, Wanted
 from ..cells import DELIMITERS, is_blank, is_comment, may_be_named_row, shown, split
 from ..headings import Heading, heading, is_unit, names_time, with_units
 from ..layout import Layout, Roles
@@ -35,7 +35,7 @@ def read(text: Text, wanted: Wanted) -> Layout:
     keys = [key for keys in wanted.values() for key in keys]
     indices = [key for key in keys if isinstance(key, int)]
     if keys and indices == keys:
-        found = _by_numbers(top, delimiters, indices)
+        found = _by_numbers(top, delimiters, indices, wanted.get("t", []))
     else:
         found = _by_header(top, delimiters, wanted)
     _refuse_rows_above(top, found)
@@ -224,7 +224,9 @@ def _has_stamp(cells: list[str]) -> bool:
     return any(is_reading(cell) and not is_number(cell) for cell in cells)
 
 
-def _by_numbers(top: list[str], delimiters: list[str], indices: list[int]) -> Found:
+def _by_numbers(
+    top: list[str], delimiters: list[str], indices: list[int], times: list[Key]
+) -> Found:
     """The table begins at the first line with numbers in the given columns."""
     for index, line in enumerate(top):
         if is_comment(line) and (0 in indices or not may_be_named_row(line)):
@@ -238,7 +240,7 @@ def _by_numbers(top: list[str], delimiters: list[str], indices: list[int]) -> Fo
             continue
         delimiter = max(shares, key=shares.__getitem__)
         cells = options[delimiter]
-        if delimiter == " " and any(":" in cells[i] for i in indices[1:]):
+        if delimiter == " " and any(":" in cells[i] for i in indices if i not in times):
             cells = split(_stamped(line, True), " ")
         _refuse_broken_rows(top[:index], delimiter, len(cells), indices)
         # A header is not needed, but its units and flags are checked.

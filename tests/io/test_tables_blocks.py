@@ -84,7 +84,7 @@ def outcome(folder, table, options):
 
 
 @driver
-@settings(max_examples=int(os.environ.get("TABLE_EXAMPLES", 300)))
+@settings(max_examples=300)
 @given(
     table=tables(),
     size=st.sampled_from([7, 30, 80]),

@@ -187,6 +187,7 @@ def test_rows_of_units(folder, units):
         ("x,value\n0,1\n", {"missing": [None]}, "missing must be"),
         ("x,value\n0,ERR\n", {}, "'ERR'.*missing="),
         ("x,y,value\npx,mm,K\n1,2,3\n", {}, "in px, but.*in mm"),
+        ("x,y,u,v,x_c,y_c\n1,2,3,4,5,6\n", {}, "no column 'value'"),
         ("x,y,T,p\n1,2,3,4\n", {}, "columns={'value': 'T'}"),
     ],
 )

@@ -53,7 +53,12 @@ LOGGERS = {
     "commented header": "# Well 3\n# time (s), a (m), b (m)\n" + rows(*NUMBERS, between=" "),
     "settings above": "Logger;X1\nDate;01.03.2025\nTime;23:59\nChannels;2\n\nNr.;Zeit;a;b;Notiz\n"
     ";s;°C;°C;\n1;0;1,5;2;an\n2;60;3;;\n3;120;5;6;\n",
+    "padded settings": "Logger,X1,\nStart,2025-03-01,\nTime,Rate\n23:59,60\n,,\nTime,a,b\n"
+    + rows(*ISO),
+    "tabs and a hash": "#\tDate Time\ta\tb\tNote\n"
+    + "".join(f"7\t{row}\t\n" for row in rows(*ISO, between="\t").splitlines()),
     "pandas": ",a,b\n" + rows(*ISO),
+    "pandas, units": ",a,b\n,K,K\n" + rows(*ISO),
     "date and time": "Date,Time,a,b\n" + rows(*(s.replace(" ", ",") for s in ISO)),
     "time and date": "Uhrzeit\tDatum\ta\tb\n"
     + rows("23:59\t01.03.2025", "0:00\t02.03.2025", "0:01\t02.03.2025", between="\t"),
@@ -65,6 +70,7 @@ LOGGERS = {
     + TOA5_HEAD.replace('"9"', '"10"')
     + '"2025-03-02 00:01:00",0,5,6\n',
     "HOBO": HOBO,
+    "HOBO from a spreadsheet": "sep=,\n" + HOBO.replace('"#"', "#").replace("\n1,", "\n1.0,"),
     "HOBOconnect": "#,Date-Time (CET),Ch: 1 - a (°C),Ch: 2 - b (°C),Button Down\n"
     "1,03/13/2025 10:00:00,1.5,2,\n2,03/13/2025 10:01:00,3,,\n3,03/13/2025 10:02:00,5,6,\n"
     "4,03/13/2025 10:02:07,,,Logged\n",
@@ -228,6 +234,12 @@ def test_a_table_with_positions_has_dates_too(folder):
     assert read(folder, table.format("date", 1)).times is None
     data, told = read_with_warnings(folder, "date,x,value\n1/2/2025,0,1\n1/3/2025,0,2\n")
     assert data.times is None and "times are not read" in told and "dayfirst=" in told
+
+
+@driver
+def test_the_day_numbers_of_a_spreadsheet_warn(folder):
+    with pytest.warns(ReglsWarning, match="dates, in days"):
+        same(times_of(folder, "45717.5", "45718.5"), [45717.5, 45718.5])
 
 
 @driver

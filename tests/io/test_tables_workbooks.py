@@ -95,7 +95,8 @@ TABLE = [["x", "value"], [0.5, 1.234], [2, 1 / 3]]
         (xlsx(A=TABLE), {"decimal": ","}),
         (ods(TABLE), {}),
         (xlsx(Empty=[], A=TABLE, Hidden=[["a"]]), {}),
-        (xlsx(Notes=[["a"]], A=TABLE), {"sheet": "A"}),
+        (xlsx(Notes=[["a"]], A=TABLE), {}),
+        (xlsx(Notes=[[1]], A=TABLE), {"sheet": "A"}),
         (xlsx(Notes=[["a"]], A=TABLE), {"sheet": 1}),
         (xlsx(A=[[], ["", 'A 5" pipe'], [], *(["", *row] for row in TABLE)]), {}),
         (xlsx(A=[["", *row] for row in TABLE[1:]]), {"columns": {"x": 1, "value": 2}}),
@@ -103,7 +104,7 @@ TABLE = [["x", "value"], [0.5, 1.234], [2, 1 / 3]]
         (xlsx(A=[[name, *row] for name, row in zip(["#", "#A1", "B"], TABLE, strict=True)]), {}),
         (xlsx(A=[[",".join(map(str, row))] for row in TABLE]), {}),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_sheets(folder, content, options):
     check(read(folder, content, **options), [[0.5], [2]], [1.234, 1 / 3])

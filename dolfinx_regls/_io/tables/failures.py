@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..._errors import InputError
 from ..._mpi.collective import Array, Mask
 from .arguments import Test
-from .headings import label
+from .headings import label, normal
 from .layout import Flag, Layout
 from .numerals import is_missing, number_in
 from .rows import Rows
@@ -80,7 +80,7 @@ def _as_numbers(cells: NDArray[np.str_], good: float) -> Array:
         return number_in(word)
 
     words, which = np.unique(cells, return_inverse=True)
-    return np.array([meaning(word.lower()) for word in words.tolist()])[which]
+    return np.array([meaning(normal(word).lower()) for word in words.tolist()])[which]
 
 
 def passes(test: Test, cells: NDArray, name: str) -> Mask:

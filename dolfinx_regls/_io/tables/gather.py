@@ -35,7 +35,7 @@ class Gathering:
         if layout.time_of and self._logger and "t" not in options.wanted:
             roles["t"] = [layout.time_of.get(roles["value"][0], roles["t"][0])]
         self._used = sorted(index for indices in roles.values() for index in indices)
-        settled = {*self._used, *self._tests}
+        settled = {*self._used, *self._tests, *(self._choice.spare_time or ())}
         self._flags = {i: flag for i, flag in layout.flags.items() if i not in settled}
         self._request = self._request_for(sample)
         self._refuse_unreadable()
@@ -85,7 +85,8 @@ class Gathering:
         stamps = time if stamped or (self._logger and COMPACT.fullmatch(first)) else []
 
         def is_text(index: int) -> bool:
-            return not any(map(is_number, cells_in(sample, index)))
+            cells = cells_in(sample, index)
+            return 2 * sum(map(is_number, cells)) < len(cells)
 
         extra = [index for index in (*self._tests, *self._flags) if index not in self._used]
         words = [index for index in extra if is_text(index)]
@@ -118,6 +119,7 @@ class Gathering:
             # A channel with its own times may end before the others.
             for own in self._own_times():
                 np.copyto(times, rows.column(own), where=np.isnan(times))
+            self._note_day_numbers(index, times)
             return times
         times = rows.stamps.seconds(self._options.dayfirst)
         if rows.stamps.dated:
@@ -131,6 +133,16 @@ class Gathering:
             self._layout.notes.append(f"{where}, which is taken for midnight.")
             times += _DAY * np.searchsorted(midnights, np.arange(len(times)), side="right")
         return times
+
+    def _note_day_numbers(self, index: int, times: Array) -> None:
+        """A spreadsheet shows a date without its format as the days since 1900."""
+        column = self._layout.header[index]
+        if not column.unit and column.name != "t" and ((times > 36526) & (times < 55000)).all():
+            self._layout.notes.append(
+                f"The numbers in {label(self._layout.header, index)} are read as they are, but look "
+                "like a spreadsheet's dates, in days. Format them as dates to get seconds, or give "
+                "the column a unit."
+            )
 
     def _drop_failed(self, values: Array, sigma: Array | None) -> None:
         layout, rows, columns = self._layout, self._rows, self._roles["value"]

@@ -46,9 +46,11 @@ def normal(text: str) -> str:
 
 def heading(cell: str) -> Heading:
     text = normal(cell)
-    found = _UNIT.fullmatch(text) if len(text) < 200 else None
+    # A spreadsheet may put the comment sign of a header inside the quotes of its first cell.
+    bare = re.sub(r"^[#%] (?=(x|t|time)\b)", "", text, flags=re.IGNORECASE)
+    found = _UNIT.fullmatch(bare) if len(text) < 200 else None
     if not found:
-        return Heading(text, text, "")
+        return Heading(text, bare, "")
     name, unit = (group.strip() for group in found.groups() if group is not None)
     return Heading(text, name.rstrip("_ "), unit)
 

@@ -19,11 +19,11 @@ from .headings import (
     role_of,
 )
 from .layout import Layout, Roles, Series
-from .numerals import is_missing, is_number, is_reading
+from .numerals import is_missing, is_number, is_reading, number_in
 
 _ADVICE = "Name the columns to be read with columns=."
 _COUNTER = re.compile(
-    r"|#|n[or]?\.?|n°|id|index|unnamed: 0|row|line|record|rec|scan|sweep|sample|step|frame|number"
+    r"#|n[or]?\.?|n°|id|index|unnamed: 0|row|line|record|rec|scan|sweep|sample|step|frame|number"
     r"|(record|scan|sample|row|line|reading)[ _]?(#|no\.?|number)|comments?|notes?|remarks?"
 )
 _CALENDAR = re.compile(r"year|month|day|doy|hour|minute|second|ms|msec|millisecond|jahr|monat|tag")
@@ -149,7 +149,8 @@ def _complete(choice: Choice, layout: Layout, options: Options, sample: list[lis
         fill("t", defaults)
         fill("t", named)
         if "t" not in roles and choice.times is None and layout.zone_time is None:
-            choice.spare_time = _times(header, free(), sample)[:1] or None
+            spare = [index for index in free() if names_time(header[index])]
+            choice.spare_time = _times(header, spare, sample)[:1] or None
     elif "t" not in roles:
         fill("t", defaults)
         roles.setdefault("t", _times(header, free(), sample)[:1])
@@ -262,8 +263,9 @@ def _sensors(
         numeric = not cells or any(
             is_number(cell) or _FAULT.match(cell) or cell in options.words for cell in cells
         )
-        unnamed_reading = not name and any(not cell.isdigit() for cell in cells)
-        counter = _COUNTER.fullmatch(header[index].text.lower()) and not unnamed_reading
+        whole = all(number_in(cell) % 1 == 0 or not is_number(cell) for cell in cells)
+        counter = _COUNTER.fullmatch(header[index].text.lower()) if name else not index or not cells
+        counter = counter and whole
         if numeric and not counter and not names_time(header[index]):
             sensors.append(index)
     if options.points is not None and len(options.points) < len(sensors):

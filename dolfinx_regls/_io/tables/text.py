@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice, repeat
@@ -32,6 +33,7 @@ _OTHER_FORMATS = {
     b"TDSm": "a binary LabVIEW file",
     b'"TOB': "a binary Campbell file",
 }
+_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 
 Line = tuple[int, str]
 
@@ -50,6 +52,7 @@ class Text:
 
     Attributes:
         top: The first lines, in which the table must begin.
+        first: The index of the first line that is not empty.
         delimiter: What separates the cells, if that is certain.
     """
 
@@ -67,6 +70,10 @@ class Text:
         if len(top) < MAX_PREAMBLE and not any(map(str.strip, top)):
             raise InputError("The file is empty.")
         self.top = top[:MAX_PREAMBLE]
+        if declared := _DECLARED.fullmatch(top[0]):
+            self.delimiter = declared[1]
+            self.top[0] = self._seen[0].lines[0] = ""
+        self.first = next((k for k, line in enumerate(self.top) if line.strip()), 0)
 
     def blocks(self, start: int) -> Iterator[Block]:
         """All lines from the index `start` on."""

@@ -22,7 +22,7 @@ _BETWEEN_SEGMENTS = re.compile(r'"?(\*\*\*|LabVIEW|Channels|Samples|Notes|Test_|
 
 
 def read(text: Text) -> Layout | None:
-    if not _FIRST_LINE.match(text.top[0]):
+    if not _FIRST_LINE.match(text.top[text.first]):
         return None
     delimiter = next((found[1] for line in text.top if (found := _SEPARATOR.match(line))), "\t")
     segments = _Segments(text.lines(), delimiter)

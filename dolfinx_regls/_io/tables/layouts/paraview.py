@@ -13,13 +13,14 @@ _ASIDE = re.compile(
 
 def describe(layout: Layout, top: list[str]) -> None:
     names = [column.text for column in layout.header]
-    if "vtkValidPointMask" in names:
-        layout.flags[names.index("vtkValidPointMask")] = Flag(lambda mask: mask == 0, "is 0")
+    for index, name in enumerate(names):
+        if re.sub("[ _]", "", name.lower()) == "vtkvalidpointmask":
+            layout.flags[index] = Flag(lambda mask: mask == 0, "is 0")
     vectors: dict[str, dict[str, int]] = {}
     for index, name in enumerate(names):
         if found := _COMPONENT.fullmatch(name):
             vectors.setdefault(found[1], {})[found[2]] = index
-    points = vectors.pop("Points", {})
+    points = vectors.pop(next((name for name in vectors if name.lower() == "points"), ""), {})
     if "0" not in points:
         return
     layout.fields = True

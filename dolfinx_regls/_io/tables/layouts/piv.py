@@ -10,7 +10,8 @@ _OPENPIV = {"flags", "flag", "mask", "sig2noise", "s2n"}
 
 def describe(layout: Layout, top: list[str]) -> None:
     names = [column.name.lower() for column in layout.header]
-    openpiv = names[:4] == list("xyuv") and _OPENPIV.issuperset(filter(None, names[4:]))
+    others = set(names) - {*"xyuv", ""}
+    openpiv = set("xyuv") <= set(names) and (others <= _OPENPIV or {"flags", "mask"} <= others)
     dantec = any(">>*DATA*<<" in line or "DynamicStudio" in line for line in top[:100])
     for index, name in enumerate(names):
         if name == "chc":

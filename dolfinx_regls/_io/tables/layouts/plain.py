@@ -13,7 +13,6 @@ from ..roles import candidates
 from ..text import MAX_PREAMBLE, Block, Text
 from .vectors import position_columns
 
-_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_eE]|(?<![\d.,])[eE]")
 _HALF_DAY = re.compile(r"(?<=:\d\d) +(?=[AaPp][Mm]\b)")
 _DATE_AND_CLOCK = re.compile(r"(\d[-/.]\w+[-/.]\d+) +(?=\d\d?:\d\d)")
@@ -29,9 +28,7 @@ class Found(NamedTuple):
 
 def read(text: Text, wanted: Wanted) -> Layout:
     top = text.top
-    declared = _DECLARED.fullmatch(top[0])
-    certain = text.delimiter or (declared[1] if declared else None)
-    delimiters = [certain] if certain else list(DELIMITERS)
+    delimiters = [text.delimiter] if text.delimiter else list(DELIMITERS)
     keys = [key for keys in wanted.values() for key in keys]
     indices = [key for key in keys if isinstance(key, int)]
     if keys and indices == keys:
@@ -92,7 +89,8 @@ def _refuse_rows_above(top: list[str], found: Found) -> None:
     """What lies above the table is dropped, so it must not be a row."""
     for number, line in enumerate(top[: found.line - 1], 1):
         cells = [] if is_comment(line) else split(line, found.delimiter)
-        if len(cells) == len(found.names) and 2 * sum(map(is_number, cells)) > len(cells):
+        readings = sum(map(is_reading, cells)) if any(map(is_number, cells)) else 0
+        if len(cells) == len(found.names) and 2 * readings > len(cells):
             raise InputError(
                 f"Line {number} looks like a row, but the table begins at line {found.line}. "
                 "Put # before it if it is a comment."
@@ -112,7 +110,6 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
     names: Wanted = {
         role: [key for key in keys if isinstance(key, str)] for role, keys in wanted.items()
     }
-    rows_since = 0
     for index, line in enumerate(top):
         if not line.strip():
             continue
@@ -122,12 +119,13 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
             chosen = (i for indices in roles.values() for i in indices if i < len(cells))
             if _complete(roles) and any(is_number(cells[i]) for i in chosen):
                 return best
-        if other:
-            # A table with x and value goes first, if it begins soon after.
-            if (rows_since := rows_since + 1) > 50:
-                break
-        elif _has_row(line):
-            other = _above_row(top, index, delimiters, wanted)
+        # A table with x and value goes first, and so does a wider one after a few settings.
+        if other and index > other.line + 50:
+            break
+        if _has_row(line) and not (other and index > other.line + 20):
+            found = _above_row(top, index, delimiters, wanted)
+            if found and (not other or _named(found) > _named(other)):
+                other = found
         if _LETTER.search(line) or wanted:
             here = []
             for delimiter in delimiters:
@@ -148,6 +146,10 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
         f"{shown(line)}. Give names or indices, as in columns={{'x': 0, 'y': 1, 'value': 2}}, or "
         "columns={'t': 0, 'value': [1, 2]} for a logger."
     )
+
+
+def _named(found: Found) -> int:
+    return sum(map(bool, found.names))
 
 
 def _complete(roles: Roles) -> bool:
@@ -173,7 +175,17 @@ def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) 
                     continue
                 if score := _score([heading(name) for name in names], own, wanted):
                     fits = len(names) == len(own)
-                    merit = (fits, score, share, not is_comment(top[index]), index)
+                    units = any(is_unit(name) or name in ("-", "°C", "K") for name in names)
+                    certain = between == delimiter, delimiter == "\t"
+                    merit = (
+                        fits,
+                        *certain,
+                        score,
+                        share,
+                        not units,
+                        not is_comment(top[index]),
+                        index,
+                    )
                     if best is None or merit > best[0]:
                         best = merit, Found(delimiter, names, index + 1, index + 1)
     return best[1] if best else None
@@ -212,10 +224,11 @@ def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
     if not any(is_reading(cells[i]) or (cells[i] and is_missing(cells[i])) for i in anchors):
         named = 0
     texts = [column.text for column in header]
-    if not named and not (_is_text(texts) and (given or _has_stamp(cells[:3]))):
+    numbers = any(is_number(cell) for text, cell in zip(texts, cells, strict=False) if text)
+    if not named and not (numbers and _is_text(texts) and (given or _has_stamp(cells[:3]))):
         return 0
     # A date and its clock time are no table.
-    if not any(is_number(cell) or is_missing(cell) for cell in cells[: len(header)]):
+    if not numbers and not any(t and is_missing(c) for t, c in zip(texts, cells, strict=False)):
         return 0
     return 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
 

@@ -28,12 +28,12 @@ def vector_field(header: list[Heading]) -> Roles:
     for found in (position, vector):
         if "x" not in found or "y" not in found or any(len(c) > 1 for c in found.values()):
             return {}
+    # Millimetres must not be mixed with pixels.
+    ranks = [{_rank(header[i]) for (i,) in found.values()} for found in (position, vector)]
+    rivals = len(position_columns(header, rivals=True)["x"]) > 1
+    if rivals and len(ranks[0] | (set() if header[vector["x"][0]].unit else ranks[1])) > 1:
+        return {}
     return position | {"value": [vector[axis][0] for axis in sorted(vector)]}
-
-
-def is_in_pixels(column: Heading) -> bool:
-    words = re.findall(r"[a-z]+", column.text.lower())
-    return any(word in PIXELS or word == "image" for word in words)
 
 
 def _by_axis(header: list[Heading], names: re.Pattern[str], rivals: bool) -> Roles:
@@ -49,8 +49,8 @@ def _by_axis(header: list[Heading], names: re.Pattern[str], rivals: bool) -> Rol
     return {a: [i for i in columns if _rank(header[i]) == best[a]] for a, columns in found.items()}
 
 
-def _rank(column: Heading) -> int:
+def _rank(column: Heading) -> tuple[bool, ...]:
     """Calibrated columns go before those in pixels, which VIC writes in lower case."""
-    if is_in_pixels(column):
-        return 0
-    return 3 if column.unit else 2 if column.name.endswith("_c") or column.name.isupper() else 1
+    words = re.findall(r"[a-z]+", column.text.lower())
+    in_pixels = any(word in PIXELS or word == "image" for word in words)
+    return not in_pixels, bool(column.unit), column.name.endswith("_c") or column.name.isupper()

@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 from ...._errors import InputError
 from ..arguments import Options
 from ..cells import may_be_named_row
-from ..text import BLOCK_LINES, Text, check_size
+from ..numerals import is_number
+from ..text import BLOCK_LINES, MAX_PREAMBLE, Text, check_size
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _REMEDY = "Save the table as xlsx, xls, ods or CSV, without a password."
@@ -55,6 +56,8 @@ def _chosen(book: Any, visible: list[str], wanted: str | int | None) -> Any:
     names = book.sheet_names
     if wanted is None:
         filled = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.end is not None]
+        # A sheet of notes is no rival.
+        filled = list(filter(_has_numbers, filled)) or filled
         if len(filled) == 1:
             return filled[0]
         if not filled:
@@ -66,6 +69,11 @@ def _chosen(book: Any, visible: list[str], wanted: str | int | None) -> Any:
     if wanted not in names and wanted not in range(len(names)):
         raise InputError(f"There is no sheet {wanted!r} among {names}, which count from 0.")
     return book.get_sheet_by_name(wanted if isinstance(wanted, str) else names[wanted])
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.to_python(nrows=MAX_PREAMBLE)
+    return any(is_number(str(cell)) for row in rows for cell in row)
 
 
 def _pieces(rows: Iterator[list[Any]], mark: str | None) -> Iterator[str]:

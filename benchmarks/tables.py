@@ -29,6 +29,7 @@ TABLES = {
     "decimal commas": ("x;y;value;sigma", "{1};{2};{3};{4}", {"delimiter": ";"}),
     "sensor names": ("sensor,x,y,value,sigma", "S{0}a,{1},{2},{3},{4}", NAMED),
     "gaps": ("x,y,value,sigma", "{1},{2},{3},{4}", {"delimiter": ","}),
+    "a comment every 100 rows": ("x,y,value,sigma", "{1},{2},{3},{4}", {"delimiter": ","}),
     "logger": ("time,a,b,c,d", "{0},{1},{2},{3},{4}", {"delimiter": ","}),
     "logger with dates": ("time,a,b,c,d", "{5},{1},{2},{3},{4}", NAMED),
 }
@@ -44,6 +45,8 @@ def write(name: str, count: int, ours: Path, plain: Path) -> None:
         row.format(k, *(f"{number:.6f}" for number in numbers[k].tolist()), stamps[k])
         for k in range(count)
     )
+    if "comment" in name:
+        rows = (line + "\n# pause" * (k % 100 == 0) for k, line in enumerate(rows))
     text = "\n".join([header, *rows, ""])
     plain.write_text(text)
     ours.write_text(text.replace(".", ",") if name == "decimal commas" else text.replace("nan", ""))

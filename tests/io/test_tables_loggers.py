@@ -57,6 +57,7 @@ LOGGERS = {
     + rows(*ISO),
     "tabs and a hash": "#\tDate Time\ta\tb\tNote\n"
     + "".join(f"7\t{row}\t\n" for row in rows(*ISO, between="\t").splitlines()),
+    "Diver": "Date/time,a[cm],b[cm]\n" + rows(*ISO) + "END OF DATA FILE OF DATALOGGER\n",
     "pandas": ",a,b\n" + rows(*ISO),
     "pandas, units": ",a,b\n,K,K\n" + rows(*ISO),
     "date and time": "Date,Time,a,b\n" + rows(*(s.replace(" ", ",") for s in ISO)),
@@ -114,6 +115,14 @@ def test_loggers(folder, name):
 )
 def test_columns_of_loggers(folder, name, columns):
     check(read(folder, LOGGERS[name], columns=columns), None, VALUES, [0, 60, 120])
+
+
+@driver
+def test_a_logger_without_known_names(folder):
+    check(read(folder, "Zeitpunkt,0.05,0.2\n" + rows(*ISO)), None, VALUES, [0, 60, 120])
+    check(read(folder, rows(*ISO), columns={"t": 0}), None, VALUES, [0, 60, 120])
+    with pytest.raises(InputError, match="No header"):
+        read(folder, "Well 3\n" + rows(*ISO))
 
 
 @driver
@@ -246,6 +255,14 @@ def test_the_day_numbers_of_a_spreadsheet_warn(folder):
 def test_sensors_of_different_units_warn(folder):
     with pytest.warns(ReglsWarning, match=r"'T \[K\]', 'Battery \[V\]' are all read as sensors"):
         same(read(folder, "time,T [K],Battery [V]\n0,1,2\n").values, [[1, 2]])
+
+
+@driver
+@pytest.mark.parametrize("name", ["TOA5", "LabVIEW"])
+def test_channels_called_x_and_y_are_no_position(folder, name):
+    table = LOGGERS[name].replace('"a","b"', '"x","y"').replace("\ta\tb\t", "\tx\ty\t")
+    check(read(folder, table), None, VALUES, [0, 60, 120])
+    check(read(folder, table, columns={"value": "y"}), None, [2, nan, 6], [0, 60, 120])
 
 
 @driver

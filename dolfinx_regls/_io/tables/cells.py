@@ -11,6 +11,8 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 # Excel's errors, such as #N/A and #DIV/0!, and its ### for a narrow column are cells.
 _COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t])[#%]+ *")
 _HASHED = re.compile(r" *#[^\s#]")
+_HALF_DAY = re.compile(r"(?<=:\d\d) +(?=[AaPp][Mm]\b)")
+_DATE_AND_CLOCK = re.compile(r"(\d[-/.]\w+[-/.]\d+) +(?=\d\d?:\d\d)")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _HEADING = re.compile(r'"([^"]*)"|([^ \t\[(]+(?:\s+/\s+\S+|\s*\[[^\]]*\]|\s*\([^)]*\))?|\S+)')
 
@@ -27,6 +29,12 @@ def may_be_named_row(line: str) -> bool:
 def is_blank(line: str) -> bool:
     """Spreadsheets save an empty row as its delimiters."""
     return not line.strip(' \t,;"')
+
+
+def with_whole_times(line: str, join: bool) -> str:
+    """A line whose spaces do not cut AM or PM off a time, nor with `join` the date."""
+    line = _HALF_DAY.sub("", line)
+    return _DATE_AND_CLOCK.sub(r"\1T", line) if join else line
 
 
 def shown(text: str) -> str:

@@ -9,7 +9,7 @@ from .failures import codes_among, flagged, passes
 from .headings import label
 from .layout import Layout
 from .measurements import Measurements, of_logger, of_series, of_table
-from .numerals import is_number, is_reading
+from .numerals import is_number, is_stamp
 from .roles import assign, cells_in, column_called
 from .rows import Request, Rows, sample_of
 from .stamps import COMPACT
@@ -80,7 +80,7 @@ class Gathering:
         layout, roles = self._layout, self._roles
         time = roles.get("t") or self._choice.spare_time or []
         first = (cells_in(sample, time[0]) or ["0"])[0] if time else "0"
-        stamped = len(time) > 1 or (is_reading(first) and not is_number(first))
+        stamped = len(time) > 1 or is_stamp(first)
         # In a table with coordinates, such a number has always been taken as it is.
         stamps = time if stamped or (self._logger and COMPACT.fullmatch(first)) else []
 
@@ -139,9 +139,9 @@ class Gathering:
         column = self._layout.header[index]
         if not column.unit and column.name != "t" and ((times > 36526) & (times < 55000)).all():
             self._layout.notes.append(
-                f"The numbers in {label(self._layout.header, index)} are read as they are, but look "
-                "like a spreadsheet's dates, in days. Format them as dates to get seconds, or give "
-                "the column a unit."
+                f"The numbers in {label(self._layout.header, index)} are read as they are, but "
+                "look like a spreadsheet's dates, in days. Format them as dates to get seconds, "
+                "or give the column a unit."
             )
 
     def _drop_failed(self, values: Array, sigma: Array | None) -> None:

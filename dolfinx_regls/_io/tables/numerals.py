@@ -54,6 +54,17 @@ def is_reading(cell: str) -> bool:
     return is_number(cell) or _STAMP.match(cell.strip()) is not None
 
 
+def is_stamp(cell: str) -> bool:
+    return is_reading(cell) and not is_number(cell)
+
+
+def is_wording(cells: list[str]) -> bool:
+    """Whether a row holds no reading, and more than a name and the marks for missing ones."""
+    dashes = all(cell in ("", "-") for cell in cells)
+    worded = dashes or not all(map(is_missing, cells[1:] or cells))
+    return worded and not any(map(is_reading, cells))
+
+
 def is_missing(cell: str) -> bool:
     return tidy(cell).lower() in _MISSING
 
@@ -92,9 +103,6 @@ class Numerals:
     def settled(self) -> str | None:
         """The mark about which more cells can teach nothing."""
         return self._given or next(iter(self._proof), None)
-
-    def is_missing(self, cell: str) -> bool:
-        return tidy(cell).lower() in self._missing
 
     def convert(self, cells: list[str], lines: Sequence[int], label: str) -> Array:
         """The numbers of a column, with NaN for missing ones."""

@@ -19,12 +19,13 @@ from .headings import (
     role_of,
 )
 from .layout import Layout, Roles, Series
-from .numerals import is_missing, is_number, is_reading, number_in
+from .numerals import is_missing, is_number, is_stamp, number_in
 
 _ADVICE = "Name the columns to be read with columns=."
 _COUNTER = re.compile(
     r"#|n[or]?\.?|n°|id|index|unnamed: 0|row|line|record|rec|scan|sweep|sample|step|frame|number"
     r"|(record|scan|sample|row|line|reading)[ _]?(#|no\.?|number)|comments?|notes?|remarks?"
+    r"|alarms?\b.*"
 )
 _CALENDAR = re.compile(r"year|month|day|doy|hour|minute|second|ms|msec|millisecond|jahr|monat|tag")
 _FAULT = re.compile(r"err|over|under|open|fault|fail|burn|inf|[#*<>+]", re.IGNORECASE)
@@ -135,7 +136,9 @@ def _complete(choice: Choice, layout: Layout, options: Options, sample: list[lis
         if role not in roles and source.get(role):
             roles[role] = source[role] if source is defaults else _one(header, role, source[role])
 
-    if options.points is None or "value" not in wanted:
+    # The channels x, y and z of what is known to be a logger are no position.
+    logger = "t" in layout.defaults and not own_names
+    if not logger and (options.points is None or "value" not in wanted):
         for role in "xyz":
             fill(role, defaults if "x" in layout.defaults and not own_names else named)
     if options.points is not None and "x" in roles:
@@ -198,16 +201,12 @@ def _refuse_lookalikes(
             raise InputError(f"{shown(header[index].text)} may or may not be {role}. {_ADVICE}")
 
 
-def _is_stamp(cell: str) -> bool:
-    return is_reading(cell) and not is_number(cell)
-
-
 def _times(header: list[Heading], free: list[int], sample: list[list[str]]) -> list[int]:
     """The columns that could be the time: those with a clock or numbers before mere dates."""
     first = {index: (cells_in(sample, index) or [""])[0] for index in free}
     named = [index for index in free if names_time(header[index])]
-    stamped = [index for index in free[:3] if _is_stamp(first[index])]
-    return sorted(named or stamped, key=lambda i: _is_stamp(first[i]) and ":" not in first[i])
+    stamped = [index for index in free[:3] if is_stamp(first[index])]
+    return sorted(named or stamped, key=lambda i: is_stamp(first[i]) and ":" not in first[i])
 
 
 def _with_partner(index: int, taken: set[int], sample: list[list[str]]) -> list[int]:
@@ -215,7 +214,7 @@ def _with_partner(index: int, taken: set[int], sample: list[list[str]]) -> list[
 
     def kind(column: int) -> str:
         cells = cells_in(sample, column) if column >= 0 else []
-        if not cells or not _is_stamp(cells[0]):
+        if not cells or not is_stamp(cells[0]):
             return "half" if cells and cells[0].upper() in ("AM", "PM") else ""
         if re.match(r"\d+:", cells[0]):
             return "clock"

@@ -22,7 +22,8 @@ from .stamps import Stamps
 from .summaries import is_summary, label_columns
 from .text import Block, Line
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
+_END = re.compile(r"END OF DATA FILE\b")  # The last line of a Diver logger.
 _MINUTES_FIRST = re.compile(r"(mm|min):(ss?|sec)\b", re.IGNORECASE)
 
 
@@ -40,19 +41,20 @@ class Request:
 
 def sample_of(layout: Layout) -> list[list[str]]:
     """The cells of the first rows, which are left in `layout.blocks`."""
+    count = max(10, min(_SAMPLE_ROWS, _SAMPLE_CELLS // (1 + len(layout.header))))
     seen = []
     sample: list[list[str]] = []
     for block in layout.blocks:
         seen.append(block)
         lines = (line for line in block.lines if not is_comment(line))
         rows = (split(line, layout.delimiter) for line in lines)
-        sample += islice(filter(any, rows), _SAMPLE_ROWS - len(sample))
-        if len(sample) == _SAMPLE_ROWS or len(seen) > 10 * _SAMPLE_ROWS:
+        sample += islice(filter(any, rows), count - len(sample))
+        if len(sample) == count or len(seen) > 10 * _SAMPLE_ROWS:
             break
     layout.blocks = chain(seen, layout.blocks)
     if not sample:
         lines = (line for block in seen for line in block.lines if may_be_named_row(line))
-        return [split(line, layout.delimiter) for line in islice(lines, _SAMPLE_ROWS)]
+        return [split(line, layout.delimiter) for line in islice(lines, count)]
     return sample
 
 
@@ -210,6 +212,8 @@ class Rows:
         anchor = cells[self._request.anchor] if self._request.anchor < len(cells) else ""
         # Loggers repeat the header when they restart.
         if not anchor.lstrip(" -")[:1].isdigit() and _bare(cells) in self._heads:
+            return False
+        if _END.match(cells[0]) and not any(cells[1:]):
             return False
         for index in self._labels:
             if index < len(cells) and is_summary(cells[index]) and self._has_content(cells):

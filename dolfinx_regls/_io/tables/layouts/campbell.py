@@ -24,6 +24,8 @@ def read(text: Text) -> Layout | None:
     for index, unit in enumerate(units[: len(layout.header)]):
         layout.header[index] = layout.header[index]._replace(unit=unit)
     layout.blocks = map(_without_stations, layout.blocks)
+    if layout.header and layout.header[0].text.upper() in ("TIMESTAMP", "TMSTAMP"):
+        layout.defaults["t"] = [0]
     layout.missing = ("INF", "-INF")  # A sensor out of range.
     return layout
 

@@ -26,6 +26,8 @@ def read(text: Text) -> Layout | None:
     old = len(head) > 3 and all(map(_AXIS.fullmatch, head[:3])) and _TIME.match(head[3])
     if not old and not any(map(_PROBE.match, head)):
         return None
+    if next((line for line in text.top if line.strip()[:1] not in "#"), "").strip()[:1].isalpha():
+        return None
     lines, comments = text.lines(), []
     while (line := next(lines, None)) and line[1].strip()[:1] in ("", "#"):
         comments.append(line[1].strip())

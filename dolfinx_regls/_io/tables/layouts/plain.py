@@ -5,17 +5,23 @@ from typing import NamedTuple
 
 from ...._errors import InputError
 from ..arguments import Key, Wanted
-from ..cells import DELIMITERS, is_blank, is_comment, may_be_named_row, shown, split
+from ..cells import (
+    DELIMITERS,
+    is_blank,
+    is_comment,
+    may_be_named_row,
+    shown,
+    split,
+    with_whole_times,
+)
 from ..headings import Heading, heading, is_unit, names_time, with_units
 from ..layout import Layout, Roles
-from ..numerals import is_missing, is_number, is_reading
+from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
 from ..roles import candidates
 from ..text import MAX_PREAMBLE, Block, Text
 from .vectors import position_columns
 
 _LETTER = re.compile(r"[^\W\d_eE]|(?<![\d.,])[eE]")
-_HALF_DAY = re.compile(r"(?<=:\d\d) +(?=[AaPp][Mm]\b)")
-_DATE_AND_CLOCK = re.compile(r"(\d[-/.]\w+[-/.]\d+) +(?=\d\d?:\d\d)")
 _ROWS_OF_UNITS = 3
 
 
@@ -52,7 +58,7 @@ def with_rows(text: Text, found: Found, wanted: Wanted) -> Layout:
         if (is_comment(line) and not may_be_named_row(line)) or not any(cells):
             continue
         unit = len(heads) == 1 and 0 <= anchor < len(cells) and is_unit(cells[anchor])
-        if len(heads) > _ROWS_OF_UNITS or not (unit or _is_text(cells)):
+        if len(heads) > _ROWS_OF_UNITS or not (unit or is_wording(cells)):
             break
         if len(heads) == 1 and cells != found.names:
             header = with_units(header, cells)
@@ -62,27 +68,13 @@ def with_rows(text: Text, found: Found, wanted: Wanted) -> Layout:
     if delimiter == " ":
         first = next((line for line in text.top[start:] if _has_row(line)), "")
         if ":" in first:
-            join = len(split(_HALF_DAY.sub("", first), " ")) > len(header)
-            blocks = (Block(n, [_stamped(s, join) for s in lines]) for n, lines in blocks)
+            join = len(split(with_whole_times(first, False), " ")) > len(header)
+            blocks = (Block(n, [with_whole_times(s, join) for s in lines]) for n, lines in blocks)
     return Layout(delimiter, header, found.line, blocks, heads=heads)
-
-
-def _stamped(line: str, join: bool) -> str:
-    """A line whose spaces do not cut up a time."""
-    line = _HALF_DAY.sub("", line)
-    return _DATE_AND_CLOCK.sub(r"\1T", line) if join else line
 
 
 def _has_row(line: str) -> bool:
     return not is_comment(line) and not is_blank(line)
-
-
-def _is_text(cells: list[str]) -> bool:
-    """Whether a row holds no reading, and more than the marks for missing ones."""
-    worded = all(cell in ("", "-") for cell in cells) or not all(
-        map(is_missing, cells[1:] or cells)
-    )
-    return worded and not any(map(is_reading, cells))
 
 
 def _refuse_rows_above(top: list[str], found: Found) -> None:
@@ -100,7 +92,7 @@ def _refuse_rows_above(top: list[str], found: Found) -> None:
 def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
     """Of the lines that name roles, the one that best fits the first row."""
     options: list[tuple[Found, Roles]] = []
-    other = None
+    other, worded = None, 0
 
     def merit(option: tuple[Found, Roles], row: str = "") -> tuple[int, ...]:
         found, roles = option
@@ -122,11 +114,12 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
         # A table with x and value goes first, and so does a wider one after a few settings.
         if other and index > other.line + 50:
             break
-        if _has_row(line) and not (other and index > other.line + 20):
+        if index - worded <= 20 and _has_row(line) and not (other and index > other.line + 20):
             found = _above_row(top, index, delimiters, wanted)
             if found and (not other or _named(found) > _named(other)):
                 other = found
-        if _LETTER.search(line) or wanted:
+        if _LETTER.search(line) or any(str(key) in line for keys in names.values() for key in keys):
+            worded = index
             here = []
             for delimiter in delimiters:
                 cells = split(line, delimiter, header=True)
@@ -160,11 +153,11 @@ def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) 
     """A header with a position or a time, of which this line is the first row."""
     best: tuple[tuple[float, ...], Found] | None = None
     for delimiter in delimiters:
-        cells = split(_stamped(top[row], False), delimiter)
+        cells = split(with_whole_times(top[row], False), delimiter)
         if len(cells) < 2 or not any(map(is_reading, cells)):
             continue
-        share = _share(cells, [k for k, cell in enumerate(cells) if is_reading(cell)])
-        joined = split(_stamped(top[row], True), delimiter) if delimiter == " " else cells
+        share = sum(map(_is_one_reading, cells)) / len(cells)
+        joined = split(with_whole_times(top[row], True), delimiter) if delimiter == " " else cells
         for index in _lines_above(top, row, delimiter):
             # A header that is a comment need not have the delimiter of the rows.
             for between in [delimiter, *(delimiters if is_comment(top[index]) else ())]:
@@ -202,7 +195,7 @@ def _lines_above(top: list[str], row: int, delimiter: str) -> list[int]:
         if not is_comment(top[index]):
             plain += 1
             cells = split(top[index], delimiter)
-            if plain > _ROWS_OF_UNITS or not (_is_text(cells) or is_unit(cells[0])):
+            if plain > _ROWS_OF_UNITS or not (is_wording(cells) or is_unit(cells[0])):
                 break
         if len(found) > 20:
             break
@@ -212,7 +205,7 @@ def _lines_above(top: list[str], row: int, delimiter: str) -> list[int]:
 def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
     """How well a header explains a row; 0 if it has no position or time that the row fills."""
     cells = cells + [""] * len(header)
-    if any(is_reading(column.text) and not is_number(column.text) for column in header):
+    if any(is_stamp(column.text) for column in header):
         return 0
     given = candidates(header, wanted) if wanted else {}
     axes = [
@@ -224,17 +217,17 @@ def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
     if not any(is_reading(cells[i]) or (cells[i] and is_missing(cells[i])) for i in anchors):
         named = 0
     texts = [column.text for column in header]
+    pairs = zip(texts[:3], cells, strict=False)
+    stamped = any(is_stamp(c) and not is_reading(t) for t, c in pairs) and (
+        bool(texts[0]) or is_wording(texts)
+    )
     numbers = any(is_number(cell) for text, cell in zip(texts, cells, strict=False) if text)
-    if not named and not (numbers and _is_text(texts) and (given or _has_stamp(cells[:3]))):
+    if not named and not (numbers and (stamped or (given and is_wording(texts)))):
         return 0
     # A date and its clock time are no table.
     if not numbers and not any(t and is_missing(c) for t, c in zip(texts, cells, strict=False)):
         return 0
     return 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
-
-
-def _has_stamp(cells: list[str]) -> bool:
-    return any(is_reading(cell) and not is_number(cell) for cell in cells)
 
 
 def _by_numbers(
@@ -244,17 +237,23 @@ def _by_numbers(
     for index, line in enumerate(top):
         if is_comment(line) and (0 in indices or not may_be_named_row(line)):
             continue
-        options = {d: split(line if d != " " else _stamped(line, False), d) for d in delimiters}
-        shares = {d: share for d in options if (share := _share(options[d], indices))}
+        options = {
+            d: split(line if d != " " else with_whole_times(line, False), d) for d in delimiters
+        }
+        shares = {d: share for d in options if (share := _share(options[d], indices, times))}
         if not shares and " " in options:
-            options[" "] = split(_stamped(line, True), " ")
-            shares = {" ": share} if (share := _share(options[" "], indices)) else {}
+            options[" "] = split(with_whole_times(line, True), " ")
+            shares = {" ": share} if (share := _share(options[" "], indices, times)) else {}
         if not shares:
             continue
         delimiter = max(shares, key=shares.__getitem__)
         cells = options[delimiter]
-        if delimiter == " " and any(":" in cells[i] for i in indices if i not in times):
-            cells = split(_stamped(line, True), " ")
+        if delimiter == " " and times and any(":" in cells[i] for i in indices if i not in times):
+            cells = (
+                joined
+                if len(joined := split(with_whole_times(line, True), " ")) > max(indices)
+                else cells
+            )
         _refuse_broken_rows(top[:index], delimiter, len(cells), indices)
         # A header is not needed, but its units and flags are checked.
         header = None
@@ -286,12 +285,16 @@ def _refuse_broken_rows(titles: list[str], delimiter: str, width: int, indices: 
             )
 
 
-def _share(cells: list[str], indices: list[int]) -> float:
-    """How much of a line is readings, or 0 if it is no row."""
-    if max(indices) >= len(cells):
+def _is_one_reading(cell: str) -> bool:
+    # "1,5 234,5" has two numbers, not one.
+    return " " not in cell if is_number(cell) else is_reading(cell)
+
+
+def _share(cells: list[str], indices: list[int], times: list[Key]) -> float:
+    """How much of a line is numbers and times, or 0 if it is no row."""
+    if max(indices) >= len(cells) or (len(cells) == 1 and times):
         return 0
-    # "1,5 234,5" has two numbers, not three.
-    numbers = [is_reading(cell) and not (is_number(cell) and " " in cell) for cell in cells]
+    numbers = [_is_one_reading(c) and (k in times or is_number(c)) for k, c in enumerate(cells)]
     others = [i for i in indices if not numbers[i] and not is_missing(cells[i])]
     # A title such as "Start, 2025-03-01" has a date, but not where the row has it.
     if not any(numbers[i] and (is_number(cells[i]) or not others) for i in indices):

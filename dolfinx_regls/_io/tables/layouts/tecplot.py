@@ -33,9 +33,11 @@ def read(text: Text) -> Layout | None:
     if not head or not _BEGINNING.match(head[0]):
         return None
     records = dict(reversed(_records(" ".join(head))))
-    # A title such as "Variables = x, y" may also stand above an ordinary header.
-    if "zone" not in records and (
-        "variables" not in records or not all(map(_CONTINUATION.match, head))
+    # A title such as "Zone = north" may also stand above an ordinary header.
+    count = len(records.keys() & {"zone", "variables"})
+    if (
+        count < 2 - all(map(_CONTINUATION.match, head))
+        or records.get("zone", "").lstrip()[:1] == "="
     ):
         return None
     zones = _zones(line for line in text.lines() if _counts(line[1]))

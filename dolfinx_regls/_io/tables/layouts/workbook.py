@@ -41,9 +41,7 @@ def sheet_as_text(file: BinaryIO, options: Options) -> tuple[str, Text]:
         sheet = _chosen(book, visible, options.sheet)
         rows = sheet.to_python(skip_empty_area=False)
     except (calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"This is a damaged workbook or another archive ({error}). {_REMEDY}"
-        ) from None
+        raise InputError(f"This is no workbook that can be read ({error}). {_REMEDY}") from None
     if sheet.end is None:
         raise InputError(f"The sheet {sheet.name!r} is empty.")
     if sheet.width == 1:

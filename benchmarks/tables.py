@@ -30,6 +30,7 @@ TABLES = {
     "sensor names": ("sensor,x,y,value,sigma", "S{0}a,{1},{2},{3},{4}", NAMED),
     "gaps": ("x,y,value,sigma", "{1},{2},{3},{4}", {"delimiter": ","}),
     "a comment every 100 rows": ("x,y,value,sigma", "{1},{2},{3},{4}", {"delimiter": ","}),
+    "Fortran exponents": ("x,y,value,sigma", "{1},{2},{3}e0,{4}", {"delimiter": ","}),
     "logger": ("time,a,b,c,d", "{0},{1},{2},{3},{4}", {"delimiter": ","}),
     "logger with dates": ("time,a,b,c,d", "{5},{1},{2},{3},{4}", NAMED),
 }
@@ -49,6 +50,7 @@ def write(name: str, count: int, ours: Path, plain: Path) -> None:
         rows = (line + "\n# pause" * (k % 100 == 0) for k, line in enumerate(rows))
     text = "\n".join([header, *rows, ""])
     plain.write_text(text)
+    text = text.replace("e0", "D0")
     ours.write_text(text.replace(".", ",") if name == "decimal commas" else text.replace("nan", ""))
 
 

@@ -70,7 +70,7 @@ def tables(draw):
     for _ in range(pick.randrange(3)):
         pick.choice(rows)[pick.randrange(len(names))] = pick.choice(ODD)
     if pick.random() < 0.2:
-        rows.insert(pick.randrange(12), pick.choice([names, [""] * len(names), []]))
+        rows.insert(pick.randrange(12), pick.choice([names, [""] * len(names), [], ["# c"]]))
     tail = pick.choice(["", "", between]) + pick.choice(["\n", "\r\n", "\r"])
     return "".join(between.join(row) + tail for row in [names, *rows])
 

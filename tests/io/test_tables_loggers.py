@@ -126,6 +126,15 @@ def test_a_logger_without_known_names(folder):
 
 
 @driver
+@pytest.mark.parametrize("columns", [None, {"t": 0, "value": 1}])
+def test_a_first_row_without_a_number_is_the_first_row(folder, columns):
+    table = "timestamp,a\n2025-03-01 10:00,ERR\n2025-03-01 10:01,2\n"
+    check(read(folder, table, columns=columns, missing="ERR"), None, [nan, 2], [0, 60])
+    with pytest.raises(InputError, match="Line 2: 'ERR'"):
+        read(folder, table, columns=columns)
+
+
+@driver
 def test_shapes(folder):
     table = "t,a,b,c,d,s\n5,1,2,3,4,0.5\n"
     check(read(folder, table, columns={"value": "a"}), None, [1], [5])

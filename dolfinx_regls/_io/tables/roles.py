@@ -86,6 +86,7 @@ def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
         if index in seen:
             raise InputError(f"columns names {label(header, index)} twice.")
         seen.add(index)
+    sample = [row[: len(header)] for row in sample]
     if len(roles.get("t", [])) == 1:
         roles["t"] = _with_partner(roles["t"][0], seen, sample)
     elif choice.spare_time:

@@ -5,7 +5,7 @@ from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, compress, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -129,6 +129,8 @@ class Rows:
             anchor=request.anchor,
         )
         found = self._quick.read(block.lines, self._numerals.settled)
+        if not found and (rows := _without_comments(block)):
+            block, found = rows, self._quick.read(rows.lines, self._numerals.settled)
         if found:
             self._store(block.numbers, *found)
         return found is not None
@@ -144,7 +146,8 @@ class Rows:
             return
 
         def column(index: int) -> list[str]:
-            return [tidy(cells[index]) for cells in rows]
+            cells = [row[index] for row in rows]
+            return list(map(str.strip if "".join(cells).isascii() else tidy, cells))
 
         strict = [
             self._numerals.convert(column(i), numbers, label(header, i)) for i in request.numbers
@@ -211,9 +214,10 @@ class Rows:
         layout, width, length = self._layout, self._width, self._length
         anchor = cells[self._request.anchor] if self._request.anchor < len(cells) else ""
         # Loggers repeat the header when they restart.
-        if not anchor.lstrip(" -")[:1].isdigit() and _bare(cells) in self._heads:
+        worded = not anchor.lstrip(" -")[:1].isdigit()
+        if worded and _bare(cells) in self._heads:
             return False
-        if _END.match(cells[0]) and not any(cells[1:]):
+        if worded and _END.match(cells[0]) and not any(cells[1:]):
             return False
         for index in self._labels:
             if index < len(cells) and is_summary(cells[index]) and self._has_content(cells):
@@ -228,7 +232,7 @@ class Rows:
             if len(cells) < width or spare or (uneven and len(cells) > len(layout.header)):
                 raise InputError(self._wrong_length(number, len(cells)))
         self._length = length or len(cells)
-        return bool(tidy(anchor)) or self._has_content(cells)
+        return not worded or self._has_content(cells)
 
     def _has_content(self, cells: list[str]) -> bool:
         return any(tidy(cells[index]) for index in self._request.used if index < len(cells))
@@ -246,6 +250,20 @@ class Rows:
             f"Line {number} has {length} cell{'s' * (length != 1)}, but line {layout.line} has "
             f"{self._width}, separated by {between}. {cause}; a comment needs # before it."
         )
+
+
+def _without_comments(block: Block) -> Block | None:
+    """The block less its comments and empty lines, if it has both such lines and others."""
+    # Between quotes, such a line would be part of a cell.
+    if '"' in "".join(block.lines):
+        return None
+    kept = [
+        bool(line) and (line[0].isdigit() or not is_comment(line) or may_be_named_row(line))
+        for line in block.lines
+    ]
+    if all(kept) or not any(kept):
+        return None
+    return Block(list(compress(block.numbers, kept)), list(compress(block.lines, kept)))
 
 
 def _bare(cells: list[str]) -> list[str]:

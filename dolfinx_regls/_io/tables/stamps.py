@@ -145,10 +145,10 @@ class Stamps:
         present = date_of != _MISSING
         if not present.any():
             return np.full(len(present), np.nan)
-        whole, part = np.divmod(clock_of - clock_of[present.argmax()], _SECOND)
-        whole += self._days(dayfirst)[date_of] * _DAY
-        # Up to 104 days, the sum is exact before it is divided.
-        times = np.where(part == 0, whole, (whole * float(_SECOND) + part) / _SECOND)
+        # These sums are exact for 104 days, and with whole seconds for 146 years.
+        times = (self._days(dayfirst) * float(_DAY * _SECOND))[date_of]
+        times += clock_of - clock_of[present.argmax()]
+        times /= _SECOND
         times[~present] = np.nan
         return times
 

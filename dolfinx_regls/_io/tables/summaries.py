@@ -40,8 +40,10 @@ _NAMES = re.compile(r"(sensor|probe|point|station|gauge)?[ _]?(name|id|label|no\
 
 def is_summary(cell: str) -> bool:
     """Whether a cell is a word such as Mean or Summe."""
+    if _NUMBERED.match(cell):
+        return False
     word = cell.strip(" \t*#=_-").casefold()
-    if len(word) > 60 or _NUMBERED.match(word):
+    if len(word) > 60:
         return False
     return _SIGNS.sub("", _ADDITION.sub("", normal(word))) in _SUMMARIES
 

@@ -1,6 +1,7 @@
 """Delimited text: where the table begins, what separates its cells and which line is its header."""
 
 import re
+from itertools import chain
 from typing import NamedTuple
 
 from ...._errors import InputError
@@ -167,18 +168,9 @@ def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) 
                 if filled > len(names) or (len(names) != len(own) and between != delimiter):
                     continue
                 if score := _score([heading(name) for name in names], own, wanted):
-                    fits = len(names) == len(own)
                     units = any(is_unit(name) or name in ("-", "°C", "K") for name in names)
-                    certain = between == delimiter, delimiter == "\t"
-                    merit = (
-                        fits,
-                        *certain,
-                        score,
-                        share,
-                        not units,
-                        not is_comment(top[index]),
-                        index,
-                    )
+                    splitting = len(names) == len(own), between == delimiter, delimiter == "\t"
+                    merit = *splitting, score, share, not units, not is_comment(top[index]), index
                     if best is None or merit > best[0]:
                         best = merit, Found(delimiter, names, index + 1, index + 1)
     return best[1] if best else None
@@ -208,24 +200,21 @@ def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
     if any(is_stamp(column.text) for column in header):
         return 0
     given = candidates(header, wanted) if wanted else {}
-    axes = [
-        index for indices in position_columns(header, rivals=True).values() for index in indices
-    ]
+    axes = list(chain(*position_columns(header, rivals=True).values()))
     times = [index for index, column in enumerate(header) if names_time(column)]
     anchors = given.get("x") or given.get("t") or axes + times
     named = sum(is_reading(cells[index]) or is_missing(cells[index]) for index in anchors)
     if not any(is_reading(cells[i]) or (cells[i] and is_missing(cells[i])) for i in anchors):
         named = 0
     texts = [column.text for column in header]
-    pairs = zip(texts[:3], cells, strict=False)
-    stamped = any(is_stamp(c) and not is_reading(t) for t, c in pairs) and (
-        bool(texts[0]) or is_wording(texts)
-    )
-    numbers = any(is_number(cell) for text, cell in zip(texts, cells, strict=False) if text)
+    stamped = any(is_stamp(c) and not is_reading(t) for t, c in zip(texts[:3], cells, strict=False))
+    stamped &= bool(texts[0]) or is_wording(texts)
+    filled = [cell for text, cell in zip(texts, cells, strict=False) if text]
+    numbers = any(map(is_number, filled))
     if not named and not (numbers and (stamped or (given and is_wording(texts)))):
         return 0
-    # A date and its clock time are no table.
-    if not numbers and not any(t and is_missing(c) for t, c in zip(texts, cells, strict=False)):
+    # A date with its clock time or its author is no table, but a sensor may say ERR at first.
+    if not numbers and not any(is_missing(c) or (c.isalpha() and c.isupper()) for c in filled):
         return 0
     return 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
 
@@ -249,11 +238,8 @@ def _by_numbers(
         delimiter = max(shares, key=shares.__getitem__)
         cells = options[delimiter]
         if delimiter == " " and times and any(":" in cells[i] for i in indices if i not in times):
-            cells = (
-                joined
-                if len(joined := split(with_whole_times(line, True), " ")) > max(indices)
-                else cells
-            )
+            joined = split(with_whole_times(line, True), " ")
+            cells = joined if len(joined) > max(indices) else cells
         _refuse_broken_rows(top[:index], delimiter, len(cells), indices)
         # A header is not needed, but its units and flags are checked.
         header = None
@@ -296,8 +282,9 @@ def _share(cells: list[str], indices: list[int], times: list[Key]) -> float:
         return 0
     numbers = [_is_one_reading(c) and (k in times or is_number(c)) for k, c in enumerate(cells)]
     others = [i for i in indices if not numbers[i] and not is_missing(cells[i])]
-    # A title such as "Start, 2025-03-01" has a date, but not where the row has it.
-    if not any(numbers[i] and (is_number(cells[i]) or not others) for i in indices):
+    # A date and a clock time alone are a title.
+    title = any(is_stamp(cells[i]) for i in others)
+    if not any(numbers[i] and (is_number(cells[i]) or not title) for i in indices):
         return 0
     # A broken first row is still a row, and is reported as such.
     return sum(numbers) / len(cells) if 2 * len(others) <= len(indices) else 0

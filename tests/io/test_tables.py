@@ -8,26 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from table_support import nan, read, same
 
 from dolfinx_regls import InputError
 from dolfinx_regls._io.tables import read_measurements
 
 comm = MPI.COMM_WORLD
 driver = pytest.mark.driver
-nan = np.nan
 INDICES = {"x": 0, "y": 1, "value": 2}
-
-
-def read(folder, content, **options):
-    path = folder / "table.csv"
-    if comm.rank == 0:
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_measurements(path, **options)
-
-
-def same(found, expected):
-    assert_array_equal(found, np.array(expected, dtype=float), strict=True)
 
 
 def test_all_ranks_get_all_rows(folder):
@@ -70,9 +58,11 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
         ("Table of x and value\nx [m]  y (m)  value / K\n0,5  1  -2,5\n2  3  1000\n", None),
         ("x\ty\tvalue\nm\tm\tK\n0.5\t1\t-2.5\nx\ty\tvalue\n2\t3\t1,000.0\n", None),
         ('x_m,y_m,note,value\n"0,5",1,"a,\n# ""b""","-2,5"\n2,3,5" pipe,1000\n', None),
+        ("Zone = north\n# Probe 1 (0 0 0)\nx y value\n.5 1 -2.5\n2 3 1000\n", None),
         ("#,x,y,value\n1,0.5,1,-2.5\n2,2,3,1000\n", None),
         ("Run 5\nx and value\nx y value\n.5 1 -2.5\n2 3 1000\n", None),
         ("Run of Monday\n0,5 1 -2,5\n2 3 1000\n", INDICES),
+        ("2025-03-01 10:00\n0.5,1,-2.5\n2,3,1000\n", INDICES),
         ("a,b,c\n0.5,1,-2.5\n2,3,1000\n", INDICES),
         ("t,T [K],East,y\n0,-2.5,0.5,1\n0,1000,2,3\n", {"x": "east", "y": 3, "value": "T"}),
     ],

@@ -9,7 +9,7 @@ from .failures import codes_among, flagged, passes
 from .headings import label
 from .layout import Layout
 from .measurements import Measurements, of_logger, of_series, of_table
-from .numerals import is_number, is_reading
+from .numerals import is_number, is_stamp
 from .roles import assign, cells_in, column_called
 from .rows import Request, Rows, sample_of
 from .stamps import COMPACT
@@ -35,7 +35,7 @@ class Gathering:
         if layout.time_of and self._logger and "t" not in options.wanted:
             roles["t"] = [layout.time_of.get(roles["value"][0], roles["t"][0])]
         self._used = sorted(index for indices in roles.values() for index in indices)
-        settled = {*self._used, *self._tests}
+        settled = {*self._used, *self._tests, *(self._choice.spare_time or ())}
         self._flags = {i: flag for i, flag in layout.flags.items() if i not in settled}
         self._request = self._request_for(sample)
         self._refuse_unreadable()
@@ -80,23 +80,27 @@ class Gathering:
         layout, roles = self._layout, self._roles
         time = roles.get("t") or self._choice.spare_time or []
         first = (cells_in(sample, time[0]) or ["0"])[0] if time else "0"
-        stamped = len(time) > 1 or (is_reading(first) and not is_number(first))
+        stamped = len(time) > 1 or is_stamp(first)
         # In a table with coordinates, such a number has always been taken as it is.
         stamps = time if stamped or (self._logger and COMPACT.fullmatch(first)) else []
 
         def is_text(index: int) -> bool:
-            return not any(map(is_number, cells_in(sample, index)))
+            cells = cells_in(sample, index)
+            return 2 * sum(map(is_number, cells)) < len(cells)
 
         extra = [index for index in (*self._tests, *self._flags) if index not in self._used]
         words = [index for index in extra if is_text(index)]
-        own_times = [layout.time_of[i] for i in roles["value"] if i in layout.time_of]
         implied = [] if layout.zone_time is None else [layout.zone_time]
-        numbers = {*self._used, *self._tests, *own_times, *implied, *layout.zero_vector}
+        numbers = {*self._used, *self._tests, *self._own_times(), *implied, *layout.zero_vector}
         numbers -= {*words, *stamps}
         lenient = {*self._flags, *time} - {*numbers, *words, *stamps}
         words += [index for index in self._tests if index in stamps and index not in words]
         anchor = roles["t" if self._logger else "x"][0]
         return Request(anchor, self._used, sorted(numbers), sorted(lenient), words, stamps)
+
+    def _own_times(self) -> list[int]:
+        time_of = self._layout.time_of
+        return [time_of[index] for index in self._roles["value"] if index in time_of]
 
     def _refuse_unreadable(self) -> None:
         for index in (*self._used, *self._tests):
@@ -111,7 +115,12 @@ class Gathering:
     def _times(self) -> Array:
         rows, index = self._rows, (self._roles.get("t") or self._choice.spare_time or [])[0]
         if not self._request.stamps:
-            return rows.column(index).copy()
+            times = rows.column(index).copy()
+            # A channel with its own times may end before the others.
+            for own in self._own_times():
+                np.copyto(times, rows.column(own), where=np.isnan(times))
+            self._note_day_numbers(index, times)
+            return times
         times = rows.stamps.seconds(self._options.dayfirst)
         if rows.stamps.dated:
             return times
@@ -124,6 +133,16 @@ class Gathering:
             self._layout.notes.append(f"{where}, which is taken for midnight.")
             times += _DAY * np.searchsorted(midnights, np.arange(len(times)), side="right")
         return times
+
+    def _note_day_numbers(self, index: int, times: Array) -> None:
+        """A spreadsheet shows a date without its format as the days since 1900."""
+        column = self._layout.header[index]
+        if not column.unit and column.name != "t" and ((times > 36526) & (times < 55000)).all():
+            self._layout.notes.append(
+                f"The numbers in {label(self._layout.header, index)} are read as they are, but "
+                "look like a spreadsheet's dates, in days. Format them as dates to get seconds, "
+                "or give the column a unit."
+            )
 
     def _drop_failed(self, values: Array, sigma: Array | None) -> None:
         layout, rows, columns = self._layout, self._rows, self._roles["value"]

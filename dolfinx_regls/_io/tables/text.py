@@ -2,9 +2,10 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -32,6 +33,7 @@ _OTHER_FORMATS = {
     b"TDSm": "a binary LabVIEW file",
     b'"TOB': "a binary Campbell file",
 }
+_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 
 Line = tuple[int, str]
 
@@ -50,6 +52,7 @@ class Text:
 
     Attributes:
         top: The first lines, in which the table must begin.
+        first: The index of the first line that is not empty.
         delimiter: What separates the cells, if that is certain.
     """
 
@@ -67,6 +70,10 @@ class Text:
         if len(top) < MAX_PREAMBLE and not any(map(str.strip, top)):
             raise InputError("The file is empty.")
         self.top = top[:MAX_PREAMBLE]
+        if declared := _DECLARED.fullmatch(top[0]):
+            self.delimiter = declared[1]
+            self.top[0] = self._seen[0].lines[0] = ""
+        self.first = next((k for k, line in enumerate(self.top) if line.strip()), 0)
 
     def blocks(self, start: int) -> Iterator[Block]:
         """All lines from the index `start` on."""
@@ -123,8 +130,9 @@ def decoded(file: BinaryIO, encoding: str | None, *, guess: str = "utf-8") -> It
     errors = "strict" if known or guess == "utf-8" else "replace"
     decoder = codecs.getincrementaldecoder(known or guess)(errors)
     file.seek(0)
-    while True:
-        data = file.read(BLOCK_BYTES)
+    # The first block is read row by row, and so is kept small.
+    for size in chain([1 + BLOCK_BYTES // 16], repeat(BLOCK_BYTES)):
+        data = file.read(size)
         try:
             yield decoder.decode(data, final=not data)
         except UnicodeError as error:

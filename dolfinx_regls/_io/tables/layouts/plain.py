@@ -1,22 +1,28 @@
 """Delimited text: where the table begins, what separates its cells and which line is its header."""
 
 import re
+from itertools import chain
 from typing import NamedTuple
 
 from ...._errors import InputError
-from ..arguments import Wanted
-from ..cells import DELIMITERS, is_blank, is_comment, may_be_named_row, shown, split
+from ..arguments import Key, Wanted
+from ..cells import (
+    DELIMITERS,
+    is_blank,
+    is_comment,
+    may_be_named_row,
+    shown,
+    split,
+    with_whole_times,
+)
 from ..headings import Heading, heading, is_unit, names_time, with_units
 from ..layout import Layout, Roles
-from ..numerals import is_missing, is_number, is_reading
+from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
 from ..roles import candidates
 from ..text import MAX_PREAMBLE, Block, Text
 from .vectors import position_columns
 
-_DECLARED = re.compile(r'"?sep=([^\w"])"?[,;\s]*', re.IGNORECASE)
 _LETTER = re.compile(r"[^\W\d_eE]|(?<![\d.,])[eE]")
-_HALF_DAY = re.compile(r"(?<=:\d\d) +(?=[AaPp][Mm]\b)")
-_DATE_AND_CLOCK = re.compile(r"(\d[-/.]\w+[-/.]\d+) +(?=\d\d?:\d\d)")
 _ROWS_OF_UNITS = 3
 
 
@@ -29,13 +35,11 @@ class Found(NamedTuple):
 
 def read(text: Text, wanted: Wanted) -> Layout:
     top = text.top
-    declared = _DECLARED.fullmatch(top[0])
-    certain = text.delimiter or (declared[1] if declared else None)
-    delimiters = [certain] if certain else list(DELIMITERS)
+    delimiters = [text.delimiter] if text.delimiter else list(DELIMITERS)
     keys = [key for keys in wanted.values() for key in keys]
     indices = [key for key in keys if isinstance(key, int)]
     if keys and indices == keys:
-        found = _by_numbers(top, delimiters, indices)
+        found = _by_numbers(top, delimiters, indices, wanted.get("t", []))
     else:
         found = _by_header(top, delimiters, wanted)
     _refuse_rows_above(top, found)
@@ -55,7 +59,7 @@ def with_rows(text: Text, found: Found, wanted: Wanted) -> Layout:
         if (is_comment(line) and not may_be_named_row(line)) or not any(cells):
             continue
         unit = len(heads) == 1 and 0 <= anchor < len(cells) and is_unit(cells[anchor])
-        if len(heads) > _ROWS_OF_UNITS or not (unit or _is_text(cells)):
+        if len(heads) > _ROWS_OF_UNITS or not (unit or is_wording(cells)):
             break
         if len(heads) == 1 and cells != found.names:
             header = with_units(header, cells)
@@ -65,34 +69,21 @@ def with_rows(text: Text, found: Found, wanted: Wanted) -> Layout:
     if delimiter == " ":
         first = next((line for line in text.top[start:] if _has_row(line)), "")
         if ":" in first:
-            join = len(split(_HALF_DAY.sub("", first), " ")) > len(header)
-            blocks = (Block(n, [_stamped(s, join) for s in lines]) for n, lines in blocks)
+            join = len(split(with_whole_times(first, False), " ")) > len(header)
+            blocks = (Block(n, [with_whole_times(s, join) for s in lines]) for n, lines in blocks)
     return Layout(delimiter, header, found.line, blocks, heads=heads)
-
-
-def _stamped(line: str, join: bool) -> str:
-    """A line whose spaces do not cut up a time."""
-    line = _HALF_DAY.sub("", line)
-    return _DATE_AND_CLOCK.sub(r"\1T", line) if join else line
 
 
 def _has_row(line: str) -> bool:
     return not is_comment(line) and not is_blank(line)
 
 
-def _is_text(cells: list[str]) -> bool:
-    """Whether a row holds no reading, and more than the marks for missing ones."""
-    worded = all(cell in ("", "-") for cell in cells) or not all(
-        map(is_missing, cells[1:] or cells)
-    )
-    return worded and not any(map(is_reading, cells))
-
-
 def _refuse_rows_above(top: list[str], found: Found) -> None:
     """What lies above the table is dropped, so it must not be a row."""
     for number, line in enumerate(top[: found.line - 1], 1):
         cells = [] if is_comment(line) else split(line, found.delimiter)
-        if len(cells) == len(found.names) and 2 * sum(map(is_number, cells)) > len(cells):
+        readings = sum(map(is_reading, cells)) if any(map(is_number, cells)) else 0
+        if len(cells) == len(found.names) and 2 * readings > len(cells):
             raise InputError(
                 f"Line {number} looks like a row, but the table begins at line {found.line}. "
                 "Put # before it if it is a comment."
@@ -102,7 +93,7 @@ def _refuse_rows_above(top: list[str], found: Found) -> None:
 def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
     """Of the lines that name roles, the one that best fits the first row."""
     options: list[tuple[Found, Roles]] = []
-    other = None
+    other, worded = None, 0
 
     def merit(option: tuple[Found, Roles], row: str = "") -> tuple[int, ...]:
         found, roles = option
@@ -112,7 +103,6 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
     names: Wanted = {
         role: [key for key in keys if isinstance(key, str)] for role, keys in wanted.items()
     }
-    rows_since = 0
     for index, line in enumerate(top):
         if not line.strip():
             continue
@@ -122,13 +112,15 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
             chosen = (i for indices in roles.values() for i in indices if i < len(cells))
             if _complete(roles) and any(is_number(cells[i]) for i in chosen):
                 return best
-        if other:
-            # A table with x and value goes first, if it begins soon after.
-            if (rows_since := rows_since + 1) > 50:
-                break
-        elif _has_row(line):
-            other = _above_row(top, index, delimiters, wanted)
-        if _LETTER.search(line) or wanted:
+        # A table with x and value goes first, and so does a wider one after a few settings.
+        if other and index > other.line + 50:
+            break
+        if index - worded <= 20 and _has_row(line) and not (other and index > other.line + 20):
+            found = _above_row(top, index, delimiters, wanted)
+            if found and (not other or _named(found) > _named(other)):
+                other = found
+        if _LETTER.search(line) or any(str(key) in line for keys in names.values() for key in keys):
+            worded = index
             here = []
             for delimiter in delimiters:
                 cells = split(line, delimiter, header=True)
@@ -150,6 +142,10 @@ def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
     )
 
 
+def _named(found: Found) -> int:
+    return sum(map(bool, found.names))
+
+
 def _complete(roles: Roles) -> bool:
     return "x" in roles and "value" in roles
 
@@ -158,11 +154,11 @@ def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) 
     """A header with a position or a time, of which this line is the first row."""
     best: tuple[tuple[float, ...], Found] | None = None
     for delimiter in delimiters:
-        cells = split(_stamped(top[row], False), delimiter)
+        cells = split(with_whole_times(top[row], False), delimiter)
         if len(cells) < 2 or not any(map(is_reading, cells)):
             continue
-        share = _share(cells, [k for k, cell in enumerate(cells) if is_reading(cell)])
-        joined = split(_stamped(top[row], True), delimiter) if delimiter == " " else cells
+        share = sum(map(_is_one_reading, cells)) / len(cells)
+        joined = split(with_whole_times(top[row], True), delimiter) if delimiter == " " else cells
         for index in _lines_above(top, row, delimiter):
             # A header that is a comment need not have the delimiter of the rows.
             for between in [delimiter, *(delimiters if is_comment(top[index]) else ())]:
@@ -172,8 +168,9 @@ def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) 
                 if filled > len(names) or (len(names) != len(own) and between != delimiter):
                     continue
                 if score := _score([heading(name) for name in names], own, wanted):
-                    fits = len(names) == len(own)
-                    merit = (fits, score, share, not is_comment(top[index]), index)
+                    units = any(is_unit(name) or name in ("-", "°C", "K") for name in names)
+                    splitting = len(names) == len(own), between == delimiter, delimiter == "\t"
+                    merit = *splitting, score, share, not units, not is_comment(top[index]), index
                     if best is None or merit > best[0]:
                         best = merit, Found(delimiter, names, index + 1, index + 1)
     return best[1] if best else None
@@ -190,7 +187,7 @@ def _lines_above(top: list[str], row: int, delimiter: str) -> list[int]:
         if not is_comment(top[index]):
             plain += 1
             cells = split(top[index], delimiter)
-            if plain > _ROWS_OF_UNITS or not (_is_text(cells) or is_unit(cells[0])):
+            if plain > _ROWS_OF_UNITS or not (is_wording(cells) or is_unit(cells[0])):
                 break
         if len(found) > 20:
             break
@@ -200,46 +197,49 @@ def _lines_above(top: list[str], row: int, delimiter: str) -> list[int]:
 def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
     """How well a header explains a row; 0 if it has no position or time that the row fills."""
     cells = cells + [""] * len(header)
-    if any(is_reading(column.text) and not is_number(column.text) for column in header):
+    if any(is_stamp(column.text) for column in header):
         return 0
     given = candidates(header, wanted) if wanted else {}
-    axes = [
-        index for indices in position_columns(header, rivals=True).values() for index in indices
-    ]
+    axes = list(chain(*position_columns(header, rivals=True).values()))
     times = [index for index, column in enumerate(header) if names_time(column)]
     anchors = given.get("x") or given.get("t") or axes + times
     named = sum(is_reading(cells[index]) or is_missing(cells[index]) for index in anchors)
     if not any(is_reading(cells[i]) or (cells[i] and is_missing(cells[i])) for i in anchors):
         named = 0
     texts = [column.text for column in header]
-    if not named and not (_is_text(texts) and (given or _has_stamp(cells[:3]))):
+    stamped = any(is_stamp(c) and not is_reading(t) for t, c in zip(texts[:3], cells, strict=False))
+    stamped &= bool(texts[0]) or is_wording(texts)
+    filled = [cell for text, cell in zip(texts, cells, strict=False) if text]
+    numbers = any(map(is_number, filled))
+    if not named and not (numbers and (stamped or (given and is_wording(texts)))):
         return 0
-    # A date and its clock time are no table.
-    if not any(is_number(cell) or is_missing(cell) for cell in cells[: len(header)]):
+    # A date with its clock time or its author is no table, but a sensor may say ERR at first.
+    if not numbers and not any(is_missing(c) or (c.isalpha() and c.isupper()) for c in filled):
         return 0
     return 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
 
 
-def _has_stamp(cells: list[str]) -> bool:
-    return any(is_reading(cell) and not is_number(cell) for cell in cells)
-
-
-def _by_numbers(top: list[str], delimiters: list[str], indices: list[int]) -> Found:
+def _by_numbers(
+    top: list[str], delimiters: list[str], indices: list[int], times: list[Key]
+) -> Found:
     """The table begins at the first line with numbers in the given columns."""
     for index, line in enumerate(top):
         if is_comment(line) and (0 in indices or not may_be_named_row(line)):
             continue
-        options = {d: split(line if d != " " else _stamped(line, False), d) for d in delimiters}
-        shares = {d: share for d in options if (share := _share(options[d], indices))}
+        options = {
+            d: split(line if d != " " else with_whole_times(line, False), d) for d in delimiters
+        }
+        shares = {d: share for d in options if (share := _share(options[d], indices, times))}
         if not shares and " " in options:
-            options[" "] = split(_stamped(line, True), " ")
-            shares = {" ": share} if (share := _share(options[" "], indices)) else {}
+            options[" "] = split(with_whole_times(line, True), " ")
+            shares = {" ": share} if (share := _share(options[" "], indices, times)) else {}
         if not shares:
             continue
         delimiter = max(shares, key=shares.__getitem__)
         cells = options[delimiter]
-        if delimiter == " " and any(":" in cells[i] for i in indices[1:]):
-            cells = split(_stamped(line, True), " ")
+        if delimiter == " " and times and any(":" in cells[i] for i in indices if i not in times):
+            joined = split(with_whole_times(line, True), " ")
+            cells = joined if len(joined) > max(indices) else cells
         _refuse_broken_rows(top[:index], delimiter, len(cells), indices)
         # A header is not needed, but its units and flags are checked.
         header = None
@@ -271,15 +271,20 @@ def _refuse_broken_rows(titles: list[str], delimiter: str, width: int, indices: 
             )
 
 
-def _share(cells: list[str], indices: list[int]) -> float:
-    """How much of a line is readings, or 0 if it is no row."""
-    if max(indices) >= len(cells):
+def _is_one_reading(cell: str) -> bool:
+    # "1,5 234,5" has two numbers, not one.
+    return " " not in cell if is_number(cell) else is_reading(cell)
+
+
+def _share(cells: list[str], indices: list[int], times: list[Key]) -> float:
+    """How much of a line is numbers and times, or 0 if it is no row."""
+    if max(indices) >= len(cells) or (len(cells) == 1 and times):
         return 0
-    # "1,5 234,5" has two numbers, not three.
-    numbers = [is_reading(cell) and not (is_number(cell) and " " in cell) for cell in cells]
+    numbers = [_is_one_reading(c) and (k in times or is_number(c)) for k, c in enumerate(cells)]
     others = [i for i in indices if not numbers[i] and not is_missing(cells[i])]
-    # A title such as "Start, 2025-03-01" has a date, but not where the row has it.
-    if not any(numbers[i] and (is_number(cells[i]) or not others) for i in indices):
+    # A date and a clock time alone are a title.
+    title = any(is_stamp(cells[i]) for i in others)
+    if not any(numbers[i] and (is_number(cells[i]) or not title) for i in indices):
         return 0
     # A broken first row is still a row, and is reported as such.
     return sum(numbers) / len(cells) if 2 * len(others) <= len(indices) else 0

@@ -38,8 +38,8 @@ def main() -> None:
     piezometers = {}
     for distance in (30, 90):
         file = FOLDER / f"oude_korendijk_{distance}m.txt"
-        log = regls.read_measurements(file, columns={"t": "time", "value": "head"})
-        piezometers[distance] = regls.PointResidual(h, [distance], log.values, times=log.times)
+        log = regls.read_measurements(file, points=[[distance]])
+        piezometers[distance] = regls.PointResidual(h, log.points, log.values, times=log.times)
 
     ring = 2 * pi * SpatialCoordinate(line)[0] * THICKNESS
     storage = S * MINUTES_A_DAY * (h - h_prev) / dt * v
@@ -66,7 +66,7 @@ def main() -> None:
         regls.plot_fit(problem, piezometer, axes=axes)
         axes.annotate(
             f"{distance} m",
-            (1, piezometer.values[-1]),
+            (1, piezometer.values[-1, 0]),
             xycoords=axes.get_yaxis_transform(),
             xytext=(3, 0),
             textcoords="offset points",

@@ -136,6 +136,12 @@ WORDS = (
 )
 
 
+def test_a_nameless_row_of_means_is_no_sensor_but_another_nameless_row_is(folder):
+    with pytest.raises(InputError, match="Line 4 has no name"):
+        read(folder, SHEET.format("A", ""))
+    same(read(folder, SHEET.format("A", "").replace("15", "16")).values, [10, 20, 16])
+
+
 @pytest.mark.parametrize("word", WORDS.split("|"))
 def test_a_row_of_statistics_is_no_sensor(folder, word):
     for table in (SHEET.format("A", word), SHEET.format(word, "C")):

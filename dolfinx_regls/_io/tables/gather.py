@@ -13,6 +13,7 @@ from .numerals import is_number, is_stamp
 from .roles import assign, cells_in, column_called
 from .rows import Request, Rows, sample_of
 from .stamps import COMPACT
+from .summaries import ends_with_nameless_summary
 
 _DAY = 86400
 
@@ -42,6 +43,13 @@ class Gathering:
         self._rows = Rows(layout, self._request, options, sample)
         self._refuse_unreadable()
         self._keep = np.ones(len(self._rows), bool)
+        if not self._logger and self._used[0] and len(sample) == len(self._rows):
+            numbers = self._rows.columns([*roles["x"], *roles["value"]])
+            if ends_with_nameless_summary([cells[0] for cells in sample], numbers):
+                raise InputError(
+                    f"Line {self._rows.line_of(len(sample) - 1)} has no name, and seems to sum up "
+                    "the other rows. Put # and a space before it, or name it if it is a measurement."
+                )
         if layout.rows not in (None, len(self._rows)):
             layout.notes.append(
                 f"The file announces {layout.rows} rows but has {len(self._rows)}; it may be cut "

@@ -2,6 +2,9 @@
 
 import re
 
+import numpy as np
+
+from ..._mpi.collective import Array
 from .headings import Heading, normal
 
 _WORDS = """
@@ -51,6 +54,16 @@ def is_summary(cell: str) -> bool:
 def has_summary(cells: list[str]) -> bool:
     """`is_summary` for many cells, most of which are names with a number."""
     return any(map(is_summary, set(_UNNUMBERED.findall("\n" + "\n".join(cells)))))
+
+
+def ends_with_nameless_summary(names: list[str], numbers: Array) -> bool:
+    """Whether only the last row lacks a name, and has the others' mean or sum in every column."""
+    if len(names) < 3 or names[-1].strip() or not all(map(str.strip, names[:-1])):
+        return False
+    others, last = numbers[:-1], numbers[-1]
+    sums, counts = np.nansum(others, axis=0), np.isfinite(others).sum(axis=0).clip(1)
+    slack = 5e-3 * np.abs(np.nan_to_num(others)).max(axis=0)  # cells are saved as they are shown
+    return bool((np.minimum(np.abs(last - sums), np.abs(last - sums / counts)) <= slack).all())
 
 
 def label_columns(header: list[Heading], used: list[int], sample: list[list[str]]) -> list[int]:

@@ -5,9 +5,9 @@ FROM ${BASE}
 RUN apt-get update \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
         gcc git libopenblas0-pthread make python-is-python3 python3-dev \
-        python3-dolfinx python3-dolfinx-real python3-hypothesis python3-matplotlib python3-pip \
-        python3-pytest python3-pytest-timeout python3-pytest-xdist python3-scipy \
-        python3-setuptools python3-tqdm \
+        python3-dolfinx python3-dolfinx-real python3-hypothesis python3-matplotlib \
+        python3-openpyxl python3-pip python3-pytest python3-pytest-timeout python3-pytest-xdist \
+        python3-scipy python3-setuptools python3-tqdm \
     && rm -rf /var/lib/apt/lists/*
 
 COPY . /opt/dolfinx-regls

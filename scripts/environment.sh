@@ -15,8 +15,9 @@ has_requirements() {
     modules="matplotlib scipy tqdm"
     case $extras in *test*) modules="$modules hypothesis pytest pytest_timeout xdist pip setuptools" ;; esac
     case $extras in *lint*) modules="$modules importlinter mypy ruff" ;; esac
-    # Other environments, such as Debian's, may lack it: the tests of workbooks are then skipped.
-    case $1:$extras in .venv/*test* | *workbook*) modules="$modules python_calamine" ;; esac
+    # Other environments, such as Debian's, may lack one of these: its tests are then skipped.
+    case $1:$extras in .venv/*test*) modules="$modules openpyxl python_calamine" ;; esac
+    case $extras in *workbook*) modules="$modules python_calamine" ;; esac
     # shellcheck disable=SC2086
     "$1" -c 'import importlib.util, sys
 sys.exit(not all(map(importlib.util.find_spec, sys.argv[1:])))' $modules

@@ -1,6 +1,5 @@
 """Workbooks, written here as the few XML parts that a reader needs."""
 
-import importlib.util
 import io
 import sys
 import zipfile
@@ -14,11 +13,20 @@ from dolfinx_regls import InputError
 from dolfinx_regls._io.tables import text
 
 pytestmark = pytest.mark.driver
-needs_extra = pytest.mark.skipif(
-    not importlib.util.find_spec("python_calamine"), reason="the workbook extra is not installed"
-)
 
+
+@pytest.fixture(params=["python_calamine", "openpyxl"])
+def library(request, monkeypatch):
+    pytest.importorskip(request.param)
+    if request.param == "openpyxl":
+        monkeypatch.setitem(sys.modules, "python_calamine", None)
+    return request.param
+
+
+needs_extra = pytest.mark.usefixtures("library")
 OFFICE = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+MAIN = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
+BOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet.main+xml"
 # Excel's own number formats, in the order of the styles.
 FORMATS = {float: 0, datetime: 22, date: 14, time: 21, timedelta: 46}
 
@@ -53,16 +61,23 @@ def xlsx(**sheets):
             for i, row in enumerate(rows, 1)
         )
         body = "".join(f'<row r="{i}">{row}</row>' for i, row in enumerate(cells, 1))
-        parts[f"xl/worksheets/{k}.xml"] = f"<worksheet><sheetData>{body}</sheetData></worksheet>"
+        parts[f"xl/worksheets/{k}.xml"] = (
+            f"<worksheet {MAIN}><sheetData>{body}</sheetData></worksheet>"
+        )
         state = "hidden" if name == "Hidden" else "visible"
         listed += f'<sheet name="{name}" sheetId="{k}" state="{state}" r:id="r{k}"/>'
         links += f'<Relationship Id="r{k}" Type="{OFFICE}/worksheet" Target="worksheets/{k}.xml"/>'
     styles = "".join(f'<xf numFmtId="{number}"/>' for number in FORMATS.values())
     root = f'<Relationship Id="r" Type="{OFFICE}/officeDocument" Target="xl/workbook.xml"/>'
+    parts["[Content_Types].xml"] = (
+        f'<Types><Override PartName="/xl/workbook.xml" ContentType="{BOOK}"/></Types>'
+    )
     parts["_rels/.rels"] = f"<Relationships>{root}</Relationships>"
-    parts["xl/workbook.xml"] = f'<workbook xmlns:r="{OFFICE}"><sheets>{listed}</sheets></workbook>'
+    parts["xl/workbook.xml"] = (
+        f'<workbook {MAIN} xmlns:r="{OFFICE}"><sheets>{listed}</sheets></workbook>'
+    )
     parts["xl/_rels/workbook.xml.rels"] = f"<Relationships>{links}</Relationships>"
-    parts["xl/styles.xml"] = f"<styleSheet><cellXfs>{styles}</cellXfs></styleSheet>"
+    parts["xl/styles.xml"] = f"<styleSheet {MAIN}><cellXfs>{styles}</cellXfs></styleSheet>"
     return zipped(parts)
 
 
@@ -106,7 +121,11 @@ TABLE = [["x", "value"], [0.5, 1.234], [2, 1 / 3]]
     ],
     ids=range(12),
 )
-def test_sheets(folder, content, options):
+def test_sheets(folder, content, options, library):
+    if library == "openpyxl" and b"content.xml" in content:
+        with pytest.raises(InputError, match="need python-calamine"):
+            read(folder, content)
+        return
     check(read(folder, content, **options), [[0.5], [2]], [1.234, 1 / 3])
 
 
@@ -139,7 +158,9 @@ def test_dates_in_sheets(folder, times):
     ],
     ids=range(8),
 )
-def test_refusals(folder, content, options, message):
+def test_refusals(folder, content, options, message, library):
+    if library == "openpyxl" and "no workbook" in message:
+        message = "or an archive"
     with pytest.raises(InputError, match=message):
         read(folder, content, **options)
 
@@ -153,5 +174,6 @@ def test_the_limit_holds_for_the_unpacked_size(folder, monkeypatch):
 
 def test_the_missing_extra_is_named(folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"dolfinx-regls\[workbook\]"):
         read(folder, xlsx(A=TABLE))

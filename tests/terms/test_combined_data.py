@@ -99,7 +99,7 @@ def test_diagonal_covariance_and_identities_change_nothing():
 
 
 @pytest.mark.parametrize("kind", ["points", "forms"])
-@pytest.mark.parametrize("size", [2, 6])
+@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.short_pass), 6])
 def test_in_time_with_the_covariance_of_one_time_or_of_all(kind, size):
     p, times, random = reaction(), [0.12, 0.4, 0.45], np.random.default_rng(0)
     if kind == "points":

@@ -48,7 +48,7 @@ class Gathering:
             if ends_with_nameless_summary([cells[0] for cells in sample], numbers):
                 raise InputError(
                     f"Line {self._rows.line_of(len(sample) - 1)} has no name, and seems to sum up "
-                    "the other rows. Put # and a space before it, or name it if it is a measurement."
+                    "the other rows. Put # and a space before it, or name it if it is a sensor."
                 )
         if layout.rows not in (None, len(self._rows)):
             layout.notes.append(

@@ -1,6 +1,5 @@
 """A sheet of a workbook as lines of text, so that every layout can also be in one."""
 
-import zipfile
 from collections.abc import Iterator
 from datetime import date, time, timedelta
 from itertools import islice
@@ -10,10 +9,10 @@ from ...._errors import InputError
 from ..arguments import Options
 from ..cells import may_be_named_row
 from ..numerals import is_number
-from ..text import BLOCK_LINES, MAX_PREAMBLE, Text, check_size
+from ..sheets import Sheet, sheets_of
+from ..text import BLOCK_LINES, MAX_PREAMBLE, Text
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_REMEDY = "Save the table as xlsx, xls, ods or CSV, without a password."
 
 
 def is_workbook(file: BinaryIO) -> bool:
@@ -23,54 +22,39 @@ def is_workbook(file: BinaryIO) -> bool:
 
 def sheet_as_text(file: BinaryIO, options: Options) -> tuple[str, Text]:
     """The name of the chosen sheet, and its rows. The index of column A is 0."""
-    try:
-        import python_calamine as calamine
-    except ImportError:
-        raise InputError(
-            "This is a workbook (xlsx, xls, ods) or an archive. Workbooks need python-calamine: "
-            'pip install "dolfinx-regls[workbook]". Or save the table as CSV.'
-        ) from None
-    try:
-        if zipfile.is_zipfile(file):
-            with zipfile.ZipFile(file) as archive:
-                check_size(sum(part.file_size for part in archive.infolist()), "Unpacked, the file")
-        file.seek(0)
-        book = calamine.CalamineWorkbook.from_filelike(file)
-        sheets = [s for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
-        visible = [s.name for s in sheets if s.visible == calamine.SheetVisibleEnum.Visible]
-        sheet = _chosen(book, visible, options.sheet)
-        rows = sheet.to_python(skip_empty_area=False)
-    except (calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"This is no workbook that can be read ({error}). {_REMEDY}") from None
-    if sheet.end is None:
+    with sheets_of(file) as sheets:
+        sheet = _only_table(sheets) if options.sheet is None else _named(sheets, options.sheet)
+        rows = sheet.rows(None)
+    if not rows:
         raise InputError(f"The sheet {sheet.name!r} is empty.")
-    if sheet.width == 1:
+    if sum(any(row[column] != "" for row in rows) for column in range(len(rows[0]))) == 1:
         # A text file that was opened with the wrong delimiter has whole lines in its cells.
         return sheet.name, Text(f"{_cell(row[-1], options.decimal)}\n" for row in rows)
     return sheet.name, Text(_pieces(iter(rows), options.decimal), "\t")
 
 
-def _chosen(book: Any, visible: list[str], wanted: str | int | None) -> Any:
-    names = book.sheet_names
-    if wanted is None:
-        filled = [sheet for sheet in map(book.get_sheet_by_name, visible) if sheet.end is not None]
-        # A sheet of notes is no rival.
-        filled = list(filter(_has_numbers, filled)) or filled
-        if len(filled) == 1:
-            return filled[0]
-        if not filled:
-            raise InputError("No visible sheet of the workbook has any cells.")
-        raise InputError(
-            f"The workbook has the sheets {[sheet.name for sheet in filled]}. Choose one, as in "
-            f"sheet={filled[0].name!r}."
-        )
+def _only_table(sheets: list[Sheet]) -> Sheet:
+    tops = {sheet: rows for sheet in sheets if sheet.visible and (rows := sheet.rows(MAX_PREAMBLE))}
+    # A sheet of notes is no rival.
+    filled = [sheet for sheet, rows in tops.items() if _has_numbers(rows)] or list(tops)
+    if len(filled) == 1:
+        return filled[0]
+    if not filled:
+        raise InputError("No visible sheet of the workbook has any cells.")
+    raise InputError(
+        f"The workbook has the sheets {[sheet.name for sheet in filled]}. Choose one, as in "
+        f"sheet={filled[0].name!r}."
+    )
+
+
+def _named(sheets: list[Sheet], wanted: str | int) -> Sheet:
+    names = [sheet.name for sheet in sheets]
     if wanted not in names and wanted not in range(len(names)):
         raise InputError(f"There is no sheet {wanted!r} among {names}, which count from 0.")
-    return book.get_sheet_by_name(wanted if isinstance(wanted, str) else names[wanted])
+    return sheets[names.index(wanted) if isinstance(wanted, str) else wanted]
 
 
-def _has_numbers(sheet: Any) -> bool:
-    rows = sheet.to_python(nrows=MAX_PREAMBLE)
+def _has_numbers(rows: list[list[Any]]) -> bool:
     return any(is_number(str(cell)) for row in rows for cell in row)
 
 

@@ -72,6 +72,11 @@ def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
     return [*extract_coefficients(subject), *extract_constants(subject)]
 
 
+def joint_inputs(subjects: Iterable[Symbolic]) -> list[FunctionOrConstant]:
+    """The `inputs` of all these, each once."""
+    return list({id(holder): holder for item in subjects for holder in inputs(item)}.values())
+
+
 def all_domains(expr: ufl.core.expr.Expr) -> set[ufl.Mesh]:
     """Those of Constants too. UFL's own list is refused for meshes of different dimensions."""
     return {domain for item in traverse_unique_terminals(expr) for domain in item.ufl_domains()}

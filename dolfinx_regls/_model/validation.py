@@ -111,6 +111,15 @@ def _from_entries(name: str, given: Any) -> Any:
     return ufl.as_tensor(parts)
 
 
+def check_form(name: str, given: Any, measures: str = "'* dx'") -> None:
+    if isinstance(given, fem.Form):
+        raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
+    if not isinstance(given, ufl.Form):
+        raise InputError(
+            f"{name} must be a UFL form (is {measures} missing?), not {_checks.kind_of(given)}."
+        )
+
+
 def checked_points(name: str, given: Array, dimension: int) -> Array:
     """Points of a mesh with so many coordinates, as (n, 3)."""
     if given.ndim == 1 and dimension == 1:

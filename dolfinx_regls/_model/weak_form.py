@@ -8,9 +8,9 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
-from .. import _checks
 from .._errors import InputError
 from .._forms import compat, symbolic
+from .validation import check_form
 
 _LISTS = (list, tuple)
 
@@ -101,12 +101,7 @@ def _present(side: Any) -> bool:
 
 
 def _form(given: Any, name: str) -> ufl.Form:
-    if isinstance(given, fem.Form):
-        raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
-    if not isinstance(given, ufl.Form):
-        raise InputError(
-            f"{name} must be a UFL form (is '* dx' missing?), not {_checks.kind_of(given)}."
-        )
+    check_form(name, given)
     return symbolic.expanded(given)
 
 

@@ -63,8 +63,7 @@ class MeasuredTerm(Term):
 
     def predict(self, snapshot: Snapshot) -> Array:
         """The model's values on every rank, as (rounds, data)."""
-        with np.errstate(all="ignore"):
-            predicted = np.array(self.data.prediction(self._samples.readings(snapshot)))
+        predicted = np.array(self.data.prediction(self._samples.readings(snapshot)))
         if self._unreadable is not None:
             predicted[:, self._unreadable] = np.nan
         return predicted

@@ -38,8 +38,7 @@ class GradientBuilder(MatrixBuilder[Gradients]):
     def __init__(
         self, workspace: Workspace, count: int, parts: Sequence[Part], variable: Variable, name: str
     ) -> None:
-        inputs = {id(holder): holder for *_, form in parts for holder in symbolic.inputs(form)}
-        super().__init__(workspace, object(), list(inputs.values()))
+        super().__init__(workspace, object(), symbolic.joint_inputs(form for *_, form in parts))
         self._workspace, self._parts, self._variable, self._name = workspace, parts, variable, name
         self._shape = (count, variable.size)
 

@@ -105,5 +105,4 @@ class Draft:
     @cached_property
     def inputs(self) -> list[FunctionOrConstant]:
         """What is left in the subjects once their own derivatives are carried out."""
-        found = (symbolic.inputs(symbolic.expanded(subject)) for subject in self.subjects)
-        return list({id(holder): holder for holders in found for holder in holders}.values())
+        return symbolic.joint_inputs(map(symbolic.expanded, self.subjects))

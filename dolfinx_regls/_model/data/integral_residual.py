@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
 
-from ... import _checks
 from ..._errors import InputError
 from ..description import ResidualDescription
 from ..losses import Loss
+from ..validation import check_form
 from .data_set import UNSTATED, DataSet, Matrix, MeasuredResidual
 from .transform import TransformArgument
 
@@ -88,13 +87,7 @@ class IntegralResidual(MeasuredResidual):
 
 def checked_scalar_form(name: str, form: Any) -> ufl.Form:
     """`form`, if it assembles to a number."""
-    if isinstance(form, fem.Form):
-        raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
-    if not isinstance(form, ufl.Form):
-        raise InputError(
-            f"{name} must be a UFL form (is '* dx' or '* ds' missing?), not "
-            f"{_checks.kind_of(form)}."
-        )
+    check_form(name, form, "'* dx' or '* ds'")
     if extract_type(form, ufl.Argument):
         raise InputError(
             f"{name} holds a test or trial function, and so is no number. To put a Function w in "

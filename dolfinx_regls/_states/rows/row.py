@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._forms import symbolic
-from ..._forms.variables import FunctionOrConstant, Level, Variable
+from ..._forms.variables import Level, Variable
 from ..._mpi.collective import Array, Mask
 from ..._petsc.matrices import Sparse
 from ..._workspace.workspace import MatrixBuilder, Snapshot
@@ -61,8 +61,7 @@ class Row:
         lifts: dict[Variable, Sparse],
     ) -> None:
         self.name, self.y, self.subjects = name, y, subjects
-        found = {id(holder): holder for subject in subjects for holder in symbolic.inputs(subject)}
-        self.inputs: list[FunctionOrConstant] = list(found.values())
+        self.inputs = symbolic.joint_inputs(subjects)
         self.couplings, self.boundary, self.lifts = couplings, boundary, lifts
         self._from_data = np.ones(len(boundary.dofs), dtype=bool)
         for source, lift in lifts.items():

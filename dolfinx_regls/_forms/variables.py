@@ -1,7 +1,8 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -236,7 +237,12 @@ class Values:
 
     The same layout serves for a `change` of them, and for `duals`: the derivatives of one number
     by each entry.
+
+    Attributes:
+        stand_ins: What takes the place of a term's quantity, if its states are not among these.
     """
+
+    stand_ins: Mapping[Any, Any] = MappingProxyType({})
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.arrays = {

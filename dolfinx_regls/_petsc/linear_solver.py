@@ -119,10 +119,7 @@ class LinearSolver:
         self.magnitudes()
         if self._divisors is not None:
             return self._divided(b, self._divisors)
-        plan, magnitudes, balance = self.plan, self.magnitudes(transpose), self._balance
-        if transpose and balance is not None:
-            balance = balance.transposed()
-        matrix = (plan, self.backend, self._matrix, magnitudes, balance)
+        plan, matrix = self.plan, self._parts(transpose)
         plan.tally.linear_solves += 1
         if plan.nullspace is not None:
             b = plan.nullspace.project(b)
@@ -143,6 +140,74 @@ class LinearSolver:
                 break
         assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
+
+    def _parts(self, transpose: bool) -> tuple[Plan, Backend, Sparse, Magnitudes, Balance | None]:
+        magnitudes, balance = self.magnitudes(transpose), self._balance
+        if transpose and balance is not None:
+            balance = balance.transposed()
+        return self.plan, self.backend, self._matrix, magnitudes, balance
+
+    def solve_block(
+        self,
+        loads: Array,
+        transpose: bool = False,
+        *,
+        tolerance: float = TIGHT,
+        guesses: Array | None = None,
+    ) -> Array:
+        """`solve` for each row of `loads`. An iterative method starts from the `guesses`."""
+        solutions = np.empty_like(loads)
+        for index, load in enumerate(loads):
+            if index == 1 and self._divisors is None and self.backend.takes_blocks(transpose):
+                solutions[1:] = self._at_once(loads[1:], transpose, tolerance)
+                break
+            if guesses is None or self.plan.methods[0] in ("small", "direct"):
+                solutions[index] = self.solve(load, transpose, tolerance=tolerance)
+            else:
+                solutions[index] = self._from_guess(load, guesses[index], transpose, tolerance)
+        return solutions
+
+    def _at_once(self, loads: Array, transpose: bool, tolerance: float) -> list[Array]:
+        nullspace, balance = self.plan.nullspace, self._parts(transpose)[-1]
+        scaled = loads if nullspace is None else np.array([nullspace.project(b) for b in loads])
+        if balance is not None:
+            scaled = scaled * balance.rows[self._fields.labels]
+        attempts = self.backend.solve_block(scaled, transpose)
+        if balance is not None:
+            attempts *= balance.columns[self._fields.labels]
+        self.plan.tally.linear_solves += len(loads)
+        pairs = zip(loads, attempts, strict=True)
+        return [self.verified(b, x, transpose, tolerance=tolerance) for b, x in pairs]
+
+    def _from_guess(self, b: Array, guess: Array, transpose: bool, tolerance: float) -> Array:
+        self.magnitudes()  # which finds out whether the matrix is symmetric
+        if transpose and not self.plan.symmetric:
+            return self.solve(b, transpose, tolerance=tolerance)
+        nullspace = self.plan.nullspace
+        guess = guess if nullspace is None else nullspace.pinned(guess)
+        rest = b - self._matrix.apply(guess)
+        x = guess + self.solve(rest, transpose, tolerance=tolerance, base=guess)
+        x = x if nullspace is None else nullspace.project(x)
+        old, new = self._fields.sizes(guess, x)
+        # A field far smaller than its guess has lost digits to cancellation.
+        return self.solve(b, transpose, tolerance=tolerance) if (new < 1e-4 * old).any() else x
+
+    def verified(
+        self, b: Array, x: Array, transpose: bool = False, *, tolerance: float = TIGHT
+    ) -> Array:
+        """`solve`, where x is likely to be the solution. It gets the checks of any other."""
+        nullspace, parts = self.plan.nullspace, self._parts(transpose)
+        if self._divisors is not None:
+            return b / self._divisors
+        if nullspace is not None:
+            b, x = nullspace.project(b), nullspace.pinned(x)
+        try:
+            x = VerifiedSolve(*parts, self.plan.methods[0], b, transpose, tolerance, None).refined(
+                x
+            )
+        except StateSolveError:
+            return self.solve(b, transpose, tolerance=tolerance)
+        return x if nullspace is None else nullspace.project(x)
 
     def _announce(self, fallback: str) -> None:
         size, dimension = self.mat.getSize()[0], self.plan.dimension

@@ -36,6 +36,12 @@ class NullSpace:
         """Remove the part of `x` in the null space."""
         return x - total(self._comm, self.basis @ x) @ self.basis
 
+    def pinned(self, x: Array) -> Array:
+        """`x` plus the null vector that makes it zero at the pins, as a regularised solution is."""
+        own = self.basis[:, self._pins]
+        sums = total(self._comm, own @ np.column_stack([own.T, x[self._pins]]))
+        return x - np.linalg.solve(sums[:, :-1], sums[:, -1]) @ self.basis
+
     def _independent_rows(self) -> list[int]:
         """Gaussian elimination with partial pivoting; returns the pivot rows owned here."""
         comm, work, rows = self._comm, self.basis.copy(), []

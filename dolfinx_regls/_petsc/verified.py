@@ -52,7 +52,7 @@ class VerifiedSolve:
 
     def afresh(self) -> Array:
         """The solution by the matrix's own factor or hierarchy; or raise StateSolveError."""
-        return self._refined(self._attempt(self.b, self.base))
+        return self.refined(self._attempt(self.b, self.base))
 
     def _attempt(self, b: Array, base: Array | None = None) -> Array:
         if self.balance is None:
@@ -89,7 +89,7 @@ class VerifiedSolve:
         levels = self._rows * (self.magnitudes.blocks @ sizes)
         return (levels >= _APART * levels[among].max()) | (levels == 0)
 
-    def _refined(self, x: Array) -> Array:
+    def refined(self, x: Array) -> Array:
         """Correct x for the rows that do not hold yet; or raise, if that gets nowhere."""
         fields, backend, name = self._fields, self.backend, self.plan.description
         iterative = backend.tolerance is not None
@@ -136,7 +136,7 @@ class VerifiedSolve:
         return self._determined(x, residual, sizes)
 
     def _holds_plainly(self, x: Array) -> bool:
-        """The tests of `_refined` for a factorisation of one field, in few passes over memory."""
+        """The tests of `refined` for a factorisation of one field, in few passes over memory."""
         work, scale = self._residual(x), self.magnitudes.reciprocals
         error = np.abs(np.multiply(work, scale, out=work), out=work).max(initial=0.0)
         load = np.abs(np.multiply(self.b, scale, out=work), out=work).max(initial=0.0)

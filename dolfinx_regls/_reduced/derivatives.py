@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -58,20 +58,19 @@ class Derivatives:
         self._layout, self._comm = self._reduced.layout, self._reduced.comm
         self._factored: tuple[Columns, float] | None = None
         self._norms: Array | None = None
-
-    def _zeros(self) -> Values:
-        return Values(self.snapshot.workspace.variables)
+        self._schedule = self._reduced.system.schedule
+        self._zeros: Callable[[], Values] = partial(Values, self.snapshot.workspace.variables)
 
     def _tangent(self, direction: Array, tolerance: float) -> Values:
         free = direction.copy()
         free[self._layout.pinned] = 0.0
         change = self._zeros()
         self._layout.spread(free, change)
-        self._reduced.sweeps.tangent(self.snapshot, change, tolerance)
+        self._reduced.sweeps.tangent(self.snapshot, change, tolerance, self._schedule)
         return change
 
     def _adjoint(self, duals: Values, tolerance: float) -> Array:
-        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance)
+        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance, self._schedule)
         result = self._layout.collect(duals)
         result[self._layout.pinned] = 0.0
         return result
@@ -101,16 +100,22 @@ class Derivatives:
 
     def _slopes(self) -> tuple[Values, float]:
         """The derivatives of J by the states and controls, and its error."""
-        duals = self._zeros()
+        duals = self._with_slopes(self._zeros())
+        return duals, self._noise(duals)
+
+    def _with_slopes(self, duals: Values) -> Values:
         with np.errstate(all="ignore"):
             for term, weight in self.weights.items():
                 self._evaluations[term].add_gradient(weight, duals)
-        # How far J moves if every value is off by the accuracy of its solve.
+        return duals
+
+    def _noise(self, duals: Values) -> float:
+        """How far J moves if every value is off by the accuracy of its solve."""
         noise = sum(
             error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
             for var, error in self._accuracies().items()
         )
-        return duals, self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
+        return float(self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective)
 
     @property
     def gradient(self) -> PETSc.Vec:
@@ -121,12 +126,16 @@ class Derivatives:
         return (self._factored or self._first_order)[1]
 
     def gradient_towards(self, other: Solved) -> Array:
-        return self._adjoint(_duals_towards(self._solution, self.weights, other), TIGHT)
+        duals = _duals_towards(self._solution, self.weights, self._zeros, other)
+        return self._adjoint(duals, TIGHT)
+
+    def _read(self) -> list[Variable]:
+        return list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
 
     def columns(self) -> Columns:
         if self._factored is None:
-            read = list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
-            towards = partial(_duals_towards, self._solution, self.weights)
+            read = self._read()
+            towards = partial(_duals_towards, self._solution, self.weights, self._zeros)
             size = 8 * sum(var.depth * var.global_size for var in read) / self._comm.size
             found: Columns
             with np.errstate(all="ignore"):
@@ -227,13 +236,14 @@ class Derivatives:
         return self._reduced.metrics.at(self._evaluations, self.weights, local)
 
 
-def _duals_towards(solution: Solved, weights: Mapping[Term, float], other: Solved) -> Values:
+def _duals_towards(
+    solution: Solved, weights: Mapping[Term, float], zeros: Callable[[], Values], other: Solved
+) -> Values:
     """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
-    change, duals = (Values(solution.snapshot.workspace.variables) for _ in range(2))
-    for variable, array in change.arrays.items():
-        array[:] = (
-            other.snapshot.values.arrays[variable] - solution.snapshot.values.arrays[variable]
-        )
+    change, duals = zeros(), zeros()
+    for variable, array in solution.snapshot.values.arrays.items():
+        if variable in change.arrays:
+            change.arrays[variable][:] = other.snapshot.values.arrays[variable] - array
     with np.errstate(all="ignore"):
         for term, weight in weights.items():
             solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)

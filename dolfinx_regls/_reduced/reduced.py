@@ -20,6 +20,7 @@ from .composition.system import System
 from .derivatives import Derivatives
 from .layout import Layout
 from .metric.factory import MetricFactory
+from .surveys.choice import Surveys
 from .sweeps import Given, Sweeps
 
 
@@ -32,6 +33,7 @@ class Reduced:
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
         self.parameters = self.layout.parameters
         self.metrics = MetricFactory(system, self.layout, metric)
+        self.surveys = Surveys(system)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
         self._given: Mapping[Given, Array] = {}
@@ -41,6 +43,7 @@ class Reduced:
         """Take up the user's changes. `given` is as for `Sweeps.forward`."""
         self.system.workspace.distrust_data()
         self.metrics.forget_scales()
+        self.surveys.restart()
         self.weights = {}
         for term, residual in self.system.terms.items():
             self.weights[term] = _checks.number("weight", residual.weight)
@@ -51,11 +54,16 @@ class Reduced:
 
     def destroy(self) -> None:
         self.metrics.destroy()
+        self.surveys.destroy()
         self.system.destroy()
         self.lifeline.destroy()
         self._bounds = None
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
+
+    def choices(self, start: "Solution") -> list[str]:
+        """For the log: how time and memory are saved."""
+        return self.surveys.describe(start.snapshot)
 
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         return self._bounds
@@ -151,5 +159,5 @@ class Solution:
         ]
         return float(self.reduced.comm.allreduce(sum(shares)))
 
-    def linearize(self) -> Derivatives:
-        return Derivatives(self)
+    def linearize(self, weights: Mapping[Term, float] | None = None) -> Derivatives:
+        return self.reduced.surveys.derivatives(self, weights)

@@ -57,17 +57,21 @@ class Sweeps:
             if near is not None:
                 guess += near.at(y, level) - near.at(y, level - 1)
 
-    def tangent(self, snapshot: Snapshot, change: Values, tolerance: float) -> None:
+    def tangent(
+        self, snapshot: Snapshot, change: Values, tolerance: float, schedule: Sequence[Node]
+    ) -> None:
         """Complete a change of the controls by the change of the states."""
         self._system.workspace.tally.jacobian_products += 1
-        with events.TANGENT, self._walk(self._system.schedule, "tangent") as nodes:
+        with events.TANGENT, self._walk(schedule, "tangent") as nodes:
             for node, level in nodes:
                 node.tangent(snapshot, level, change, tolerance)
 
-    def adjoint(self, snapshot: Snapshot, duals: Values, tolerance: float) -> None:
+    def adjoint(
+        self, snapshot: Snapshot, duals: Values, tolerance: float, schedule: Sequence[Node]
+    ) -> None:
         """Pass the duals of the states on to those of the controls."""
         self._system.workspace.tally.jacobian_products += 1
-        with events.ADJOINT, self._walk(self._system.schedule[::-1], "adjoint") as nodes:
+        with events.ADJOINT, self._walk(schedule[::-1], "adjoint") as nodes:
             for node, level in nodes:
                 node.adjoint(snapshot, level, duals, tolerance)
 

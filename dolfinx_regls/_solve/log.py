@@ -13,7 +13,7 @@ from .._optimizer.ledger import Progress
 from .._optimizer.result import Outcome
 from .._optimizer.settings import Settings
 from .._reduced.composition.system import System
-from .._reduced.reduced import Reduced
+from .._reduced.reduced import Reduced, Solution
 from .._states.equation import Equation
 
 T = TypeVar("T")
@@ -49,7 +49,8 @@ class Log:
             f"hessian {settings.hessian}, {method} steps, "
             f"{'the paper' if settings.paper else 'default'} settings"
         )
-        for line in _equations(system):
+        assert isinstance(best.point, Solution)
+        for line in [*_equations(system), *reduced.choices(best.point)]:
             self.say(f"regls: {line}")
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
         self.say(

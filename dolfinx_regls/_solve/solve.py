@@ -120,6 +120,7 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
             method = f"{'paper' if settings.paper else 'default'} {settings.hessian}"
             file = Checkpoint(oversight.checkpoint, reduced, method)
         start, earlier = _starting_point(borrowed, file, oversight.resume)
+        reduced.surveys.allowed = not settings.paper  # its counts are those of sweeps
         callback, interval = oversight.callback, oversight.interval
         supervisor = Supervisor(core, borrowed, settings, log, watch, callback, file, interval)
         run = Run(reduced, settings, vector(comm, start), earlier)

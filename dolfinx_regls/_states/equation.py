@@ -14,11 +14,13 @@ from .._workspace.workspace import Snapshot, Workspace
 from .jacobian import BlockJacobian, FormJacobian, Jacobian
 from .nonlinear import BRIEF, PATIENT, NonlinearSolve
 from .rows.interpolated import InterpolatedRow
-from .rows.row import Row
+from .rows.row import Coupling, Row
 from .rows.tied import TiedRow
 from .spaces import is_lagrange, null_vectors
 from .state_operator import StateOperator
 from .unknowns import Unknowns
+
+Couplings = Sequence[tuple[Variable, Coupling]]
 
 
 class Equation:
@@ -32,6 +34,7 @@ class Equation:
 
     Attributes:
         linear: Whether c is affine in y.
+        outer: The summands of c_x, each with the unknown in whose rows it is.
     """
 
     def __init__(
@@ -44,14 +47,14 @@ class Equation:
         self._workspace, self.solving = workspace, solving
         self.name = " and ".join(dict.fromkeys(row.name for row in rows))
         self.variables = own = [row.y for row in rows]
-        self._rows = rows = [
+        self.rows = rows = [
             TiedRow(workspace, row, own) if any(y in row.lifts for y in own) else row
             for row in rows
         ]
         self.unknowns = Unknowns(rows)
         couplings = [(row.y, coupling) for row in rows for coupling in row.couplings]
         self._inner = [(y, coupling) for y, coupling in couplings if coupling.source in own]
-        self._outer = [(y, coupling) for y, coupling in couplings if coupling.source not in own]
+        self.outer = [(y, coupling) for y, coupling in couplings if coupling.source not in own]
         self._lifts = [(row.y, source, lift) for row in rows for source, lift in row.lifts.items()]
         self._lifted = [
             (y, c) for y, c in self._inner if any(c.source is z for z, *_ in self._lifts)
@@ -68,7 +71,7 @@ class Equation:
         self._nonlinear = None
         if not self.linear:
             inputs = list({id(holder): holder for row in rows for holder in row.inputs}.values())
-            parts = (self.operator, solving.options, self._residual)
+            parts = (self.operator, solving.options, self.residual)
             self._nonlinear = NonlinearSolve(self.unknowns, inputs, *parts)
 
     def _jacobian(self) -> Jacobian:
@@ -77,7 +80,7 @@ class Equation:
             return BlockJacobian(self.unknowns, self._inner)
         # SNES holds on to its matrix, and a user's ILU depends on the pattern.
         drop_zeros = self.linear and is_lagrange(y) and self.solving.options.get("pc_type") is None
-        return FormJacobian(self._workspace, self._rows[0], first.builder, drop_zeros=drop_zeros)
+        return FormJacobian(self._workspace, self.rows[0], first.builder, drop_zeros=drop_zeros)
 
     @property
     def accuracy(self) -> float:
@@ -114,7 +117,7 @@ class Equation:
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""
-        for row in self._rows:
+        for row in self.rows:
             if isinstance(row, InterpolatedRow):
                 self.unknowns.write(guess)
                 part, values = guess[self.unknowns.slices[row.y]], row.interpolant()
@@ -129,46 +132,77 @@ class Equation:
     def _corrected(self, solver: LinearSolver, y: Array) -> Array:
         dofs, values = self.unknowns.fixed, self.unknowns.boundary_values()
         y[dofs] = values
-        residual = self._residual(y)
+        residual = self.residual(y)
         y[dofs] = 0.0
         y = y + solver.solve(-residual, base=y)
         y[dofs] = values
         return y
 
-    def _residual(self, y: Array) -> Array:
+    def residual(self, y: Array) -> Array:
+        """At the loaded values, with zeros in the Dirichlet rows."""
         self.unknowns.write(y)
-        residual = np.concatenate([row.residual() for row in self._rows])
+        residual = np.concatenate([row.residual() for row in self.rows])
         residual[self.unknowns.fixed] = 0.0
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
 
+    def lifting(self, snapshot: Snapshot, values: Array) -> Array:
+        """What the `residual` of a linear equation gains from these Dirichlet values."""
+        dofs, part = self.unknowns.fixed, self.unknowns.slices
+        moved, gained = np.zeros((2, self.unknowns.size))
+        moved[dofs] = values
+        for y, coupling in self._inner:
+            gained[part[y]] += coupling.apply(snapshot, None, moved[part[coupling.source]])
+        gained[dofs] = 0.0
+        return gained
+
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
         """Set δy = -c_y⁻¹ c_x δx in `change`."""
-        dofs, part = self.unknowns.fixed, self.unknowns.slices
-        rhs, lifted = np.zeros((2, self.unknowns.size))
-        for y, coupling in self._outer:
-            rhs[part[y]] -= coupling.apply(snapshot, level, change.at(coupling.source, level))
+        dofs, (load, lifted) = self.unknowns.fixed, self.tangent_load(snapshot, level, change)
+        result = snapshot.fetch(self.operator, level).solve(load, tolerance=tolerance)
+        result[dofs] = lifted[dofs]
+        self.unknowns.put(change, level, result)
+
+    def tangent_load(
+        self, snapshot: Snapshot, level: Level, change: Values, among: Couplings | None = None
+    ) -> tuple[Array, Array]:
+        """The right-hand side for δy, from `outer` or those `among` it; and its Dirichlet part."""
+        part = self.unknowns.slices
+        load, lifted = np.zeros((2, self.unknowns.size))
+        for y, coupling in self.outer if among is None else among:
+            load[part[y]] -= coupling.apply(snapshot, level, change.at(coupling.source, level))
         for y, source, lift in self._lifts:
             lifted[part[y]] += lift.apply(change.at(source, level))
         for y, coupling in self._lifted:
-            rhs[part[y]] -= coupling.apply(snapshot, level, lifted[part[coupling.source]])
-        rhs[dofs] = 0.0
-        result = snapshot.fetch(self.operator, level).solve(rhs, tolerance=tolerance)
-        result[dofs] = lifted[dofs]
-        self.unknowns.put(change, level, result)
+            load[part[y]] -= coupling.apply(snapshot, level, lifted[part[coupling.source]])
+        load[self.unknowns.fixed] = 0.0
+        return load, lifted
 
     def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
         """The transpose of `tangent`: pass the dual of y on to the duals of x.
 
         That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place.
         """
-        dofs, part = self.unknowns.fixed, self.unknowns.slices
-        flux = self.unknowns.take(duals, level)
+        dofs, flux = self.unknowns.fixed, self.unknowns.take(duals, level)
         rhs = flux.copy()
         rhs[dofs] = 0.0
         multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
         multiplier[dofs] = 0.0
-        for y, coupling in self._outer:
+        self.pass_back(snapshot, level, multiplier, flux, duals)
+        self.unknowns.put(duals, level, -multiplier)
+
+    def pass_back(
+        self,
+        snapshot: Snapshot,
+        level: Level,
+        multiplier: Array,
+        flux: Array,
+        duals: Values,
+        among: Couplings | None = None,
+    ) -> None:
+        """The transpose of `tangent_load`. It overwrites `flux`, the dual of the Dirichlet part."""
+        part = self.unknowns.slices
+        for y, coupling in self.outer if among is None else among:
             image = coupling.apply(snapshot, level, multiplier[part[y]], True)
             duals.at(coupling.source, level)[:] -= image
         for y, coupling in self._lifted:
@@ -177,7 +211,6 @@ class Equation:
             )
         for y, source, lift in self._lifts:
             duals.at(source, level)[:] += lift.apply(flux[part[y]], True)
-        self.unknowns.put(duals, level, -multiplier)
 
     def destroy(self) -> None:
         self.operator.matrix.destroy()

@@ -83,13 +83,13 @@ class Integrals:
         if not slopes:
             raise InputError(f"The forms of {name} depend on no state and no control.")
         self._forms = [(i, factor, compiler.compiled(part, name)) for i, factor, part in values]
-        self._builders = {
+        self.derivatives = {
             variable: GradientBuilder(workspace, len(forms), slopes[variable], variable, name)
             for variable in workspace.variables
             if variable in slopes
         }
-        self.variables = list(self._builders)
-        self.affine = not (branches or any(b.per_iterate for b in self._builders.values()))
+        self.variables = list(self.derivatives)
+        self.affine = not (branches or any(b.per_iterate for b in self.derivatives.values()))
 
     def read(self, snapshot: Snapshot, level: Level) -> Array:
         snapshot.load(level)
@@ -100,13 +100,13 @@ class Integrals:
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
         shares = np.zeros(len(self.weights))
-        for variable, builder in self._builders.items():
+        for variable, builder in self.derivatives.items():
             shares += snapshot.fetch(builder, level).rows @ change.at(variable, level)
         return shares[:, None]
 
     def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
         """All ranks pass the same `rows`."""
-        for variable, builder in self._builders.items():
+        for variable, builder in self.derivatives.items():
             matrix, factors = snapshot.fetch(builder, level).rows, rows[:, 0]
             image = factors @ matrix
             if not np.isfinite(image).all():  # a form need not be finite where no value is given

@@ -62,11 +62,13 @@ class Samples:
 
     def tangent(self, snapshot: Snapshot, change: Values) -> Array:
         """The change of r, to first order."""
-        rows = self.timing.gather(lambda level: self.quantity.tangent(snapshot, level, change))
+        quantity = change.stand_ins.get(self.quantity, self.quantity)
+        rows = self.timing.gather(lambda level: quantity.tangent(snapshot, level, change))
         return rows if self.data is None else self.data.tangent(rows, snapshot)
 
     def adjoint(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
         """The transpose of `tangent`, added to `duals`."""
         scaled = rows if self.data is None else self.data.adjoint(rows, snapshot)
+        quantity = duals.stand_ins.get(self.quantity, self.quantity)
         for level, part in self.timing.scatter(scaled):
-            self.quantity.adjoint(snapshot, level, part, duals)
+            quantity.adjoint(snapshot, level, part, duals)

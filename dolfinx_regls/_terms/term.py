@@ -52,7 +52,7 @@ class Term:
 
     def __init__(self, name: str, samples: Samples, loss: LossDescription | None = None) -> None:
         self.name, self._samples, self._loss = name, samples, loss
-        self.variables = samples.quantity.variables
+        self.quantity, self.variables = samples.quantity, samples.quantity.variables
         self.affine = loss is None and samples.quantity.affine
         self.reads_start, self.advice = samples.timing.reads_start, ""
 

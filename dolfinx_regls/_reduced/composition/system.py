@@ -25,6 +25,7 @@ from ..._model.validation import (
 )
 from ..._petsc.matrices import check_index_range
 from ..._states.assignments import Assignment, Copy
+from ..._states.batch import Batch
 from ..._states.equation import Equation
 from ..._states.rows.interpolated import InterpolatedRow
 from ..._states.rows.row import Row
@@ -33,11 +34,12 @@ from ..._terms.kinds import AnyResidual, draft_of
 from ..._terms.term import Term
 from ..._workspace.clock import Clock
 from ..._workspace.workspace import Workspace
+from .batching import in_batches, only_measured
 from .ordering import interpolations_in_order, solves_in_order
 from .roles import AnyState, Roles
 from .time_dependence import TimeDependence, moved_by_on_step
 
-Node: TypeAlias = tuple[Equation | Assignment | Copy, Level]
+Node: TypeAlias = tuple[Equation | Batch | Assignment | Copy, Level]
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class System:
         rows: The equation of each unknown and each target of an interpolation.
         interpolations: The latter alone, each after those whose targets it holds.
         equations: The systems that those make up, in the order in which they are solved.
+        only_measured: The unknowns of the equations that only point and integral data depend on.
         schedule: What a forward sweep does, and at which level.
         initials: The Function that each transient variable takes at each level up to 0.
         starts: The variable instead, where that Function is a control or a steady state.
@@ -115,6 +118,9 @@ class System:
         at_start = [drafts[residual] for term, residual in self.terms.items() if term.reads_start]
         self._read_at_start = [holder for draft in at_start for holder in draft.inputs]
         self._check_controls_appear()
+        self.only_measured = (
+            set() if clock else only_measured(self.equations, self.rows, self.terms)
+        )
         self.schedule = self._schedule(solves)
 
     def _find_meshes(self, maps: EntityMaps, subjects: Sequence[symbolic.Symbolic]) -> list[Mesh]:
@@ -177,7 +183,8 @@ class System:
                 )
 
     def _schedule(self, solves: Sequence[Equation | Assignment]) -> list[Node]:
-        nodes: list[Node] = [(solve, None) for solve in solves if not solve.variables[0].timed]
+        steady = [solve for solve in solves if not solve.variables[0].timed]
+        nodes: list[Node] = [(s, None) for s in in_batches(steady, self.rows, self.only_measured)]
         nodes += [(Copy(y, source), level) for (y, level), source in self.starts.items()]
         # Only where a residual asks for it, since a source may be singular at t_0.
         needed = []

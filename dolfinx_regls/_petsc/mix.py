@@ -1,0 +1,125 @@
+"""Many right-hand sides of one matrix, of which some are combinations of the others."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from .._mpi.collective import Array, Indices, Mask
+from .linear_solver import LinearSolver
+from .units.fields import Fields
+
+_DEPENDENT = 2e-14
+"""What may be left of a vector of length one, once its combination is taken off."""
+_CANCELLATION = 100.0
+"""By how much a combination may magnify the errors of its parts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mix:
+    """Each of some vectors as a combination of known ones, and of a few of themselves.
+
+    Attributes:
+        basis: Those few.
+        shares: A row for each vector; a column for each known one, and then for each of `basis`.
+    """
+
+    basis: Indices
+    shares: Array
+
+    @classmethod
+    def none(cls, count: int) -> "Mix":
+        return cls(np.arange(count), np.eye(count))
+
+    def holds(self, fields: Fields, vectors: Array, known: Array | None = None) -> Mask:
+        """For which of `vectors` it is true to rounding, in every field."""
+        holds, others = np.ones(len(vectors), dtype=bool), self.others
+        if others.size:
+            parts = _stacked(known, vectors[self.basis])
+            errors = fields.sizes(*(vectors[others] - self.shares[others] @ parts))
+            limits = _CANCELLATION * _DEPENDENT * fields.sizes(*vectors[others])
+            holds[others] = (errors <= limits).all(axis=1)
+        return holds
+
+    @property
+    def others(self) -> Indices:
+        return np.setdiff1d(np.arange(len(self.shares)), self.basis)
+
+
+def find_mix(comm: MPI.Comm, vectors: Array, known: Array | None = None) -> Mix:
+    """By QR with pivoting. The vectors are rows of this rank's entries; `known` are independent."""
+    every = _stacked(known, vectors)
+    given, count = len(every) - len(vectors), len(vectors)
+    sizes = np.fmin(np.abs(every).max(axis=1, initial=0.0), np.inf)
+    comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    if np.isinf(sizes).any():
+        return Mix(np.arange(count), np.eye(count, given + count, given))
+    sizes[sizes == 0] = 1.0
+    local = _triangle((every[:, every.any(axis=0)] / sizes[:, None]).T)
+    triangle = comm.reduce(local, op=lambda first, second: _triangle(np.vstack([first, second])))
+    mix: Mix = comm.bcast(None if triangle is None else _mix_of(triangle, sizes, given))
+    return mix
+
+
+def _stacked(known: Array | None, vectors: Array) -> Array:
+    return vectors if known is None else np.vstack([known, vectors])
+
+
+def _triangle(columns: Array) -> Array:
+    """A square matrix whose columns have the same lengths and angles."""
+    square = np.zeros((columns.shape[1],) * 2)
+    if len(columns):
+        upper = np.linalg.qr(columns, mode="r")
+        square[: len(upper)] = upper
+    return square
+
+
+def _mix_of(triangle: Array, sizes: Array, given: int) -> Mix:
+    lengths = np.linalg.norm(triangle, axis=0)
+    lengths[lengths == 0] = 1.0
+    unit, scales = triangle / lengths, lengths * sizes
+    rest, order = scipy.linalg.qr(unit[given:, given:], mode="r", pivoting=True)
+    basis = np.sort(order[np.abs(np.diag(rest)) > _DEPENDENT])
+    used = np.concatenate([np.arange(given), given + basis])
+    shares = np.zeros((len(order), len(sizes)))
+    if used.size:
+        shares[:, used] = np.linalg.lstsq(unit[:, used], unit[:, given:], rcond=0.0)[0].T
+    # Rounding in a share would drown the far field of a solution that decays quickly.
+    shares[np.abs(shares) < _DEPENDENT / 4] = 0.0
+    doubtful = np.flatnonzero(~(np.abs(shares).sum(axis=1) <= _CANCELLATION))
+    basis = np.union1d(basis, doubtful)
+    shares *= scales[given:, None] / scales
+    shares[basis] = np.eye(len(sizes))[given + basis]
+    return Mix(basis, shares[:, np.concatenate([np.arange(given), given + basis])])
+
+
+def solve_mixed(
+    solver: LinearSolver,
+    loads: Array,
+    mix: Mix,
+    transpose: bool = False,
+    *,
+    tolerance: float,
+    guesses: Array | None = None,
+    known: tuple[Array, Array] | None = None,
+) -> Array:
+    """`solver.solve_block`, which only verifies the solutions that `mix` gives.
+
+    `known` are the loads that `mix` calls so, and their solutions.
+    """
+    known_loads, known_solutions = known or (None, None)
+    assert solver.plan.fields is not None
+    combined = mix.holds(solver.plan.fields, loads, known_loads)
+    combined[mix.basis] = False
+    if not combined.any():
+        return solver.solve_block(loads, transpose, tolerance=tolerance, guesses=guesses)
+    solutions, starts = np.empty_like(loads), None if guesses is None else guesses[~combined]
+    solutions[~combined] = solver.solve_block(
+        loads[~combined], transpose, tolerance=tolerance, guesses=starts
+    )
+    attempts = mix.shares[combined] @ _stacked(known_solutions, solutions[mix.basis])
+    for index, attempt in zip(np.flatnonzero(combined), attempts, strict=True):
+        solutions[index] = solver.verified(loads[index], attempt, transpose, tolerance=tolerance)
+    return solutions

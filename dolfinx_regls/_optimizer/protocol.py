@@ -72,6 +72,10 @@ class Linearization(Protocol):
     def noise(self) -> float:
         """The error in J that rounding and the inner solves may cause."""
 
+    @property
+    def has_cheap_products(self) -> bool:
+        """Whether some twenty products cost no more than a new point, and need no solve."""
+
     def gauss_newton(self, tolerance: float) -> PETSc.Mat:
         """GᵀG, with products of the given relative accuracy."""
 

@@ -9,6 +9,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
 from .factors import is_costly, mumps_factor, solve_with_old_factor
+from .hierarchy import has_drifted, keeps_interpolation
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
 from .reasons import in_words, is_numerical
@@ -43,6 +44,7 @@ class Backend:
         self.tolerance: float | None = None
         self._pool = pool_of(mat.comm.tompi4py())
         self._loans: list[Loan] = []
+        self._first_diagonal = np.empty(0)
 
     def outdate(self) -> None:
         """Note that the matrix has new entries."""
@@ -142,6 +144,8 @@ class Backend:
 
     def _set_up(self, method: str, transposed: bool) -> PETSc.KSP:
         plan, mat, ranks = self._plan, self.mat, self.mat.comm.size
+        if method not in ("small", "direct"):
+            self._drop_stale_hierarchy()
         if transposed not in self.ksps and (count := communicators_held(method, plan.options)):
             loan = self._pool.lend(mat.comm.tompi4py(), count, self.release)
             self._loans.append(loan)
@@ -174,6 +178,16 @@ class Backend:
                 self.release()
                 raise StateSolveError(SINGULAR)
         return ksp
+
+    def _drop_stale_hierarchy(self) -> None:
+        if self.ksps and not any(map(keeps_interpolation, self.ksps.values())):
+            return
+        diagonal = self.mat.getDiagonal(self._work).array_r
+        ours = self.ksps and self._plan.options.get("pc_gamg_reuse_interpolation") is None
+        if ours and has_drifted(self.mat.comm.tompi4py(), self._first_diagonal, diagonal):
+            self.release()
+        if not self.ksps:
+            self._first_diagonal = diagonal.copy()
 
     def _check_diagonal(self, ksp: PETSc.KSP) -> None:
         """Gauss-Seidel sweeps would stop at a zero, on the rank that has it."""

@@ -122,6 +122,10 @@ class Derivatives:
         return self._first_order[0]
 
     @property
+    def has_cheap_products(self) -> bool:
+        return False
+
+    @property
     def noise(self) -> float:
         return (self._factored or self._first_order)[1]
 

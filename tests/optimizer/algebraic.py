@@ -67,6 +67,8 @@ class Point:
         self.projection = self.Q.T @ self.r
         return self
 
+    has_cheap_products = False
+
     def columns(self):
         return self
 

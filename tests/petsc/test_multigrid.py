@@ -1,10 +1,13 @@
 """The short cuts of multigrid solves leave them as accurate as they were asked to be."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
+from petsc4py import PETSc
 from problems import poisson
 from support import comm, field, solve
 from ufl import dx, grad, inner
@@ -25,6 +28,7 @@ def diffusion(cells, contrast=1.0, reaction=1.0):
     a = (k * inner(grad(w), grad(v)) + fem.Constant(V.mesh, reaction) * w * v) * dx
     matrix = fem_petsc.assemble_matrix(fem.form(a))
     matrix.assemble()
+    matrix.setAttr("mesh", V.mesh)  # whose communicator it uses
     load = field(V, lambda x: np.cos(7 * x[0]) + x[1]).x.array[: matrix.getLocalSize()[0]]
     return matrix, load.copy()
 
@@ -74,3 +78,20 @@ def test_lumped_matrix_is_sparser_and_spectrally_close(cells):
     for x in (np.ones_like(load), load, random_like(comm, load.size)):
         ours, true = (dot(comm, x, Sparse(each).apply(x)) for each in (lumped, matrix))
         assert 1 - 1e-8 < ours / true < 1.02
+
+
+def test_a_matrix_that_has_changed_much_gets_a_new_interpolation():
+    def iterations(*contrasts):
+        matrix, load = diffusion((50, 50), contrasts[0])
+        plan = Plan(["iterative"], Options("c_", {"pc_type": "gamg"}), 2)
+        solver = linear_solver.LinearSolver(matrix, plan)
+        for contrast in contrasts:
+            diffusion((50, 50), contrast)[0].copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            solver.replace(matrix)
+            solver.solve(load)
+        return solver.backend.ksps[False].getIterationNumber()
+
+    renewed = iterations(1.0, 1e4)
+    assert renewed == iterations(1e4)
+    with mock.patch.object(backend, "has_drifted", lambda *_: False):
+        assert iterations(1.0, 1e4) > renewed

@@ -69,7 +69,8 @@ class AdaptiveSteps:
         self._recycler = Recycler(start.comm, start.u.size, changing_metric=shape == "kinked")
         self._outlook = Outlook(settings, self._recycler)
         self._choice: HessianChoice | None = None
-        if self._free_hand and shape == "smooth" and not exact:
+        cheap = start.derivatives.has_cheap_products
+        if self._free_hand and shape == "smooth" and not (exact or cheap):
             # Without a regulariser the first steps would be long runs, and between bounds greedy.
             loose = not start.metric.floor or start.bounds is not None
             self._choice = HessianChoice(cheap_start=loose and gamma is None)

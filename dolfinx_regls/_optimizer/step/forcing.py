@@ -7,7 +7,7 @@ from ..iterate import Iterate
 from ..settings import Settings
 from .model import ROUGHEST, Accuracy
 
-_LOOSEST = 0.04
+_LOOSEST, _LOOSEST_IF_CHEAP = 0.04, 0.005
 
 
 class Forcing:
@@ -24,7 +24,8 @@ class Forcing:
     def __call__(self, at: Iterate, gamma: float, least_curvature: float) -> Accuracy:
         settings = self._settings
         # Tighter steps pay only as far as the model is exact, that is, as the residual vanishes.
-        theta = 0.0 if self._exact else min(_LOOSEST, at.residual_norm / self._first_residual)
+        loosest = _LOOSEST_IF_CHEAP if at.derivatives.has_cheap_products else _LOOSEST
+        theta = 0.0 if self._exact else min(loosest, at.residual_norm / self._first_residual)
         if settings.eps_g is None:
             final = math.sqrt(settings.promise * least_curvature)
             negligible = settings.promise * at.objective / 4

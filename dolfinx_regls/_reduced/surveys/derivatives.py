@@ -1,18 +1,23 @@
 """`Derivatives` whose sweeps carry the readings of surveys in place of their states."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import scipy.sparse
 
 from ..._forms.variables import Level, Values, Variable
 from ..._mpi.collective import Array
+from ..._states.batch import Batch
+from ..._states.equation import Equation
 from ..._terms.functionals import Linear, without
 from ..._terms.term import Term
 from ..._workspace.workspace import Snapshot
 from ..composition.system import Node
 from ..derivatives import Derivatives, Solved
 from .survey import SurveyAt
+
+_FEW_SWEEPS = 10
 
 
 class _StandIn:
@@ -56,6 +61,13 @@ class Route:
         gone = set(self.table_of)
         self._stand_ins = {quantity: _StandIn(quantity, surveys, gone) for quantity in quantities}
 
+    @cached_property
+    def needs_no_solve(self) -> bool:
+        """Whether that holds for all products of an iterate but the first few."""
+        if any(isinstance(node, Equation | Batch) for node, _ in self.schedule):
+            return False
+        return all(survey.pays_within(_FEW_SWEEPS) for survey in self.surveys)
+
     def zeros(self) -> Values:
         values = Values(self.variables)
         values.stand_ins = self._stand_ins
@@ -67,6 +79,10 @@ class SurveyDerivatives(Derivatives):
         super().__init__(solution, weights)
         self._route, self._schedule, self._zeros = route, route.schedule, route.zeros
         self._plain = Derivatives(solution, weights)
+
+    @property
+    def has_cheap_products(self) -> bool:
+        return self._route.needs_no_solve
 
     def tangents(self, direction: Array) -> Values:
         return self._plain.tangents(direction)

@@ -209,14 +209,16 @@ class SurveyAt:
             solves = len(self.survey.recipe(self._snapshot, self.receivers).mix.basis)
         return solves / (len(self.mix.basis) * (1 - self.shape[1] / MOST))
 
+    def pays_within(self, sweeps: int) -> bool:
+        return all(self.sweeps_to_pay(exactly=exactly) <= sweeps for exactly in (False, True))
+
     def _begin_sweep(self) -> None:
         """Store Λ if this iterate, or the one before, has had sweeps enough to pay for it.
 
         A wrong guess then costs at most twice the solves of the better choice.
         """
         self._sweeps[0] += 1
-        thresholds = (self.sweeps_to_pay(exactly=exactly) for exactly in (False, True))
-        if self.fields is None and all(max(self._sweeps) >= least for least in thresholds):
+        if self.fields is None and self.pays_within(max(self._sweeps)):
             self.fields = self.survey.fields(self._snapshot, self.receivers)
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:

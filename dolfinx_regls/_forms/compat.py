@@ -1,10 +1,12 @@
 """Every difference between DOLFINx 0.9, 0.10 and 0.11 that this package meets."""
 
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import basix
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
@@ -53,6 +55,58 @@ def constant_on(domain: Any, constant: fem.Constant) -> fem.Constant:
     twin = fem.Constant(domain, constant.value)
     twin._cpp_object = _cpp_object(constant)  # noqa: SLF001
     return twin
+
+
+def with_operands(node: Any, operands: Sequence[Any]) -> Any:
+    """The same UFL operator on other operands."""
+    return node._ufl_expr_reconstruct_(*operands)
+
+
+def other_measures(integral: ufl.Integral) -> Hashable:
+    """What newer UFL lets an integral say of further meshes."""
+    others: Any = getattr(integral, "extra_domain_integral_type_map", dict)()
+    return tuple((domain.ufl_id(), kind) for domain, kind in others.items())
+
+
+class FormBinder:
+    """Gives the kernels of a compiled form on one mesh other Functions and Constants.
+
+    `fem.create_form` does the same, but analyses the UFL form again each time.
+    """
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._coefficients, self._constants = form.coefficients(), form.constants()
+        self._spaces = [_cpp_object(v.ufl_function_space()) for v in form.arguments()]
+        self._subdomains = {}
+        for name in sorted({integral.integral_type() for integral in form.integrals()}):
+            integrals, kind = form.integrals_by_type(name), getattr(fem.IntegralType, name)
+            tags = sorted({integral.subdomain_id() for integral in integrals} - {"everywhere"})
+            data = integrals[0].subdomain_data()
+            self._subdomains[kind] = fem.forms.get_integration_domains(kind, data, tags)
+
+    def __call__(
+        self,
+        compiled: fem.Form,
+        replace: Callable[[Sequence[Any]], Sequence[Any]],
+        entities: Indices | None,
+    ) -> fem.Form:
+        kernels, module = compiled.ufcx_form, compiled.module
+        places = kernels.original_coefficient_positions
+        used = [self._coefficients[places[n]] for n in range(kernels.num_coefficients)]
+        address = module.ffi.cast("uintptr_t", module.ffi.addressof(kernels))
+        subdomains = self._subdomains
+        if entities is not None:
+            subdomains = {kind: [(0, entities)] for kind in subdomains}
+        bound = fem.form_cpp_class(np.float64)(
+            [address] if HAS_ENTITY_MAP else address,
+            self._spaces,
+            [_cpp_object(function) for function in replace(used)],
+            [_cpp_object(constant) for constant in replace(self._constants)],
+            subdomains,
+            [] if HAS_ENTITY_MAP else {},
+            _cpp_object(compiled.mesh),
+        )
+        return fem.Form(bound, kernels, compiled.code, module)
 
 
 def is_real(element: Any) -> bool:

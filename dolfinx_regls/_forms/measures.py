@@ -12,18 +12,15 @@ from . import compat
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
 
 
+def is_listable(integral: ufl.Integral) -> bool:
+    """Whether it is over a subdomain whose entities `entities_of` can list."""
+    return integral.subdomain_id() != "everywhere" and integral.integral_type() in _WIDTHS
+
+
 def check_subdomain(mesh: Mesh, integral: ufl.Integral, name: str) -> None:
     """DOLFINx drops an integral over an unknown or empty subdomain without a word."""
-    if integral.subdomain_id() != "everywhere" and integral.integral_type() in _WIDTHS:
+    if is_listable(integral):
         entities_of(mesh, integral, name)
-
-
-def with_listed_entities(mesh: Mesh, integral: ufl.Integral, name: str) -> ufl.Integral:
-    """The same integral with the tag 0, so that its compiled kernel serves every other tag."""
-    if integral.subdomain_id() == "everywhere" or integral.integral_type() not in _WIDTHS:
-        return integral
-    entities = entities_of(mesh, integral, name).ravel().astype(np.int32)
-    return integral.reconstruct(subdomain_id=0, subdomain_data=[(0, entities)])
 
 
 def facets_of_cells(mesh: Mesh) -> Indices:

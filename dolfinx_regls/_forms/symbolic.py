@@ -5,25 +5,31 @@ from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._errors import InputError
 from . import compat
 from .variables import FunctionOrConstant, Variable, is_uniform
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
+FEW_ENTRIES = 4
+"""Up to this size, a Constant may cost work for each pair of its entries."""
 AS_TWO_FIELDS = "Write the real and the imaginary part as two real fields."
 
 
 def expanded(subject: Symbolic) -> Symbolic:
     """`subject` in real arithmetic and index notation, with its own derivatives carried out."""
+    if isinstance(subject, ufl.Coefficient | ufl.Constant):
+        return subject
     try:
         return remove_complex_nodes(expand_derivatives(subject))
     except (ValueError, NotImplementedError) as error:
@@ -56,6 +62,11 @@ def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic |
 
 
 def _along_constant(expr: Any, constant: fem.Constant, direction: fem.Constant) -> Any:
+    if constant.value.size > FEW_ENTRIES:
+        # Along a line, since the whole derivative of m entries by m entries takes m² terms.
+        length = ufl.variable(origin := ufl.Constant(*constant.ufl_domains()))
+        moved = ufl.replace(expr, {constant: constant + length * direction})
+        return ufl.replace(expand_derivatives(ufl.diff(moved, length)), {length: 0, origin: 0})
     marked = ufl.variable(constant)
     slope = expand_derivatives(ufl.diff(ufl.replace(expr, {constant: marked}), marked))
     if not constant.ufl_shape:
@@ -65,10 +76,27 @@ def _along_constant(expr: Any, constant: fem.Constant, direction: fem.Constant) 
     return ufl.as_tensor(contracted, outer) if outer else contracted
 
 
+def used_entries(subject: Symbolic, holder: FunctionOrConstant) -> list[int]:
+    """Those of a Constant or a Real-space Function that `subject` may read; at least one."""
+    shape, used = holder.ufl_shape, set()
+    everything = list(range(int(np.prod(shape))))
+    for root in iter_expressions(subject):
+        if root is holder:
+            return everything
+        for node in unique_pre_traversal(root):
+            if any(operand is holder for operand in node.ufl_operands):
+                if not isinstance(node, ufl.classes.Indexed) or node.ufl_free_indices:
+                    return everything
+                used.add(int(np.ravel_multi_index(tuple(map(int, node.ufl_operands[1])), shape)))
+    return sorted(used) or everything
+
+
 def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
     """The Functions and Constants in `subject`, in the order in which its signature counts them."""
     if isinstance(subject, ufl.Form):
         return [*subject.coefficients(), *subject.constants()]
+    if isinstance(subject, ufl.Coefficient | ufl.Constant):
+        return [subject]
     return [*extract_coefficients(subject), *extract_constants(subject)]
 
 
@@ -99,15 +127,14 @@ def contains(subject: Symbolic, holder: FunctionOrConstant) -> bool:
     return any(found is holder for found in inputs(subject))
 
 
-def branches_on(subject: Symbolic, holders: Iterable[FunctionOrConstant]) -> bool:
-    """Whether a condition tests one of `holders`: a nonlinearity that derivatives may not show."""
-    conditions = extract_type(subject, ufl.classes.Condition)
-    return any(contains(condition, holder) for holder in holders for condition in conditions)
+def tested(subject: Symbolic) -> list[FunctionOrConstant]:
+    """What its conditions test: a nonlinearity that derivatives may not show."""
+    return joint_inputs(extract_type(subject, ufl.classes.Condition))
 
 
-def vanishes_with(expr: ufl.core.expr.Expr, holder: FunctionOrConstant) -> bool:
-    """Whether the `expanded` expression is plainly zero wherever `holder` is zero throughout."""
-    kinds = ufl.classes
+def vanishes_with(expr: ufl.core.expr.Expr, *holders: FunctionOrConstant) -> bool:
+    """Whether the `expanded` expression is plainly zero wherever `holders` are zero throughout."""
+    kinds, zeros = ufl.classes, set(map(id, holders))
     by_first = (kinds.Division, kinds.Indexed, kinds.IndexSum, kinds.ComponentTensor, kinds.Grad)
 
     def vanishes(node: Any, *operands: bool) -> bool:
@@ -117,7 +144,7 @@ def vanishes_with(expr: ufl.core.expr.Expr, holder: FunctionOrConstant) -> bool:
             return any(operands)
         if isinstance(node, by_first):
             return operands[0]
-        return node is holder or isinstance(node, kinds.Zero)
+        return id(node) in zeros or isinstance(node, kinds.Zero)
 
     return bool(map_expr_dag(vanishes, expr))
 

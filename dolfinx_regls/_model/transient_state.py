@@ -131,7 +131,7 @@ def _may_hold_a_rate(state: StateDescription) -> bool:
     That has no neighbours, and a switch such as the yield condition tests its past.
     """
     assert state.stepping is not None
-    forms = [form for row in state.rows for form in row.forms]
+    forms = [symbolic.expanded(form) for row in state.rows for form in row.forms]
     couples_cells = any(form.integrals_by_type("interior_facet") for form in forms)
     switches = [switch for form in forms for switch in extract_type(form, _SWITCHES)]
     held = [

@@ -1,6 +1,7 @@
 """Checks of the user's DOLFINx objects."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -17,6 +18,7 @@ from ufl.algorithms.analysis import extract_elements, extract_type
 from .. import _checks
 from .._errors import InputError
 from .._forms import compat, symbolic
+from .._forms.memory import MemoryMap
 from .._forms.orientation import misassembled, parts_of
 from .._forms.variables import FunctionOrConstant, Variable, entries, label
 from .._mpi.collective import Array, anywhere, total
@@ -50,7 +52,7 @@ def check_assembles(holder: FunctionOrConstant) -> None:
 def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
     """Basix up to 0.11 gives a macro element on a box derivatives of about 1e19."""
     for subject in subjects:
-        if not any(map(_has_wild_derivatives, extract_elements(subject))):
+        if not any(map(_has_wild_derivatives, _elements(subject))):
             continue
         for gradient in extract_type(symbolic.expanded(subject), ufl.classes.Grad):
             if any(map(_has_wild_derivatives, extract_elements(gradient))):
@@ -60,6 +62,17 @@ def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
                 )
 
 
+def _elements(subject: symbolic.Symbolic) -> Sequence[Any]:
+    """`extract_elements`, without a walk where UFL knows them already."""
+    if isinstance(subject, ufl.Form):
+        return [item.ufl_element() for item in (*subject.arguments(), *subject.coefficients())]
+    if isinstance(subject, ufl.classes.FormArgument):
+        return [subject.ufl_element()]
+    elements: Sequence[Any] = extract_elements(subject)
+    return elements
+
+
+@lru_cache(maxsize=64)
 def _has_wild_derivatives(element: Any) -> bool:
     if not (macro := [part.element for part in parts_of(element) if part.is_macro]):
         return False
@@ -130,7 +143,7 @@ def checked_points(name: str, given: Array, dimension: int) -> Array:
         )
     if not np.isfinite(given).all():
         raise InputError(f"{name} holds NaN or infinity; a position cannot be missing.")
-    return np.pad(given, ((0, 0), (0, 3 - given.shape[1])))
+    return np.hstack([given, np.zeros((len(given), 3 - given.shape[1]))])
 
 
 def check_conditions(
@@ -189,10 +202,11 @@ def check_mesh(comm: MPI.Comm, mesh: Mesh, forms: Iterable[ufl.Form]) -> None:
 
 def check_no_views(data: Sequence[FunctionOrConstant], variables: Sequence[Variable]) -> None:
     """`y.sub(0)` shares y's memory, but UFL takes it for data and its derivative for zero."""
-    for variable in variables:
-        own = entries(variable.holder)
-        others = [*data, *(other.holder for other in variables if other is not variable)]
-        if anywhere(variable.comm, any(np.may_share_memory(own, entries(f)) for f in others)):
+    memory, viewed = MemoryMap(variables), np.zeros(len(variables))
+    for number, holder in enumerate([*(variable.holder for variable in variables), *data]):
+        viewed[[other for other in memory.sharing(entries(holder)) if other != number]] = 1
+    for variable, count in zip(variables, total(variables[0].comm, viewed), strict=True):
+        if count:
             raise InputError(
                 f"A form holds a view of the {label(variable.holder)}, as made by .sub() or "
                 ".split(), which UFL cannot differentiate. Use ufl.split() or an index instead."

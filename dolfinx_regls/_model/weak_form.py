@@ -10,9 +10,12 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from .._errors import InputError
 from .._forms import compat, symbolic
+from .._forms.families.pattern import FormPattern
+from .._forms.families.summary import Passed
 from .validation import check_form
 
 _LISTS = (list, tuple)
+_plain = Passed()
 
 
 def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[list[ufl.Form]]:
@@ -24,6 +27,8 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
         raise InputError("== between lists makes no equation: pass the pair (a, L) as F.")
     if isinstance(F, ufl.equation.Equation) and isinstance(F.lhs, _LISTS):
         F = (F.lhs, F.rhs)
+    if isinstance(F, ufl.Form) and len(unknowns) == 1 and _is_plain(F, unknowns[0]):
+        return [[F]]
     if not isinstance(F, _LISTS):
         parts = [_by_test(form, unknowns) for form in _residuals(F, unknowns, "F")]
         rows = [[part[i] for part in parts if i in part] for i in range(len(unknowns))]
@@ -48,6 +53,25 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
             name = f"y[{index}]" if listed else "y"
             raise InputError(f"F has no test function for {name}, and so no equation.")
     return rows
+
+
+def _is_plain(F: ufl.Form, y: fem.Function) -> bool:
+    """Whether F is a valid residual as it stands. One of many experiments answers for all."""
+    pattern = FormPattern([F.integrals()])
+    if len(pattern.arguments) != 1:
+        return False
+    (test,) = pattern.arguments
+    plain = (test.number(), test.part()) == (0, None)
+    if not (plain and compat.is_one_space(test.ufl_function_space(), y.function_space)):
+        return False
+
+    def is_valid() -> bool:
+        form = symbolic.expanded(F)
+        _by_test(form, [y])
+        complete = len(symbolic.inputs(form)) == len(pattern.holders)
+        return complete and len(form.integrals()) == len(F.integrals())
+
+    return _plain.check(pattern, is_valid)
 
 
 def _is_pair(F: Sequence[Any]) -> bool:

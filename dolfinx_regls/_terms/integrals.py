@@ -5,19 +5,17 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-import ufl
 from dolfinx import fem
 
 from .._errors import InputError
-from .._forms import symbolic
-from .._forms.measures import with_listed_entities
-from .._forms.quadrature import with_fixed_rules
+from .._forms.families.binding import BoundForm
+from .._forms.families.pattern import FormPattern, Key
 from .._forms.variables import Level, Values, Variable
 from .._mpi.collective import Array
 from .._workspace.blocks import assemble_dual
 from .._workspace.workspace import MatrixBuilder, Snapshot, Workspace
 
-Part = tuple[int, float, ufl.Form]
+Part = tuple[int, float, BoundForm]
 """A summand of the form with that index: a number times one of `Compiler.parts`."""
 
 
@@ -38,14 +36,21 @@ class GradientBuilder(MatrixBuilder[Gradients]):
     def __init__(
         self, workspace: Workspace, count: int, parts: Sequence[Part], variable: Variable, name: str
     ) -> None:
-        super().__init__(workspace, object(), symbolic.joint_inputs(form for *_, form in parts))
+        held = [holder for *_, form in parts for holder in form.inputs]
+        inputs = {id(holder): holder for holder in held}
+        places = dict(zip(inputs, range(len(inputs)), strict=True))
+        summands = tuple((i, factor, form.template, id(form.entities)) for i, factor, form in parts)
+        # Experiments that are read by the same forms then share the matrix.
+        alike = Key((count, summands, tuple(places[id(holder)] for holder in held)))
+        kind = workspace.shared.once((GradientBuilder, alike), object)
+        super().__init__(workspace, kind if variable.is_field else object(), list(inputs.values()))
         self._workspace, self._parts, self._variable, self._name = workspace, parts, variable, name
         self._shape = (count, variable.size)
 
     @cached_property
     def _forms(self) -> list[fem.Form]:
         what = f"the derivative of {self._name}"
-        return [self._workspace.compiler.compiled(form, what) for *_, form in self._parts]
+        return [form.compiled(what) for *_, form in self._parts]
 
     def create(self) -> Gradients:
         return Gradients()
@@ -65,37 +70,36 @@ class Integrals:
 
     components = 1
 
-    def __init__(self, workspace: Workspace, forms: Sequence[ufl.Form], name: str) -> None:
-        compiler, self.weights = workspace.compiler, np.ones(len(forms))
-        values: list[Part] = []
+    def __init__(self, workspace: Workspace, forms: Sequence[FormPattern], name: str) -> None:
+        families, self.weights = workspace.shared.families, np.ones(len(forms))
+        values: list[tuple[int, BoundForm]] = []
         slopes: dict[Variable, list[Part]] = {}
-        branches = False
-        for index, given in enumerate(forms):
+        tested = []
+        families.expect(forms, any_tag=True)
+        for index, pattern in enumerate(forms):
             what = name if len(forms) == 1 else f"forms[{index}] of {name}"
-            for factor, form in _summands(workspace, given, what):
-                values += [(index, factor, part) for part in compiler.parts(form)]
-                held = workspace.variables_among(symbolic.inputs(form))
-                branches |= symbolic.branches_on(form, [variable.holder for variable in held])
-                for variable in held:
-                    slope = symbolic.derivative(form, variable, 0)
-                    for part in [] if slope is None else compiler.parts(slope):
-                        slopes.setdefault(variable, []).append((index, factor, part))
+            member = families.member(pattern, what, any_tag=True)
+            values += [(index, part) for part in member.parts()]
+            tested += member.binding.each(member.family.tested)
+            for variable in member.variables:
+                for factor, part in member.slopes(variable, 0, split=True):
+                    slopes.setdefault(variable, []).append((index, factor, part))
         if not slopes:
             raise InputError(f"The forms of {name} depend on no state and no control.")
-        self._forms = [(i, factor, compiler.compiled(part, name)) for i, factor, part in values]
+        self._forms = [(index, part.compiled(name)) for index, part in values]
         self._builders = {
             variable: GradientBuilder(workspace, len(forms), slopes[variable], variable, name)
-            for variable in workspace.variables
-            if variable in slopes
+            for variable in workspace.variables_among([variable.holder for variable in slopes])
         }
         self.variables = list(self._builders)
+        branches = workspace.variables_among(tested)
         self.affine = not (branches or any(b.per_iterate for b in self._builders.values()))
 
     def read(self, snapshot: Snapshot, level: Level) -> Array:
         snapshot.load(level)
         shares = np.zeros((len(self.weights), 1))
-        for index, factor, form in self._forms:
-            shares[index] += factor * fem.assemble_scalar(form)
+        for index, form in self._forms:
+            shares[index, 0] += fem.assemble_scalar(form)
         return shares
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
@@ -113,17 +117,3 @@ class Integrals:
                 needed = np.flatnonzero(factors)
                 image = factors[needed] @ matrix[needed]
             duals.at(variable, level)[:] += image
-
-
-def _summands(workspace: Workspace, form: ufl.Form, name: str) -> list[tuple[float, ufl.Form]]:
-    """Without their tags and leading numbers, the forms of many electrodes are compiled once."""
-    try:
-        fixed = with_fixed_rules(form)
-    except InputError as error:
-        raise InputError(f"In {name}: {error}") from None
-    checked = workspace.compiler.checked(fixed, name)
-    if len(checked.integrals()) != 1:
-        return [(1.0, checked)] * (not checked.empty())
-    (integral,) = checked.integrals()
-    listed = with_listed_entities(workspace.maps.mesh_of(integral.ufl_domain()), integral, name)
-    return [symbolic.split_number(ufl.Form([listed]))]

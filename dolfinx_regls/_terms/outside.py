@@ -1,11 +1,10 @@
 """What becomes of sensors off the mesh."""
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms.points.nearest import nearest_points
-from .._forms.points.point_location import describe_outside, find
+from .._forms.points.point_location import Locator, describe_outside
 from .._model.data.data_set import DataSet
 from .._mpi.collective import Array, Mask, warn
 
@@ -18,34 +17,42 @@ class Placement:
         site_of: For each point, its index among those, or -1.
     """
 
-    def __init__(self, mesh: Mesh, points: Array, rule: str, given: DataSet, name: str) -> None:
+    def __init__(
+        self, locator: Locator, points: Array, rule: str, given: DataSet, name: str
+    ) -> None:
+        mesh = locator.mesh
         self._mesh, self._points, self._rule, self._name = mesh, points, rule, name
         distinct, of_point = np.unique(points, axis=0, return_inverse=True)
-        mine, self.sites, off = find(mesh, distinct)
+        mine, self.sites, off = locator.find(distinct)
         moved = distinct.copy()
         if rule == "nearest" and off.any():
             moved[off] = nearest_points(mesh, distinct[off])
-            mine, self.sites, _ = find(mesh, moved)
+            mine, self.sites, _ = locator.find(moved)
         site_of, of_point = np.full(len(distinct), -1), of_point.reshape(-1)
         site_of[mine] = np.arange(len(mine))
         self.site_of, self._off = site_of[of_point], np.flatnonzero(off[of_point])
         self._moves = np.linalg.norm(moved - distinct, axis=1)[of_point]
-        self._dependence = given.dependence()[:, self._off]
+        self._dependence = given.dependence()[:, self._off] if self._off.size else None
         self._reported = np.zeros(len(self._off), dtype=bool)
 
-    def unreadable(self) -> Mask:
-        """The data of one round that have no prediction."""
+    def unreadable(self) -> Mask | None:
+        """The data of one round that have no prediction; None if all points are in the mesh."""
+        if self._dependence is None:
+            return None
         needs: Mask = self._dependence @ np.ones(len(self._off)) > 0
         return needs & (self._rule != "nearest")
 
     def screen(self, present: Mask) -> Mask:
         """Which of the values that are there count. They may be others in each call."""
-        if not self._off.size or not (needed := present.any(axis=0) @ self._dependence > 0).any():
+        unreadable = self.unreadable()
+        if unreadable is None or self._dependence is None:
+            return present
+        if not (needed := present.any(axis=0) @ self._dependence > 0).any():
             return present
         concerned = self._off[needed]
         text = describe_outside(self._mesh, self._points[concerned], "the points")
         text = f"In {self._name}, {text}"
-        kept = present & ~self.unreadable()
+        kept = present & ~unreadable
         if self._rule == "error":
             raise InputError(
                 f'{text} Check their units, or pass outside="skip" or "nearest". A curved boundary '

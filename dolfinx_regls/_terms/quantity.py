@@ -1,6 +1,5 @@
 """What a term samples."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -8,11 +7,12 @@ import numpy as np
 import ufl
 
 from .._errors import InputError
-from .._forms import symbolic, vanishing
+from .._forms import symbolic
 from .._forms.variables import Level, Values, Variable
-from .._mpi.collective import Array, anywhere, together
+from .._mpi.collective import Array
 from .._workspace.workspace import Snapshot, Workspace
-from .row_block import RowBlock
+from .pieces import Piece, listed_entries
+from .row_block import RowBlock, Rows, StackedRows
 from .samplers import Sampler
 
 
@@ -46,31 +46,48 @@ class Quantity(Protocol):
 class SampledExpression:
     """The quantity that a UFL expression is at the points of a sampler.
 
-    If it is given the name of a residual, it must depend on a variable.
-
-    Attributes:
-        expr: The expression, with its own derivatives carried out.
-        derivatives: Its derivative by each of the variables.
+    If it is given the name of a residual, it must depend on a variable. At `sensors`, which are few
+    and never need the compiler, a list of many states is taken entry by entry.
     """
 
     def __init__(
-        self, workspace: Workspace, expr: ufl.core.expr.Expr, sampler: Sampler, name: str | None
+        self,
+        workspace: Workspace,
+        expr: ufl.core.expr.Expr,
+        sampler: Sampler,
+        name: str | None,
+        *,
+        sensors: bool = False,
     ) -> None:
-        self._sampler, self._comm = sampler, workspace.comm
-        self.expr = symbolic.expanded(expr)
-        self.components = int(np.prod(expr.ufl_shape))
-        self.derivatives = {
-            variable: RowBlock(workspace, sampler, slope, variable)
-            for variable in workspace.variables
-            if (slope := symbolic.derivative(self.expr, variable, 0)) is not None
-        }
-        if name is not None and not self.derivatives:
+        self._workspace, self._sampler, self._given = workspace, sampler, expr
+        apart = sensors and len(workspace.variables_among(symbolic.inputs(expr))) > 1
+        self._pieces: list[tuple[slice, Piece]] = []
+        self._blocks: dict[Variable, list[tuple[slice, RowBlock]]] = {}
+        self.components = 0
+        for entry in listed_entries(expr) if apart else [expr]:
+            piece = Piece(workspace, entry, sampler, few_points=sensors)
+            place = slice(self.components, self.components + piece.components)
+            self._pieces.append((place, piece))
+            self.components = place.stop
+            for variable, block in piece.blocks.items():
+                self._blocks.setdefault(variable, []).append((place, block))
+        if name is not None and not self._blocks:
             raise InputError(f"The expression of {name} depends on no state and no control.")
-        self.variables = list(self.derivatives)
-        self.affine = not (
-            any(block.per_iterate for block in self.derivatives.values())
-            or symbolic.branches_on(self.expr, [var.holder for var in workspace.variables])
-        )
+        self.variables = workspace.variables_among([variable.holder for variable in self._blocks])
+        self.affine = all(piece.affine for _, piece in self._pieces)
+
+    @cached_property
+    def expr(self) -> ufl.core.expr.Expr:
+        """The expression, with its own derivatives carried out."""
+        return self._pieces[0][1].expr if len(self._pieces) == 1 else symbolic.expanded(self._given)
+
+    @cached_property
+    def derivatives(self) -> dict[Variable, Rows]:
+        """Its derivative by each of the variables."""
+        if len(self._pieces) == 1:
+            return dict(self._pieces[0][1].blocks)
+        shape = (len(self.weights), self.components)
+        return {y: StackedRows(self._workspace, shape, self._blocks[y], y) for y in self.variables}
 
     @property
     def weights(self) -> Array:
@@ -78,43 +95,28 @@ class SampledExpression:
 
     def is_inert(self) -> bool:
         """Whether every derivative vanishes at all the points, whatever the values are."""
-        meshes = set(symbolic.located(self.expr).values())
-        at_home = meshes <= {self._sampler.mesh.ufl_domain()}
-        if not (at_home and all(variable.is_field for variable in self.variables)):
-            return False
-        try:
-            with together(self._comm):
-                slopes = {
-                    var: vanishing.generic(b.derivative) for var, b in self.derivatives.items()
-                }
-            for count in (4, None):  # a few points nearly always settle it
-                with together(self._comm):
-                    sides = self._sampler.sides(count)
-                    seen = any(vanishing.shows(slope, var, sides) for var, slope in slopes.items())
-                if anywhere(self._comm, seen):
-                    return False
-        except InputError:  # it holds something that only FFCx evaluates
-            return False
-        return True
-
-    @cached_property
-    def _evaluate(self) -> Callable[[], Array]:
-        return self._sampler.prepare(self.expr)
+        return all(piece.is_inert() for _, piece in self._pieces)
 
     def as_loaded(self) -> Array:
         """`read`, from what the Functions and Constants hold now."""
-        return self._evaluate()[:, :, 0]
+        parts = [piece.as_loaded() for _, piece in self._pieces]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def read(self, snapshot: Snapshot, level: Level) -> Array:
         snapshot.load(level)
         return self.as_loaded()
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
-        rows = np.zeros(len(self.weights) * self.components)
-        for variable, block in self.derivatives.items():
-            rows += snapshot.fetch(block, level).apply(change.at(variable, level))
-        return rows.reshape(-1, self.components)
+        rows = np.zeros((len(self.weights), self.components))
+        for variable in self.derivatives:
+            for place, block in self._blocks[variable]:
+                image = snapshot.fetch(block, level).apply(change.at(variable, level))
+                rows[:, place] += image.reshape(-1, place.stop - place.start)
+        return rows
 
     def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
-        for variable, block in self.derivatives.items():
-            duals.at(variable, level)[:] += snapshot.fetch(block, level).apply(rows.ravel(), True)
+        rows = rows.reshape(len(self.weights), self.components)
+        for variable in self.derivatives:
+            for place, block in self._blocks[variable]:
+                image = snapshot.fetch(block, level).apply(rows[:, place].ravel(), True)
+                duals.at(variable, level)[:] += image

@@ -1,6 +1,6 @@
 """The sparse derivative of an expression at a sampler's points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +8,16 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
+import ufl
+from dolfinx import fem
 
-from .._forms import symbolic
-from .._forms.variables import Variable
+from .._forms import evaluator, symbolic
+from .._forms.families.binding import Binding
+from .._forms.families.pattern import Key, Pattern
+from .._forms.variables import FunctionOrConstant, Variable, entries
 from .._mpi.collective import Array, Indices, anywhere
 from .._petsc.matrices import Sparse, check_index_range, from_rows
-from .._workspace.blocks import empty_matrix
+from .._workspace.blocks import empty_matrix, unit_directions
 from .._workspace.workspace import MatrixBuilder, Workspace
 from .samplers import Sampler
 
@@ -42,40 +46,154 @@ class SparseRows(Sparse):
         self._comm, self.broken, self.any_broken = comm, broken, anywhere(comm, broken.size)
 
 
-class RowBlock(MatrixBuilder[SparseRows]):
-    """The derivative of an expression at a sampler's points: one row for each component of each."""
+class Rows(MatrixBuilder[SparseRows]):
+    """A derivative with a row for each component at each of this rank's points."""
 
     def __init__(
-        self, workspace: Workspace, sampler: Sampler, derivative: Any, variable: Variable
+        self,
+        workspace: Workspace,
+        kind: Hashable,
+        inputs: Sequence[FunctionOrConstant],
+        variable: Variable,
     ) -> None:
-        super().__init__(workspace, object(), symbolic.inputs(derivative))
-        self._sampler, self.derivative, self._variable = sampler, derivative, variable
+        super().__init__(workspace, kind, inputs)
+        self._variable = variable
+
+    def count(self) -> int:
+        raise NotImplementedError
+
+    def local_rows(self) -> scipy.sparse.csr_array:
+        """At the loaded values, with a column for each of the holder's `entries`."""
+        raise NotImplementedError
+
+    def create(self) -> SparseRows:
+        check_index_range(self._variable.comm, "values of a residual at its points", self.count())
+        return SparseRows(empty_matrix(self.count(), self._variable))
+
+    def fill(self, item: SparseRows) -> None:
+        variable, local = self._variable, self.local_rows()
+        columns = np.append(variable.global_indices(), 0)[local.indices]
+        shape = (local.shape[0], variable.global_size)
+        rows = scipy.sparse.csr_array((local.data, columns, local.indptr), shape=shape)
+        broken = np.unique(
+            rows.indptr.searchsorted(np.flatnonzero(~np.isfinite(rows.data)), "right")
+        )
+        item.mark(variable.comm, broken - 1)
+        if broken.size:
+            rows.data[np.isin(np.arange(shape[0]), item.broken).repeat(np.diff(rows.indptr))] = 0.0
+            rows.eliminate_zeros()
+        item.replace(from_rows(variable.comm, rows, variable.size))
+
+
+class RowBlock(Rows):
+    """The derivative of an expression at a sampler's points.
+
+    It is `model` with the data of `binding`. Those of one pattern and sampler are of one kind.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        sampler: Sampler,
+        model: Any,
+        variable: Variable,
+        binding: Binding | None = None,
+    ) -> None:
+        self._sampler, self._model, self._binding = sampler, model, binding or Binding()
+        pattern = workspace.shared.once((Pattern, id(model)), lambda: Pattern([model]))
+        kind = Key((sampler, pattern.key, *pattern.numbers)) if variable.is_field else object()
+        super().__init__(workspace, kind, self._binding.each(pattern.holders), variable)
+        self._kept: list[scipy.sparse.csr_array] = workspace.shared.once((RowBlock, kind), list)
+
+    @cached_property
+    def derivative(self) -> Any:
+        return self._binding.applied(self._model)
 
     @cached_property
     def _evaluate(self) -> Callable[[], Array]:
         return self._sampler.prepare(self.derivative)
 
-    def create(self) -> SparseRows:
-        components = int(np.prod(self.derivative.ufl_shape))
-        rows = len(self._sampler.weights) * components
-        check_index_range(self._variable.comm, "values of a residual at its points", rows)
-        return SparseRows(empty_matrix(rows, self._variable))
+    def count(self) -> int:
+        return len(self._sampler.weights) * int(np.prod(self._model.ufl_shape))
 
-    def fill(self, item: SparseRows) -> None:
-        variable = self._variable
-        if variable.is_field:
-            values = self._evaluate()
-            # The dof -1 is off its submesh, where the values are zero.
-            numbers = np.append(variable.global_indices(), 0)
-            columns = numbers[self._sampler.dofs(variable.holder.function_space)]
-        else:
-            values = np.dstack([self._evaluate() for _ in variable.unit_directions(0)])
-            columns = variable.global_indices()[None, :]
-        finite = np.isfinite(values).all(axis=2, keepdims=True)
-        item.mark(variable.comm, np.flatnonzero(~finite))
-        present = (values != 0) & finite
+    def kept_rows(self) -> scipy.sparse.csr_array:
+        """`local_rows`, which are worked out once for its kind if it has no inputs. Read only."""
+        if self.inputs:
+            return self.local_rows()
+        if not self._kept:
+            self._kept.append(self.local_rows())
+        return self._kept[0]
+
+    def local_rows(self) -> scipy.sparse.csr_array:
+        if self._kept:
+            return self._kept[0].copy()
+        if not self._variable.is_field:
+            return self._by_entries() if symbolic.located(self._model) else self._uniform_rows()
+        values, holder = self._evaluate(), self._variable.holder
+        # The dof -1 is off its submesh, where the values are zero.
+        columns = np.maximum(self._sampler.dofs(holder.function_space), 0)
+        present = values != 0
         indices = np.broadcast_to(columns[:, None, :], values.shape)[present]
         starts = np.concatenate([[0], present.sum(axis=2).reshape(-1).cumsum()])
-        shape = (len(starts) - 1, variable.global_size)
-        rows = scipy.sparse.csr_array((values[present], indices, starts), shape=shape)
-        item.replace(from_rows(variable.comm, rows, variable.size))
+        shape = (len(starts) - 1, max(entries(holder).size, bool(indices.size)))
+        return scipy.sparse.csr_array((values[present], indices, starts), shape=shape)
+
+    def _by_entries(self) -> scipy.sparse.csr_array:
+        found = []
+        for index in unit_directions(self._variable, 0, self._used):
+            column = self._evaluate().reshape(-1)
+            rows = np.flatnonzero(column)
+            found.append((column[rows], rows, np.full(len(rows), index)))
+        values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        shape = (self.count(), self._variable.global_size)
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    @cached_property
+    def _used(self) -> list[int]:
+        return symbolic.used_entries(self.derivative, self._variable.direction(0))
+
+    @cached_property
+    def _lowered(self) -> tuple[Any, fem.Constant]:
+        direction = self._variable.direction(0)
+        constant = fem.Constant(self._sampler.mesh, np.zeros(direction.ufl_shape))
+        return evaluator.lower(ufl.replace(self.derivative, {direction: constant})), constant
+
+    def _uniform_rows(self) -> scipy.sparse.csr_array:
+        """All entries at once, and once for all points."""
+        at_one = scipy.sparse.csr_array(evaluator.evaluate_uniform(*self._lowered))
+        return at_one[np.tile(np.arange(at_one.shape[0]), len(self._sampler.weights))]
+
+
+class StackedRows(Rows):
+    """The derivative of a list of expressions, from the blocks of those that hold the variable.
+
+    Args:
+        workspace: The problem's.
+        shape: The numbers of points and of components.
+        blocks: Each with its components.
+        variable: What it is the derivative by.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        shape: tuple[int, int],
+        blocks: Sequence[tuple[slice, RowBlock]],
+        variable: Variable,
+    ) -> None:
+        kind = (shape[1], *((place.start, block.kind) for place, block in blocks))
+        super().__init__(workspace, kind, [f for _, b in blocks for f in b.inputs], variable)
+        self._shape, self._blocks = shape, blocks
+
+    def count(self) -> int:
+        return self._shape[0] * self._shape[1]
+
+    def local_rows(self) -> scipy.sparse.csr_array:
+        (points, components), found = self._shape, []
+        for place, block in self._blocks:
+            own = block.kept_rows()
+            rows = np.arange(points)[:, None] * components + np.arange(place.start, place.stop)
+            found.append((own.data, rows.ravel().repeat(np.diff(own.indptr)), own.indices))
+        values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        shape = (self.count(), max(entries(self._variable.holder).size, 1))
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)

@@ -18,6 +18,7 @@ from .._forms.quadrature import rule
 from .._forms.sites import Sites
 from .._forms.variables import cell_dofs
 from .._mpi.collective import Array, Indices
+from .._workspace.workspace import Workspace
 
 
 class Sampler(Protocol):
@@ -101,6 +102,13 @@ def reaching(maps: EntityMaps, sampler: Sampler, expr: ufl.core.expr.Expr, name:
     return SiteSampler(sides, sampler.weights)
 
 
+def sampler_at(workspace: Workspace, sites: Sites, expr: ufl.core.expr.Expr, name: str) -> Sampler:
+    """The one that all terms and sources at these sites share. It will reach `expr` too."""
+    add_views(workspace.maps, [sites], expr, name)
+    weights = np.ones(len(sites.cells))
+    return workspace.shared.once((SiteSampler, sites), lambda: SiteSampler([sites], weights))
+
+
 def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:
     """The quadrature points of an integral with a fixed rule."""
     if integral.integral_type() != "cell":
@@ -110,6 +118,13 @@ def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:
     if mesh.topology.dim:
         return CellSampler(mesh, cells, points, weights)
     return SiteSampler([Sites(mesh, cells, np.zeros((len(cells), 0)))], np.ones(len(cells)))
+
+
+def lumped(sampler: Sampler) -> SiteSampler:
+    """One of this rank's points with the weight of all, for what is the same everywhere."""
+    weights = sampler.weights
+    whole = np.full(min(len(weights), 1), weights.sum())
+    return SiteSampler([sites.first(1) for sites in sampler.sides(1)], whole)
 
 
 def _facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:

@@ -1,6 +1,6 @@
 """Derivative forms as PETSc matrices and as vectors, for Functions and Constants alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,8 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from .._forms import orientation, symbolic
-from .._forms.variables import Variable
+from .._forms.families.binding import Binding, BoundForm, Template
+from .._forms.variables import Variable, entries
 from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
 from .workspace import MatrixBuilder, Workspace
@@ -25,14 +26,25 @@ def assemble_dual(workspace: Workspace, form: fem.Form, variable: Variable) -> A
     return total(workspace.comm, np.array(parts))[: variable.size]
 
 
+def unit_directions(variable: Variable, number: int, used: Sequence[int]) -> Iterator[int]:
+    """`Variable.unit_directions`, for some of the entries only."""
+    direction = entries(variable.direction(number))
+    for index in used:
+        direction[index] = 1.0
+        try:
+            yield index
+        finally:
+            direction[index] = 0.0
+
+
 def mass_diagonal(field: Variable) -> Array:
     """The diagonal of the mass matrix, which is positive in every element."""
     mass = ufl.inner(field.direction(1), field.direction(0)) * ufl.dx
     matrix = fem_petsc.assemble_matrix(fem.form(mass))
     matrix.assemble()
-    entries = matrix.getDiagonal()
-    diagonal: Array = entries.array_r.copy()
-    entries.destroy()
+    vector = matrix.getDiagonal()
+    diagonal: Array = vector.array_r.copy()
+    vector.destroy()
     matrix.destroy()
     return diagonal
 
@@ -49,22 +61,30 @@ class Block(MatrixBuilder[Sparse]):
     """
 
     def __init__(
-        self, workspace: Workspace, form: ufl.Form, rows: Variable, columns: Variable
+        self, workspace: Workspace, form: ufl.Form | BoundForm, rows: Variable, columns: Variable
     ) -> None:
+        def alone(form: ufl.Form) -> BoundForm:
+            return BoundForm(Template(workspace.compiler, form), Binding())
+
+        bound = form if isinstance(form, BoundForm) else alone(form)
         self._sparse = rows.is_field and columns.is_field
-        kind = symbolic.identity(form) if self._sparse else object()
-        super().__init__(workspace, kind, symbolic.inputs(form))
+        kind = bound.template.identity if self._sparse else object()
+        super().__init__(workspace, kind, bound.inputs)
         self._transposed = self._sparse and orientation.misassembled(
             rows.holder.function_space, columns.holder.function_space
         )
         if self._transposed:
-            form = symbolic.expanded(ufl.adjoint(form))
-        self._workspace, self.symbolic, self._rows, self._columns = workspace, form, rows, columns
-        self.sparsity = symbolic.sparsity(form)
+            bound = alone(symbolic.expanded(ufl.adjoint(bound.symbolic)))
+        self._workspace, self._bound, self._rows, self._columns = workspace, bound, rows, columns
+        self.sparsity = bound.template.sparsity
+
+    @property
+    def symbolic(self) -> ufl.Form:
+        return self._bound.symbolic
 
     @cached_property
     def form(self) -> fem.Form:
-        return self._workspace.compiler.compiled(self.symbolic, "a derivative")
+        return self._bound.compiled("a derivative")
 
     def create(self) -> Sparse:
         return Sparse(empty_matrix(self._rows.size, self._columns))
@@ -82,14 +102,20 @@ class Block(MatrixBuilder[Sparse]):
             return
         columns = [
             assemble_dual(self._workspace, self.form, self._rows)
-            for _ in self._columns.unit_directions(1)
+            for _ in unit_directions(self._columns, 1, self._used)
         ]
-        dense = scipy.sparse.csr_array(np.column_stack(columns))
-        item.replace(from_rows(self._workspace.comm, dense, self._columns.size))
+        packed = scipy.sparse.csr_array(np.column_stack(columns))
+        layout = (packed.data, np.array(self._used)[packed.indices], packed.indptr)
+        rows = scipy.sparse.csr_array(layout, shape=(self._rows.size, self._columns.global_size))
+        item.replace(from_rows(self._workspace.comm, rows, self._columns.size))
+
+    @cached_property
+    def _used(self) -> list[int]:
+        return symbolic.used_entries(self.symbolic, self._columns.direction(1))
 
 
-def diagonal_matrix(variable: Variable, entries: Array) -> PETSc.Mat:
-    layout = (entries, variable.global_indices()[: variable.size], np.arange(variable.size + 1))
+def diagonal_matrix(variable: Variable, values: Array) -> PETSc.Mat:
+    layout = (values, variable.global_indices()[: variable.size], np.arange(variable.size + 1))
     rows = scipy.sparse.csr_array(layout, shape=(variable.size, variable.global_size))
     return from_rows(variable.comm, rows, variable.size)
 

@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._forms.assembly import Assembler
 from .._forms.meshes.entity_maps import EntityMaps
 from .._forms.meshes.integrals import Compiler
+from .._forms.shared import Shared
 from .._forms.variables import Accumulator, FunctionOrConstant, Level, Values, Variable, entries
 from .._mpi.collective import digest
 from .._petsc import events
@@ -65,6 +66,7 @@ class Workspace:
         self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
         self.cache = Cache(mesh.comm, budget)
         self.maps, self.compiler = maps, Compiler(maps, variables)
+        self.shared = Shared(self.compiler, maps, variables)
         self.assembler = Assembler(mesh.comm)
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
@@ -76,7 +78,7 @@ class Workspace:
         self._level: Level = None
 
     def variables_among(self, holders: Sequence[FunctionOrConstant]) -> list[Variable]:
-        return [var for var in self.variables if any(var.holder is f for f in holders)]
+        return self.shared.variables_among(holders)
 
     def accumulator(self, variable: Variable) -> Accumulator:
         space = variable.holder.function_space

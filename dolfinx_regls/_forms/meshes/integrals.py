@@ -16,7 +16,7 @@ from ..._errors import InputError
 from ..._mpi.collective import Indices, anywhere
 from .. import compat, symbolic
 from ..measures import check_subdomain, entities_of, facets_of_cells
-from ..variables import Variable, among, is_uniform, label
+from ..variables import Variable, is_uniform, label
 from .entity_maps import EntityMaps
 
 
@@ -40,7 +40,7 @@ class Compiler:
     """Makes the parts of a problem's forms, and compiles them. Every method is collective."""
 
     def __init__(self, maps: EntityMaps, variables: Sequence[Variable]) -> None:
-        self._maps, self._fields = maps, [v.holder for v in variables if v.is_field]
+        self._maps, self._fields = maps, {id(v.holder) for v in variables if v.is_field}
         self._twins: dict[tuple[ufl.Mesh, fem.Function], fem.Function] = {}
         self._reaches: dict[Hashable, _Reach] = {}
         self._indicators: dict[ufl.Mesh, fem.Function] = {}
@@ -64,7 +64,7 @@ class Compiler:
 
     def _needs_twin(self, mesh: Mesh, item: Any) -> bool:
         """DOLFINx cannot read a Real-space Function on a mesh of lower dimension than its own."""
-        if not (isinstance(item, fem.Function) and is_uniform(item)) or among([item], self._fields):
+        if not (isinstance(item, fem.Function) and is_uniform(item)) or id(item) in self._fields:
             return False
         return bool(mesh.topology.dim < item.function_space.mesh.topology.dim)
 

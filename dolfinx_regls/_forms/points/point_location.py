@@ -1,6 +1,6 @@
 """Finds the one cell, on one rank, that each point belongs to."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -66,11 +66,18 @@ def bulge(mesh: Mesh) -> float:
 
 def search(mesh: Mesh, points: Array, padding: float) -> Hits:
     """This rank's cells whose boxes are within `padding` of the (n, 3) `points`."""
+    return _hits(mesh, _tree(mesh, padding) if len(points) else None, points)
+
+
+def _tree(mesh: Mesh, padding: float) -> Any:
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    return compat.bounding_boxes(mesh, cells, padding + bulge(mesh)) if len(cells) else None
+
+
+def _hits(mesh: Mesh, tree: Any, points: Array) -> Hits:
     which: Indices = np.empty(0, dtype=np.int32)
     candidates = which
-    if len(cells) and len(points):
-        tree = compat.bounding_boxes(mesh, cells, padding + bulge(mesh))
+    if tree is not None and len(points):
         hits = geometry.compute_collisions_points(tree, points)
         which, candidates = np.arange(len(points)).repeat(np.diff(hits.offsets)), hits.array
     return Hits(which, candidates, *pull_back(mesh, candidates, points[which]))
@@ -91,31 +98,43 @@ def pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
     return reference, distance
 
 
-def find(mesh: Mesh, points: Array) -> tuple[Indices, Sites, Mask]:
-    """Which of the (n, 3) `points` this rank evaluates, where, and which are off the mesh.
+class Locator:
+    """Finds points in a mesh that does not move meanwhile, each set of them once. Collective."""
 
-    All ranks pass the same. Among the cells that share a point, the first in the mesh's input wins
-    on any partition.
-    """
-    comm, (rounding, padding) = mesh.comm, tolerances(mesh)
-    which, candidates, reference, distance = search(mesh, points, padding)
-    nearest = smallest(comm, len(points), which, distance)
-    outside = ~(nearest <= padding)
-    rank = precedence(mesh)[candidates]
-    rank[~(distance <= nearest[which] + rounding)] = np.inf
-    won = (rank == smallest(comm, len(points), which, rank)[which]) & ~outside[which]
-    return which[won], Sites(mesh, candidates[won], reference[won]), outside
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, (self._rounding, self._padding) = mesh, tolerances(mesh)
+        self._tree, self._precedence = _tree(mesh, self._padding), precedence(mesh)
+        self._found: dict[bytes, tuple[Indices, Sites, Mask]] = {}
 
+    def find(self, points: Array) -> tuple[Indices, Sites, Mask]:
+        """Which of the (n, 3) `points` this rank evaluates, where, and which are off the mesh.
 
-def locate(mesh: Mesh, points: Array, what: str) -> tuple[Indices, Sites]:
-    """`find`, for points that must all be in the mesh."""
-    mine, sites, outside = find(mesh, points)
-    if outside.any():
-        raise InputError(
-            f"{describe_outside(mesh, points[outside], what)} Check their units; on a curved "
-            "boundary, move them into the polygon of the mesh."
-        )
-    return mine, sites
+        All ranks pass the same. Among the cells that share a point, the first in the mesh's input
+        wins on any partition.
+        """
+        if (key := points.tobytes()) not in self._found:
+            self._found[key] = self._find(points)
+        return self._found[key]
+
+    def _find(self, points: Array) -> tuple[Indices, Sites, Mask]:
+        mesh, comm = self.mesh, self.mesh.comm
+        which, candidates, reference, distance = _hits(mesh, self._tree, points)
+        nearest = smallest(comm, len(points), which, distance)
+        outside = ~(nearest <= self._padding)
+        rank = self._precedence[candidates]
+        rank[~(distance <= nearest[which] + self._rounding)] = np.inf
+        won = (rank == smallest(comm, len(points), which, rank)[which]) & ~outside[which]
+        return which[won], Sites(mesh, candidates[won], reference[won]), outside
+
+    def locate(self, points: Array, what: str) -> tuple[Indices, Sites]:
+        """`find`, for points that must all be in the mesh."""
+        mine, sites, outside = self.find(points)
+        if outside.any():
+            raise InputError(
+                f"{describe_outside(self.mesh, points[outside], what)} Check their units; on a "
+                "curved boundary, move them into the polygon of the mesh."
+            )
+        return mine, sites
 
 
 def describe_outside(mesh: Mesh, points: Array, what: str) -> str:

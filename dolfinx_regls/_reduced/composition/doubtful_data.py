@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._forms.variables import among, entries, label
+from ..._forms.variables import entries, label
 from ..._model.state import is_solved_from
 from ..._mpi.collective import anywhere, warn
 from ..._terms.data_term import MeasuredTerm
@@ -11,9 +11,11 @@ from .system import System
 
 
 def warn_of_doubtful_data(system: System) -> None:
+    data = set(map(id, system.data))
     for term, residual in system.terms.items():
         if isinstance(term, MeasuredTerm):
-            _warn_of_unlisted_state(system, term, among(system.inputs_of[residual], system.data))
+            held = [holder for holder in system.inputs_of[residual] if id(holder) in data]
+            _warn_of_unlisted_state(system, term, held)
             _warn_of_early_times(system, term)
 
 

@@ -6,7 +6,7 @@ from ufl.algorithms.analysis import extract_type
 
 from ..._forms import compat
 from ..._forms.orientation import is_broken
-from ..._forms.variables import Variable, among, label
+from ..._forms.variables import FunctionOrConstant, Variable, among, label
 from ..._mpi.collective import warn
 from ..._petsc.methods import HUGE_FACTOR
 from ..._states.equation import Equation
@@ -81,13 +81,17 @@ def _warn_of_unlinked_controls(system: System) -> None:
 
 def _warn_of_mistaken_y_prev(system: System) -> None:
     """A step need not hold y_prev. But if nothing does, F may hold another Function for it."""
-    read = [holder for row in system.rows for holder in row.inputs]
-    read += [source.holder for row in system.rows for source in row.sources]
-    read += [variable.holder for term in system.terms for variable in term.variables]
-    still = [holder for holder in system.data if not among([holder], system.time.moving)]
+    pasts: dict[Variable, list[FunctionOrConstant]] = {}
+    for variable in system.workspace.variables:
+        if variable.source is not variable:
+            pasts.setdefault(variable.source, []).append(variable.holder)
+    read = {id(holder) for row in system.rows for holder in row.inputs}
+    read |= {id(source.holder) for row in system.rows for source in row.sources}
+    read |= {id(variable.holder) for term in system.terms for variable in term.variables}
+    moving = set(map(id, system.time.moving))
+    still = [holder for holder in system.data if id(holder) not in moving]
     for row in system.rows:
-        past = [v for v in system.workspace.variables if v.source is row.y and v is not row.y]
-        if not past or among([variable.holder for variable in past], read):
+        if row.y not in pasts or not read.isdisjoint(map(id, pasts[row.y])):
             continue
         for holder in among(row.inputs, still):
             if holder is system.initials[row.y, 0] or _is_subtracted(holder, row):

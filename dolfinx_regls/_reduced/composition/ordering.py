@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse.csgraph
 
 from ..._errors import InputError
-from ..._forms.variables import among
 from ..._model.state import DEFAULT_PREFIX, Solving, StateDescription
 from ..._mpi.collective import warn
 from ..._petsc.options import Options
@@ -19,21 +18,19 @@ from ..._workspace.workspace import Workspace
 from .roles import AnyState
 
 
-def _feeds(first: Sequence[Row], second: Sequence[Row]) -> bool:
-    """Also through a condition, which has no derivative."""
-    return first is not second and any(
-        given.y in row.sources or among([given.y.holder], row.inputs)
-        for given in first
-        for row in second
-    )
+def _needs(groups: Sequence[Sequence[Row]]) -> dict[int, list[int]]:
+    """The other groups that feed each; also through a condition, which has no derivative."""
+    owners = {id(row.y.holder): index for index, rows in enumerate(groups) for row in rows}
+    needs = {}
+    for index, rows in enumerate(groups):
+        held = [holder for row in rows for holder in row.inputs]
+        held += [source.holder for row in rows for source in row.sources]
+        needs[index] = sorted({owners.get(id(holder), index) for holder in held} - {index})
+    return needs
 
 
 def _sorted(groups: Sequence[Sequence[Row]]) -> list[int]:
-    needs = {
-        index: [other for other, earlier in enumerate(groups) if _feeds(earlier, rows)]
-        for index, rows in enumerate(groups)
-    }
-    return list(TopologicalSorter(needs).static_order())
+    return list(TopologicalSorter(_needs(groups)).static_order())
 
 
 def interpolations_in_order(rows: Sequence[Row]) -> list[InterpolatedRow]:
@@ -50,9 +47,10 @@ def solves_in_order(
     workspace: Workspace, states: Mapping[AnyState, Sequence[Row]]
 ) -> list[Equation | Assignment]:
     """Each after all that it holds."""
-    links = np.array(
-        [[_feeds(first, second) for second in states.values()] for first in states.values()]
-    )
+    needs = _needs(list(states.values()))
+    starts = np.cumsum([0, *map(len, needs.values())], dtype=np.int32)
+    feeders = np.array([other for others in needs.values() for other in others], dtype=np.int32)
+    links = scipy.sparse.csr_array((np.ones(len(feeders)), feeders, starts), (len(needs),) * 2)
     _, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
     groups: dict[int, dict[AnyState, Sequence[Row]]] = {}
     for label, (state, rows) in zip(labels.tolist(), states.items(), strict=True):

@@ -1,5 +1,6 @@
 """Makes a variable of each Function and Constant that J is differentiated by."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -61,8 +62,9 @@ class Roles:
         """Those of all variables, the targets to come included."""
         holders = [variable.holder for variable in self.variables]
         holders += [interpolation.target for interpolation in self._waiting]
-        for index, holder in enumerate(holders):
-            if among([holder], holders[:index]):
+        counts = Counter(map(id, holders))
+        for holder in holders:
+            if counts[id(holder)] > 1:
                 raise InputError(
                     f"The {label(holder)} is listed twice among the controls, the states, the "
                     "targets, and the Functions for their earlier steps."

@@ -15,12 +15,12 @@ from ..._forms.variables import Variable, cell_dofs
 from ..._mpi.collective import Array, Indices
 from ..._petsc.matrices import Sparse, from_rows, vector
 from ..._terms.quantity import SampledExpression
-from ..._terms.row_block import RowBlock
+from ..._terms.row_block import Rows
 from ..._terms.samplers import CellSampler, Sampler, SiteSampler, reaching
 from ..._workspace.blocks import Fixed, diagonal_matrix, empty_matrix
 from ..._workspace.workspace import MatrixBuilder, Workspace
 from ..dirichlet import Dirichlet
-from .row import Coupling, Row
+from .row import Coupling, Row, Subjects
 
 _INWARD = 1e-6
 """A point of a discontinuous target is looked for this far towards the middle of its cell."""
@@ -54,7 +54,8 @@ class InterpolatedRow(Row):
             Coupling(source, _Slope(workspace, self._interpolation, block, y, source), -1.0)
             for source, block in self._expression.derivatives.items()
         ]
-        super().__init__(name, y, [expr], couplings, Dirichlet((), y), {})
+        subjects = Subjects(lambda: [expr], symbolic.inputs(expr), symbolic.tested(expr))
+        super().__init__(workspace, name, y, subjects, couplings, Dirichlet((), y), {})
 
     def interpolant(self) -> Array:
         """The owned entries of P expr at the loaded values."""
@@ -71,7 +72,7 @@ class _Slope(MatrixBuilder[Sparse]):
     """P times the derivative of expr by one variable."""
 
     def __init__(
-        self, workspace: Workspace, matrix: Sparse, block: RowBlock, y: Variable, source: Variable
+        self, workspace: Workspace, matrix: Sparse, block: Rows, y: Variable, source: Variable
     ) -> None:
         super().__init__(workspace, object(), block.inputs)
         self._matrix, self._block, self._y, self._source = matrix, block, y, source

@@ -7,14 +7,14 @@ from dolfinx import fem
 
 from ..._errors import InputError
 from ..._forms import evaluator, symbolic
-from ..._forms.points.point_location import locate
+from ..._forms.families.pattern import Pattern
 from ..._forms.variables import Variable, entries
 from ..._model.point_source import LoadDescription
 from ..._mpi.collective import Array, Indices
 from ..._petsc.matrices import Sparse, from_rows
 from ..._terms.data import check_alike
 from ..._terms.row_block import RowBlock
-from ..._terms.samplers import SiteSampler, reaching
+from ..._terms.samplers import sampler_at
 from ..._workspace.blocks import empty_matrix
 from ..._workspace.workspace import MatrixBuilder, Workspace
 from .row import Coupling
@@ -41,6 +41,8 @@ class PointLoad:
 
     Attributes:
         couplings: The derivatives of its negative.
+        inputs: The Functions and Constants in it.
+        tested: Those that a condition in its amplitudes tests.
     """
 
     def __init__(
@@ -49,20 +51,25 @@ class PointLoad:
         name, self._amplitudes = f"{load.name} of {state}", load.amplitudes
         given = isinstance(load.amplitudes, np.ndarray)
         check_alike(workspace.comm, name, load.points, load.amplitudes if given else None)
-        if workspace.variables_among(symbolic.inputs(load.test)):
+        shared, test = workspace.shared, Pattern([load.test])
+        if workspace.variables_among(test.holders):
             raise InputError(f"test of {name} holds a control or a state; only amplitudes may.")
-        mine, sites = locate(y.mesh, load.points, f"the points of {name}")
-        sampler = reaching(
-            workspace.maps, SiteSampler([sites], np.ones(len(mine))), load.test, name
-        )
-        self._tests = _TestValues(RowBlock(workspace, sampler, load.test, y))
+        mine, sites = shared.locator(y.mesh).locate(load.points, f"the points of {name}")
+
+        def test_values() -> _TestValues:
+            sampler = sampler_at(workspace, sites, load.test, name)
+            return _TestValues(RowBlock(workspace, sampler, load.test, y))
+
+        key = (_TestValues, sites, test.key, *test.numbers, *map(id, test.holders))
+        self._tests = shared.once(key, test_values)
+        held = [] if given else symbolic.inputs(load.amplitudes)
+        self.inputs = [*test.holders, *held]
+        self.tested = symbolic.tested(load.amplitudes) if held else []
         self._picks = load.picks[mine].reshape(-1)
         self._lowered = None if given else evaluator.lower(load.amplitudes)
         self.couplings = [
             Coupling(variable, _Slope(workspace, self._tests, load, self._picks, y, variable), -1.0)
-            for variable in workspace.variables_among(
-                [] if given else symbolic.inputs(load.amplitudes)
-            )
+            for variable in workspace.variables_among(held)
         ]
 
     def vector(self) -> Array:
@@ -73,7 +80,7 @@ class PointLoad:
             values = entries(self._lowered)
         else:
             values = evaluator.evaluate_uniform(self._lowered)
-        return self._tests.current().apply(values.reshape(-1)[self._picks], True)
+        return self._tests.current().apply(values.reshape(-1)[self._picks], True).copy()
 
     def destroy(self) -> None:
         self._tests.destroy()

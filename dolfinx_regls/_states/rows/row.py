@@ -1,16 +1,17 @@
 """What every kind of row offers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..._forms import symbolic
-from ..._forms.variables import Level, Variable
+from ..._forms.variables import FunctionOrConstant, Level, Variable
 from ..._mpi.collective import Array, Mask
 from ..._petsc.matrices import Sparse
-from ..._workspace.workspace import MatrixBuilder, Snapshot
+from ..._workspace.workspace import MatrixBuilder, Snapshot, Workspace
 from ..dirichlet import Dirichlet
 
 
@@ -39,13 +40,22 @@ class Coupling:
         return self.factor * self.kept * matrix.apply(x)
 
 
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """What a `Row` is made of. Among many experiments, few ever need their own UFL forms."""
+
+    make: Callable[[], Sequence[symbolic.Symbolic]]
+    inputs: list[FunctionOrConstant]
+    tested: list[FunctionOrConstant]
+
+
 class Row:
     """The equations that go with the dofs of y.
 
     Attributes:
         name: That of its state, for messages.
-        subjects: The forms and expressions that it is made of.
-        inputs: The Functions and Constants in those.
+        inputs: The Functions and Constants in its `subjects`.
+        tested: Those that a condition in them tests.
         couplings: Its derivatives by all variables, y included.
         boundary: The Dirichlet conditions, which take the place of some of the equations.
         lifts: For each variable that is a boundary value, what copies its entries there.
@@ -53,19 +63,26 @@ class Row:
 
     def __init__(
         self,
+        workspace: Workspace,
         name: str,
         y: Variable,
-        subjects: Sequence[symbolic.Symbolic],
+        subjects: Subjects,
         couplings: Sequence[Coupling],
         boundary: Dirichlet,
         lifts: dict[Variable, Sparse],
     ) -> None:
-        self.name, self.y, self.subjects = name, y, subjects
-        self.inputs = symbolic.joint_inputs(subjects)
+        self.name, self.y, self._make_subjects = name, y, subjects.make
+        self.inputs, self.tested = subjects.inputs, subjects.tested
         self.couplings, self.boundary, self.lifts = couplings, boundary, lifts
+        self._variable_of = workspace.shared.variable_of
         self._from_data = np.ones(len(boundary.dofs), dtype=bool)
         for source, lift in lifts.items():
             self._from_data &= lift.apply(np.ones(source.size))[boundary.dofs] == 0
+
+    @cached_property
+    def subjects(self) -> Sequence[symbolic.Symbolic]:
+        """The forms and expressions that it is made of."""
+        return self._make_subjects()
 
     @property
     def sources(self) -> list[Variable]:
@@ -77,14 +94,11 @@ class Row:
         """The Dirichlet values that are data."""
         return self.boundary.values()[self._from_data]
 
-    def is_affine_in(self, variables: Sequence[Variable]) -> bool:
+    def is_affine_in(self, variables: Container[Variable]) -> bool:
         """Whether it is affine in these together, with the others fixed."""
-        holders = [variable.holder for variable in variables]
         slopes = [c.builder for c in self.couplings if c.source in variables]
-        return not (
-            any(found is holder for b in slopes for found in b.inputs for holder in holders)
-            or any(symbolic.branches_on(subject, holders) for subject in self.subjects)
-        )
+        held = [*self.tested, *(holder for slope in slopes for holder in slope.inputs)]
+        return not any(self._variable_of(holder) in variables for holder in held)
 
     def residual(self) -> Array:
         """Its owned entries at the loaded values."""

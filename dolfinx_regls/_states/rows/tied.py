@@ -11,7 +11,7 @@ from ..._mpi.collective import Array
 from ..._workspace.blocks import Fixed, diagonal_matrix
 from ..._workspace.workspace import Workspace
 from ..dirichlet import Dirichlet
-from .row import Coupling, Row
+from .row import Coupling, Row, Subjects
 
 
 class TiedRow(Row):
@@ -31,7 +31,8 @@ class TiedRow(Row):
         self._dofs, self._places = np.flatnonzero(tied), tied[row.boundary.dofs]
         boundary = Dirichlet(row.boundary.bcs, y, left_out=self._dofs)
         lifts = {source: lift for source, lift in row.lifts.items() if source not in ties}
-        super().__init__(row.name, y, row.subjects, couplings, boundary, lifts)
+        subjects = Subjects(lambda: row.subjects, row.inputs, row.tested)
+        super().__init__(workspace, row.name, y, subjects, couplings, boundary, lifts)
 
     def residual(self) -> Array:
         residual = self._row.residual()

@@ -1,50 +1,64 @@
 """The row of a weak form, with its point sources and Dirichlet conditions."""
 
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+
 import ufl
 
 from ..._errors import InputError
-from ..._forms import symbolic
-from ..._forms.quadrature import with_fixed_rules
-from ..._forms.variables import Variable
+from ..._forms import compat, symbolic
+from ..._forms.families.family import Member
+from ..._forms.families.pattern import FormPattern
+from ..._forms.measures import is_listable
+from ..._forms.variables import FunctionOrConstant, Variable
 from ..._model.state import RowDescription
 from ..._mpi.collective import Array
 from ..._workspace.blocks import Block
 from ..._workspace.workspace import Workspace
 from ..dirichlet import Dirichlet
 from .point_load import PointLoad
-from .row import Coupling, Row
+from .row import Coupling, Row, Subjects
 
 
 class WeakRow(Row):
-    """F(y, x; v) - Σ amplitude_i v(x_i) for the test functions v of one unknown."""
+    """F(y, x; v) - Σ amplitude_i v(x_i) for the test functions v of one unknown.
+
+    Attributes:
+        family: Equal for rows whose F is the same form but for its `holders`, with y and the other
+            variables in the same places. Integrals over tagged subdomains that hold no variable,
+            such as the currents through electrodes, may differ too: they have no derivative.
+        holders: The Functions and Constants of that form, in the same order throughout a family.
+            A number in which the family's forms differ has become a Constant.
+    """
 
     def __init__(self, workspace: Workspace, given: RowDescription, y: Variable, name: str) -> None:
-        compiler, what = workspace.compiler, f"F of {name}"
-        try:
-            fixed = [with_fixed_rules(form) for form in given.forms]
-        except InputError as error:
-            raise InputError(f"In {what}: {error}") from None
-        F = compiler.checked(ufl.Form([part for f in fixed for part in f.integrals()]), what)
-        couplings = []
-        for source in workspace.variables:
-            slope = symbolic.derivative(F, source, 1)
-            for part in [] if slope is None else compiler.parts(slope):
-                # Without its sign, a source term's matrix is often that of a residual too.
-                factor, part = (1.0, part) if source is y else symbolic.split_number(part)
-                couplings.append(Coupling(source, Block(workspace, part, y, source), factor))
+        what, families = f"F of {name}", workspace.shared.families
+        expect_rows(workspace, [given])
+        pattern, *tagged = _patterns(workspace)[given]
+        main = families.member(pattern, what)
+        members = [main, *(families.member(load, what, any_tag=True) for load in tagged)]
+        self.holders = main.holders
+        self.family: Hashable = (main.family, *(holder is y.holder for holder in self.holders))
+        couplings = [
+            Coupling(source, Block(workspace, part, y, source), factor)
+            for source in workspace.variables_among(self.holders)
+            # Without its sign, a source term's matrix is often that of a residual too.
+            for factor, part in main.slopes(source, 1, split=source is not y)
+        ]
         self._loads = [PointLoad(workspace, load, y, name) for load in given.loads]
         couplings += [coupling for load in self._loads for coupling in load.couplings]
         boundary = Dirichlet(given.bcs, y)
+        values = [compat.boundary_storage(bc) for bc in given.bcs]
         lifts = {
             source: matrix
-            for source in workspace.variables
+            for source in workspace.shared.variables_behind(values)
             if (matrix := boundary.sensitivity(source)) is not None
         }
         if y in lifts:
             raise InputError(f"A boundary value of {name} is y itself.")
-        subjects = [F, *(subject for load in given.loads for subject in load.subjects)]
-        super().__init__(name, y, subjects, couplings, boundary, lifts)
-        self._forms = [compiler.compiled(part, what) for part in compiler.parts(F)]
+        subjects = _subjects(members, given, self._loads)
+        super().__init__(workspace, name, y, subjects, couplings, boundary, lifts)
+        self._forms = [part.compiled(what) for member in members for part in member.parts()]
         self._assemble = workspace.accumulator(y)
 
     def residual(self) -> Array:
@@ -57,3 +71,52 @@ class WeakRow(Row):
         super().destroy()
         for load in self._loads:
             load.destroy()
+
+
+def expect_rows(workspace: Workspace, rows: Iterable[RowDescription]) -> None:
+    """Compare the rows that are about to be built, so that relatives are compiled once."""
+    families, known = workspace.shared.families, _patterns(workspace)
+    whole = {row: [form.integrals() for form in row.forms] for row in rows if row not in known}
+    split = {row: _split(workspace, forms) for row, forms in whole.items()}
+    families.expect([patterns[0] for patterns in split.values()])
+    for row, patterns in split.items():
+        if len(patterns) > 1 and families.size(patterns[0]) == 1:  # one kernel is then enough
+            patterns = [FormPattern(whole[row])]
+            families.expect(patterns)
+        known[row] = patterns
+    families.expect([load for row in split for load in known[row][1:]], any_tag=True)
+
+
+def _patterns(workspace: Workspace) -> dict[RowDescription, list[FormPattern]]:
+    return workspace.shared.once(WeakRow, dict)
+
+
+def _split(workspace: Workspace, forms: Sequence[Sequence[ufl.Integral]]) -> list[FormPattern]:
+    """The bulk of F, and then what it integrates over each subdomain without any variable."""
+    bulk, loads = [], []
+    for integrals in forms:
+        # The integrals over one subdomain share a quadrature rule, and so stay together.
+        groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
+        for item in filter(is_listable, integrals):
+            groups[item.ufl_domain(), item.integral_type(), item.subdomain_id()].append(item)
+        patterns = [FormPattern([group]) for group in groups.values()]
+        found = [p for p in patterns if not workspace.variables_among(p.holders)]
+        apart = {id(item) for pattern in found for item in pattern.forms[0]}
+        bulk += [rest] if (rest := [item for item in integrals if id(item) not in apart]) else []
+        loads += found
+    return [FormPattern(bulk), *loads] if bulk else [FormPattern(forms)]
+
+
+def _subjects(
+    members: Sequence[Member], given: RowDescription, loads: Sequence[PointLoad]
+) -> Subjects:
+    def make() -> list[symbolic.Symbolic]:
+        F = ufl.Form([item for member in members for item in member.symbolic().integrals()])
+        return [F, *(subject for load in given.loads for subject in load.subjects)]
+
+    inputs = [holder for m in members for holder in m.binding.each(m.family.inputs)]
+    tested = [holder for m in members for holder in m.binding.each(m.family.tested)]
+    inputs += [holder for load in loads for holder in load.inputs]
+    tested += [holder for load in loads for holder in load.tested]
+    distinct: dict[int, FunctionOrConstant] = {id(holder): holder for holder in inputs}
+    return Subjects(make, list(distinct.values()), tested)

@@ -20,7 +20,7 @@ from ..._workspace.workspace import Snapshot, Workspace
 from ..assembled import AssembledEvaluation, SquareForms
 from ..evaluation import Evaluation
 from ..quantity import SampledExpression
-from ..samplers import CellSampler, integral_sampler, reaching
+from ..samplers import CellSampler, integral_sampler, lumped, reaching
 from ..samples import Samples
 from ..series import Tile, into_rows, root_of, tiled
 from ..term import Curvature, Draft, Term
@@ -90,6 +90,11 @@ class IntegralTerm(Term):
     ) -> None:
         mesh, kind = workspace.maps.mesh_of(integral.ufl_domain()), integral.integral_type()
         sampler = reaching(workspace.maps, integral_sampler(mesh, integral), residual.expr, name)
+        variables = workspace.variables_among(symbolic.inputs(residual.expr))
+        # Forms would take a pass over the mesh for each pair of a Constant's entries.
+        many = sum(var.global_size for var in variables if not var.is_field) > symbolic.FEW_ENTRIES
+        if not (symbolic.located(residual.expr) or any(var.is_field for var in variables)):
+            sampler = lumped(sampler)
         self._quantity = SampledExpression(workspace, residual.expr, sampler, name)
         self._timing = LevelSum(workspace.clock, name, timed=timed, at=residual.at)
         super().__init__(name, Samples(self._quantity, self._timing), residual.loss)
@@ -97,7 +102,7 @@ class IntegralTerm(Term):
         self.forms: SquareForms | None = None
         functions = ufl.algorithms.extract_coefficients(residual.expr)
         at_home = all(f.ufl_function_space().ufl_domain() == mesh.ufl_domain() for f in functions)
-        if isinstance(sampler, CellSampler) and at_home and residual.loss is None:
+        if isinstance(sampler, CellSampler) and at_home and residual.loss is None and not many:
             self.forms = SquareForms(workspace, self._quantity, integral, name)
 
     def at(self, snapshot: Snapshot) -> Evaluation:

@@ -9,7 +9,7 @@ from ..data import CombinedData, Data, check_alike
 from ..data_term import MeasuredTerm, samples_of
 from ..outside import Placement
 from ..quantity import SampledExpression
-from ..samplers import Sampler, SiteSampler, reaching
+from ..samplers import sampler_at
 from ..term import Draft, Term
 
 
@@ -20,10 +20,10 @@ def draft_sensors(sensors: SensorDescription, name: str) -> Draft:
         given = sensors.data
         check_alike(workspace.comm, name, sensors.points)
         smallest, *_ = *hosts(workspace.maps, sensors.expr), workspace.mesh
-        placed = Placement(smallest, sensors.points, sensors.outside, given, name)
-        sampler: Sampler = SiteSampler([placed.sites], np.ones(len(placed.sites.cells)))
-        sampler = reaching(workspace.maps, sampler, sensors.expr, name)
-        quantity = SampledExpression(workspace, sensors.expr, sampler, name)
+        locator = workspace.shared.locator(smallest)
+        placed = Placement(locator, sensors.points, sensors.outside, given, name)
+        sampler = sampler_at(workspace, placed.sites, sensors.expr, name)
+        quantity = SampledExpression(workspace, sensors.expr, sampler, name, sensors=True)
 
         site_of = placed.site_of[given.source_of]
         own = np.flatnonzero(site_of >= 0)

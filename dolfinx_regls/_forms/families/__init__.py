@@ -1,0 +1,1 @@
+"""Does the symbolic work once for forms and expressions that differ only in their data."""

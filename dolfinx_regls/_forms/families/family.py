@@ -1,0 +1,206 @@
+"""Sorts the forms of a problem into families, and differentiates one form of each."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._errors import InputError
+from ..._mpi.collective import Indices, Mask, total
+from .. import symbolic
+from ..measures import entities_of, is_listable
+from ..meshes.entity_maps import EntityMaps
+from ..meshes.integrals import Compiler
+from ..quadrature import with_fixed_rules
+from ..variables import FunctionOrConstant, Variable
+from .binding import Binding, BoundForm, Template
+from .pattern import FormPattern, Pattern
+
+Scaled = tuple[float, Template]
+VariableOf = Callable[[FunctionOrConstant], Variable | None]
+
+
+class Family:
+    """The sum of the first member's forms, `checked` and with fixed rules.
+
+    Attributes:
+        holders: Those of its pattern, and then a Constant for each number that members differ in.
+    """
+
+    def __init__(
+        self, compiler: Compiler, form: ufl.Form, holders: Sequence[FunctionOrConstant]
+    ) -> None:
+        self._compiler, self.form, self.holders = compiler, form, holders
+        self._slopes: dict[Hashable, list[Scaled]] = {}
+
+    @cached_property
+    def inputs(self) -> list[FunctionOrConstant]:
+        return symbolic.inputs(self.form)
+
+    @cached_property
+    def tested(self) -> list[FunctionOrConstant]:
+        return symbolic.tested(self.form)
+
+    @cached_property
+    def parts(self) -> list[Template]:
+        return [Template(self._compiler, part) for part in self._compiler.parts(self.form)]
+
+    def slopes(self, variable: Variable, number: int, *, split: bool) -> list[Scaled]:
+        """The parts of its derivative. With `split`, their leading numbers are taken out."""
+        if (key := (variable, number, split)) not in self._slopes:
+            slope = symbolic.derivative(self.form, variable, number)
+            parts = [] if slope is None else self._compiler.parts(slope)
+            pairs = [symbolic.split_number(part) if split else (1.0, part) for part in parts]
+            self._slopes[key] = [(f, Template(self._compiler, part)) for f, part in pairs]
+        return self._slopes[key]
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One experiment's form, as its family's with other data.
+
+    Attributes:
+        holders: One for each of the family's.
+        variables: Each of its variables, with the one that the family has in its place.
+        entities: Its subdomain, if that takes the place of the family's.
+    """
+
+    family: Family
+    holders: list[FunctionOrConstant]
+    variables: dict[Variable, Variable]
+    binding: Binding
+    entities: Indices | None
+
+    def bound(self, template: Template) -> BoundForm:
+        return BoundForm(template, self.binding, self.entities)
+
+    def symbolic(self) -> ufl.Form:
+        return self.binding.applied(self.family.form, self.entities)
+
+    def parts(self) -> list[BoundForm]:
+        return [self.bound(part) for part in self.family.parts]
+
+    def slopes(self, by: Variable, number: int, *, split: bool) -> list[tuple[float, BoundForm]]:
+        found = self.family.slopes(self.variables[by], number, split=split)
+        return [(factor, self.bound(part)) for factor, part in found]
+
+
+class Families:
+    """Those of one problem. Every method is collective."""
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        maps: EntityMaps,
+        variable_of: VariableOf,
+    ) -> None:
+        self._compiler, self._maps, self._variable_of = compiler, maps, variable_of
+        self._firsts: dict[Hashable, FormPattern] = {}
+        self._varying: dict[Hashable, Mask] = {}
+        self._counts: Counter[Hashable] = Counter()
+        self._families: dict[Hashable, Family] = {}
+        self._entities: dict[Hashable, tuple[Indices, object]] = {}
+
+    def roles(self, pattern: Pattern) -> Hashable:
+        """Which of its holders are fields, which other variables, and which data."""
+        return tuple(v and v.is_field for v in map(self._variable_of, pattern.holders))
+
+    def _key(self, pattern: FormPattern, relisted: bool) -> Hashable:
+        return pattern.key, self.roles(pattern), None if relisted else pattern.subdomains
+
+    def expect(self, patterns: Sequence[FormPattern], *, any_tag: bool = False) -> None:
+        """Note which numbers differ within each family, before `member` is asked for these."""
+        touched: dict[Hashable, Mask] = {}
+        for pattern in patterns:
+            key = self._key(pattern, any_tag and _has_one_tag(pattern))
+            first = self._firsts.setdefault(key, pattern)
+            self._counts[key] += 1
+            if key not in self._varying:
+                self._varying[key] = np.zeros(len(pattern.numbers), dtype=bool)
+            elif pattern.numbers:
+                touched[key] = self._varying[key]
+                if pattern.numbers != first.numbers:
+                    touched[key] |= np.not_equal(pattern.numbers, first.numbers)
+        if touched:  # ranks may have rounded a number differently, but must compile alike
+            comm = self._maps.mesh_of(patterns[0].forms[0][0].ufl_domain()).comm
+            agreed = total(comm, np.concatenate(list(touched.values()))) > 0
+            for mask in touched.values():
+                mask[:], agreed = agreed[: len(mask)], agreed[len(mask) :]
+
+    def size(self, pattern: FormPattern) -> int:
+        """How many of its family are expected."""
+        return self._counts[self._key(pattern, False)]
+
+    def member(self, pattern: FormPattern, name: str, *, any_tag: bool = False) -> Member:
+        """With `any_tag`, forms on one tagged subdomain each are a family whatever the tags are."""
+        relisted = any_tag and _has_one_tag(pattern)
+        key = self._key(pattern, relisted)
+        varying = np.flatnonzero(self._varying[key]).tolist()
+        integral = pattern.forms[0][0]
+        constants = {n: fem.Constant(integral.ufl_domain(), pattern.numbers[n]) for n in varying}
+        holders = [*pattern.holders, *constants.values()]
+        entities = self._listed(integral, name) if relisted else None
+        if (family := self._families.get((key, *varying))) is None:
+            form = self._prepared(pattern, constants, entities, name)
+            family = self._families[key, *varying] = Family(self._compiler, form, holders)
+        binding, variables = bind(family.holders, holders, self._variable_of)
+        return Member(family, holders, variables, binding, entities)
+
+    def _listed(self, integral: ufl.Integral, name: str) -> Indices:
+        domain, tags = integral.ufl_domain(), integral.subdomain_data()
+        key = (domain, integral.integral_type(), integral.subdomain_id(), id(tags))
+        if key not in self._entities:
+            rows = entities_of(self._maps.mesh_of(domain), integral, name)
+            self._entities[key] = rows.ravel().astype(np.int32), tags  # no others get their id
+        return self._entities[key][0]
+
+    def _prepared(
+        self,
+        pattern: FormPattern,
+        constants: dict[int, fem.Constant],
+        entities: Indices | None,
+        name: str,
+    ) -> ufl.Form:
+        integrands = iter(pattern.rebuilt(constants))
+        place = {} if entities is None else {"subdomain_id": 0, "subdomain_data": [(0, entities)]}
+        forms = [
+            ufl.Form([part.reconstruct(integrand=next(integrands), **place) for part in form])
+            for form in pattern.forms
+        ]
+        try:
+            fixed = [part for form in forms for part in with_fixed_rules(form).integrals()]
+        except InputError as error:
+            raise InputError(f"In {name}: {error}") from None
+        return self._compiler.checked(ufl.Form(fixed), name)
+
+    def forget(self) -> None:
+        """Let go of what only serves to find relatives, once all forms are there."""
+        for known in (self._firsts, self._varying, self._counts, self._families, self._entities):
+            known.clear()
+
+
+def bind(
+    models: Sequence[FunctionOrConstant],
+    holders: Sequence[FunctionOrConstant],
+    variable_of: VariableOf,
+) -> tuple[Binding, dict[Variable, Variable]]:
+    """Put `holders` for `models` with the same roles. Also gives the model of each variable."""
+    pairs, variables = list(zip(models, holders, strict=True)), {}
+    for theirs, ours in pairs.copy():
+        own, model = variable_of(ours), variable_of(theirs)
+        if own is not None and model is not None:
+            variables[own] = model
+            if not own.is_field:
+                pairs += [(model.direction(n), own.direction(n)) for n in (0, 1)]
+    return Binding(pairs), variables
+
+
+def _has_one_tag(pattern: FormPattern) -> bool:
+    integrals = [integral for form in pattern.forms for integral in form]
+    kinds = {integral.integral_type() for integral in integrals}
+    alone = len(pattern.domains) == len(kinds) == len(set(pattern.subdomains)) == 1
+    return alone and is_listable(integrals[0])

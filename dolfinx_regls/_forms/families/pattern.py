@@ -1,0 +1,203 @@
+"""What is left of UFL expressions without their particular Functions, Constants and numbers."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from .. import compat
+from ..variables import FunctionOrConstant
+
+Summands: TypeAlias = Sequence[Sequence[ufl.Integral]]
+"""The integrals of each of some forms."""
+_NUMBERS = (classes.FloatValue, classes.IntValue)
+# The operand that decides a quadrature degree or a rule of differentiation, if it is a number.
+_ORDERS = {classes.Power: 1} | dict.fromkeys(
+    (classes.BesselI, classes.BesselJ, classes.BesselK, classes.BesselY), 0
+)
+
+
+class Pattern:
+    """One walk through some expressions. UFL's signature costs ten times as much.
+
+    Attributes:
+        shape: Equal for expressions that one becomes if given the other's `holders`, `numbers`,
+            spaces and meshes. It refers to none of those.
+        key: Equal if the spaces and meshes are the same objects too. It is valid while they live.
+        holders: The Functions and Constants, in the order in which they appear.
+        numbers: Likewise the numbers for which a Constant could stand.
+        arguments: The test and trial functions.
+        domains: The meshes of everything in it.
+    """
+
+    def __init__(self, roots: Sequence[ufl.core.expr.Expr]) -> None:
+        self.holders: list[FunctionOrConstant] = []
+        self.numbers: list[float] = []
+        self.arguments: list[ufl.Argument] = []
+        self.domains: set[ufl.Mesh] = set()
+        self._places: dict[Hashable, int] = {}
+        self._counts: dict[Hashable, int] = {}
+        # Each distinct node, with its operands: an earlier node, or ~n for the n-th number.
+        self._nodes: list[tuple[Any, tuple[Any, ...]]] = []
+        self._tokens: list[Hashable] = []
+        self._has_holder: list[bool] = []
+        self._distinct: dict[Hashable, int] = {}
+        self._seen: dict[int, int] = {}
+        self._rigid = False
+        self._roots = tuple(map(self._walk, roots))
+        pinned, self.numbers = (tuple(self.numbers), []) if self._rigid else ((), self.numbers)
+        self.shape: Hashable = Key((tuple(self._tokens), self._roots, pinned))
+        self.key: Hashable = Key((self.shape, tuple(self._places)))
+
+    def _walk(self, root: Any) -> int:
+        """Without recursion, since a sum of a thousand terms is as deep."""
+        if type(root) in _NUMBERS:
+            return self._terminal(root)
+        seen, stack = self._seen, [root]
+        while stack:
+            node = stack[-1]
+            if id(node) in seen:
+                stack.pop()
+                continue
+            operands = node.ufl_operands
+            if waiting := [o for o in operands if id(o) not in seen and type(o) not in _NUMBERS]:
+                stack += reversed(waiting)
+            else:
+                seen[id(node)] = self._operator(node) if operands else self._terminal(node)
+        return seen[id(root)]
+
+    def _operator(self, node: Any) -> int:
+        kind: Any = type(node)
+        given: list[Any] = [self._seen.get(id(o), o) for o in node.ufl_operands]
+        if isinstance(node, classes.BaseFormOperator):  # it has more to it than its operands
+            kind = object()
+        content = (kind, *(o if type(o) is int else (type(o), o.value()) for o in given))
+        if (known := self._distinct.get(content)) is not None:
+            return known
+        order, operands, token = _ORDERS.get(kind), [], [kind]
+        for place, operand in enumerate(given):
+            if type(operand) is int:
+                self._rigid |= place == order and not self._has_holder[operand]
+            elif place != order:
+                self.numbers.append(float(operand))
+                operand = -len(self.numbers)
+            operands.append(operand)
+            token.append(operand if type(operand) is int else content[place + 1])
+        has_holder = any(self._has_holder[o] for o in given if type(o) is int)
+        return self._add(node, tuple(operands), content, tuple(token), has_holder)
+
+    def _terminal(self, node: Any) -> int:
+        kind, is_holder = type(node), isinstance(node, ufl.Coefficient | ufl.Constant)
+        token: Hashable
+        content: Hashable
+        if is_holder:
+            if (known := self._distinct.get(content := ("holder", id(node)))) is not None:
+                return known
+            self.holders.append(node)
+        if isinstance(node, classes.FormArgument):
+            space = node.ufl_function_space()
+            role = None if is_holder else (node.number(), node.part())
+            place = self._places.setdefault(("space", compat.space_id(space)), len(self._places))
+            token = (kind, role, node.ufl_element(), place, self._meshes(space))
+        elif isinstance(node, ufl.Constant | classes.GeometricQuantity):
+            token = (kind, node.ufl_shape, self._meshes(node))
+        elif kind is classes.MultiIndex:
+            token = tuple(
+                int(i) if type(i) is classes.FixedIndex else self._count(ufl.Index, i.count())
+                for i in node
+            )
+        elif kind is classes.Label:
+            token = (kind, self._count(kind, node.count()))
+        elif kind is classes.Zero:
+            free = tuple(self._count(ufl.Index, count) for count in node.ufl_free_indices)
+            token = (kind, node.ufl_shape, free, node.ufl_index_dimensions)
+        elif isinstance(node, classes.ScalarValue):
+            token = (kind, node.value())
+        elif isinstance(node, classes.ConstantValue | classes.ExprList | classes.ExprMapping):
+            token = (kind, repr(node))
+        else:
+            token = object()
+        if is_holder:
+            return self._add(node, (), content, token, True)
+        if (known := self._distinct.get(content := ("terminal", token))) is not None:
+            return known
+        if isinstance(node, ufl.Argument):
+            self.arguments.append(node)
+        return self._add(node, (), content, token, False)
+
+    def _add(
+        self, node: Any, operands: tuple[Any, ...], content: Hashable, token: Hashable, held: bool
+    ) -> int:
+        self._distinct[content] = len(self._nodes)
+        self._nodes.append((node, operands))
+        self._tokens.append(token)
+        self._has_holder.append(held)
+        return len(self._nodes) - 1
+
+    def _count(self, kind: type, count: int) -> int:
+        """A negative number for an index or a label, by the order of appearance."""
+        return self._counts.setdefault((kind, count), -1 - len(self._counts))
+
+    def _meshes(self, item: Any) -> Hashable:
+        self.domains.update(domains := item.ufl_domains())
+        return tuple(
+            (d.ufl_coordinate_element(), self._places.setdefault(d.ufl_id(), len(self._places)))
+            for d in domains
+        )
+
+    def rebuilt(self, constants: Mapping[int, ufl.Constant]) -> list[ufl.core.expr.Expr]:
+        """The expressions, with these Constants for the `numbers` in those places."""
+        made: list[Any] = []
+        for node, places in self._nodes:
+            operands = [
+                constants.get(~o, old) if type(o) is int and o < 0 else old
+                for o, old in zip(places, node.ufl_operands, strict=True)
+            ]
+            for position, o in enumerate(places):
+                if type(o) is int and o >= 0 and made[o] is not self._nodes[o][0]:
+                    operands[position] = made[o]
+            same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+            made.append(node if same else compat.with_operands(node, operands))
+        return [made[root] for root in self._roots]
+
+
+class FormPattern(Pattern):
+    """That of some forms, whatever their subdomains are.
+
+    Attributes:
+        subdomains: Equal if those are the same too, for as long as their tags live.
+    """
+
+    def __init__(self, forms: Summands) -> None:
+        self.forms = forms
+        integrals = [integral for form in forms for integral in form]
+        super().__init__([integral.integrand() for integral in integrals])
+        measures = tuple(tuple(map(self._measure, form)) for form in forms)
+        self.shape = Key((self.shape, measures))
+        self.key = Key((self.shape, tuple(self._places)))
+        self.subdomains = tuple((i.subdomain_id(), id(i.subdomain_data())) for i in integrals)
+
+    def _measure(self, integral: ufl.Integral) -> Hashable:
+        self.domains.add(domain := integral.ufl_domain())
+        place = self._places.setdefault(domain.ufl_id(), len(self._places))
+        metadata = tuple(
+            (name, repr(value.tolist() if isinstance(value, np.ndarray) else value))
+            for name, value in sorted(integral.metadata().items())
+        )
+        others = compat.other_measures(integral)
+        return integral.integral_type(), domain.ufl_coordinate_element(), place, metadata, others
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, content: Hashable) -> None:
+        self._content, self._hash = content, hash(content)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._content == other._content

@@ -78,18 +78,29 @@ def lower(expr: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     return remove_complex_nodes(expr)
 
 
-def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites], *, absolute: bool = False) -> Array:
+def _same(item: Any) -> Any:
+    return item
+
+
+def evaluate(
+    expr: ufl.core.expr.Expr,
+    sides: Sequence[Sites],
+    *,
+    absolute: bool = False,
+    holder_for: Callable[[Any], Any] = _same,
+) -> Array:
     """A lowered expression at each site, as (sites, components, dofs).
 
     The last axis runs over the cell's dofs of an argument, side after side, or has length one.
     With `absolute` nothing cancels, which gives the size of the numbers that the value is made of.
+    `holder_for` gives the Function or Constant to read in place of each.
     """
     arguments = ufl.algorithms.extract_arguments(expr)
     space = arguments[0].ufl_function_space() if arguments else None
     width = space.element.space_dimension if space else 0
     components = list(itertools.product(*map(range, expr.ufl_shape)))
     result = np.empty((len(sides[0].cells), len(components), max(width * len(sides), 1)))
-    walker = _Walker(sides, width, np.abs if absolute else lambda leaf: leaf)
+    walker = _Walker(sides, width, np.abs if absolute else _same, holder_for)
     with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
         for index, component in enumerate(components):
             result[:, index] = walker.value(expr, component, _Context({}, 0))
@@ -110,7 +121,7 @@ def evaluate_uniform(expr: ufl.core.expr.Expr, direction: Any = None) -> Array:
     If it is linear in the Constant `direction`, there is a column for each unit vector instead.
     """
     count = 1 if direction is None else entries(direction).size
-    walker = _Walker((), 0, lambda leaf: leaf, direction)
+    walker = _Walker((), 0, _same, _same, direction)
     with np.errstate(all="ignore"):
         values = [walker.value(expr, at, _Context({}, 0)) for at in np.ndindex(expr.ufl_shape)]
     return np.array([np.broadcast_to(value, count) for value in values], dtype=np.float64)
@@ -130,9 +141,15 @@ class _Walker:
     """Each scalar is a number, or an array of shape (sites, 1) or (sites, dofs)."""
 
     def __init__(
-        self, sides: Sequence[Sites], width: int, read: Callable[[Any], Any], direction: Any = None
+        self,
+        sides: Sequence[Sites],
+        width: int,
+        read: Callable[[Any], Any],
+        holder_for: Callable[[Any], Any],
+        direction: Any = None,
     ) -> None:
         self._sides, self._width, self._read, self._direction = sides, width, read, direction
+        self._holder_for = holder_for
         self._known: dict[Hashable, Any] = {}
 
     def value(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
@@ -188,13 +205,13 @@ class _Walker:
             unit[component] = 1.0
             return unit.reshape(-1)
         if isinstance(expr, classes.Constant):
-            return expr.value[component]
+            return self._holder_for(expr).value[component]
         order = 0
         while isinstance(expr, classes.ReferenceGrad | classes.ReferenceValue | classes.Restricted):
             order += isinstance(expr, classes.ReferenceGrad)
             side = "+-".index(expr.side()) if isinstance(expr, classes.Restricted) else side
             expr = expr.ufl_operands[0]
-        split = len(component) - order
+        expr, split = self._holder_for(expr), len(component) - order
         if is_uniform(expr):
             return 0.0 if order else entries(expr).reshape(expr.ufl_shape)[component]
         if isinstance(expr, classes.Argument) and is_uniform_space(expr.ufl_function_space()):

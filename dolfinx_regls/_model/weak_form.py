@@ -11,11 +11,11 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from .._errors import InputError
 from .._forms import compat, symbolic
 from .._forms.families.pattern import FormPattern
-from .._forms.families.summary import Passed
+from .._forms.families.summary import Recent
 from .validation import check_form
 
 _LISTS = (list, tuple)
-_plain = Passed()
+_plain = Recent[bool]()
 
 
 def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[list[ufl.Form]]:
@@ -71,7 +71,7 @@ def _is_plain(F: ufl.Form, y: fem.Function) -> bool:
         complete = len(symbolic.inputs(form)) == len(pattern.holders)
         return complete and len(form.integrals()) == len(F.integrals())
 
-    return _plain.check(pattern, is_valid)
+    return _plain.get(pattern.shape, is_valid)
 
 
 def _is_pair(F: Sequence[Any]) -> bool:

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from .._errors import StateSolveError
-from .._forms.at_zero import inputs_left
 from .._forms.variables import FunctionOrConstant, Level, Values, entries
 from .._mpi.collective import Array, anywhere, digest
 from .._petsc.linear_solver import TIGHT, LinearSolver
@@ -44,8 +43,7 @@ class Group:
             [
                 holder
                 for row in equation.rows
-                for subject in row.subjects
-                for holder in inputs_left(subject, equation.unknowns.holders) or ()
+                for holder in row.inputs_left(equation.unknowns.holders)
             ]
             for equation in self.equations
         ]

@@ -11,17 +11,46 @@ import ufl
 from dolfinx import fem
 
 from .._forms import symbolic
+from .._forms.families.binding import BoundForm, Template
+from .._forms.families.pattern import measure_key
 from .._forms.variables import Level, Values, Variable, entries
 from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse
 from .._workspace.blocks import Block, assemble_dual
 from .._workspace.workspace import Snapshot, Workspace
 from .evaluation import Evaluation
+from .pieces import Model
 from .quantity import SampledExpression
 from .samples import Samples
 
 _CANCELLATION = 1e4
 """A value may be this many times smaller than the numbers that it is summed from."""
+
+
+class _Squares:
+    """The forms of `SquareForms` for the first of the experiments that have them."""
+
+    def __init__(self, workspace: Workspace, model: Model, integral: ufl.Integral) -> None:
+        def product(first: ufl.core.expr.Expr, second: ufl.core.expr.Expr) -> Template:
+            integrand = symbolic.expanded(ufl.inner(first, second))
+            form = ufl.Form([integral.reconstruct(integrand=integrand)])
+            return Template(workspace.compiler, form)
+
+        expr, tests = model.expr, model.slopes
+        # Functions come first, since a Constant has no test function.
+        ordered = sorted(tests, key=lambda variable: not variable.is_field)
+        trials = {variable: symbolic.derivative(expr, variable, 1) for variable in ordered}
+        self.square = product(expr, expr)
+        self.gradients = {variable: product(expr, tests[variable]) for variable in ordered}
+        self.blocks = {
+            (rows, columns): product(tests[rows], trials[columns])
+            for rows, columns in itertools.combinations_with_replacement(ordered, 2)
+        }
+        first, *others = ordered
+        self.centred, self.centre = False, None
+        if first.is_field and not others and not self.blocks[first, first].inputs:
+            self.centre = symbolic.subtracted_from(expr, first)
+            self.centred = self.centre is not None or symbolic.vanishes_with(expr, first.holder)
 
 
 class SquareForms:
@@ -38,40 +67,31 @@ class SquareForms:
     def __init__(
         self, workspace: Workspace, quantity: SampledExpression, integral: ufl.Integral, name: str
     ) -> None:
-        def product(first: ufl.core.expr.Expr, second: ufl.core.expr.Expr) -> ufl.Form:
-            integrand = symbolic.expanded(ufl.inner(first, second))
-            return ufl.Form([integral.reconstruct(integrand=integrand)])
-
-        expr, self._name = quantity.expr, name
-        self._square_form = product(expr, expr)
-        # Functions come first, since a Constant has no test function.
-        ordered = sorted(quantity.variables, key=lambda variable: not variable.is_field)
-        tests = {variable: symbolic.derivative(expr, variable, 0) for variable in ordered}
-        trials = {variable: symbolic.derivative(expr, variable, 1) for variable in ordered}
-        self._gradient_forms = {var: product(expr, test) for var, test in tests.items()}
-        self.blocks: dict[tuple[Variable, Variable], Block] = {
-            (rows, columns): Block(workspace, product(tests[rows], trials[columns]), rows, columns)
-            for rows, columns in itertools.combinations_with_replacement(ordered, 2)
-        }
-        first, *others = ordered
-        self.centred, self.centre = False, None
-        if first.is_field and not others and not self.blocks[first, first].inputs:
-            self.centre = symbolic.subtracted_from(expr, first)
-            self.centred = quantity.affine and (
-                self.centre is not None or symbolic.vanishes_with(expr, first.holder)
-            )
+        piece, self._name = quantity.whole, name
+        key = (_Squares, piece.model, measure_key(integral))
+        self._model = model = workspace.shared.once(
+            key, lambda: _Squares(workspace, piece.model, integral)
+        )
+        self._binding, self._own = piece.binding, {m: own for own, m in piece.models.items()}
+        self.blocks: dict[tuple[Variable, Variable], Block] = {}
+        for pair, template in model.blocks.items():
+            rows, columns = (self._own[variable] for variable in pair)
+            form = BoundForm(template, piece.binding)
+            self.blocks[rows, columns] = Block(workspace, form, rows, columns)
+        self.centred = model.centred and quantity.affine
+        self.centre = None if model.centre is None else piece.binding.one(model.centre)
         if not self.centred:
             _ = self.square, self.gradients  # what cannot be compiled is refused at once
 
     @cached_property
     def square(self) -> fem.Form:
-        return symbolic.compiled(self._square_form, self._name)
+        return self._model.square.compiled(self._name, self._binding)
 
     @cached_property
     def gradients(self) -> dict[Variable, fem.Form]:
         return {
-            variable: symbolic.compiled(form, f"the derivative of {self._name}")
-            for variable, form in self._gradient_forms.items()
+            self._own[variable]: form.compiled(f"the derivative of {self._name}", self._binding)
+            for variable, form in self._model.gradients.items()
         }
 
 

@@ -18,7 +18,7 @@ from .row_block import RowBlock
 from .samplers import Sampler
 
 
-class _Worked:
+class Model:
     """The first expression of its pattern, `expanded`, with its derivatives."""
 
     def __init__(self, workspace: Workspace, expr: ufl.core.expr.Expr, pattern: Pattern) -> None:
@@ -47,6 +47,8 @@ class Piece:
 
     Attributes:
         blocks: Its derivative by each variable that it has one by.
+        binding: What makes it of its `model`.
+        models: The variable that the model has in place of each of its own.
     """
 
     def __init__(
@@ -54,27 +56,23 @@ class Piece:
     ) -> None:
         shared, pattern = workspace.shared, Pattern([expr])
         self._sampler, self._comm = sampler, workspace.comm
-        key = (_Worked, pattern.key, shared.families.roles(pattern), *pattern.numbers)
-        self._worked = worked = shared.once(key, lambda: _Worked(workspace, expr, pattern))
-        self._binding, models = bind(worked.holders, pattern.holders, shared.variable_of)
+        key = (Model, pattern.key, shared.families.roles(pattern), *pattern.numbers)
+        self.model = model = shared.once(key, lambda: Model(workspace, expr, pattern))
+        self.binding, self.models = bind(model.holders, pattern.holders, shared.variable_of)
         self.blocks = {
-            own: RowBlock(workspace, sampler, worked.slopes[models[own]], own, self._binding)
+            own: RowBlock(workspace, sampler, model.slopes[self.models[own]], own, self.binding)
             for own in workspace.variables_among(pattern.holders)
-            if models[own] in worked.slopes
+            if self.models[own] in model.slopes
         }
         self.components = int(np.prod(expr.ufl_shape))
-        self.affine = not (worked.branches or any(b.per_iterate for b in self.blocks.values()))
-        at_home = worked.meshes <= {sampler.mesh.ufl_domain()}
+        self.affine = not (model.branches or any(b.per_iterate for b in self.blocks.values()))
+        at_home = model.meshes <= {sampler.mesh.ufl_domain()}
         self._only_fields = at_home and all(variable.is_field for variable in self.blocks)
-        self._by_matrices = few_points and self._only_fields and worked.is_linear
-
-    @cached_property
-    def expr(self) -> ufl.core.expr.Expr:
-        return self._binding.applied(self._worked.expr)
+        self._by_matrices = few_points and self._only_fields and model.is_linear
 
     @cached_property
     def _evaluate(self) -> Callable[[], Array]:
-        return self._sampler.prepare(self.expr)
+        return self._sampler.prepare(self.model.expr, self.binding)
 
     def as_loaded(self) -> Array:
         """As (points, components), from what the Functions and Constants hold now."""
@@ -87,7 +85,7 @@ class Piece:
 
     def is_inert(self) -> bool:
         """Whether every derivative vanishes at all the points, whatever the values are."""
-        known = self._worked.inert
+        known = self.model.inert
         if self._sampler not in known:
             known[self._sampler] = self._only_fields and not self._shows()
         return known[self._sampler]

@@ -59,7 +59,7 @@ class SampledExpression:
         *,
         sensors: bool = False,
     ) -> None:
-        self._workspace, self._sampler, self._given = workspace, sampler, expr
+        self._workspace, self._sampler = workspace, sampler
         apart = sensors and len(workspace.variables_among(symbolic.inputs(expr))) > 1
         self._pieces: list[tuple[slice, Piece]] = []
         self._blocks: dict[Variable, list[tuple[slice, RowBlock]]] = {}
@@ -76,16 +76,17 @@ class SampledExpression:
         self.variables = workspace.variables_among([variable.holder for variable in self._blocks])
         self.affine = all(piece.affine for _, piece in self._pieces)
 
-    @cached_property
-    def expr(self) -> ufl.core.expr.Expr:
-        """The expression, with its own derivatives carried out."""
-        return self._pieces[0][1].expr if len(self._pieces) == 1 else symbolic.expanded(self._given)
+    @property
+    def whole(self) -> Piece:
+        """Its only piece, unless it is at `sensors`."""
+        ((_, piece),) = self._pieces
+        return piece
 
     @cached_property
     def derivatives(self) -> dict[Variable, Rows]:
         """Its derivative by each of the variables."""
         if len(self._pieces) == 1:
-            return dict(self._pieces[0][1].blocks)
+            return dict(self.whole.blocks)
         shape = (len(self.weights), self.components)
         return {y: StackedRows(self._workspace, shape, self._blocks[y], y) for y in self.variables}
 

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from .._forms import evaluator, symbolic
-from .._forms.families.binding import Binding
+from .._forms.families.binding import UNBOUND, Binding
 from .._forms.families.pattern import Key, Pattern
 from .._forms.variables import FunctionOrConstant, Variable, entries
 from .._mpi.collective import Array, Indices, anywhere
@@ -97,9 +97,9 @@ class RowBlock(Rows):
         sampler: Sampler,
         model: Any,
         variable: Variable,
-        binding: Binding | None = None,
+        binding: Binding = UNBOUND,
     ) -> None:
-        self._sampler, self._model, self._binding = sampler, model, binding or Binding()
+        self._sampler, self._model, self._binding = sampler, model, binding
         pattern = workspace.shared.once((Pattern, id(model)), lambda: Pattern([model]))
         kind = Key((sampler, pattern.key, *pattern.numbers)) if variable.is_field else object()
         super().__init__(workspace, kind, self._binding.each(pattern.holders), variable)
@@ -111,7 +111,7 @@ class RowBlock(Rows):
 
     @cached_property
     def _evaluate(self) -> Callable[[], Array]:
-        return self._sampler.prepare(self.derivative)
+        return self._sampler.prepare(self._model, self._binding)
 
     def count(self) -> int:
         return len(self._sampler.weights) * int(np.prod(self._model.ufl_shape))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import basix
 import numpy as np
@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._forms import compat, evaluator, symbolic
+from .._forms.families.binding import UNBOUND, Binding
 from .._forms.measures import entities_of, facet_shape
 from .._forms.meshes.entity_maps import EntityMaps
 from .._forms.meshes.views import add_views
@@ -33,7 +34,7 @@ class Sampler(Protocol):
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         """The points as seen from each side: all, or at least the first `count`."""
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
         """A function that evaluates `expr` as (points, components, dofs of its argument or 1)."""
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
@@ -58,7 +59,8 @@ class CellSampler:
         cells = cells.repeat(len(self._points))
         return [Sites(self.mesh, cells, self._points[numbers], numbers=numbers)]
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
+        expr = binding.applied(expr)
         arguments = ufl.algorithms.extract_arguments(expr)
         alone = symbolic.all_domains(expr) == {self.mesh.ufl_domain()}
         if not alone or any(
@@ -78,17 +80,22 @@ class CellSampler:
 
 
 class SiteSampler:
-    """Any points, seen from one cell each or from two."""
+    """Any points, seen from one cell each or from two. Several may share a `lowered`."""
 
-    def __init__(self, sides: Sequence[Sites], weights: Array) -> None:
+    def __init__(
+        self, sides: Sequence[Sites], weights: Array, lowered: dict[int, Any] | None = None
+    ) -> None:
+        self._lowered = {} if lowered is None else lowered
         self._sides, self.weights, self.mesh = sides, weights, sides[0].mesh
 
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         return self._sides if count is None else [sites.first(count) for sites in self._sides]
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
-        lowered = evaluator.lower(expr)
-        return lambda: evaluator.evaluate(lowered, self._sides)
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
+        if id(expr) not in self._lowered:
+            self._lowered[id(expr)] = evaluator.lower(expr), expr  # no other gets its id
+        lowered, _ = self._lowered[id(expr)]
+        return lambda: evaluator.evaluate(lowered, self._sides, holder_for=binding.one)
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         return np.hstack([sites.dofs(space) for sites in self._sides])
@@ -105,8 +112,10 @@ def reaching(maps: EntityMaps, sampler: Sampler, expr: ufl.core.expr.Expr, name:
 def sampler_at(workspace: Workspace, sites: Sites, expr: ufl.core.expr.Expr, name: str) -> Sampler:
     """The one that all terms and sources at these sites share. It will reach `expr` too."""
     add_views(workspace.maps, [sites], expr, name)
-    weights = np.ones(len(sites.cells))
-    return workspace.shared.once((SiteSampler, sites), lambda: SiteSampler([sites], weights))
+    weights, lowered = np.ones(len(sites.cells)), workspace.shared.once(SiteSampler, dict[int, Any])
+    return workspace.shared.once(
+        (SiteSampler, sites), lambda: SiteSampler([sites], weights, lowered)
+    )
 
 
 def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:

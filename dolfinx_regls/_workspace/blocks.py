@@ -11,7 +11,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from .._forms import orientation, symbolic
-from .._forms.families.binding import Binding, BoundForm, Template
+from .._forms.families.binding import UNBOUND, BoundForm, Template
 from .._forms.variables import Variable, entries
 from .._mpi.collective import Array, total
 from .._petsc.matrices import Sparse, from_rows
@@ -64,7 +64,7 @@ class Block(MatrixBuilder[Sparse]):
         self, workspace: Workspace, form: ufl.Form | BoundForm, rows: Variable, columns: Variable
     ) -> None:
         def alone(form: ufl.Form) -> BoundForm:
-            return BoundForm(Template(workspace.compiler, form), Binding())
+            return BoundForm(Template(workspace.compiler, form), UNBOUND)
 
         bound = form if isinstance(form, BoundForm) else alone(form)
         self._sparse = rows.is_field and columns.is_field

@@ -39,6 +39,9 @@ class Binding:
         return ufl.Form([part.reconstruct(subdomain_data=listed) for part in subject.integrals()])
 
 
+UNBOUND = Binding()
+
+
 class Template:
     """One of `Compiler.parts`, which is analysed and compiled once."""
 

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..._mpi.collective import Indices, Mask, total
 from .. import symbolic
+from ..at_zero import inputs_left
 from ..measures import entities_of, is_listable
 from ..meshes.entity_maps import EntityMaps
 from ..meshes.integrals import Compiler
@@ -36,6 +37,7 @@ class Family:
     ) -> None:
         self._compiler, self.form, self.holders = compiler, form, holders
         self._slopes: dict[Hashable, list[Scaled]] = {}
+        self._left: dict[tuple[int, ...], list[FunctionOrConstant] | None] = {}
 
     @cached_property
     def inputs(self) -> list[FunctionOrConstant]:
@@ -48,6 +50,12 @@ class Family:
     @cached_property
     def parts(self) -> list[Template]:
         return [Template(self._compiler, part) for part in self._compiler.parts(self.form)]
+
+    def inputs_left(self, zeros: tuple[int, ...]) -> list[FunctionOrConstant] | None:
+        """As in `at_zero`, for the holders in these places."""
+        if zeros not in self._left:
+            self._left[zeros] = inputs_left(self.form, [self.holders[place] for place in zeros])
+        return self._left[zeros]
 
     def slopes(self, variable: Variable, number: int, *, split: bool) -> list[Scaled]:
         """The parts of its derivative. With `split`, their leading numbers are taken out."""
@@ -81,6 +89,13 @@ class Member:
     def symbolic(self) -> ufl.Form:
         return self.binding.applied(self.family.form, self.entities)
 
+    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant] | None:
+        gone = set(map(id, zeros))
+        left = self.family.inputs_left(
+            tuple(n for n, f in enumerate(self.holders) if id(f) in gone)
+        )
+        return None if left is None else self.binding.each(left)
+
     def parts(self) -> list[BoundForm]:
         return [self.bound(part) for part in self.family.parts]
 
@@ -101,6 +116,7 @@ class Families:
         self._compiler, self._maps, self._variable_of = compiler, maps, variable_of
         self._firsts: dict[Hashable, FormPattern] = {}
         self._varying: dict[Hashable, Mask] = {}
+        self._unlike: dict[Hashable, tuple[Pattern, list[Mask]]] = {}
         self._counts: Counter[Hashable] = Counter()
         self._families: dict[Hashable, Family] = {}
         self._entities: dict[Hashable, tuple[Indices, object]] = {}
@@ -130,6 +146,21 @@ class Families:
             agreed = total(comm, np.concatenate(list(touched.values()))) > 0
             for mask in touched.values():
                 mask[:], agreed = agreed[: len(mask)], agreed[len(mask) :]
+
+    def with_constants(self, expr: ufl.core.expr.Expr, domain: ufl.Mesh) -> ufl.core.expr.Expr:
+        """`expr`, with Constants for the numbers that differ, if two before it did too."""
+        pattern = Pattern([expr])
+        if not pattern.numbers:
+            return expr
+        first, varying = self._unlike.setdefault(pattern.key, (pattern, []))
+        comm = self._maps.mesh_of(domain).comm
+        if (differing := total(comm, np.not_equal(pattern.numbers, first.numbers)) > 0).any():
+            varying.append(differing)
+        if len(varying) < 2:  # two priors, say, which are cheaper with plain numbers
+            return expr
+        varying[:] = [np.any(varying, axis=0)] * 2
+        places = np.flatnonzero(varying[0]).tolist()
+        return pattern.rebuilt({n: fem.Constant(domain, pattern.numbers[n]) for n in places})[0]
 
     def size(self, pattern: FormPattern) -> int:
         """How many of its family are expected."""
@@ -181,6 +212,7 @@ class Families:
         """Let go of what only serves to find relatives, once all forms are there."""
         for known in (self._firsts, self._varying, self._counts, self._families, self._entities):
             known.clear()
+        self._unlike.clear()
 
 
 def bind(

@@ -182,12 +182,21 @@ class FormPattern(Pattern):
     def _measure(self, integral: ufl.Integral) -> Hashable:
         self.domains.add(domain := integral.ufl_domain())
         place = self._places.setdefault(domain.ufl_id(), len(self._places))
-        metadata = tuple(
-            (name, repr(value.tolist() if isinstance(value, np.ndarray) else value))
-            for name, value in sorted(integral.metadata().items())
-        )
-        others = compat.other_measures(integral)
-        return integral.integral_type(), domain.ufl_coordinate_element(), place, metadata, others
+        return domain.ufl_coordinate_element(), place, _rule(integral)
+
+
+def measure_key(integral: ufl.Integral) -> Hashable:
+    """Equal for integrals over the same points, for as long as their tags live."""
+    subdomain = integral.subdomain_id(), id(integral.subdomain_data())
+    return integral.ufl_domain(), subdomain, _rule(integral)
+
+
+def _rule(integral: ufl.Integral) -> Hashable:
+    metadata = tuple(
+        (name, repr(value.tolist() if isinstance(value, np.ndarray) else value))
+        for name, value in sorted(integral.metadata().items())
+    )
+    return integral.integral_type(), metadata, compat.other_measures(integral)
 
 
 class Key:

@@ -1,40 +1,40 @@
-"""Checks that depend on the shape of a form alone, and so hold for one problem after another."""
+"""What depends on the shape of a form alone, and so holds for one problem after another."""
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
 
 import ufl
 
 from .. import symbolic
 from .pattern import FormPattern, Pattern
 
-_MOST_SHAPES = 256
+T = TypeVar("T")
+_MOST = 256
 
 
-class Passed:
-    """The latest shapes that have passed a test. They refer to no mesh and no Function."""
+class Recent(Generic[T]):
+    """The latest answers. Neither they nor their keys may refer to a mesh or a Function."""
 
     def __init__(self) -> None:
-        self._shapes: dict[Hashable, None] = {}
+        self._answers: dict[Hashable, T] = {}
 
-    def check(self, pattern: Pattern, test: Callable[[], bool]) -> bool:
-        """Whether it passes. The test must not be collective."""
-        if pattern.shape not in self._shapes:
-            if not test():
-                return False
-            self._shapes[pattern.shape] = None
-            if len(self._shapes) > _MOST_SHAPES:
-                del self._shapes[next(iter(self._shapes))]
-        return True
+    def get(self, key: Hashable, find: Callable[[], T]) -> T:
+        """`find` must not be collective."""
+        if key not in self._answers:
+            self._answers[key] = find()
+            if len(self._answers) > _MOST:
+                del self._answers[next(iter(self._answers))]
+        return self._answers[key]
 
 
-_keeping = Passed()
+_keeping = Recent[bool]()
 
 
 def keeps_holders(subject: symbolic.Symbolic, pattern: Pattern) -> bool:
     """Whether all its Functions and Constants are left once its derivatives are carried out."""
     count = len(pattern.holders)
-    return _keeping.check(
-        pattern, lambda: len(symbolic.inputs(symbolic.expanded(subject))) == count
+    return _keeping.get(
+        pattern.shape, lambda: len(symbolic.inputs(symbolic.expanded(subject))) == count
     )
 
 

@@ -56,12 +56,14 @@ class PointLoad:
             raise InputError(f"test of {name} holds a control or a state; only amplitudes may.")
         mine, sites = shared.locator(y.mesh).locate(load.points, f"the points of {name}")
 
-        def test_values() -> _TestValues:
-            sampler = sampler_at(workspace, sites, load.test, name)
-            return _TestValues(RowBlock(workspace, sampler, load.test, y))
+        key = (PointLoad, test.key, *test.numbers, *map(id, test.holders))
+        model = shared.once(key, lambda: load.test)
 
-        key = (_TestValues, sites, test.key, *test.numbers, *map(id, test.holders))
-        self._tests = shared.once(key, test_values)
+        def test_values() -> _TestValues:
+            sampler = sampler_at(workspace, sites, model, name)
+            return _TestValues(RowBlock(workspace, sampler, model, y))
+
+        self._tests = shared.once((key, sites), test_values)
         held = [] if given else symbolic.inputs(load.amplitudes)
         self.inputs = [*test.holders, *held]
         self.tested = symbolic.tested(load.amplitudes) if held else []

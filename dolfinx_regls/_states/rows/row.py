@@ -100,6 +100,10 @@ class Row:
         held = [*self.tested, *(holder for slope in slopes for holder in slope.inputs)]
         return not any(self._variable_of(holder) in variables for holder in held)
 
+    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
+        """What its residual may still depend on where these are zero throughout."""
+        return self.inputs
+
     def residual(self) -> Array:
         """Its owned entries at the loaded values."""
         raise NotImplementedError

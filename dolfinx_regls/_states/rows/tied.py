@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._forms.variables import Variable
+from ..._forms.variables import FunctionOrConstant, Variable
 from ..._mpi.collective import Array
 from ..._workspace.blocks import Fixed, diagonal_matrix
 from ..._workspace.workspace import Workspace
@@ -33,6 +33,9 @@ class TiedRow(Row):
         lifts = {source: lift for source, lift in row.lifts.items() if source not in ties}
         subjects = Subjects(lambda: row.subjects, row.inputs, row.tested)
         super().__init__(workspace, row.name, y, subjects, couplings, boundary, lifts)
+
+    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
+        return self._row.inputs_left(zeros)
 
     def residual(self) -> Array:
         residual = self._row.residual()

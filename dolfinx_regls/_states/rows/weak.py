@@ -10,7 +10,7 @@ from ..._forms import compat, symbolic
 from ..._forms.families.family import Member
 from ..._forms.families.pattern import FormPattern
 from ..._forms.measures import is_listable
-from ..._forms.variables import FunctionOrConstant, Variable
+from ..._forms.variables import FunctionOrConstant, Variable, entries
 from ..._model.state import RowDescription
 from ..._mpi.collective import Array
 from ..._workspace.blocks import Block
@@ -58,11 +58,18 @@ class WeakRow(Row):
             raise InputError(f"A boundary value of {name} is y itself.")
         subjects = _subjects(members, given, self._loads)
         super().__init__(workspace, name, y, subjects, couplings, boundary, lifts)
-        self._forms = [part.compiled(what) for member in members for part in member.parts()]
-        self._assemble = workspace.accumulator(y)
+        self._members, self._assemble = members, workspace.accumulator(y)
+        self._bulk = [part.compiled(what) for part in main.parts()]
+        self._tagged = [part.compiled(what) for load in members[1:] for part in load.parts()]
+        self._homogeneous = main.inputs_left([y.holder]) is None and self.is_affine_in([y])
+
+    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
+        left = [holder for member in self._members for holder in member.inputs_left(zeros) or ()]
+        return left + [holder for load in self._loads for holder in load.inputs]
 
     def residual(self) -> Array:
-        residual = self._assemble(*self._forms)
+        at_rest = self._homogeneous and not entries(self.y.holder).any()
+        residual = self._assemble(*() if at_rest else self._bulk, *self._tagged)
         for load in self._loads:
             residual -= load.vector()
         return residual

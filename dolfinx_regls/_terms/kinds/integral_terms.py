@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 from ..._errors import InputError
 from ..._forms import symbolic
+from ..._forms.families.pattern import FormPattern, measure_key
+from ..._forms.families.summary import Recent
 from ..._forms.quadrature import with_fixed_rules
 from ..._forms.variables import Level, Variable
 from ..._model.residual import IntegralDescription
@@ -26,6 +28,8 @@ from ..series import Tile, into_rows, root_of, tiled
 from ..term import Curvature, Draft, Term
 from ..timing import LevelSum
 
+_rules = Recent[list[dict[str, Any]]]()
+
 
 def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
     form = _squared(residual, name)
@@ -40,19 +44,32 @@ def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
     """∫|expr|² with fixed quadrature rules."""
     try:
         form = _integrated(ufl.inner(residual.expr, residual.expr), residual.measure)
-        fixed = with_fixed_rules(form)
-        kinds = {integral.integral_type() for integral in fixed.integrals()}
-        if kinds != {"cell"}:
-            ufl.algorithms.compute_form_data(fixed)  # finds missing and misplaced restrictions
+        fixed = _with_rules(form)
     except InputError as error:
         raise InputError(f"In {name}: {error}") from None
     except (ValueError, RuntimeError) as error:
         raise InputError(f"UFL cannot integrate {name}: {error}") from error
-    if not kinds:
+    if not (kinds := {integral.integral_type() for integral in fixed.integrals()}):
         raise InputError(f"The expression of {name} is identically zero.")
     if other := kinds - {"cell", "exterior_facet", "interior_facet"}:
         raise InputError(f"The measure of {name} must be dx, ds or dS, not one of type {other}.")
     return fixed
+
+
+def _with_rules(form: ufl.Form) -> ufl.Form:
+    """One experiment's residual finds them for all."""
+
+    def find() -> list[dict[str, Any]]:
+        fixed = with_fixed_rules(form)
+        if {integral.integral_type() for integral in fixed.integrals()} != {"cell"}:
+            ufl.algorithms.compute_form_data(fixed)  # finds missing and misplaced restrictions
+        return [integral.metadata() for integral in fixed.integrals()]
+
+    pattern = FormPattern([form.integrals()])
+    tags = [integral.subdomain_id() for integral in form.integrals()]
+    rules = _rules.get((pattern.shape, *tags, *pattern.numbers), find)
+    pairs = zip(form.integrals(), rules, strict=True) if rules else ()
+    return ufl.Form([integral.reconstruct(metadata=rule) for integral, rule in pairs])
 
 
 def _integrated(integrand: ufl.core.expr.Expr, measure: Any) -> ufl.Form:
@@ -89,13 +106,16 @@ class IntegralTerm(Term):
         timed: bool,
     ) -> None:
         mesh, kind = workspace.maps.mesh_of(integral.ufl_domain()), integral.integral_type()
-        sampler = reaching(workspace.maps, integral_sampler(mesh, integral), residual.expr, name)
+        shared, place = workspace.shared, (IntegralTerm, measure_key(integral))
+        sampler = shared.once(place, lambda: integral_sampler(mesh, integral))
+        sampler = reaching(workspace.maps, sampler, residual.expr, name)
         variables = workspace.variables_among(symbolic.inputs(residual.expr))
         # Forms would take a pass over the mesh for each pair of a Constant's entries.
         many = sum(var.global_size for var in variables if not var.is_field) > symbolic.FEW_ENTRIES
         if not (symbolic.located(residual.expr) or any(var.is_field for var in variables)):
-            sampler = lumped(sampler)
-        self._quantity = SampledExpression(workspace, residual.expr, sampler, name)
+            sampler = shared.once((lumped, place), lambda: lumped(sampler))
+        expr = shared.families.with_constants(residual.expr, integral.ufl_domain())
+        self._quantity = SampledExpression(workspace, expr, sampler, name)
         self._timing = LevelSum(workspace.clock, name, timed=timed, at=residual.at)
         super().__init__(name, Samples(self._quantity, self._timing), residual.loss)
         self._dimension = max(mesh.topology.dim - (kind == "exterior_facet"), 1)

@@ -58,6 +58,10 @@ class Block(MatrixBuilder[Sparse]):
     """The matrix of a form in `rows.direction(0)` and `columns.direction(1)`.
 
     The form is one of `Compiler.parts`.
+
+    Attributes:
+        identity: Equal for forms that give the same from the same values of `inputs`, in that
+            order. It need not be the order that the signature of `symbolic` has.
     """
 
     def __init__(
@@ -68,8 +72,8 @@ class Block(MatrixBuilder[Sparse]):
 
         bound = form if isinstance(form, BoundForm) else alone(form)
         self._sparse = rows.is_field and columns.is_field
-        kind = bound.template.identity if self._sparse else object()
-        super().__init__(workspace, kind, bound.inputs)
+        self.identity = bound.template.identity
+        super().__init__(workspace, self.identity if self._sparse else object(), bound.inputs)
         self._transposed = self._sparse and orientation.misassembled(
             rows.holder.function_space, columns.holder.function_space
         )
@@ -111,6 +115,8 @@ class Block(MatrixBuilder[Sparse]):
 
     @cached_property
     def _used(self) -> list[int]:
+        if self._columns.global_size == 1:
+            return [0]
         return symbolic.used_entries(self.symbolic, self._columns.direction(1))
 
 

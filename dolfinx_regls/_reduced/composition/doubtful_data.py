@@ -12,15 +12,15 @@ from .system import System
 
 def warn_of_doubtful_data(system: System) -> None:
     data = set(map(id, system.data))
+    controls = [control.holder for control in system.controls.values()]
     for term, residual in system.terms.items():
         if isinstance(term, MeasuredTerm):
             held = [holder for holder in system.inputs_of[residual] if id(holder) in data]
-            _warn_of_unlisted_state(system, term, held)
+            _warn_of_unlisted_state(term, held, controls)
             _warn_of_early_times(system, term)
 
 
-def _warn_of_unlisted_state(system: System, term: MeasuredTerm, data: Holders) -> None:
-    controls = [control.holder for control in system.controls.values()]
+def _warn_of_unlisted_state(term: MeasuredTerm, data: Holders, controls: Holders) -> None:
     if frozen := [holder for holder in data if is_solved_from(holder, controls)]:
         warn(
             f"{term.name} holds the {label(frozen[0])}, whose State depends on the controls but "
@@ -43,8 +43,10 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
             "It is interpolated from t_0, where no step gives a rate or a reaction. Make the first "
             "step end at or before the first reading."
         )
+    if not start:
+        return
     remembered = {v.source for v in system.workspace.variables if v.source is not v}
-    for y in term.variables if start else ():
+    for y in term.variables:
         if y in remembered or (y, 0) not in system.initials or (y, 0) in system.starts:
             continue
         if not anywhere(system.comm, np.any(entries(system.initials[y, 0]))):

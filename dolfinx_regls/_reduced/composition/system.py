@@ -29,7 +29,7 @@ from ..._states.batch import Batch
 from ..._states.equation import Equation
 from ..._states.rows.interpolated import InterpolatedRow
 from ..._states.rows.row import Row
-from ..._states.rows.weak import WeakRow
+from ..._states.rows.weak import WeakRow, expect_rows
 from ..._terms.kinds import AnyResidual, draft_of
 from ..._terms.term import Term
 from ..._workspace.clock import Clock
@@ -93,12 +93,14 @@ class System:
         roles = Roles(mesh, clock, problem.states, problem.controls)
         self.controls, self.initials = roles.controls, roles.initials
         found = [holder for item in subjects for holder in symbolic.inputs(item)]
-        holders = roles.checked_holders()
+        holders = set(map(id, roles.checked_holders()))
         unique = {id(holder): holder for holder in [*found, *self.initials.values()]}
-        self.data = [holder for holder in unique.values() if not among([holder], holders)]
+        self.data = [holder for number, holder in unique.items() if number not in holders]
         roles.add_targets(lambda: moved_by_on_step(clock, self.data, roles.variables))
         self._check_parts(roles.variables, subjects)
         self.workspace = Workspace(mesh, maps, roles.variables, clock, problem.memory_budget)
+        weak = [state for state in problem.states if isinstance(state, StateDescription)]
+        expect_rows(self.workspace, [row for state in weak for row in state.rows])
         rows = {state: self._rows(state, roles) for state in roles.names}
         self.rows = [row for own in rows.values() for row in own]
         self.starts = self._initial_variables()
@@ -122,6 +124,7 @@ class System:
             set() if clock else only_measured(self.equations, self.rows, self.terms)
         )
         self.schedule = self._schedule(solves)
+        self.workspace.shared.forget()
 
     def _find_meshes(self, maps: EntityMaps, subjects: Sequence[symbolic.Symbolic]) -> list[Mesh]:
         holders = [holder for item in subjects for holder in symbolic.inputs(item)]
@@ -174,8 +177,9 @@ class System:
     def _check_controls_appear(self) -> None:
         used = [source for row in self.rows for source in row.sources]
         used += [variable for term in self.terms for variable in term.variables]
+        sources = {found.source for found in (*used, *self.starts.values())}
         for index, variable in enumerate(self.controls.values()):
-            if variable not in (found.source for found in (*used, *self.starts.values())):
+            if variable not in sources:
                 raise InputError(
                     f"controls[{index}], the {label(variable.holder)}, appears nowhere: no F, "
                     "boundary value, initial value or residual has a derivative by it. A Function "
@@ -200,12 +204,14 @@ class System:
         """Those of a residual that is no part of J. They can be read, but not differentiated."""
         draft, workspace = draft_of(residual, name), self.workspace
         self._find_meshes(workspace.maps, draft.subjects)
-        variables = [variable.holder for variable in workspace.variables]
-        data = [holder for holder in draft.inputs if not among([holder], variables)]
+        data = [holder for holder in draft.inputs if not workspace.shared.variable_of(holder)]
         check_no_views(data, workspace.variables)
         for holder in data:
             update_ghosts(holder)
-        terms = draft.build(workspace, self.time.follows_time(draft.inputs))
+        try:
+            terms = draft.build(workspace, self.time.follows_time(draft.inputs))
+        finally:
+            workspace.shared.forget()
         assigned = [node.variables[0] for node, level in self.schedule if level == 0]
         for row in self.interpolations if any(term.reads_start for term in terms) else ():
             if row.y.timed and row.y not in assigned and among([row.y.holder], draft.inputs):
@@ -221,7 +227,7 @@ class System:
 
     @property
     def affine(self) -> bool:
-        variables = self.workspace.variables
+        variables = set(self.workspace.variables)
         return all(row.is_affine_in(variables) for row in self.rows) and all(
             term.affine for term in self.terms
         )

@@ -52,8 +52,9 @@ class TimeDependence:
         clock = workspace.clock
         self._timed = [variable.holder for variable in workspace.variables if variable.timed]
         self._timed += clock.constants if clock else []
+        timed = _ids(self._timed)
         for row in self._steady:
-            self._check_steady(row, self._timed)
+            self._check_steady(row, timed)
             for constant in clock.constants if clock else ():
                 if lift := row.boundary.sensitivity(Variable(constant, workspace.mesh)):
                     lift.destroy()
@@ -68,7 +69,8 @@ class TimeDependence:
             self._workspace.survey = Survey(clock, self._watched(), self._workspace.variables)
             self.moving = self._moving(self._workspace.survey, read_at_start)
             timed = [*timed, *self.moving]
-        return [bool(among(inputs, timed)) for inputs in self._residuals]
+        marked = _ids(timed)
+        return [not marked.isdisjoint(map(id, inputs)) for inputs in self._residuals]
 
     def follows_time(self, inputs: Holders) -> bool:
         """Whether any of these is known to."""
@@ -90,8 +92,8 @@ class TimeDependence:
             return [holder for holder, mark in zip(self._data, marked, strict=False) if mark]
 
         moving, forgetful = survey.moving, np.zeros_like(survey.moving)
-        timed = [*self._timed, *holders(moving)]
-        undecided = [f for inputs in self._residuals if not among(inputs, timed) for f in inputs]
+        timed = _ids([*self._timed, *holders(moving)])
+        undecided = [f for own in self._residuals if timed.isdisjoint(map(id, own)) for f in own]
         undecided += among(self._initials, holders(survey.written))
         # on_step is spared t_0 unless that can make a difference.
         if self._steady or among(self._data, [*undecided, *read_at_start]):
@@ -100,9 +102,10 @@ class TimeDependence:
         if among(self._initials, holders(moving | forgetful)):
             raise InputError("on_step changes the Function given as initial: pass a copy of it.")
         boundaries = (moving | forgetful)[len(self._data) :]
+        unsteady = _ids(holders(moving | forgetful))
         for row, boundary_moves in zip(self._rows, boundaries, strict=True):
             if not row.y.timed:
-                self._check_steady(row, holders(moving | forgetful))
+                self._check_steady(row, unsteady)
                 if boundary_moves:
                     raise _moving_boundary(row)
         if found := among(read_at_start, holders(forgetful)):
@@ -112,9 +115,9 @@ class TimeDependence:
         return holders(moving)
 
     @staticmethod
-    def _check_steady(row: Row, timed: Holders) -> None:
+    def _check_steady(row: Row, timed: set[int]) -> None:
         sources = [source.holder for source in row.sources]
-        if found := among([*row.inputs, *sources], timed):
+        if found := [holder for holder in (*row.inputs, *sources) if id(holder) in timed]:
             raise InputError(
                 f"{row.name} is steady but depends on the {label(found[0])}, which changes "
                 "in time. Give it a Function or Constant of its own, with the values at t_0."
@@ -128,6 +131,10 @@ def moved_by_on_step(clock: Clock | None, data: Holders, variables: Sequence[Var
     survey = Survey(clock, [*map(_datum, data)], variables)
     moving = survey.moving | survey.at_start()[0]
     return [holder for holder, moves in zip(data, moving, strict=True) if moves]
+
+
+def _ids(holders: Holders) -> set[int]:
+    return set(map(id, holders))
 
 
 def _datum(holder: FunctionOrConstant) -> Datum:

@@ -148,13 +148,13 @@ def shared_couplings(workspace: Workspace, equations: Sequence[Equation]) -> Ite
                 own[id(y.holder)],
                 coupling.source,
                 coupling.factor,
-                block.kind if coupling.source.is_field else symbolic.identity(block.symbolic),
+                block.identity,
                 tuple(map(own.get, ids)),
                 tuple((n, one) for n, one in enumerate(ids) if one in variables and one not in own),
             )
             if len(members := found.setdefault(place, [])) == number:
                 members.append((coupling, block))
-    for place, members in found.items():
+    for place, members in (pair for pair in found.items() if pair[1]):
         unknowns, (couplings, blocks) = equations[0].variables, zip(*members, strict=True)
         states = [unknowns[number] for number in place.unknowns if number is not None]
         if len(members) < len(equations) or len(states) != 1:

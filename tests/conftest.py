@@ -17,9 +17,11 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from petsc4py import PETSc
+from quick_compiler import speed_up_compiling
 
 from dolfinx_regls._mpi.lifeline import Lifeline
 
+speed_up_compiling()
 comm = MPI.COMM_WORLD
 failures = Lifeline(comm)
 # Ranks must draw the same examples, so that nothing may depend on time or on stored failures.

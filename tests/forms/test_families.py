@@ -125,6 +125,19 @@ def test_more_experiments_compile_and_differentiate_nothing_more(experiment, mon
     assert 0 < calls[1] <= calls[0] + 2 * 4 * (experiment is other_numbers)
 
 
+def test_relatives_may_differ_by_many_orders_of_magnitude():
+    s, scales = Survey(), [1e-9, 3.0, 1e9]
+    ys = [fem.Function(s.V) for _ in scales]
+    Fs = [
+        (k * exp(s.u) * inner(grad(y), grad(s.v)) - s.v) * dx
+        for k, y in zip(scales, ys, strict=True)
+    ]
+    states = [regls.State(F, y, s.bc) for F, y in zip(Fs, ys, strict=True)]
+    terms = [regls.Residual(2 * k * y - 1) for k, y in zip(scales, ys, strict=True)]
+    one = answers(regls.Problem(states[1], s.u, terms[1]))
+    assert answers(regls.Problem(states, s.u, terms)) == pytest.approx(3 * one, rel=1e-9)
+
+
 def test_a_family_lists_its_holders_in_one_order():
     s = Survey()
     ys, loads = ([wavy(s.V) for _ in range(3)] for _ in range(2))

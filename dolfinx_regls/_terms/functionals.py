@@ -7,11 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
-from petsc4py import PETSc
 
 from .._forms.variables import Variable
 from .._mpi.collective import Indices, anywhere, total
-from .._petsc.matrices import owned_rows
 from .._workspace.workspace import Snapshot
 from .integrals import Integrals
 from .quantity import SampledExpression
@@ -37,20 +35,28 @@ class Functionals:
 
 def functionals(quantity: Linear, snapshot: Snapshot, y: Variable) -> Functionals | None:
     """None if one of them is not finite."""
-    if isinstance(quantity, Integrals):
-        rows = snapshot.fetch(quantity.derivatives[y], None).rows
-        if anywhere(y.comm, not np.isfinite(rows.data).all()):
-            return None
-        own = range(rows.shape[0] * (y.comm.rank == 0))
-    else:
-        matrix = snapshot.fetch(quantity.derivatives[y], None)
+    if isinstance(quantity, SampledExpression):
+        return _of_samples(quantity, snapshot, y)
+    rows = snapshot.fetch(quantity.derivatives[y], None).rows
+    if anywhere(y.comm, not np.isfinite(rows.data).all()):
+        return None
+    numbers = np.flatnonzero(total(y.comm, np.diff(rows.indptr)))
+    return Functionals(rows[numbers], numbers, range(rows.shape[0] * (y.comm.rank == 0)))
+
+
+def _of_samples(quantity: SampledExpression, snapshot: Snapshot, y: Variable) -> Functionals | None:
+    """From the components that hold y alone, which are few in a list of many states."""
+    parts, numbers, components = [], [], quantity.components
+    for place, block in quantity.blocks[y]:
+        matrix, width = snapshot.fetch(block, None), place.stop - place.start
         if matrix.any_broken:
             return None
-        turned = matrix.mat.transpose(PETSc.Mat())
-        rows, own = owned_rows(turned).T.tocsr(), range(*matrix.mat.getOwnershipRange())
-        turned.destroy()
-    numbers = np.flatnonzero(total(y.comm, np.diff(rows.indptr)))
-    return Functionals(rows[numbers], numbers, own)
+        rows, within = matrix.nonzero_rows()
+        parts.append(rows)
+        numbers.append(within // width * components + place.start + within % width)
+        own = range(*(end // width * components for end in matrix.mat.getOwnershipRange()))
+    rows = scipy.sparse.vstack(parts, format="csr") if parts[1:] else parts[0]
+    return Functionals(rows, np.concatenate(numbers), own)
 
 
 def without(quantity: Linear, variables: Container[Variable]) -> Linear:

@@ -48,6 +48,9 @@ class SampledExpression:
 
     If it is given the name of a residual, it must depend on a variable. At `sensors`, which are few
     and never need the compiler, a list of many states is taken entry by entry.
+
+    Attributes:
+        blocks: For each variable, the components that hold it, with their derivatives by it.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class SampledExpression:
         self._workspace, self._sampler = workspace, sampler
         apart = sensors and len(workspace.variables_among(symbolic.inputs(expr))) > 1
         self._pieces: list[tuple[slice, Piece]] = []
-        self._blocks: dict[Variable, list[tuple[slice, RowBlock]]] = {}
+        self.blocks: dict[Variable, list[tuple[slice, RowBlock]]] = {}
         self.components = 0
         for entry in listed_entries(expr) if apart else [expr]:
             piece = Piece(workspace, entry, sampler, few_points=sensors)
@@ -70,10 +73,10 @@ class SampledExpression:
             self._pieces.append((place, piece))
             self.components = place.stop
             for variable, block in piece.blocks.items():
-                self._blocks.setdefault(variable, []).append((place, block))
-        if name is not None and not self._blocks:
+                self.blocks.setdefault(variable, []).append((place, block))
+        if name is not None and not self.blocks:
             raise InputError(f"The expression of {name} depends on no state and no control.")
-        self.variables = workspace.variables_among([variable.holder for variable in self._blocks])
+        self.variables = workspace.variables_among([variable.holder for variable in self.blocks])
         self.affine = all(piece.affine for _, piece in self._pieces)
 
     @property
@@ -88,7 +91,7 @@ class SampledExpression:
         if len(self._pieces) == 1:
             return dict(self.whole.blocks)
         shape = (len(self.weights), self.components)
-        return {y: StackedRows(self._workspace, shape, self._blocks[y], y) for y in self.variables}
+        return {y: StackedRows(self._workspace, shape, self.blocks[y], y) for y in self.variables}
 
     @property
     def weights(self) -> Array:
@@ -110,7 +113,7 @@ class SampledExpression:
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
         rows = np.zeros((len(self.weights), self.components))
         for variable in self.derivatives:
-            for place, block in self._blocks[variable]:
+            for place, block in self.blocks[variable]:
                 image = snapshot.fetch(block, level).apply(change.at(variable, level))
                 rows[:, place] += image.reshape(-1, place.stop - place.start)
         return rows
@@ -118,6 +121,6 @@ class SampledExpression:
     def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
         rows = rows.reshape(len(self.weights), self.components)
         for variable in self.derivatives:
-            for place, block in self._blocks[variable]:
+            for place, block in self.blocks[variable]:
                 image = snapshot.fetch(block, level).apply(rows[:, place].ravel(), True)
                 duals.at(variable, level)[:] += image

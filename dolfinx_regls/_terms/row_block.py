@@ -10,13 +10,14 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from petsc4py import PETSc
 
 from .._forms import evaluator, symbolic
 from .._forms.families.binding import UNBOUND, Binding
 from .._forms.families.pattern import Key, Pattern
 from .._forms.variables import FunctionOrConstant, Variable, entries
-from .._mpi.collective import Array, Indices, anywhere
-from .._petsc.matrices import Sparse, check_index_range, from_rows
+from .._mpi.collective import Array, Indices, anywhere, total
+from .._petsc.matrices import Sparse, check_index_range, from_rows, owned_rows
 from .._workspace.blocks import empty_matrix, unit_directions
 from .._workspace.workspace import MatrixBuilder, Workspace
 from .samplers import Sampler
@@ -31,6 +32,7 @@ class SparseRows(Sparse):
     """
 
     broken: Indices = np.empty(0, dtype=np.intp)
+    _nonzero: tuple[scipy.sparse.csr_array, Indices] | None = None
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
         image = super().apply(x, transpose)
@@ -43,7 +45,19 @@ class SparseRows(Sparse):
         return image
 
     def mark(self, comm: MPI.Comm, broken: Indices) -> None:
+        """Call it whenever the matrix is filled."""
         self._comm, self.broken, self.any_broken = comm, broken, anywhere(comm, broken.size)
+        self._nonzero = None
+
+    def nonzero_rows(self) -> tuple[scipy.sparse.csr_array, Indices]:
+        """Those of all ranks, on the columns that this rank owns, and their numbers. Read only."""
+        if self._nonzero is None:
+            turned = self.mat.transpose(PETSc.Mat())
+            rows = owned_rows(turned).T.tocsr()
+            turned.destroy()
+            numbers = np.flatnonzero(total(self._comm, np.diff(rows.indptr)))
+            self._nonzero = rows[numbers], numbers
+        return self._nonzero
 
 
 class Rows(MatrixBuilder[SparseRows]):

@@ -7,9 +7,9 @@ from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._forms.assembly import Assembler
+from .._forms.families.shared import Shared
 from .._forms.meshes.entity_maps import EntityMaps
 from .._forms.meshes.integrals import Compiler
-from .._forms.shared import Shared
 from .._forms.variables import Accumulator, FunctionOrConstant, Level, Values, Variable, entries
 from .._mpi.collective import digest
 from .._petsc import events

@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array
-from .families.family import Families
-from .memory import MemoryMap
-from .meshes.entity_maps import EntityMaps
-from .meshes.integrals import Compiler
-from .points.point_location import Locator
-from .variables import FunctionOrConstant, Variable
+from ..._mpi.collective import Array
+from ..memory import MemoryMap
+from ..meshes.entity_maps import EntityMaps
+from ..meshes.integrals import Compiler
+from ..points.point_location import Locator
+from ..variables import FunctionOrConstant, Variable
+from .family import Families
 
 T = TypeVar("T")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._forms.variables import among, entries, label
+from ..._forms.variables import entries, label
 from ..._model.state import is_solved_from
 from ..._mpi.collective import anywhere, warn
 from ..._terms.data_term import MeasuredTerm
@@ -11,14 +11,16 @@ from .system import System
 
 
 def warn_of_doubtful_data(system: System) -> None:
+    data = set(map(id, system.data))
+    controls = [control.holder for control in system.controls.values()]
     for term, residual in system.terms.items():
         if isinstance(term, MeasuredTerm):
-            _warn_of_unlisted_state(system, term, among(system.inputs_of[residual], system.data))
+            held = [holder for holder in system.inputs_of[residual] if id(holder) in data]
+            _warn_of_unlisted_state(term, held, controls)
             _warn_of_early_times(system, term)
 
 
-def _warn_of_unlisted_state(system: System, term: MeasuredTerm, data: Holders) -> None:
-    controls = [control.holder for control in system.controls.values()]
+def _warn_of_unlisted_state(term: MeasuredTerm, data: Holders, controls: Holders) -> None:
     if frozen := [holder for holder in data if is_solved_from(holder, controls)]:
         warn(
             f"{term.name} holds the {label(frozen[0])}, whose State depends on the controls but "
@@ -41,8 +43,10 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
             "It is interpolated from t_0, where no step gives a rate or a reaction. Make the first "
             "step end at or before the first reading."
         )
+    if not start:
+        return
     remembered = {v.source for v in system.workspace.variables if v.source is not v}
-    for y in term.variables if start else ():
+    for y in term.variables:
         if y in remembered or (y, 0) not in system.initials or (y, 0) in system.starts:
             continue
         if not anywhere(system.comm, np.any(entries(system.initials[y, 0]))):

@@ -13,6 +13,7 @@ from ufl import exp, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls._reduced.composition import system
+from dolfinx_regls._reduced.problem import core_of
 
 dx, ds = ufl.dx(degree=4), ufl.ds(degree=4)
 
@@ -79,3 +80,21 @@ def survey(
 
 def problem_of(s, **options):
     return regls.Problem(s.states, s.controls, s.data + s.priors, **options)
+
+
+def tally(problem):
+    return core_of("test", problem).reduced().tally
+
+
+def answers(problem, units=1.0):
+    """J, g, and products enough for the fields to be stored; and the solves of the last two."""
+    found = [np.array([problem.objective()]), units * problem.gradient().array]
+    G = problem.jacobian()
+    direction, rows = G.createVecs()
+    for seed in range(6):
+        before = tally(problem).linear_solves
+        direction.array[:] = units * np.cos(seed + np.arange(direction.getLocalSize()))
+        G.mult(direction, rows)
+        G.multTranspose(rows, direction)
+        found += [rows.array.copy(), units * direction.array]
+    return [np.concatenate(comm.allgather(x)) for x in found], tally(problem).linear_solves - before

@@ -8,18 +8,13 @@ import pytest
 import ufl
 from dolfinx import fem
 from support import check_derivatives, comm, field, log_of, real_function, scattered, solve, wavy
-from surveys import diffusion, ds, dx, one_by_one, problem_of, survey
+from surveys import answers, diffusion, ds, dx, one_by_one, problem_of, survey, tally
 from ufl import exp, grad, inner
 
 import dolfinx_regls as regls
-from dolfinx_regls._reduced.problem import core_of
 
 PATTERNS = np.random.default_rng(3).standard_normal((9, 5)) @ np.diff(np.eye(6), axis=0)
 """Nine currents that add up to zero, and span five dimensions."""
-
-
-def tally(problem):
-    return core_of("test", problem).reduced().tally
 
 
 def convection(s, y, v):
@@ -148,20 +143,6 @@ SLOW_VARIANTS = {
 }
 MARKS = dict.fromkeys(SLOW_VARIANTS, pytest.mark.slow)
 MARKS |= dict.fromkeys(["tiny units", "integrals", "ranks without a cell"], pytest.mark.short_pass)
-
-
-def answers(problem):
-    """J, g, and products enough for the fields to be stored; and the solves of the last two."""
-    found = [np.array([problem.objective()]), problem.gradient().array.copy()]
-    G = problem.jacobian()
-    direction, rows = G.createVecs()
-    for seed in range(6):
-        before = tally(problem).linear_solves
-        direction.array[:] = np.cos(seed + np.arange(direction.getLocalSize()))
-        G.mult(direction, rows)
-        G.multTranspose(rows, direction)
-        found += [rows.array.copy(), direction.array.copy()]
-    return [np.concatenate(comm.allgather(x)) for x in found], tally(problem).linear_solves - before
 
 
 @pytest.mark.parametrize(

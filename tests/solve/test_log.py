@@ -66,7 +66,7 @@ def test_summary_has_shares_chi_squares_and_constants(capfd):
 
 def test_equal_states_and_residuals_are_summed_up(capfd):
     text = log_of(experiments(20), capfd)[1]
-    assert text.count("regls:") == 2
+    assert text.count("regls:") == 3 and "regls: survey of 20 sources" in text
     assert "states[0] and 19 more: 20 equations of 5 dofs, linear" in text
     assert "residuals[0:20], PointResidual: 4, 100.0 % of J; χ² per datum 0.2 for 40 data" in text
     assert "at most 4 in residuals[1]" in text

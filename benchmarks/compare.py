@@ -1,108 +1,34 @@
-"""Run dolfinx_regls and its peers in turn, and print one Markdown table.
+"""Run dolfinx_regls and its peers in turn, and print Markdown tables.
 
 Each run is a process of its own with one thread. It is timed from building the problem until
-J ≤ J*(1 + 1e-6); imports, mesh, spaces, data and form compilation are left out.
+J ≤ J*(1 + 1e-6), or χ² ≤ 1 for K; imports, mesh, spaces, data and form compilation are left out.
 benchmarks/install_peers.sh installs the peers. Progress goes to stderr.
 """
 
 import argparse
 import json
-import os
 import signal
-import statistics
-import subprocess
 import sys
-import tempfile
-import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import spec
+from harness.launch import Run, launch
+from harness.report import figure, has_finished, make_tables, median
+from harness.tools import HOME, TOOLS
+from problems.cases import FULL, SIZES
 
-HERE = Path(__file__).resolve().parent
-SET_UP_SECONDS = 600.0  # for the untimed part, which may have to compile every form
-GRACE_SECONDS = 5.0  # a worker notices its cap only between calls into C
-
-Run = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Tool:
-    label: str
-    command: tuple[str, ...]
-    peer: str | None = None  # its folder in .peers
-    problems: str = "ABCDEF"
-
-
-FORWARD = Tool("one forward solve", ("ours.py", "--forward"))
-TOOLS = {
-    "regls": Tool("dolfinx_regls", ("ours.py",)),
-    "adjoint-scipy": Tool(
-        "dolfinx-adjoint, SciPy L-BFGS-B", ("peer_adjoint.py", "--method=scipy"), "adjoint"
-    ),
-    "adjoint-lbfgs": Tool(
-        "dolfinx-adjoint, L-BFGS in the regulariser's inner product",
-        ("peer_adjoint.py", "--method=lbfgs"),
-        "adjoint",
-    ),
-    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", ("peer_hippylib.py",), "hippylib", "ABCF"),
-}
-
-
-def launch(tool: Tool, problem: str, options: list[str], cap: float) -> Run:
-    """One run of a worker, or the reason why there is none."""
-    if problem not in tool.problems:
-        return {"status": "cannot state a control for each step"}
-    python = Path(sys.executable)
-    variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    if tool.peer:
-        if not (HERE / ".peers" / tool.peer / "installed").exists():
-            return {"status": "not installed"}
-        python = HERE / ".peers" / tool.peer / "bin" / "python"
-        variables.pop("PYTHONPATH", None)
-    else:
-        paths = [str(HERE.parent), variables.get("PYTHONPATH")]
-        variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-    script, *flags = tool.command
-    command = [python, HERE / script, problem, *flags, *options, f"--cap={cap}"]
-
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder) / "log"
-        with log.open("w") as stream:
-            process = subprocess.Popen(
-                command, env=variables, stdout=stream, stderr=stream, start_new_session=True
-            )
-        overran = supervise(process, log, cap)
-        text = log.read_text(errors="replace")
-    for line in text.splitlines():
-        if line.startswith('{"problem"'):
-            return json.loads(line)
-    if overran:
-        return {"status": "cap", "seconds": cap}
-    print(text[-3000:], file=sys.stderr)
-    return {"status": "failed"}
-
-
-def supervise(process: subprocess.Popen, log: Path, cap: float) -> bool:
-    """Wait for a worker, and tell whether it had to be killed for running past its cap."""
-    deadline, started = time.monotonic() + SET_UP_SECONDS, False
-    try:
-        while process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.2)
-            if not started and spec.STARTED in log.read_text(errors="replace"):
-                deadline, started = time.monotonic() + cap + GRACE_SECONDS, True
-        return started and process.poll() is None
-    finally:
-        if process.poll() is None:
-            os.killpg(process.pid, signal.SIGKILL)
-            process.wait()
+CAP_FACTOR, LEAST_CAP = 12.0, 20.0  # another tool's cap is this multiple of our time, in seconds
+OUR_CAP = 600.0
+REPEAT_BELOW = 8.0  # a run of more seconds is not repeated, unless it is ours
+TO_DEFAULT_STOP = "GH"  # here we and the release run on to our own stopping test
+FORMAT = 2
 
 
 def find_optimum(problem: str, size: str) -> float:
-    optimum = spec.get_case(problem, size).optimum
+    optimum = SIZES[size][problem].optimum
     if optimum is None:
-        run = launch(TOOLS["regls"], problem, [f"--size={size}", "--optimum"], cap=3600.0)
+        run = launch("regls", problem, f"--size={size}", "--until=tight")
         if run["status"] != "stopped":
             sys.exit(f"The tight run for J* of problem {problem} ended as: {run['status']}")
         optimum = run["objective"]
@@ -110,75 +36,77 @@ def find_optimum(problem: str, size: str) -> float:
     return optimum
 
 
-def has_finished(name: str, runs: list[Run]) -> bool:
-    expected = "stopped" if name == "forward" else "reached"
-    return all(run["status"] == expected for run in runs)
+def find_cap(name: str, ours: list[Run]) -> float:
+    if name == "regls" or not has_finished("regls", ours):
+        return OUR_CAP
+    whole = [run["end"] or run for run in ours] if name == "release" else ours
+    return float(round(max(CAP_FACTOR * median(whole), LEAST_CAP)))
 
 
-def median(runs: list[Run], key: str) -> float:
-    return statistics.median(run[key] for run in runs)
+def is_due(name: str, runs: list[Run], turn: int) -> bool:
+    if len(runs) > turn:
+        return False
+    if not runs:
+        return True
+    return has_finished(name, runs) and (name == "regls" or median(runs) < REPEAT_BELOW)
 
 
-def figure(value: float) -> str:
-    return f"{value:.0f}" if value >= 100 else f"{value:#.3g}".rstrip(".")
+def run_problem(
+    problem: str, entry: dict[str, Any], arguments: argparse.Namespace, save: Callable[[], object]
+) -> None:
+    """Add the runs that the entry lacks."""
+    results, size = entry["runs"], f"--size={arguments.size}"
+    names = [name for name in TOOLS if name in arguments.tools and problem in TOOLS[name].problems]
+    for name in names:
+        if results.get(name) and results[name][-1]["status"] in ("failed", "not installed"):
+            del results[name]
+    if any(name not in results for name in names) and problem >= "F":
+        launch("data", problem, size)
+    # The tools take turns, so that a slow spell of the machine falls on all of them.
+    for turn in range(arguments.runs):
+        for name in names:
+            if not is_due(name, results.get(name, []), turn):
+                continue
+            flags = [size, f"--j-star={entry['optimum']!r}"]
+            if problem in TO_DEFAULT_STOP and name in ("regls", "release"):
+                flags.append("--until=default")
+            cap = arguments.cap or find_cap(name, results.get("regls", []))
+            run = launch(name, problem, *flags, cap=cap)
+            results.setdefault(name, []).append(run)
+            save()
+            after = f" after {figure(run['seconds'])} s" if "seconds" in run else ""
+            print(f"{problem} {name}: {run['status']}{after}", file=sys.stderr)
 
 
-def speed_up(results: dict[str, list[Run]], cap: float) -> str:
-    """Against the fastest peer; a lower bound if no peer finished before the cap."""
-    peers = {name: runs for name, runs in results.items() if name not in ("forward", "regls")}
-    ours = median(results["regls"], "seconds")
-    if times := [median(r, "seconds") for name, r in peers.items() if has_finished(name, r)]:
-        return f"**{figure(min(times) / ours)}×**"
-    if any(runs[-1]["status"] == "cap" for runs in peers.values()):
-        return f"**> {figure(cap / ours)}×**"
-    return ""
-
-
-def make_cells(name: str, results: dict[str, list[Run]], cap: float) -> list[str]:
-    runs, last = results[name], results[name][-1]
-    if has_finished(name, runs):
-        bound, seconds = "", median(runs, "seconds")
-        text = figure(seconds)
-    elif last["status"] in ("cap", "stopped"):
-        capped, runs = last["status"] == "cap", [last]
-        bound, seconds = "> ", cap if capped else last["seconds"]
-        text = f"> {cap:g} (cap" if capped else f"> {figure(seconds)} (stalled"
-        if last.get("objective") is not None:
-            text += f", J/J* − 1 = {last['objective'] / last['optimum'] - 1:.0e}"
-        text += ")"
-    else:
-        return [last["status"], "", "", "", ""]
-    cells = [text, "", "", "", ""]
-    if "peak_mib" in last:
-        cells[1] = f"{bound}{median(runs, 'linear_solves'):.0f}"
-        cells[2] = f"{median(runs, 'peak_mib'):.0f}"
-    if has_finished("forward", results["forward"]):
-        cells[3] = bound + figure(seconds / median(results["forward"], "seconds"))
-    if name == "regls" and not bound:
-        cells[4] = speed_up(results, cap)
-    return cells
-
-
-def make_table(problems: dict[str, dict[str, Any]]) -> str:
-    rows = [
-        ["Problem", "Tool", "Seconds", "Linear solves", "Peak MiB", "Forward solves", "Speed-up"],
-        ["---"] * 2 + ["---:"] * 5,
-    ]
-    for problem, entry in problems.items():
-        for name in entry["runs"]:
-            label = TOOLS.get(name, FORWARD).label
-            rows.append([problem, label, *make_cells(name, entry["runs"], entry["cap"])])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+def find_faults(problem: str, entry: dict[str, Any]) -> list[str]:
+    """Runs that failed, and signs that the tools do not minimise the same J or that J* is wrong."""
+    faults, starts = [], {}
+    for name, runs in entry["runs"].items():
+        if runs[-1]["status"] == "failed" or (name == "regls" and not has_finished(name, runs)):
+            faults.append(f"{problem}: {name} ended as: {runs[-1]['status']}")
+        if problem == "K":
+            continue
+        if runs[-1].get("initial") is not None:
+            starts[name] = runs[-1]["initial"]
+        if any(
+            (run.get("objective") or float("inf")) < entry["optimum"] * (1 - 1e-7) for run in runs
+        ):
+            faults.append(f"{problem}: {name} went below J*")
+    if starts and max(starts.values()) > min(starts.values()) * (1 + 1e-6):
+        faults.append(f"{problem}: the tools start from different values of J: {starts}")
+    return faults
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser, tools = argparse.ArgumentParser(description=__doc__), [*TOOLS][1:]
     parser.add_argument("--runs", type=int, default=3, help="runs for each median (default: 3)")
-    parser.add_argument("--problems", nargs="+", choices=list(spec.FULL), default=list(spec.FULL))
-    parser.add_argument("--tools", nargs="+", choices=list(TOOLS), default=list(TOOLS))
-    parser.add_argument("--cap", type=float, help="seconds for a run (default: 60, for F 240)")
-    parser.add_argument("--size", choices=list(spec.SIZES), default="full")
+    parser.add_argument("--problems", nargs="+", choices=list(FULL), default=list(FULL))
+    parser.add_argument("--tools", nargs="+", choices=tools, default=tools)
+    parser.add_argument("--cap", type=float, help="seconds (default: 12 times ours, at least 20)")
+    parser.add_argument("--size", choices=list(SIZES), default="full")
     parser.add_argument("--output", type=Path, help="default: output/benchmark_SIZE.json")
+    parser.add_argument("--resume", action="store_true", help="add only the runs that it lacks")
+    parser.add_argument("--show", action="store_true", help="print its tables, and run nothing")
     arguments = parser.parse_args()
     if arguments.runs < 1 or (arguments.cap is not None and arguments.cap <= 0):
         parser.error("--runs and --cap must be positive")
@@ -188,31 +116,31 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     arguments = parse_arguments()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the worker is ended too
-    output = arguments.output or HERE.parent / "output" / f"benchmark_{arguments.size}.json"
+    output = arguments.output or HOME.parent / "output" / f"benchmark_{arguments.size}.json"
     output.parent.mkdir(parents=True, exist_ok=True)
-    tools = {"forward": FORWARD} | {name: TOOLS[name] for name in arguments.tools}
-    problems: dict[str, dict[str, Any]] = {}
-    failed = False
-    for problem in arguments.problems:
-        cap = arguments.cap or spec.FULL[problem].cap
-        optimum = find_optimum(problem, arguments.size)
-        options = [f"--size={arguments.size}", f"--j-star={optimum!r}"]
-        results: dict[str, list[Run]] = {name: [] for name in tools}
-        problems[problem] = {"optimum": optimum, "cap": cap, "runs": results}
-        # The tools take turns, so that a slow spell of the machine falls on all of them.
-        for _ in range(arguments.runs):
-            for name, tool in tools.items():
-                if not has_finished(name, results[name]):
-                    continue
-                run = launch(tool, problem, options, cap)
-                results[name].append(run)
-                output.write_text(json.dumps(problems, indent=1) + "\n")
-                seconds = f" after {figure(run['seconds'])} s" if "seconds" in run else ""
-                print(f"{problem} {name}: {run['status']}{seconds}", file=sys.stderr)
-                failed |= run["status"] == "failed"
-        failed |= not has_finished("regls", results.get("regls", []))
-    print(make_table(problems))
-    sys.exit(int(failed))
+    stored = {"format": FORMAT, "size": arguments.size, "problems": {}}
+    if arguments.show and not output.exists():
+        sys.exit(f"There is no {output}. Run without --show to make it.")
+    if (arguments.resume or arguments.show) and output.exists():
+        stored = json.loads(output.read_text())
+        if stored.get("format") != FORMAT or (
+            arguments.resume and stored["size"] != arguments.size
+        ):
+            sys.exit(f"{output} is of another format or size. Start afresh, or give --output.")
+    problems = stored["problems"]
+
+    def save() -> None:
+        partial = output.with_suffix(".partial")
+        partial.write_text(json.dumps(stored, indent=1) + "\n")
+        partial.replace(output)
+
+    for problem in [] if arguments.show else arguments.problems:
+        if problem not in problems:
+            problems[problem] = {"optimum": find_optimum(problem, arguments.size), "runs": {}}
+        run_problem(problem, problems[problem], arguments, save)
+    print(make_tables({key: entry["runs"] for key, entry in problems.items()}, TO_DEFAULT_STOP))
+    if faults := [fault for key, entry in problems.items() for fault in find_faults(key, entry)]:
+        sys.exit("\n".join(faults))
 
 
 if __name__ == "__main__":

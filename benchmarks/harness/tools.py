@@ -1,0 +1,54 @@
+"""The tools, and which problems each of them runs."""
+
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+HOME = Path(__file__).resolve().parents[1]
+PEERS = HOME / ".peers"
+ALL = "ABCDEFGHIJK"
+
+
+@dataclass(frozen=True)
+class Tool:
+    label: str
+    module: str  # in tools/
+    problems: str = ALL
+    peer: str | None = None  # the folder in .peers with its own Python
+    package: Path | None = None  # the folder with the dolfinx_regls that it runs
+    options: dict[str, str] = field(default_factory=dict)
+    rival: bool = True  # whether it counts for the speed-up over the fastest peer
+
+    @property
+    def python(self) -> Path:
+        return PEERS / self.peer / "bin" / "python" if self.peer else Path(sys.executable)
+
+    @property
+    def installed(self) -> bool:
+        folder = PEERS / self.peer if self.peer else self.package
+        return folder is None or folder.parent != PEERS or (folder / "installed").exists()
+
+
+TOOLS = {
+    "data": Tool("the data", "data", rival=False),
+    "forward": Tool("one forward solve", "forward", rival=False),
+    "regls": Tool("dolfinx_regls", "ours", package=HOME.parent, rival=False),
+    # It has no older steps, point sources or combinations, which J and K are stated with.
+    "release": Tool("release 0.1.0", "ours", "ABCDEFGHI", package=PEERS / "release", rival=False),
+    "adjoint-lbfgs": Tool(
+        "dolfinx-adjoint, L-BFGS in the regulariser's inner product",
+        "adjoint",
+        "ABCDEFGHJ",
+        "adjoint",
+        options={"method": "lbfgs"},
+    ),
+    # On a field it is always the slower of the two, so it is left out where runs are long.
+    "adjoint-scipy": Tool(
+        "dolfinx-adjoint, SciPy L-BFGS-B", "adjoint", "ABEI", "adjoint", options={"method": "scipy"}
+    ),
+    # Its time-dependent problem has one parameter field for all steps, and first order in time.
+    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippy", "ABCFGH", "hippylib"),
+    "least-squares": Tool("SciPy least_squares with differences", "differences", "I"),
+    "pygimli": Tool("pyGIMLi", "gimli", "K", "pygimli"),
+    "simpeg": Tool("SimPEG", "simpeg_line", "K", "simpeg"),
+}

@@ -1,0 +1,1 @@
+"""The problems as DOLFINx forms, with plain forward solves that make the synthetic data."""

@@ -98,7 +98,8 @@ def find_faults(problem: str, entry: dict[str, Any]) -> list[str]:
 
 
 def parse_arguments() -> argparse.Namespace:
-    parser, tools = argparse.ArgumentParser(description=__doc__), [*TOOLS][1:]
+    parser, tools = argparse.ArgumentParser(description=__doc__), [*TOOLS]
+    tools = [name for name in tools if name not in ("data", "reference")]
     parser.add_argument("--runs", type=int, default=3, help="runs for each median (default: 3)")
     parser.add_argument("--problems", nargs="+", choices=list(FULL), default=list(FULL))
     parser.add_argument("--tools", nargs="+", choices=tools, default=tools)

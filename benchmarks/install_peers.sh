@@ -11,12 +11,17 @@ h5py==3.16.0 packaging==26.4"
 # These require fenics-dolfinx, a name that the wheel does not provide.
 ADJOINT="dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0"
 HIPPYLIB="hippylib==3.2.0"
+PYGIMLI="pygimli==1.6.1 pgcore==1.6.0 numpy==2.5.5 scipy==1.18.1 matplotlib==3.11.2"
+SIMPEG="simpeg==0.26.0 discretize==0.13.0 pymatsolver==0.5.1 pydiso==0.3.1 mkl==2026.2.2
+numba==0.68.1 numpy==2.5.5 scipy==1.18.1"
+RELEASE=6d0d762 # the commit of release 0.1.0
 # With the reference BLAS, MUMPS is much slower and the comparison unfair.
 DEBIAN="python3-dolfin python3-matplotlib python3-scipy python3-venv libopenblas0-pthread"
 DOLFIN_PYTHON=${DOLFIN_PYTHON:-/usr/bin/python3}
 
 is_installed() {
-    [ -x ".peers/$1/bin/python" ] && [ "$(cat ".peers/$1/installed" 2>/dev/null)" = "$2" ]
+    { [ "$1" = release ] || [ -x ".peers/$1/bin/python" ]; } &&
+        [ "$(cat ".peers/$1/installed" 2>/dev/null)" = "$2" ]
 }
 
 find_recent_python() {
@@ -31,11 +36,17 @@ find_recent_python() {
     return 1
 }
 
+# Arguments: the peer and its packages.
+# shellcheck disable=SC2086
+make_environment() {
+    python=$(find_recent_python) &&
+        "$python" -m venv ".peers/$1" &&
+        ".peers/$1/bin/python" -m pip install -q $2
+}
+
 # shellcheck disable=SC2086
 install_adjoint() {
-    python=$(find_recent_python) &&
-        "$python" -m venv .peers/adjoint &&
-        .peers/adjoint/bin/python -m pip install -q $ADJOINT_BASE &&
+    make_environment adjoint "$ADJOINT_BASE" &&
         .peers/adjoint/bin/python -m pip install -q --no-deps $ADJOINT &&
         .peers/adjoint/bin/python -c 'from mpi4py import MPI; import dolfinx_adjoint'
 }
@@ -46,6 +57,21 @@ sys.exit("openblas" not in open("/proc/self/maps").read())' 2>/dev/null &&
         "$DOLFIN_PYTHON" -m venv --system-site-packages .peers/hippylib &&
         .peers/hippylib/bin/python -m pip install -q --no-deps $HIPPYLIB &&
         .peers/hippylib/bin/python -c 'import hippylib'
+}
+
+install_pygimli() {
+    make_environment pygimli "$PYGIMLI" && .peers/pygimli/bin/python -c 'import pygimli.physics.ert'
+}
+
+install_simpeg() {
+    make_environment simpeg "$SIMPEG" && .peers/simpeg/bin/python -c 'import simpeg, pydiso'
+}
+
+# It runs in our own environment.
+install_release() {
+    mkdir -p .peers/release &&
+        git -C .. archive "$RELEASE" dolfinx_regls | tar -x -C .peers/release &&
+        [ -f .peers/release/dolfinx_regls/__init__.py ]
 }
 
 # Arguments: the peer, its pinned packages, and what it needs.
@@ -67,3 +93,6 @@ provide adjoint "$ADJOINT_BASE $ADJOINT" \
 provide hippylib "$HIPPYLIB" "It needs legacy DOLFIN with Hypre and OpenBLAS. On Debian or Ubuntu:
     sudo apt-get install $DEBIAN
 Elsewhere, set DOLFIN_PYTHON to a Python that has them."
+provide pygimli "$PYGIMLI" "It needs Python 3.12 or later with venv."
+provide simpeg "$SIMPEG" "It needs x86_64 for MKL, and Python 3.12 or later with venv."
+provide release "$RELEASE" "It needs a clone with the whole history."

@@ -11,15 +11,17 @@ Where no J* is stored or given, the run ends by the tool's own stopping test.
 import argparse
 import cProfile
 import importlib
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 from harness.progress import Progress, Timed, measure
 from harness.tools import TOOLS
+from problems import cache
 from problems.cases import FULL, SIZES, Case
 
-OPTIONS = ("linear_solver", "memory_budget", "verbose")  # passed on to the tool, if they are given
+OPTIONS = ("linear_solver", "memory_budget", "max_iterations", "verbose")  # for the tool, if given
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -36,6 +38,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--until", choices=["optimum", "default", "tight"], default="optimum")
     parser.add_argument("--linear-solver", choices=["auto", "direct", "amg"])
     parser.add_argument("--memory-budget", type=float, help="bytes")
+    parser.add_argument("--max-iterations", type=int)
     parser.add_argument("--verbose", action="store_true", default=None)
     parser.add_argument("--profile", type=Path, help="a file for cProfile's figures")
     arguments = parser.parse_args()
@@ -50,6 +53,8 @@ def main() -> None:
     case = case.resized(n=arguments.n, steps=arguments.steps, sources=arguments.sources)
     case = replace(case, optimum=arguments.j_star or case.optimum)
     options = {key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None}
+    # FFCx lists its whole cache for each form, so that a large one would slow every tool.
+    os.environ.setdefault("XDG_CACHE_HOME", str(cache.FOLDER / (tool.peer or "ours")))
     comm = None
     if tool.package:
         sys.path.insert(0, str(tool.package))

@@ -1,141 +1,166 @@
 """Measurements of dolfinx_regls alone. Each run is a process of its own with one thread.
 
-scaling   problem C with AMG from 100,000 to 1,000,000 dofs, with a plot
-memory    problem A with AMG at 1,000,000 dofs, beside one forward solve
+ranks     G and H on one rank and on two
+tank      the linear solves of demos/tank_tomography.py
+sources   G on 48 × 48 cells with 16 to 160 sources, read by 32 receivers and by as many as sources
+steps     one iteration of J with one shot and 500 to 5,000 steps, with and without a memory budget
+scaling   C with AMG from 100,000 to 1,000,000 dofs, with a plot
+memory    A with AMG at 1,000,000 dofs, beside one forward solve
 solvers   "auto", "direct" and "amg"
 multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
-ranks     problem F on one rank and on two, five times in turn
-steps     problem D on 32 × 32 cells with 100 to 1,000 steps
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
 compiling the time that a first run spends on compiling its forms
-profile   where the time goes
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
 """
 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
-HERE = Path(__file__).resolve().parent
-AMG = ("--linear-solver", "amg")
+from harness.launch import ONE_THREAD, Run, launch
+from harness.report import figure, markdown
+from harness.tools import HOME
+
+AMG = "--linear-solver=amg"
+SIZE_FLAGS = ("--n=", "--steps=", "--sources=", "--receivers=")
+BUDGET = 3e7  # bytes. One trajectory of 5,000 steps takes 2e8.
+
+Jobs = dict[str, Callable[[], Run]]
 
 
-def measure(script: str, *flags: object, ranks: int = 1, **environment: str) -> dict[str, Any]:
+def probe(name: str, argument: object = "", ranks: int = 1, **environment: str) -> Run:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [*launcher, sys.executable, str(HERE / script), *map(str, flags)]
-    output = subprocess.run(
-        command, env=os.environ | environment, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
+    command = [*launcher, sys.executable, str(HOME / "probes.py"), name, str(argument)]
+    paths = filter(None, [str(HOME.parent), os.environ.get("PYTHONPATH")])
+    variables = os.environ | ONE_THREAD | environment | {"PYTHONPATH": os.pathsep.join(paths)}
+    output = subprocess.check_output(command, env=variables, text=True)
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
 
-def timed(*flags: object, ranks: int = 1, script: str = "ours.py") -> dict[str, Any]:
-    run = measure(script, *flags, ranks=ranks)
-    print(
-        f"{' '.join(map(str, flags))}, {ranks} rank(s): {run['seconds']:.3g} s ({run['status']}), "
-        f"{run['linear_solves']} linear solves, {run['peak_mib']:.0f} MiB",
-        flush=True,
-    )
-    return run
+def ours(problem: str, *flags: str, **options: float) -> Callable[[], Run]:
+    """A timed run. Its data are made now, so that they do not count for its memory."""
+    if problem >= "F":
+        launch("data", problem, *(flag for flag in flags if flag.startswith(SIZE_FLAGS)))
+    return partial(launch, "regls", problem, *flags, **options)
 
 
-def medians(*commands: tuple[Any, ...]) -> list[dict[str, Any]]:
-    """The middle one of three runs of each (script, *flags), in turn. A cap ends the repeats."""
-    runs: list[list[dict[str, Any]]] = [[] for _ in commands]
-    for _ in range(3):
-        for (script, *flags), earlier in zip(commands, runs, strict=True):
-            if not any(run["status"] == "cap" for run in earlier):
-                earlier.append(timed(*flags, script=script))
-    middle = [sorted(each, key=lambda run: run["seconds"])[len(each) // 2] for each in runs]
-    print("medians:", ", ".join(f"{run['seconds']:.3g} s" for run in middle), flush=True)
+def tabulate(jobs: Jobs, count: int) -> list[Run]:
+    """Print the middle one of some runs of each job, made in turn. A cap ends the repeats."""
+    runs: dict[str, list[Run]] = {label: [] for label in jobs}
+    for _ in range(count):
+        for label, job in jobs.items():
+            if not any(run["status"] == "cap" for run in runs[label]):
+                runs[label].append(run := job())
+                if run["status"] == "failed":
+                    sys.exit(f"The run '{label}' failed.")
+                print(f"{label}: {run['status']} after {run['seconds']:.3g} s", file=sys.stderr)
+    middle = [sorted(each, key=lambda r: r["seconds"])[len(each) // 2] for each in runs.values()]
+    rows = []
+    for label, run in zip(jobs, middle, strict=True):
+        bound, share = "> " * (run["status"] == "cap"), run["seconds"] / middle[0]["seconds"]
+        rows.append([label, bound + figure(run["seconds"]), bound + figure(share)])
+        rows[-1] += [f"{run[key]:.0f}" if key in run else "" for key in ("linear_solves", "peak_mib")]
+    print(markdown("Run | Seconds | Over the first | Linear solves | Peak MiB", rows), end="\n\n")
     return middle
 
 
-def scaling(_: list[str]) -> None:
+def ranks(problems: list[str], runs: int) -> None:
+    for problem in problems or "GH":
+        tabulate({f"{problem} on {count}": ours(problem, ranks=count) for count in (2, 1)}, runs)
+
+
+def tank(_: list[str], runs: int) -> None:
+    tabulate({"the tank": partial(probe, "tank")}, runs)
+
+
+def sources(_: list[str], runs: int) -> None:
+    for fixed in (32, None):
+        jobs = {}
+        for count in (16, 48, 160):
+            sizes = ("--n=48", f"--sources={count}", f"--receivers={fixed or count}")
+            jobs[f"{count} sources, {fixed or count} receivers"] = ours("G", *sizes)
+        tabulate(jobs, runs)
+
+
+def steps(_: list[str], runs: int) -> None:
+    flags = ("--n=64", "--sources=1", "--max-iterations=1")
+    for label, budget in (("", ()), (f" in {BUDGET / 1e6:.0f} MB", (f"--memory-budget={BUDGET}",))):
+        counts = (500, 1500, 5000)
+        tabulate({f"{n} steps{label}": ours("J", f"--steps={n}", *flags, *budget) for n in counts}, runs)
+
+
+def scaling(_: list[str], runs: int) -> None:
     from matplotlib.figure import Figure
 
-    runs = medians(*(("ours.py", "C", "--n", n, *AMG) for n in (315, 561, 999)))
-    dofs = [(run["n"] + 1) ** 2 for run in runs]
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    sizes = (315, 561, 999)
+    dofs = [(n + 1) ** 2 for n in sizes]
+    middle = tabulate({f"{(n + 1) ** 2} dofs": ours("C", f"--n={n}", AMG) for n in sizes}, runs)
+    picture = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, key, label in zip(
-        figure.subplots(1, 2), ("seconds", "peak_mib"), ("seconds", "peak MiB"), strict=True
+        picture.subplots(1, 2), ("seconds", "peak_mib"), ("seconds", "peak MiB"), strict=True
     ):
-        axes.loglog(dofs, [run[key] for run in runs], "o-", label="problem C with AMG")
-        axes.loglog(dofs, [runs[0][key] * n / dofs[0] for n in dofs], "k:", label="proportional")
+        axes.loglog(dofs, [run[key] for run in middle], "o-", label="problem C with AMG")
+        axes.loglog(dofs, [middle[0][key] * n / dofs[0] for n in dofs], "k:", label="proportional")
         axes.set(xlabel="dofs", ylabel=label)
         axes.legend()
-    (HERE.parent / "output").mkdir(exist_ok=True)
-    figure.savefig(HERE.parent / "output" / "scaling.png", dpi=100)
+    (HOME.parent / "output").mkdir(exist_ok=True)
+    picture.savefig(HOME.parent / "output" / "scaling.png", dpi=100)
 
 
-def memory(_: list[str]) -> None:
-    for flags in (["--forward"], []):
-        timed("A", "--n", 999, *AMG, *flags)
+def memory(_: list[str], runs: int) -> None:
+    tools = ("forward", "regls")
+    tabulate({tool: partial(launch, tool, "A", "--n=999", AMG) for tool in tools}, runs)
 
 
-def solvers(problems: list[str]) -> None:
+def solvers(problems: list[str], runs: int) -> None:
     for problem in problems or "ABCDEF":
-        command = ("ours.py", problem, "--cap", 120, "--linear-solver")
-        medians(*((*command, solver) for solver in ("auto", "direct", "amg")))
+        names = ("auto", "direct", "amg")
+        tabulate({f"{problem}, {s}": ours(problem, f"--linear-solver={s}", cap=120) for s in names}, runs)
 
 
-def multigrid(problems: list[str]) -> None:
+def multigrid(problems: list[str], runs: int) -> None:
     for problem in problems or "ABCF":
-        medians(("ours.py", problem, *AMG), ("probes.py", "without_hypre", problem))
+        gamg = partial(probe, "without_hypre", problem)
+        tabulate({f"{problem}, BoomerAMG": ours(problem, AMG), f"{problem}, GAMG": gamg}, runs)
 
 
-def ranks(_: list[str]) -> None:
-    pairs = [[timed("F", *AMG, ranks=count)["seconds"] for count in (1, 2)] for _ in range(5)]
-    one, two = map(statistics.median, zip(*pairs, strict=True))
-    print(f"medians: {one:.3g} s and {two:.3g} s, a speed-up of {one / two:.3g}")
+def zeros(problems: list[str], runs: int) -> None:
+    for problem in problems or "ABC":
+        kept = partial(probe, "with_zeros", problem)
+        tabulate({problem: ours(problem), f"{problem} with its zeros": kept}, runs)
 
 
-def steps(_: list[str]) -> None:
-    medians(*(("probes.py", "steps", count) for count in (100, 300, 1000)))
-
-
-def zeros(problems: list[str]) -> None:
-    for problem in problems or "ABCF":
-        medians(("ours.py", problem), ("probes.py", "with_zeros", problem))
-
-
-def compiling(problems: list[str]) -> None:
-    for problem in problems or "ACDEF":
+def compiling(problems: list[str], _: int) -> None:
+    for problem in problems or "ACDEFGIJK":
+        launch("data", problem, "--size=tiny")
         with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (
-                measure("probes.py", "first_run", problem, XDG_CACHE_HOME=cache)["seconds"]
-                for _ in range(2)
-            )
-        print(f"{problem}: {cold - warm:.2g} s", flush=True)
+            cold, warm = (probe("first_run", problem, XDG_CACHE_HOME=cache) for _ in range(2))
+        print(f"{problem}: {cold['seconds'] - warm['seconds']:.2g} s", flush=True)
 
 
-def profile(problems: list[str]) -> None:
-    for problem in problems or "ABCF":
-        print(problem, measure("probes.py", "profile", problem), flush=True)
-
-
-def messages(_: list[str]) -> None:
+def messages(_: list[str], __: int) -> None:
     for count in (2, 4, 8):
-        print(count, "ranks", measure("probes.py", "messages", 128, ranks=count), flush=True)
+        print(count, "ranks", probe("messages", 128, ranks=count), flush=True)
 
 
 def main() -> None:
-    known = (scaling, memory, solvers, multigrid, ranks, steps, zeros, compiling, profile, messages)
-    studies = {study.__name__: study for study in known}
+    known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
+    studies = {study.__name__: study for study in (*known, messages)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("study", choices=studies)
     parser.add_argument("problems", nargs="*", help="letters, for a study of several problems")
+    parser.add_argument("--runs", type=int, default=3, help="runs for each median (default: 3)")
     arguments = parser.parse_args()
-    studies[arguments.study](arguments.problems)
+    if arguments.runs < 1:
+        parser.error("--runs must be positive")
+    studies[arguments.study](arguments.problems, arguments.runs)
 
 
 if __name__ == "__main__":

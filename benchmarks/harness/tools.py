@@ -32,22 +32,30 @@ class Tool:
 TOOLS = {
     "data": Tool("the data", "data", rival=False),
     "forward": Tool("one forward solve", "forward", rival=False),
+    "reference": Tool("a second source of J*", "reference", "GHJ", rival=False),
     "regls": Tool("dolfinx_regls", "ours", package=HOME.parent, rival=False),
     # It has no older steps, point sources or combinations, which J and K are stated with.
     "release": Tool("release 0.1.0", "ours", "ABCDEFGHI", package=PEERS / "release", rival=False),
     "adjoint-lbfgs": Tool(
         "dolfinx-adjoint, L-BFGS in the regulariser's inner product",
-        "adjoint",
+        "adjoint_peer",
         "ABCDEFGHJ",
         "adjoint",
         options={"method": "lbfgs"},
     ),
     # On a field it is always the slower of the two, so it is left out where runs are long.
     "adjoint-scipy": Tool(
-        "dolfinx-adjoint, SciPy L-BFGS-B", "adjoint", "ABEI", "adjoint", options={"method": "scipy"}
+        "dolfinx-adjoint, SciPy L-BFGS-B", "adjoint_peer", "ABEI", "adjoint", options={"method": "scipy"}
+    ),
+    "adjoint-tangents": Tool(
+        "dolfinx-adjoint, tangents in SciPy least_squares",
+        "adjoint_peer",
+        "I",
+        "adjoint",
+        options={"method": "tangents"},
     ),
     # Its time-dependent problem has one parameter field for all steps, and first order in time.
-    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippy", "ABCFGH", "hippylib"),
+    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippylib_peer", "ABCFGH", "hippylib"),
     "least-squares": Tool("SciPy least_squares with differences", "differences", "I"),
     "pygimli": Tool("pyGIMLi", "gimli", "K", "pygimli"),
     "simpeg": Tool("SimPEG", "simpeg_line", "K", "simpeg"),

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 from problems import meshes
 from problems.cache import Arrays, cached
 from problems.cases import Case
@@ -22,6 +23,7 @@ from .plain import MUMPS, make_mesh, make_solver, sampling
 
 TRUTH, START = np.array([0.4, 0.15, 4.0, 0.6]), np.array([0.8, 0.4, 2.0, 0.2])
 SIGMA = 1e-3
+CONTRACTION, FAR = 0.2, 1e-2  # a new Jacobian, if the residual falls less or is larger
 _GRID = [(a, b) for a in (0.25, 0.45, 0.65, 0.9) for b in (0.1, 0.35, 0.65, 0.9)]
 GAUGES = np.array([point for a, b in _GRID for point in ((a, b, 1), (a, 0, b), (1, a, b))], float)
 
@@ -50,7 +52,10 @@ class Model:
 
 
 class Forward:
-    """Newton's method for each step, from that step's last solution if there is one."""
+    """Newton's method for each load step, from that step's last solution if there is one.
+
+    Each step keeps its own factorisation for as long as the residual falls fast with it.
+    """
 
     def __init__(self, case: Case) -> None:
         self.model = model = Model(case, MPI.COMM_SELF)
@@ -59,9 +64,9 @@ class Forward:
         self.factor = fem.Constant(model.V.mesh, 0.0)
         F = model.equation(self.y, self.moduli, self.factor)
         self.residual, self.jacobian = fem.form(F), fem.form(ufl.derivative(F, self.y))
-        self.A, self.b = petsc.create_matrix(self.jacobian), self.y.x.petsc_vec.duplicate()
-        self.ksp, self.sampling = make_solver(self.A, MUMPS), sampling(model.V, GAUGES)
+        self.b, self.sampling = self.y.x.petsc_vec.duplicate(), sampling(model.V, GAUGES)
         self.solutions: dict[float, np.ndarray] = {}
+        self.solvers: dict[float, PETSc.KSP] = {}
         self.linear_solves = 0
 
     def __call__(self, moduli: np.ndarray = START) -> np.ndarray:
@@ -71,25 +76,30 @@ class Forward:
         y[:] = 0.0
         for factor in self.model.factors[1:]:
             self.factor.value, y[:] = factor, self.solutions.get(factor, y)
-            if not self._newton():
-                self.solutions.clear()
+            if not self._newton(factor):
                 return np.full((len(self.model.factors) - 1, *GAUGES.shape), np.nan)
             self.solutions[factor] = y.copy()
         return np.array([self.sampling @ y.reshape(-1, 3) for y in self.solutions.values()])
 
-    def _newton(self) -> bool:
-        for _ in range(20):
+    def _newton(self, factor: float) -> bool:
+        last = np.inf
+        if factor not in self.solvers:
+            self.solvers[factor], last = make_solver(petsc.create_matrix(self.jacobian), MUMPS), 0.0
+        ksp = self.solvers[factor]
+        for _ in range(30):
             self.b.zeroEntries()
             petsc.assemble_vector(self.b, self.residual)
             self.model.bc.set(self.b.array_w, alpha=0.0)
             if not (norm := self.b.norm()) > 1e-10:
                 return bool(np.isfinite(norm))
-            self.A.zeroEntries()
-            petsc.assemble_matrix(self.A, self.jacobian, bcs=[self.model.bc])
-            self.A.assemble()
-            self.ksp.solve(self.b, self.step.x.petsc_vec)
+            if norm > CONTRACTION * last or norm > FAR:
+                A = ksp.getOperators()[0]
+                A.zeroEntries()
+                petsc.assemble_matrix(A, self.jacobian, bcs=[self.model.bc])
+                A.assemble()
+            ksp.solve(self.b, self.step.x.petsc_vec)
             self.y.x.array[:] -= self.step.x.array
-            self.linear_solves += 1
+            self.linear_solves, last = self.linear_solves + 1, norm
         return False
 
 

@@ -91,7 +91,7 @@ def good_options(case: Case, linear_solver: str = "auto") -> dict[str, Any]:
         if PETSc.Sys.hasExternalPackage("hypre"):
             options["pc_type"] = "hypre"
         return options
-    if case.n**case.dimension < 10_000 and MPI.COMM_WORLD.size == 1:
+    if case.dimension < 3 and case.n**case.dimension < 10_000 and MPI.COMM_WORLD.size == 1:
         return SMALL_LU
     return MUMPS | ({"pc_type": "lu"} if case.kind == "burgers" else {})
 

@@ -48,6 +48,7 @@ def sparse(form: ufl.Form) -> scipy.sparse.csr_matrix:
 def store_options(options: dict[str, Any]) -> str:
     """Put options under a new prefix for good: MUMPS and AMG read theirs at the first solve."""
     database = PETSc.Options()
+    database["options_left"] = False  # not every solver reads all of them
     prefix = f"bench{len(database.getAll())}_"
     for key, value in options.items():
         database[prefix + key] = value

@@ -39,9 +39,9 @@ class Model:
 
     def equation(self, y: Any, y_prev: Any, y_older: Any, u: fem.Function) -> ufl.Form:
         """One step without its source, which acts at the time of `y_prev`."""
-        v, slowness = ufl.TestFunction(self.V), ufl.exp(-u) / self.dt
-        F = slowness**2 * (y - 2 * y_prev + y_older) * v * ufl.dx(**LUMPED)
-        F += slowness / 2 * (y - y_older) * v * ufl.ds(**LUMPED)
+        v, slowness = ufl.TestFunction(y_prev.function_space), ufl.exp(-u) / self.dt
+        F = slowness**2 * inner(y - 2 * y_prev + y_older, v) * ufl.dx(**LUMPED)
+        F += slowness / 2 * inner(y - y_older, v) * ufl.ds(**LUMPED)
         return F + inner(grad(y_prev), grad(v)) * dx
 
 

@@ -60,3 +60,8 @@ def true_resistivity(case: Case, x: np.ndarray) -> np.ndarray:
     resistivity[np.hypot((along - 0.3) / 0.09, (depth - 2.2) / 1.2) < 1] = 15.0
     resistivity[np.hypot((along - 0.68) / 0.07, (depth - 1.8) / 1.0) < 1] = 800.0
     return resistivity
+
+
+def chi_squared(resistivities: np.ndarray, logarithms: np.ndarray) -> float:
+    """The mean squared misfit of apparent resistivities. Every tool is judged by it."""
+    return float(np.mean(((np.log(resistivities) - logarithms) / NOISE) ** 2))

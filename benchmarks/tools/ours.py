@@ -21,7 +21,7 @@ def chi_squared(problem: regls.Problem) -> Callable[[float], float]:
     return lambda J: (2 * J - comm.allreduce(fem.assemble_scalar(form))) / readings.values.size
 
 
-def prepare(case: Case, verbose: bool = False, **options: Any) -> Timed:
+def prepare(case: Case, verbose: bool = False, max_iterations: int = 300, **options: Any) -> Timed:
     set_up = state(case, **options)
 
     def optimise(progress: Progress) -> None:
@@ -32,7 +32,8 @@ def prepare(case: Case, verbose: bool = False, **options: Any) -> Timed:
         problem = set_up()
         measure = chi_squared(problem) if case.kind == "resistivity" else float
         settings = {"eps_g": 1e-8} if progress.until == "tight" else {}
-        result = regls.solve(problem, callback=callback, verbose=verbose, **settings)
+        settings |= {"max_iterations": max_iterations, "verbose": verbose}
+        result = regls.solve(problem, callback=callback, **settings)
         progress.linear_solves = result.counts.linear_solves
         if case.kind != "resistivity":
             progress.initial = result.initial_objective

@@ -68,10 +68,13 @@ def state_survey(case: Case, linear_solver: str, **options: Any) -> SetUp:
 
 def state_calibration(case: Case, linear_solver: str, **options: Any) -> SetUp:
     model, (values, _) = calibration.Model(case), calibration.data(case)
-    y, y_prev, rest = (fem.Function(model.V) for _ in range(3))
+    y, y_prev, rest = fem.Function(model.V), None, fem.Function(model.V)
     moduli = [fem.Constant(model.V.mesh, value) for value in calibration.START]
     factor = fem.Constant(model.V.mesh, 0.0)
     F = model.equation(y, moduli, factor)
+    if not hasattr(regls, "PointSource"):  # release 0.1.0 insists on a y_prev in F
+        y_prev, nothing = fem.Function(model.V), fem.Constant(model.V.mesh, 0.0)
+        F += nothing * ufl.inner(y_prev, ufl.TestFunction(model.V)) * ufl.dx(degree=1)
 
     def set_up() -> regls.Problem:
         steps = {"initial": rest, "times": model.factors, "time": factor}

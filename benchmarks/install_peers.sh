@@ -12,8 +12,8 @@ h5py==3.16.0 packaging==26.4"
 ADJOINT="dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0"
 HIPPYLIB="hippylib==3.2.0"
 PYGIMLI="pygimli==1.6.1 pgcore==1.6.0 numpy==2.5.5 scipy==1.18.1 matplotlib==3.11.2"
-SIMPEG="simpeg==0.26.0 discretize==0.13.0 pymatsolver==0.5.1 pydiso==0.3.1 mkl==2026.2.2
-numba==0.68.1 numpy==2.5.5 scipy==1.18.1"
+SIMPEG="simpeg==0.26.0 discretize==0.13.0 pymatsolver==0.5.1 numba==0.68.1
+numpy==2.5.5 scipy==1.18.1"
 RELEASE=6d0d762 # the commit of release 0.1.0
 # With the reference BLAS, MUMPS is much slower and the comparison unfair.
 DEBIAN="python3-dolfin python3-matplotlib python3-scipy python3-venv libopenblas0-pthread"
@@ -64,7 +64,7 @@ install_pygimli() {
 }
 
 install_simpeg() {
-    make_environment simpeg "$SIMPEG" && .peers/simpeg/bin/python -c 'import simpeg, pydiso'
+    make_environment simpeg "$SIMPEG" && .peers/simpeg/bin/python -c 'import simpeg'
 }
 
 # It runs in our own environment.
@@ -94,5 +94,5 @@ provide hippylib "$HIPPYLIB" "It needs legacy DOLFIN with Hypre and OpenBLAS. On
     sudo apt-get install $DEBIAN
 Elsewhere, set DOLFIN_PYTHON to a Python that has them."
 provide pygimli "$PYGIMLI" "It needs Python 3.12 or later with venv."
-provide simpeg "$SIMPEG" "It needs x86_64 for MKL, and Python 3.12 or later with venv."
+provide simpeg "$SIMPEG" "It needs Python 3.12 or later with venv."
 provide release "$RELEASE" "It needs a clone with the whole history."

@@ -21,6 +21,7 @@ from harness.tools import TOOLS
 from problems import cache
 from problems.cases import FULL, SIZES, Case
 
+COUNTS = ("n", "steps", "sources", "receivers")
 OPTIONS = ("linear_solver", "memory_budget", "max_iterations", "verbose")  # for the tool, if given
 
 
@@ -31,7 +32,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("tool", choices=list(TOOLS))
     parser.add_argument("problem", choices=list(FULL))
     parser.add_argument("--size", choices=list(SIZES), default="full")
-    for size in ("n", "steps", "sources"):
+    for size in COUNTS:
         parser.add_argument(f"--{size}", type=int, help="instead of that of --size")
     parser.add_argument("--cap", type=float, default=0.0, help="seconds (default: no cap)")
     parser.add_argument("--j-star", type=float, help="J*, for a size at which it is not stored")
@@ -50,7 +51,7 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     arguments = parse_arguments()
     tool, case = TOOLS[arguments.tool], SIZES[arguments.size][arguments.problem]
-    case = case.resized(n=arguments.n, steps=arguments.steps, sources=arguments.sources)
+    case = case.resized(**{size: getattr(arguments, size) for size in COUNTS})
     case = replace(case, optimum=arguments.j_star or case.optimum)
     options = {key: value for key in OPTIONS if (value := getattr(arguments, key)) is not None}
     # FFCx lists its whole cache for each form, so that a large one would slow every tool.

@@ -64,7 +64,9 @@ def tabulate(jobs: Jobs, count: int) -> list[Run]:
     for label, run in zip(jobs, middle, strict=True):
         bound, share = "> " * (run["status"] == "cap"), run["seconds"] / middle[0]["seconds"]
         rows.append([label, bound + figure(run["seconds"]), bound + figure(share)])
-        rows[-1] += [f"{run[key]:.0f}" if key in run else "" for key in ("linear_solves", "peak_mib")]
+        rows[-1] += [
+            f"{run[key]:.0f}" if key in run else "" for key in ("linear_solves", "peak_mib")
+        ]
     print(markdown("Run | Seconds | Over the first | Linear solves | Peak MiB", rows), end="\n\n")
     return middle
 
@@ -91,7 +93,9 @@ def steps(_: list[str], runs: int) -> None:
     flags = ("--n=64", "--sources=1", "--max-iterations=1")
     for label, budget in (("", ()), (f" in {BUDGET / 1e6:.0f} MB", (f"--memory-budget={BUDGET}",))):
         counts = (500, 1500, 5000)
-        tabulate({f"{n} steps{label}": ours("J", f"--steps={n}", *flags, *budget) for n in counts}, runs)
+        tabulate(
+            {f"{n} steps{label}": ours("J", f"--steps={n}", *flags, *budget) for n in counts}, runs
+        )
 
 
 def scaling(_: list[str], runs: int) -> None:
@@ -120,7 +124,9 @@ def memory(_: list[str], runs: int) -> None:
 def solvers(problems: list[str], runs: int) -> None:
     for problem in problems or "ABCDEF":
         names = ("auto", "direct", "amg")
-        tabulate({f"{problem}, {s}": ours(problem, f"--linear-solver={s}", cap=120) for s in names}, runs)
+        tabulate(
+            {f"{problem}, {s}": ours(problem, f"--linear-solver={s}", cap=120) for s in names}, runs
+        )
 
 
 def multigrid(problems: list[str], runs: int) -> None:

@@ -63,7 +63,7 @@ def describe_time(problem: str, name: str, runs: list[Run]) -> str:
 
 def make_row(problem: str, name: str, results: Results) -> list[str]:
     runs, time = results[name], seconds(name, results[name])
-    row = [problem, TOOLS[name].label, describe_time(problem, name, runs), "", "", "", "", ""]
+    row = [problem, TOOLS[name].label, describe_time(problem, name, runs), "", "", "", ""]
     if time:
         counted = runs[-1:] if time[1] else runs
         row[3] = str(len(counted))
@@ -73,8 +73,6 @@ def make_row(problem: str, name: str, results: Results) -> list[str]:
             row[5] = f"{median(counted, 'peak_mib'):.0f}"
         if has_finished("forward", results.get("forward", [])):
             row[6] = ratio([time], median(results["forward"]))
-    if name == "regls":
-        row[7] = speed_up(results, [other for other in results if TOOLS[other].rival])
     return row
 
 
@@ -125,7 +123,7 @@ def make_tables(problems: dict[str, Results], to_default_stop: str) -> str:
             [make_summary(problem, results) for problem, results in problems.items()],
         ),
         markdown(
-            "Problem | Tool | Seconds | Runs | Linear solves | Peak MiB | Forward solves | Speed-up",
+            "Problem | Tool | Seconds | Runs | Linear solves | Peak MiB | Forward solves",
             [
                 make_row(problem, name, results)
                 for problem, results in problems.items()

@@ -45,7 +45,11 @@ TOOLS = {
     ),
     # On a field it is always the slower of the two, so it is left out where runs are long.
     "adjoint-scipy": Tool(
-        "dolfinx-adjoint, SciPy L-BFGS-B", "adjoint_peer", "ABEI", "adjoint", options={"method": "scipy"}
+        "dolfinx-adjoint, SciPy L-BFGS-B",
+        "adjoint_peer",
+        "ABCDEI",
+        "adjoint",
+        options={"method": "scipy"},
     ),
     "adjoint-tangents": Tool(
         "dolfinx-adjoint, tangents in SciPy least_squares",

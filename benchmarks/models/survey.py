@@ -21,7 +21,7 @@ from .plain import AMG, MUMPS, dx, make_mesh, make_solver, sampling
 
 class Model:
     def __init__(self, case: Case, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        self.case, self.receivers = case, layouts.survey_ring(case)
+        self.case, self.receivers = case, layouts.survey_receivers(case)
         body = make_mesh(meshes.box(case.dimension, case.n), comm)
         self.V = V = fem.functionspace(body, ("Lagrange", 1))
         bottom = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[case.dimension - 1], 0))

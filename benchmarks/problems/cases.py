@@ -32,6 +32,7 @@ class Case:
     optimum: float | None = field(default=None, repr=False)
     steps: int = 0
     sources: int = 0
+    receivers: int = 0  # of a survey, if they are not as many as its sources
     nu: float = 0.0
 
     @property
@@ -39,13 +40,15 @@ class Case:
         return self.kind in ("survey", "calibration", "waveform", "resistivity")
 
     def resized(self, **sizes: int | None) -> "Case":
-        """The same problem with another n, steps or sources, for which J* is not known."""
+        """The same problem with other sizes, for which J* is not known."""
         changed = {key: size for key, size in sizes.items() if size and size != getattr(self, key)}
         if not changed:
             return self
         return replace(self, **changed, optimum=1.0 if self.kind == "resistivity" else None)
 
 
+# compare.py fails if a tool gets below a J*. Those of F to J are from other programs than ours:
+# G, H and J: `run.py reference`. F: `run.py hippylib`. I: `run.py adjoint-tangents`.
 _CASES = (
     Case("A", "elliptic", 2, 256, 1e-3, 0.2561823831),
     Case("B", "elliptic", 2, 256, 1e-6, 0.0447514135),
@@ -53,10 +56,10 @@ _CASES = (
     Case("D", "heat", 2, 64, 1e-3, 0.09243773416, steps=100, nu=0.1),
     Case("E", "burgers", 1, 50, 0.05, 0.0588215734, steps=50, nu=0.01),
     Case("F", "coefficient", 3, 32, 1e-6),
-    Case("G", "survey", 2, 90, 5.0, sources=32),
+    Case("G", "survey", 2, 90, 5.0, 437.27252302, sources=32),
     Case("H", "survey", 3, 24, 5.0, sources=16),
-    Case("I", "calibration", 3, 6, 0.0, steps=5),
-    Case("J", "waveform", 2, 28, 1e4, steps=1000, sources=4),
+    Case("I", "calibration", 3, 6, 0.0, 356.00807722, steps=5),
+    Case("J", "waveform", 2, 28, 1e4, 2597.2779791, steps=1000, sources=4),
     Case("K", "resistivity", 2, 6, 2.0, 1.0, sources=48),
 )
 FULL = {case.name: case for case in _CASES}

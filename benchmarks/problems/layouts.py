@@ -27,14 +27,18 @@ def circle(count: int, shift: float = 0.0) -> np.ndarray:
     return np.column_stack([np.cos(angles), np.sin(angles), np.cos(5 * angles)])
 
 
-def survey_ring(case: Case, shift: float = 0.5) -> np.ndarray:
-    """The receivers, which stand half way between the sources. In 3D the ring goes up and down."""
-    ring = circle(case.sources, shift) * [0.4, 0.4, 0.2]
-    return ring[:, :2] + [0.5, 0.55] if case.dimension == 2 else ring + np.array([0.5, 0.5, 0.7])
+def _ring(dimension: int, count: int, shift: float) -> np.ndarray:
+    """In 3D it goes up and down."""
+    ring = circle(count, shift) * [0.4, 0.4, 0.2]
+    return ring[:, :2] + [0.5, 0.55] if dimension == 2 else ring + np.array([0.5, 0.5, 0.7])
+
+
+def survey_receivers(case: Case) -> np.ndarray:
+    return _ring(case.dimension, case.receivers or case.sources, 0.5)
 
 
 def survey_loads(case: Case, x: np.ndarray) -> list[np.ndarray]:
     """The nodal values of each source, a Gaussian of unit mass."""
     width = 0.005
     mass = (np.pi * width) ** (case.dimension / 2)
-    return [bump(x, centre, width) / mass for centre in survey_ring(case, 0.0)]
+    return [bump(x, centre, width) / mass for centre in _ring(case.dimension, case.sources, 0.0)]

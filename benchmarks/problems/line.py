@@ -8,7 +8,7 @@ from .cases import Case
 
 BACKGROUND = 100.0  # Ω m, from which every tool starts
 NOISE = 0.03  # of each apparent resistivity
-WAVENUMBERS = 4  # for every tool. They give a half-space to 0.1 %.
+WAVENUMBERS = 4  # for every tool. They give the readings of a half-space to 0.1 %.
 SIGNS = np.array([1.0, -1.0, -1.0, 1.0])  # of the potentials AM, AN, BM and BN
 
 

@@ -11,7 +11,7 @@ from models import calibration
 from problems.cases import Case
 
 LEAST_SQUARES = {"x_scale": "jac", "ftol": 1e-12, "xtol": 1e-12, "gtol": None}
-STEP = 1e-6  # relative, and well above the tolerance of Newton's method
+STEP = 3e-5  # relative, and well above the tolerance of Newton's method
 
 
 def prepare(case: Case) -> Timed:

@@ -1,7 +1,10 @@
-"""pyGIMLi's Gauss-Newton inversion of K, on our triangles and with our wavenumbers."""
+"""pyGIMLi's Gauss-Newton inversion of K, on our triangles and with our wavenumbers.
+
+It removes the singularity of each source, so that it is exact on a half-space but for the
+wavenumbers. χ² is tested at every trial point.
+"""
 
 import logging
-import os
 
 import numpy as np
 import pygimli as pg
@@ -11,8 +14,9 @@ from problems.cache import cached
 from problems.cases import Case
 from pygimli.physics import ert
 
-SMOOTHING = float(os.environ.get("LAM", 5))
-DEPTH = float(os.environ.get("DEPTH", 10))
+SMOOTHING = 10.0  # of 2, 5, 10 and 15, the last two take the fewest iterations
+DEPTH = 8.0  # in metres, of the cells that are parameters
+SURFACE, FAR = pg.core.MARKER_BOUND_HOMOGEN_NEUMANN, pg.core.MARKER_BOUND_MIXED
 
 
 def make_mesh(case: Case) -> pg.Mesh:
@@ -26,8 +30,7 @@ def make_mesh(case: Case) -> pg.Mesh:
     mesh.createNeighborInfos()
     for edge in mesh.boundaries():
         if edge.outside():
-            at_surface = edge.center()[1] == 0
-            edge.setMarker(pg.core.MARKER_BOUND_HOMOGEN_NEUMANN if at_surface else pg.core.MARKER_BOUND_MIXED)
+            edge.setMarker(SURFACE if edge.center()[1] == 0 else FAR)
     for point in line.electrodes(case):
         mesh.node(mesh.findNearestNode(point)).setMarker(pg.core.MARKER_NODE_ELECTRODE)
     return mesh
@@ -47,11 +50,10 @@ def prepare(case: Case) -> Timed:
         class Modelling(ert.ERTModelling):
             def response(self, model: pg.Vector) -> pg.Vector:
                 resistivities = super().response(model)
-                if os.environ.get("V"): e=np.log(resistivities)-np.log(100); print(self._core.kValues(), len(model), abs(e).max(), e.mean(), line.chi_squared(resistivities, values), progress.spent())
                 progress.check(line.chi_squared(resistivities, values))
                 return resistivities
 
-        modelling = Modelling(sr=bool(int(os.environ.get("SR", 1))))
+        modelling = Modelling(sr=True)
         modelling._refineH2 = False  # or its forward mesh would have four times our cells
         modelling.setData(data)
         modelling.setMesh(mesh)

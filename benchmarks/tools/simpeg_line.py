@@ -1,7 +1,10 @@
-"""SimPEG's inexact Gauss-Newton inversion of K, with our wavenumbers."""
+"""SimPEG's inexact Gauss-Newton inversion of K, with our wavenumbers.
+
+It stores its Jacobian and solves for poles instead of dipoles, which is its fastest way.
+Pardiso is no faster than SuperLU at this size. χ² is tested at every trial point.
+"""
 
 import logging
-import os
 
 import discretize
 import numpy as np
@@ -13,17 +16,16 @@ from problems.cache import cached
 from problems.cases import Case
 from simpeg.electromagnetics.static import resistivity as dc
 
-E = lambda k, d: float(os.environ.get(k, d))
-SMOOTHING, CG_ITERATIONS, CG_TOLERANCE = E("LAM", 2), int(E("IT", 30)), E("TOL", 1e-2)
+SMOOTHING, CG_ITERATIONS, CG_TOLERANCE = 1.0, 30, 1e-2
 
 
 def make_mesh(case: Case) -> discretize.TensorMesh:
-    """Rectangles, as many to an electrode as fit into our number of nodes."""
-    h = 1 / E("PER", 3)
+    """Rectangles, three between two electrodes, in as many layers as give our number of nodes."""
+    h = 1 / 3
     padding = h * 1.8 ** np.arange(1, 10)
     along = np.r_[padding[::-1], np.full(round((case.sources + 1) / h), h), padding]
     nodes = len(meshes.half_plane(case.sources, case.n)[0])
-    down = np.geomspace(E("TOP", .2), E("BOT", 25), max(round(nodes / (len(along) + 1)) - 1, 8))[::-1]
+    down = np.geomspace(0.2, 25, max(round(nodes / (len(along) + 1)) - 1, 8))[::-1]
     return discretize.TensorMesh([along, down], origin=[-1 - padding.sum(), -down.sum()])
 
 
@@ -50,7 +52,6 @@ def prepare(case: Case) -> Timed:
             def dpred(self, m=None, f=None) -> np.ndarray:
                 self.voltages = super().dpred(m, f)
                 resistivities = np.abs(factors * self.voltages)
-                if os.environ.get("V"): e=np.log(resistivities)-np.log(100); print(mesh.n_nodes, abs(e).max(), e.mean(), line.chi_squared(resistivities, values), progress.spent())
                 progress.check(line.chi_squared(resistivities, values))
                 return np.log(resistivities)
 
@@ -60,7 +61,7 @@ def prepare(case: Case) -> Timed:
             def Jtvec(self, m, v, f=None) -> np.ndarray:
                 return super().Jtvec(m, v / self.voltages, f)
 
-        options = {"storeJ": bool(E("STORE", 1)), "miniaturize": bool(E("MINI", 1)), "solver": getattr(pymatsolver, os.environ.get("SOLVER", "Pardiso"))}
+        options = {"storeJ": True, "miniaturize": True, "solver": pymatsolver.SolverLU}
         options |= {"nky": len(wavenumbers), "do_trap": True}  # its own fit is not needed
         simulation = Simulation(mesh, survey, sigmaMap=simpeg.maps.ExpMap(mesh), **options)
         simulation._quad_points, simulation._quad_weights = wavenumbers, weights / 2

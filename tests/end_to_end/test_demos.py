@@ -108,11 +108,3 @@ def test_flow_control(folder):
     result, log = demo("flow_control", folder)
     assert result["objective"] < 0.4 * result["initial_objective"]
     assert printed("Largest control dof", log) == 0.3
-
-
-@pytest.mark.slow
-def test_tiny_benchmark(folder):
-    flags = ["--size", "tiny", "--tools", "regls", "--runs", 1, "--problems", "A", "E"]
-    run(ROOT / "benchmarks" / "compare.py", *flags, "--output", folder / "runs.json")
-    problems = json.loads((folder / "runs.json").read_text())
-    assert [entry["runs"]["regls"][0]["status"] for entry in problems.values()] == ["reached"] * 2

@@ -49,7 +49,9 @@ def minimise_with_lbfgs(objective: Objective) -> None:
             pairs.append((s, y, riesz_y, curvature))
             # The Hessian is R plus a compact part. The usual sᵀy / yᵀR⁻¹y is then far too small,
             # and takes up to twice the iterations of these scales.
-            scale = 1.0 if objective.tape.quadratic else s @ objective.regulariser.times(s) / curvature
+            scale = (
+                1.0 if objective.tape.quadratic else s @ objective.regulariser.times(s) / curvature
+            )
         x, value, g, riesz = x + s, trial, new_g, new_riesz
 
 

@@ -121,5 +121,3 @@ class Regulariser:
 
     def grad(self, u: dl.Vector, out: dl.Vector) -> None:
         self.R.mult(u, out)
-
-

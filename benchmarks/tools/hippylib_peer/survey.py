@@ -120,7 +120,7 @@ class Readings:
 def prepare(case: Case, options: dict[str, Any]) -> Callable[[Progress], tuple[Any, ...]]:
     V, (values, sigma) = make_space(case), cached(case)
     nodes, cells = V.tabulate_dof_coordinates(), dl.vertex_to_dof_map(V)[V.mesh().cells()]
-    B = meshes.sampling(nodes, cells, layouts.survey_ring(case))
+    B = meshes.sampling(nodes, cells, layouts.survey_receivers(case))
     sources = layouts.survey_loads(case, nodes.T)
     bc = dl.DirichletBC(V, dl.Constant(0.0), f"on_boundary && near(x[{case.dimension - 1}], 0)")
     bc.get_boundary_values()  # finds the facets, which the other tools do untimed too

@@ -1,0 +1,74 @@
+"""The benchmark's harness, on tiny problems and without peers."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+from support import ROOT, run
+
+pytestmark = pytest.mark.driver
+
+HOME = ROOT / "benchmarks"
+
+
+def bench(folder, script, *flags, status=0):
+    forms = os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
+    environment = {"REGLS_BENCHMARK_CACHE": str(folder), "XDG_CACHE_HOME": forms}
+    return run(HOME / script, *flags, environment=environment, status=status)
+
+
+def one_run(folder, *flags):
+    log = bench(folder, "run.py", *flags, "--size=tiny")
+    return json.loads(next(line for line in log.splitlines() if line.startswith("{")))
+
+
+@pytest.mark.slow
+def test_a_comparison_is_continued_where_it_ended(folder):
+    output = folder / "runs.json"
+    flags = ["--size=tiny", "--tools=regls", "--runs=1", f"--output={output}", "--problems", "A"]
+    bench(folder, "compare.py", *flags)
+    first = json.loads(output.read_text())["problems"]["A"]
+    bench(folder, "compare.py", *flags, "K", "--resume")
+    problems = json.loads(output.read_text())["problems"]
+    assert problems["A"] == first
+    assert [entry["runs"]["regls"][0]["status"] for entry in problems.values()] == ["reached"] * 2
+
+
+@pytest.mark.slow
+def test_a_survey_has_the_optimum_of_plain_gauss_newton(folder):
+    ours, plain = (one_run(folder, tool, "G") for tool in ("regls", "reference"))
+    assert ours["initial"] == pytest.approx(plain["initial"], rel=1e-9)
+    assert ours["objective"] == pytest.approx(plain["objective"], rel=1e-6)
+
+
+def made_up(seconds, status="reached", objective=2.0, initial=9.0):
+    figures = {"linear_solves": 5, "peak_mib": 100, "optimum": 2.0, "cap": 20.0}
+    return figures | {
+        "seconds": seconds,
+        "status": status,
+        "objective": objective,
+        "initial": initial,
+    }
+
+
+def show(folder, peers, status=0):
+    runs = {"regls": [made_up(1.0), made_up(2.0), made_up(9.0)]} | peers
+    stored = {"format": 2, "size": "full", "problems": {"C": {"optimum": 2.0, "runs": runs}}}
+    (folder / "runs.json").write_text(json.dumps(stored))
+    return bench(folder, "compare.py", "--show", "--output", folder / "runs.json", status=status)
+
+
+def test_the_speed_up_is_over_the_fastest_peer_or_a_lower_bound(folder):
+    capped = {"adjoint-lbfgs": [made_up(20.4, "cap", 2.002)], "release": [made_up(3.0)]}
+    assert "> 20.0 (cap, J/J* − 1 = 1e-03) | **> 10.0×**" in show(folder, capped)
+    table = show(folder, capped | {"hippylib": [made_up(8.0)]})
+    assert "| C | 2.00 | 3.00 | **1.50×** | hIPPYlib, Gauss-Newton-CG | 8.00 | **4.00×** |" in table
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"initial": 9.1}, "different values of J"), ({"objective": 1.99}, "went below J*")],
+)
+def test_a_peer_with_another_objective_is_reported(folder, change, message):
+    assert message in show(folder, {"hippylib": [made_up(8.0, **change)]}, status=1)

@@ -57,7 +57,7 @@ _CASES = (
     Case("E", "burgers", 1, 50, 0.05, 0.0588215734, steps=50, nu=0.01),
     Case("F", "coefficient", 3, 32, 1e-6),
     Case("G", "survey", 2, 90, 5.0, 437.27252302, sources=32),
-    Case("H", "survey", 3, 24, 5.0, sources=16),
+    Case("H", "survey", 3, 24, 5.0, 61.199792221, sources=16),
     Case("I", "calibration", 3, 6, 0.0, 356.00807722, steps=5),
     Case("J", "waveform", 2, 28, 1e4, 2597.2779791, steps=1000, sources=4),
     Case("K", "resistivity", 2, 6, 2.0, 1.0, sources=48),

@@ -49,7 +49,7 @@ def prepare_survey(case: Case) -> Timed:
 
     def optimise(progress: Progress) -> None:
         smooth, x, last = factorise(H1, []), u.x.array, np.inf
-        while True:
+        for _ in range(50):
             states, adjoints = np.hsplit(factorise(a, [model.bc])(loads), [case.sources])
             r = (((B @ states).T - values) / sigma).ravel()
             progress.check(J := 0.5 * (r @ r + x @ R @ x))
@@ -61,6 +61,7 @@ def prepare_survey(case: Case) -> Timed:
             G = np.hstack(blocks).T
             directions = smooth(G.T)
             x[:] = directions @ np.linalg.solve(np.eye(len(r)) + G @ directions, G @ x - r)
+        raise SystemExit("Undamped Gauss-Newton steps do not converge on this problem.")
 
     return optimise
 

@@ -1,7 +1,8 @@
 """hIPPYlib's Gauss-Newton-CG, on legacy DOLFIN.
 
 In its favour, one factorisation or AMG hierarchy serves all solves of all sources for as long as
-the matrix stays the same, the prior omits the set-up for sampling, and CG is tuned for each problem.
+the matrix stays the same, the prior omits the set-up for sampling, and CG is tuned for each
+problem.
 """
 
 import dolfin as dl

@@ -55,7 +55,7 @@ _CASES = (
     Case("C", "coefficient", 2, 256, 1e-6, 3.760171938e-6),
     Case("D", "heat", 2, 64, 1e-3, 0.09243773416, steps=100, nu=0.1),
     Case("E", "burgers", 1, 50, 0.05, 0.0588215734, steps=50, nu=0.01),
-    Case("F", "coefficient", 3, 32, 1e-6),
+    Case("F", "coefficient", 3, 32, 1e-6, 1.1082091472e-6),
     Case("G", "survey", 2, 90, 5.0, 437.27252302, sources=32),
     Case("H", "survey", 3, 24, 5.0, 61.199792221, sources=16),
     Case("I", "calibration", 3, 6, 0.0, 356.00807722, steps=5),

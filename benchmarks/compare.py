@@ -7,6 +7,7 @@ benchmarks/install_peers.sh installs the peers. Progress goes to stderr.
 
 import argparse
 import json
+import math
 import signal
 import sys
 from collections.abc import Callable
@@ -14,13 +15,12 @@ from pathlib import Path
 from typing import Any
 
 from harness.launch import Run, launch
-from harness.report import figure, has_finished, make_tables, median
+from harness.report import Results, figure, has_finished, make_tables, median
 from harness.tools import HOME, TOOLS
 from problems.cases import FULL, SIZES
 
-CAP_FACTOR, LEAST_CAP = 12.0, 20.0  # another tool's cap is this multiple of our time, in seconds
-OUR_CAP = 600.0
-REPEAT_BELOW = 8.0  # a run of more seconds is not repeated, unless it is ours
+CAP_FACTOR, LEAST_CAP, MOST_CAP, OUR_CAP = 12.0, 30.0, 200.0, 600.0
+LONG, OUR_LONG = 6.0, 20.0  # a run of more seconds is not repeated
 TO_DEFAULT_STOP = "GH"  # here we and the release run on to our own stopping test
 FORMAT = 2
 
@@ -36,11 +36,16 @@ def find_optimum(problem: str, size: str) -> float:
     return optimum
 
 
-def find_cap(name: str, ours: list[Run]) -> float:
+def find_cap(name: str, results: Results) -> float:
+    """A multiple of our time. A peer need not run for longer than another that has finished."""
+    ours = results.get("regls", [])
     if name == "regls" or not has_finished("regls", ours):
         return OUR_CAP
-    whole = [run["end"] or run for run in ours] if name == "release" else ours
-    return float(round(max(CAP_FACTOR * median(whole), LEAST_CAP)))
+    cap = CAP_FACTOR * median([run["end"] or run for run in ours] if name == "release" else ours)
+    for other, runs in results.items():
+        if other != name and TOOLS[name].rival and TOOLS[other].rival and has_finished(other, runs):
+            cap = min(cap, median(runs))
+    return float(math.ceil(min(max(cap, LEAST_CAP), MOST_CAP)))
 
 
 def is_due(name: str, runs: list[Run], turn: int) -> bool:
@@ -48,7 +53,7 @@ def is_due(name: str, runs: list[Run], turn: int) -> bool:
         return False
     if not runs:
         return True
-    return has_finished(name, runs) and (name == "regls" or median(runs) < REPEAT_BELOW)
+    return has_finished(name, runs) and median(runs) < (OUR_LONG if name == "regls" else LONG)
 
 
 def run_problem(
@@ -60,7 +65,7 @@ def run_problem(
     for name in names:
         if results.get(name) and results[name][-1]["status"] in ("failed", "not installed"):
             del results[name]
-    if any(name not in results for name in names) and problem >= "F":
+    if problem >= "F":  # the others have no cached mesh or data
         launch("data", problem, size)
     # The tools take turns, so that a slow spell of the machine falls on all of them.
     for turn in range(arguments.runs):
@@ -70,7 +75,7 @@ def run_problem(
             flags = [size, f"--j-star={entry['optimum']!r}"]
             if problem in TO_DEFAULT_STOP and name in ("regls", "release"):
                 flags.append("--until=default")
-            cap = arguments.cap or find_cap(name, results.get("regls", []))
+            cap = arguments.cap or find_cap(name, results)
             run = launch(name, problem, *flags, cap=cap)
             results.setdefault(name, []).append(run)
             save()
@@ -103,7 +108,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=int, default=3, help="runs for each median (default: 3)")
     parser.add_argument("--problems", nargs="+", choices=list(FULL), default=list(FULL))
     parser.add_argument("--tools", nargs="+", choices=tools, default=tools)
-    parser.add_argument("--cap", type=float, help="seconds (default: 12 times ours, at least 20)")
+    parser.add_argument(
+        "--cap", type=float, help="seconds (default: 12 times ours, from 30 to 200)"
+    )
     parser.add_argument("--size", choices=list(SIZES), default="full")
     parser.add_argument("--output", type=Path, help="default: output/benchmark_SIZE.json")
     parser.add_argument("--resume", action="store_true", help="add only the runs that it lacks")

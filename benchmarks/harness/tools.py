@@ -29,6 +29,12 @@ class Tool:
         return folder is None or folder.parent != PEERS or (folder / "installed").exists()
 
 
+def _adjoint(method: str, label: str, problems: str) -> Tool:
+    options = {"method": method}
+    return Tool(f"dolfinx-adjoint, {label}", "adjoint_peer", problems, "adjoint", options=options)
+
+
+# The faster peers come first, since their times cap those of the others.
 TOOLS = {
     "data": Tool("the data", "data", rival=False),
     "forward": Tool("one forward solve", "forward", rival=False),
@@ -36,31 +42,13 @@ TOOLS = {
     "regls": Tool("dolfinx_regls", "ours", package=HOME.parent, rival=False),
     # It has no older steps, point sources or combinations, which J and K are stated with.
     "release": Tool("release 0.1.0", "ours", "ABCDEFGHI", package=PEERS / "release", rival=False),
-    "adjoint-lbfgs": Tool(
-        "dolfinx-adjoint, L-BFGS in the regulariser's inner product",
-        "adjoint_peer",
-        "ABCDEFGHJ",
-        "adjoint",
-        options={"method": "lbfgs"},
-    ),
-    # On a field it is always the slower of the two, so it is left out where runs are long.
-    "adjoint-scipy": Tool(
-        "dolfinx-adjoint, SciPy L-BFGS-B",
-        "adjoint_peer",
-        "ABCDEI",
-        "adjoint",
-        options={"method": "scipy"},
-    ),
-    "adjoint-tangents": Tool(
-        "dolfinx-adjoint, tangents in SciPy least_squares",
-        "adjoint_peer",
-        "I",
-        "adjoint",
-        options={"method": "tangents"},
-    ),
     # Its time-dependent problem has one parameter field for all steps, and first order in time.
     "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippylib_peer", "ABCFGH", "hippylib"),
     "least-squares": Tool("SciPy least_squares with differences", "differences", "I"),
+    "adjoint-tangents": _adjoint("tangents", "tangents in SciPy least_squares", "I"),
+    "adjoint-lbfgs": _adjoint("lbfgs", "L-BFGS in the regulariser's inner product", "ABCDEFGHJ"),
+    # It is the slower of the two on A to E, and is left out where runs on a field are long.
+    "adjoint-scipy": _adjoint("scipy", "SciPy L-BFGS-B", "ABCDEI"),
     "pygimli": Tool("pyGIMLi", "gimli", "K", "pygimli"),
     "simpeg": Tool("SimPEG", "simpeg_line", "K", "simpeg"),
 }

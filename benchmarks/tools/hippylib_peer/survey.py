@@ -8,11 +8,12 @@ import hippylib as hp
 import numpy as np
 import scipy.sparse
 from harness.progress import Progress
+from petsc4py import PETSc
 from problems import layouts, meshes
 from problems.cache import cached
 from problems.cases import Case
 
-from .parts import CountingSolver, Regulariser, dx, make_ksp, make_space
+from .parts import Regulariser, dx, make_ksp, make_space
 
 INCREMENTAL_RTOL = 1e-4
 
@@ -25,9 +26,12 @@ def rows(vector: dl.Vector, width: int) -> np.ndarray:
 class Survey(hp.PDEProblem):
     """One matrix for all sources, and an assembled derivative by the parameter for each."""
 
-    def __init__(self, bc: dl.DirichletBC, loads: np.ndarray, solver: CountingSolver) -> None:
-        V = bc.function_space()
-        self.V, self.bc, self.loads, self.solver = dl.FunctionSpace(V), bc, loads, solver
+    def __init__(
+        self, bc: dl.DirichletBC, loads: np.ndarray, ksp: PETSc.KSP, progress: Progress
+    ) -> None:
+        self.V, self.loads = dl.FunctionSpace(bc.function_space()), loads
+        self.ksp, self.progress = ksp, progress
+        self.stack = dl.Vector(self.V.mesh().mpi_comm(), loads.size)
         self.u, self.y, self.size = dl.Function(self.V), dl.Function(self.V), loads.shape[1]
         trial, v = dl.TrialFunction(self.V), dl.TestFunction(self.V)
         a = dl.exp(self.u) * dl.inner(dl.grad(trial), dl.grad(v)) * dx
@@ -37,7 +41,7 @@ class Survey(hp.PDEProblem):
         self.x, self.b = self.generate_parameter(), self.generate_parameter()
 
     def generate_state(self) -> dl.Vector:
-        return dl.Vector(self.V.mesh().mpi_comm(), self.loads.size)
+        return self.stack.copy()
 
     def generate_parameter(self) -> dl.Vector:
         return self.u.vector().copy() * 0.0
@@ -46,18 +50,18 @@ class Survey(hp.PDEProblem):
         m.init(self.size)
 
     def _solve(self, out: dl.Vector, loads: np.ndarray, rtol: float) -> None:
-        self.solver.rtol = rtol
+        self.progress.linear_solves += len(loads)
+        self.ksp.setTolerances(rtol=rtol)
+        b, x = (dl.as_backend_type(vector).vec() for vector in (self.b, self.x))
         for row, load in zip(rows(out, self.size), loads, strict=True):
-            self.b.set_local(load)
-            rows(self.b, self.size)[0, self.fixed] = 0.0
-            self.b.apply("insert")
-            self.solver.solve(self.x, self.b)
-            row[:] = rows(self.x, self.size)
+            b.array[:], b.array[self.fixed] = load, 0.0
+            self.ksp.solve(b, x)
+            row[:] = x.array_r
 
     def solveFwd(self, state: dl.Vector, x: list[dl.Vector]) -> None:
         self.u.vector()[:] = x[hp.PARAMETER]
         self.assembler.assemble(self.A)
-        self.solver.ksp.setOperators(self.A.mat())
+        self.ksp.setOperators(self.A.mat())
         self._solve(state, self.loads, 1e-10)
 
     def solveAdj(self, adjoint: dl.Vector, x: list[dl.Vector], load: dl.Vector) -> None:
@@ -69,7 +73,7 @@ class Survey(hp.PDEProblem):
     def setLinearizationPoint(self, x: list[dl.Vector], gauss_newton_approx: bool) -> None:
         """The optimiser calls this at the point of the last forward solve, before the gradient."""
         for index, y in enumerate(rows(x[hp.STATE], self.size)):
-            self.y.vector()[:] = y
+            rows(self.y.vector(), self.size)[:] = y
             if index == len(self.C):  # a copy saves making the pattern again
                 self.C.append(self.C[0].copy() if index else dl.PETScMatrix())
             dl.Assembler().assemble(self.C[index], self.coupling)
@@ -86,7 +90,7 @@ class Survey(hp.PDEProblem):
             return
         out.zero()
         for C, row in zip(self.C, rows(direction, self.size), strict=True):
-            self.b.set_local(row)
+            rows(self.b, self.size)[:] = row
             C.transpmult(self.b, self.x)
             out.axpy(1.0, self.x)
 
@@ -131,7 +135,7 @@ def prepare(case: Case, options: dict[str, Any]) -> Callable[[Progress], tuple[A
         for load, source in zip(loads, sources, strict=True):
             f.vector()[:] = source
             load[:] = (mass * f.vector()).get_local()
-        problem = Survey(bc, loads, CountingSolver(make_ksp(options), 1e-10, progress))
+        problem = Survey(bc, loads, make_ksp(options), progress)
         return problem, Regulariser(V, case, mass), Readings(B, values, sigma)
 
     return set_up

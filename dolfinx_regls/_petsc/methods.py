@@ -28,6 +28,10 @@ _SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
 # Nonzeros up to which its Cholesky does so in 2D. It takes three times as long to set up and a
 # third of the time to apply, which pays from about 30 solves on.
 _SMALL_SYMMETRIC = 1_000_000
+# In 3D it falls behind with the nonzeros, of which vectors and higher degrees have many.
+_SMALL_SOLID = 10_000
+# From so many right-hand sides at once, and unknowns, MUMPS is the faster in 2D too.
+_WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
 
 
 @dataclass
@@ -43,6 +47,7 @@ class Plan:
         regular: Whether a matrix of the operator has been shown not to be singular.
         divides: Whether a diagonal matrix is solved with by division, instead of by `methods`.
         has_dense_rows: Whether an unknown is coupled to a whole mesh, as one in a Real space is.
+        sharers: The most equations that are solved with one matrix at once.
         splits: The parts of the unknown, for a field split preconditioner.
     """
 
@@ -56,6 +61,7 @@ class Plan:
     regular: bool = False
     divides: bool = False
     has_dense_rows: bool = False
+    sharers: int = 1
     splits: list[Split] = field(default_factory=list)
     fields: Fields | None = None
     balance: Balance | None = None
@@ -75,9 +81,14 @@ class Plan:
 
     def review(self, mat: PETSc.Mat) -> None:
         """Leave a matrix to MUMPS if it turns out too large for PETSc's own factorisation."""
-        if self.methods[0] != "small" or mat.getSize()[0] <= _SMALL[self.dimension]:
+        if self.methods[0] != "small" or self.dimension == 1:
             return
-        if not self.symmetric or mat.getInfo()["nz_used"] > _SMALL_SYMMETRIC:
+        size, nonzeros = mat.getSize()[0], mat.getInfo()["nz_used"]
+        if self.dimension == 3:
+            large = nonzeros > _SMALL_SOLID
+        else:
+            large = size > _SMALL[2] and (not self.symmetric or nonzeros > _SMALL_SYMMETRIC)
+        if large or (self.sharers >= _WIDE_BLOCK and size > _SMALL_FOR_BLOCKS):
             del self.methods[0]
 
 

@@ -26,6 +26,7 @@ class Group:
     def __init__(self, equations: Sequence[Equation]) -> None:
         self.equations, self.operator = equations, equations[0].operator
         self.fixed, self.comm = equations[0].unknowns.fixed, equations[0].unknowns.comm
+        self.operator.plan.sharers = max(self.operator.plan.sharers, len(equations))
         self.mix = Mix.none(len(equations))
         self.loads = self.solutions = np.empty((0, 0))
         self.solved_for: bytes | None = None

@@ -11,7 +11,6 @@ from .._mpi.collective import Array, anywhere, warn
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
 from .._reduced.core import Core
-from .._reduced.derivatives import Derivatives
 from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Solution
 from .._solve.shared import Shared, shared_by
@@ -73,7 +72,7 @@ def laplace(
             factor = misfits.factor(gaussian.fitted)
             gaussian = Gaussian(solution, weights := misfits.weights(factor), rank, samples)
             if not astray:
-                _warn_if_moved(gaussian, Derivatives(solution, weights).gradient.array_r, factor)
+                _warn_if_moved(gaussian, solution.linearize(weights).gradient.array_r, factor)
         elif not astray:
             misfits.warn_if_unstated(gaussian.fitted)
         for doubt in gaussian.doubts:

@@ -1,6 +1,6 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -94,6 +94,9 @@ class Variable:
         size: The number of entries that this rank owns.
         first: The level of the first stored value, or None if there is one value for all time.
         depth: The number of stored values.
+        timed: Whether it has a value for each step.
+        marches: Whether those are solved for, step by step: it is timed, and no control.
+        lag: How many steps back it shows its `source`.
     """
 
     def __init__(
@@ -110,9 +113,9 @@ class Variable:
         self.mesh: Mesh = holder.function_space.mesh if isinstance(holder, fem.Function) else mesh
         self.first, self.depth = first, depth
         self._shows: Variable | None = None
-        self._lag = 0
+        self.timed, self.marches, self.lag = first is not None, first is not None and first < 1, 0
         self.is_field = isinstance(holder, fem.Function) and not as_constant
-        self._local = entries(holder)
+        self._local, self._alone = entries(holder), mesh.comm.size == 1
         self._directions: dict[int, Any] = {}
         if self.is_field:
             dofmap = holder.function_space.dofmap
@@ -127,7 +130,7 @@ class Variable:
         earlier = Variable(
             holder, self._problem_mesh, first=self.first, as_constant=not self.is_field
         )
-        earlier._shows, earlier._lag = self, steps
+        earlier._shows, earlier.lag = self, steps
         return earlier
 
     @property
@@ -135,22 +138,18 @@ class Variable:
         """The variable whose values this one shows: itself, unless it is `lagged`."""
         return self._shows or self
 
-    @property
-    def timed(self) -> bool:
-        return self.first is not None
-
     def row(self, level: Level) -> int:
         """Which stored value applies at `level`; before the first one, the first."""
         if self.first is None or level is None:
             return 0
-        return max(level - self._lag - self.first, 0)
+        return max(level - self.lag - self.first, 0)
 
     def read(self) -> Array:
         return self._local[: self.size].copy()
 
     def write(self, owned: Array) -> None:
         self._local[: self.size] = owned
-        if self.comm.size == 1:
+        if self._alone:
             return
         if self.is_field:
             self.holder.x.scatter_forward()
@@ -235,8 +234,15 @@ class Values:
     """The owned entries of every variable at every level.
 
     The same layout serves for a `change` of them, and for `duals`: the derivatives of one number
-    by each entry.
+    by each entry. Subclasses hold only some levels of what marches; all their methods but `at`
+    are collective.
+
+    Attributes:
+        gathered: What terms have read as a sweep passed, until they take it.
+        recomputed: Whether levels are dropped, and solved again when they are reached.
     """
+
+    recomputed = False
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.arrays = {
@@ -244,11 +250,34 @@ class Values:
             for variable in variables
             if variable.source is variable
         }
+        self.gathered: dict[Hashable, Array] = {}
 
     def at(self, variable: Variable, level: Level) -> Array:
         """A view that may be written to."""
         view: Array = self.arrays[variable.source][variable.row(level)]
         return view
+
+    def reach(self, level: Level) -> None:
+        """Make `at` work for this level. That may solve steps, and overwrite what is loaded."""
+
+    def fill(self, level: int, advance: "Advance") -> None:
+        """Have `advance` compute the next level."""
+        advance(self, level)
+
+    def recompute_by(self, advance: "Advance") -> None:
+        """Say how to compute a level again, if it has been dropped."""
+
+    def add_at(self, levels: Collection[Level], add: Callable[[Level], None]) -> None:
+        """Have `add` add to these duals at each level, before an adjoint sweep uses it."""
+        for level in levels:
+            add(level)
+
+    def release(self) -> None:
+        """Give back any file at once. The values are of no use afterwards."""
+
+
+Advance: TypeAlias = Callable[[Values, int], None]
+"""Computes one level of the values from those before it."""
 
 
 class Accumulator:

@@ -3,7 +3,7 @@
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,8 +19,10 @@ from .._mpi.collective import Array, Indices
 from .files import writing
 
 
-def write_frames(path: Path, function: fem.Function, frames: Sequence[tuple[float, Array]]) -> None:
-    """Write a .pvd file of `function` with the given values at each time.
+def write_frames(
+    path: Path, function: fem.Function, frames: Iterable[tuple[float, Array]], count: int
+) -> None:
+    """Write a .pvd file of `function` with the given values at each of `count` times.
 
     A mixed Function is written field by field. `function` keeps its own values.
     """
@@ -57,7 +59,7 @@ def write_frames(path: Path, function: fem.Function, frames: Sequence[tuple[floa
                 target.interpolate(part)
             yield time
 
-    with _staged(space.mesh.comm, path, len(frames)) as staged:
+    with _staged(space.mesh.comm, path, count) as staged:
         _write(space.mesh.comm, staged, shown, steps(), path)
 
 

@@ -40,7 +40,7 @@ class Cache:
     """
 
     def __init__(self, comm: MPI.Comm, budget: float) -> None:
-        self._comm, self._budget = comm, budget
+        self._comm, self.budget = comm, budget
         self._pools: dict[tuple[Hashable, bool], _Pool] = {}
         self._epochs = {False: 0, True: 0}
         self.bytes_kept = 0.0
@@ -88,7 +88,7 @@ class Cache:
         sample = next(iter(pool.entries.values())).item
         if pool.item_bytes is None:
             pool.item_bytes = float(self._comm.allreduce(sample.size_in_bytes(), op=MPI.MAX))
-        if self.bytes_kept + pool.item_bytes > self._budget:
+        if self.bytes_kept + pool.item_bytes > self.budget:
             return False
         self.bytes_kept += pool.item_bytes
         return True

@@ -1,7 +1,7 @@
 """One call's use of the user's Functions: what it reads first, and what it leaves in them."""
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -9,10 +9,13 @@ from .._errors import InputError
 from .._forms.variables import entries, restoring, update_ghosts
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
+from .._workspace.watch import Reader, Watch
 from .composition.system import System
 from .layout import Layout
 from .reduced import Reduced, Solution
 from .sweeps import Given
+
+_READINGS_PER_STEP, _FEWEST_READS = 200, 7
 
 
 def _sparing_variables(system: System) -> AbstractContextManager[None]:
@@ -30,27 +33,40 @@ def data_digest(system: System) -> bytes:
     return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
 
 
-def check_constant_in_time(system: System, layout: Layout) -> None:
-    """Refuse what is read once for all steps, but follows the time."""
+@contextmanager
+def checking_constant_in_time(system: System, layout: Layout) -> Iterator[None]:
+    """Refuse what is read once for all steps, but follows the time.
+
+    If the block surveys `on_step`, that pass over the steps serves here too.
+    """
     clock = system.clock
     if clock is None:
+        yield
         return
-    readers: dict[str, Callable[[], Iterable[Array]]] = {
-        "A weight changes in time; multiply the residual's expression by its root instead.": (
-            lambda: [np.array(_weights(system))]
+    readers: dict[Reader, str] = {
+        (lambda: [np.array(_weights(system))]): (
+            "A weight changes in time; multiply the residual's expression by its root instead."
         ),
-        "A bound changes in time, but bounds hold for all steps alike.": (
-            lambda: [b for control in system.controls for b in control.read_bounds() or ()]
+        (lambda: [b for control in system.controls for b in control.read_bounds() or ()]): (
+            "A bound changes in time, but bounds hold for all steps alike."
         ),
-        "The bcs of a Control change in time, but pin all steps alike.": (
-            lambda: [pins.values() for pins in layout.pins.values()]
+        (lambda: [pins.values() for pins in layout.pins.values()]): (
+            "The bcs of a Control change in time, but pin all steps alike."
         ),
     }
-    if clock.hooks:
-        readers["on_step changes the values or sigma of sensors; use times=."] = lambda: [
-            array for term in system.terms for array in term.refresh()
-        ]
-    for message, changes in zip(readers, clock.changing(list(readers.values())), strict=True):
+    strides = [1] * len(readers)
+    for term in system.terms if clock.hooks else ():
+        if (data := term.samples.data) is not None:
+            readers[term.refresh] = "on_step changes the values or sigma of sensors; use times=."
+            # A table grows with the steps, so that a large one is read at some of them only.
+            readings = data.given.rounds * data.given.sources
+            strides.append(max(min(readings // _READINGS_PER_STEP, clock.last // _FEWEST_READS), 1))
+    watch = Watch(clock, list(readers), strides)
+    with _sparing_variables(system):
+        with clock.watched_by(watch.note):
+            yield
+        changing = watch.finish()
+    for message, changes in zip(readers.values(), changing, strict=True):
         if changes:
             raise InputError(message)
 
@@ -91,8 +107,6 @@ class Borrowed:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
         self.to_leave: Solution | None = None
-        with _sparing_variables(system):
-            check_constant_in_time(system, reduced.layout)
         self.u = reduced.layout.read()
         check_not_controlled(system)
         variables = system.workspace.variables
@@ -124,9 +138,10 @@ class Borrowed:
         """Write to the controls and states. `y_prev` gets its old value, as it may be `initial`."""
         system, to_leave = self._system, self.to_leave
         system.workspace.unload()
+        last = system.clock.last if system.clock else None
         for variable, values in self._found.items():
             solved = to_leave is not None and variable.source is variable
             variable.write(
-                to_leave.snapshot.values.arrays[variable][-1] if to_leave and solved else values
+                to_leave.snapshot.values.at(variable, last) if to_leave and solved else values
             )
         self.reduced.layout.write(self.u if to_leave is None else to_leave.u.array_r)

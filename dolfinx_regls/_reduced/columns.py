@@ -1,18 +1,25 @@
 """The Jacobian of a few parameters as G = QT, at one tangent sweep for each."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
 import numpy as np
 
 from .._errors import StateSolveError
-from .._forms.variables import Values, Variable
+from .._forms.variables import Values
 from .._mpi.collective import Array, total
+from .._terms.rows import Rows
+from .._terms.term import Term
 
 _PASSES = 3
+
+
+class _Vector(Protocol):
+    arrays: dict[Any, Array]
 
 
 class OrthogonalColumns:
@@ -33,26 +40,26 @@ class OrthogonalColumns:
     def __init__(
         self,
         comm: MPI.Comm,
-        variables: Sequence[Variable],
-        tangents: Iterable[Values],
-        weighted: Callable[[Values], Values],
-        slopes: Values,
-        towards: Callable[[Any], Values],
+        variables: Sequence[Hashable],
+        tangents: Iterable[_Vector],
+        weighted: Callable[[Any], _Vector],
+        slopes: _Vector,
+        towards: Callable[[Any], _Vector],
     ) -> None:
         self._comm, self._variables, self._towards = comm, variables, towards
-        self._basis: list[Values] = []
+        self._basis: list[_Vector] = []
         columns = [self._orthogonalise(tangent, weighted) for tangent in tangents]
         self.factor = np.array([np.pad(c, (0, len(columns) - len(c))) for c in columns]).T
         self.projection = self._overlaps(self._basis, slopes)
 
-    def _overlaps(self, changes: Sequence[Values], duals: Values) -> Array:
+    def _overlaps(self, changes: Sequence[_Vector], duals: _Vector) -> Array:
         shares = [
             sum(np.vdot(change.arrays[var], duals.arrays[var]) for var in self._variables)
             for change in changes
         ]
         return total(self._comm, np.array(shares))
 
-    def _orthogonalise(self, tangent: Values, weighted: Callable[[Values], Values]) -> Array:
+    def _orthogonalise(self, tangent: _Vector, weighted: Callable[[Any], _Vector]) -> Array:
         """Add a vector to the basis, and return its column of T."""
         tangent.arrays = {var: tangent.arrays[var] for var in self._variables}
         column, norm = np.zeros(len(self._basis)), 0.0
@@ -73,6 +80,28 @@ class OrthogonalColumns:
 
     def projected_change(self, other: Any) -> Array:
         return self._overlaps(self._basis, self._towards(other))
+
+
+@dataclass
+class _RowVector:
+    arrays: dict[Term, Array]
+
+
+class RowColumns(OrthogonalColumns):
+    """Gram-Schmidt on the columns of G themselves, where there are fewer rows than dofs."""
+
+    def __init__(
+        self, comm: MPI.Comm, rows: Mapping[Term, Rows], tangents: Iterable[Values]
+    ) -> None:
+        def towards(other: Any) -> _RowVector:
+            return _RowVector({t: part.towards(other.evaluations[t]) for t, part in rows.items()})
+
+        columns = (
+            _RowVector({term: part.tangent(change) for term, part in rows.items()})
+            for change in tangents
+        )
+        residual = _RowVector({term: part.residual() for term, part in rows.items()})
+        super().__init__(comm, list(rows), columns, lambda column: column, residual, towards)
 
 
 class NormalColumns:

@@ -6,11 +6,13 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from .._errors import InputError, ReglsError
-from .._mpi.collective import digest
+from .._forms.variables import Variable, entries
+from .._mpi.collective import Array, digest
 from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
-from .borrowed import Borrowed
+from .._workspace.history.scratch import Scratch
+from .borrowed import Borrowed, checking_constant_in_time
 from .composition.doubtful_data import warn_of_doubtful_data
 from .composition.doubtful_input import warn_of_doubtful_input
 from .composition.system import ProblemDescription, System
@@ -28,10 +30,11 @@ class Core:
         latest: The solution that a call last left in the user's Functions.
     """
 
-    def __init__(self, description: ProblemDescription) -> None:
+    def __init__(self, description: ProblemDescription, scratch: object = None) -> None:
         self._description = description
         self._mesh = description.mesh
         self.comm = self._mesh.comm
+        self._scratch = None if scratch is None else Scratch(self.comm, scratch)
         lifetimes.anchor(self.comm, self._mesh)
         self._pool = pool_of(self.comm)
         self._reduced: Reduced | None = None
@@ -48,7 +51,10 @@ class Core:
     def _for_current_data(self) -> Reduced:
         """`reduced`, made anew too if other residuals follow the time by now."""
         for _ in range(2):
-            if (reduced := self.reduced()).system.fits_the_data():
+            reduced = self.reduced()
+            with checking_constant_in_time(reduced.system, reduced.layout):
+                fits = reduced.system.fits_the_data()
+            if fits:
                 return reduced
             self._release()
         raise InputError("on_step changes other data each time; it must depend on t alone.")
@@ -62,7 +68,7 @@ class Core:
             lifetimes.collect(self.comm)
             self._pool.admit_problem(self.comm)
             system = System(self._description)
-            self._reduced = Reduced(system, self._description.metric)
+            self._reduced = Reduced(system, self._description.metric, self._scratch)
             self._geometry = _geometry(system)
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
         return self._reduced
@@ -90,7 +96,28 @@ class Core:
         predictable = clock is None or not clock.hooks
         if predictable and self.latest and self._latest_fingerprint == borrowed.fingerprint():
             return self.latest
+        self.latest = None  # its trajectory makes room
         return borrowed.reduced.evaluate(vector(self.comm, borrowed.u), None)
+
+    @staticmethod
+    def steps_of(borrowed: Borrowed, variable: Variable) -> range:
+        """The levels of a timed variable that the user gets to see."""
+        system = borrowed.reduced.system
+        assert system.clock is not None
+        return range(0 if (variable, 0) in system.initials else 1, system.clock.last + 1)
+
+    def series(self, borrowed: Borrowed, variable: Variable) -> Iterator[Array]:
+        """Its entries at those levels, ghosts included. Each is overwritten by the next."""
+        if variable.marches:
+            borrowed.to_leave = self.solution(borrowed)
+        for level in self.steps_of(borrowed, variable):
+            if variable.marches and borrowed.to_leave is not None:
+                (values := borrowed.to_leave.snapshot.values).reach(level)
+                variable.write(values.at(variable, level))
+            else:
+                variable.write(borrowed.reduced.layout.part(borrowed.u, variable)[level - 1])
+            borrowed.reduced.system.workspace.leave_level()
+            yield entries(variable.holder)
 
     def _release(self) -> None:
         self.latest = None

@@ -62,13 +62,18 @@ class Derivatives:
     def _zeros(self) -> Values:
         return Values(self.snapshot.workspace.variables)
 
-    def _tangent(self, direction: Array, tolerance: float) -> Values:
+    def _spread(self, direction: Array, change: Values) -> None:
         free = direction.copy()
         free[self._layout.pinned] = 0.0
-        change = self._zeros()
         self._layout.spread(free, change)
+
+    def _tangent(self, direction: Array, tolerance: float) -> Values:
+        self._spread(direction, change := self._zeros())
         self._reduced.sweeps.tangent(self.snapshot, change, tolerance)
         return change
+
+    def _tangent_for_rows(self, direction: Array, tolerance: float) -> Values:
+        return self._tangent(direction, tolerance)
 
     def _adjoint(self, duals: Values, tolerance: float) -> Array:
         self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance)
@@ -82,13 +87,13 @@ class Derivatives:
 
     def adjoints(self) -> Values:
         """The λ of c_yᵀλ = -∇_y J, in the places of the unknowns of equations."""
-        duals, _ = self._slopes()
+        self._add_slopes(duals := self._zeros())
         self._adjoint(duals, TIGHT)
         return duals
 
     def _accuracies(self) -> dict[Variable, float]:
         system = self._reduced.system
-        found = dict.fromkeys(self.snapshot.values.arrays, 1e-15)
+        found = {var: 1e-15 for var in self.snapshot.workspace.variables if var.source is var}
         found |= {y: equation.accuracy for equation in system.equations for y in equation.variables}
         for row in system.interpolations:
             found[row.y] = max(found[variable.source] for variable in (row.y, *row.sources))
@@ -99,12 +104,14 @@ class Derivatives:
         duals, noise = self._slopes()
         return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
 
-    def _slopes(self) -> tuple[Values, float]:
-        """The derivatives of J by the states and controls, and its error."""
-        duals = self._zeros()
+    def _add_slopes(self, duals: Values) -> None:
         with np.errstate(all="ignore"):
             for term, weight in self.weights.items():
                 self._evaluations[term].add_gradient(weight, duals)
+
+    def _slopes(self) -> tuple[Values, float]:
+        """The derivatives of J by the states and controls, and its error."""
+        self._add_slopes(duals := self._zeros())
         # How far J moves if every value is off by the accuracy of its solve.
         noise = sum(
             error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
@@ -120,29 +127,56 @@ class Derivatives:
     def noise(self) -> float:
         return (self._factored or self._first_order)[1]
 
+    def _change_to(self, other: Solved) -> Values:
+        change = Values(self.snapshot.workspace.variables)
+        for variable, array in change.arrays.items():
+            array[:] = (
+                other.snapshot.values.arrays[variable] - self.snapshot.values.arrays[variable]
+            )
+        return change
+
+    def duals_towards(self, other: Solved) -> Values:
+        """The duals whose adjoint sweep would give Gᵀ(R at `other` - R here)."""
+        change, duals = self._change_to(other), self._zeros()
+        with np.errstate(all="ignore"):
+            for term, weight in self.weights.items():
+                self._evaluations[term].add_change(weight, other.evaluations[term], change, duals)
+        return duals
+
     def gradient_towards(self, other: Solved) -> Array:
-        return self._adjoint(_duals_towards(self._solution, self.weights, other), TIGHT)
+        return self._adjoint(self.duals_towards(other), TIGHT)
 
     def columns(self) -> Columns:
         if self._factored is None:
-            read = list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
-            towards = partial(_duals_towards, self._solution, self.weights)
-            size = 8 * sum(var.depth * var.global_size for var in read) / self._comm.size
-            found: Columns
             with np.errstate(all="ignore"):
-                # Two iterates hold their columns while a step is judged.
-                if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
-                    tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
-                    duals, noise = self._slopes()
-                    parts = (read, tangents, self._weighted, duals, towards)
-                    found = OrthogonalColumns(self._comm, *parts)
-                else:
-                    product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
-                    hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
-                    pull = Derivatives(self._solution).gradient_towards
-                    found = NormalColumns(self._comm, hessian, self.gradient.array_r, pull)
-            self._factored, self._norms = (found, noise), np.linalg.norm(found.factor, axis=0)
+                self._factored = self._factor()
+            self._norms = np.linalg.norm(self._factored[0].factor, axis=0)
         return self._factored[0]
+
+    def _factor(self) -> tuple[Columns, float]:
+        size = 8 * sum(var.global_size for var in self._read()) / self._comm.size
+        # Two iterates hold their columns while a step is judged.
+        if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
+            return self.orthogonal_columns()
+        return self._normal_columns(Derivatives(self._solution, self.weights))
+
+    def _read(self) -> list[Variable]:
+        return list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
+
+    def orthogonal_columns(self) -> tuple[Columns, float]:
+        """With the error of J."""
+        tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
+        duals, noise = self._slopes()
+        towards = Derivatives(self._solution, self.weights).duals_towards
+        parts = (self._read(), tangents, self._weighted, duals, towards)
+        return OrthogonalColumns(self._comm, *parts), noise
+
+    def _normal_columns(self, twin: "Derivatives") -> tuple[Columns, float]:
+        """The columns hold the `twin`, since a cycle would keep a trajectory alive."""
+        product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
+        hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
+        gradient = self.gradient.array_r
+        return NormalColumns(self._comm, hessian, gradient, twin.gradient_towards), noise
 
     def column_norms(self) -> Array:
         if self._norms is None:
@@ -180,7 +214,7 @@ class Derivatives:
         ends = np.cumsum([0, *(block.count for block in blocks)])
 
         def product(direction: Array) -> Array:
-            change = self._tangent(direction, tolerance)
+            change = self._tangent_for_rows(direction, tolerance)
             return _joined(block.tangent(change) for block in blocks)
 
         def transposed(rows: Array) -> Array:
@@ -198,21 +232,27 @@ class Derivatives:
         """R at `other` minus R here."""
         return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
 
-    def residual_error(self) -> float:
-        """About how far R is off, if every value is off by the accuracy of its solve."""
+    def _errors(self) -> Values:
         change = self._zeros()
         for variable, error in self._accuracies().items():
             values = self.snapshot.values.arrays[variable]
             noise = random_like(self._comm, values.size).reshape(values.shape)
             change.arrays[variable][:] = error * values * noise
+        return change
+
+    def residual_error(self) -> float:
+        """About how far R is off, if every value is off by the accuracy of its solve."""
+        change = self._errors()
         image = _joined(rows.tangent(change) for rows in self._rows().values())
         return math.sqrt(dot(self._comm, image, image))
 
     def without_states(self, direction: Array) -> Array:
         """GᵀG direction, if the terms hold controls only."""
-        change = self._zeros()
+        change, duals = (Values(self._layout.variables) for _ in range(2))
         self._layout.spread(direction, change)
-        return self._layout.collect(self._weighted(change))
+        for term, weight in self.weights.items():
+            self._evaluations[term].add_gauss_newton(weight, change, duals)
+        return self._layout.collect(duals)
 
     def metric(self) -> Metric:
         solution = self._solution
@@ -225,19 +265,6 @@ class Derivatives:
             partial(Derivatives.curvature, weakref.proxy(self)),
         )
         return self._reduced.metrics.at(self._evaluations, self.weights, local)
-
-
-def _duals_towards(solution: Solved, weights: Mapping[Term, float], other: Solved) -> Values:
-    """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
-    change, duals = (Values(solution.snapshot.workspace.variables) for _ in range(2))
-    for variable, array in change.arrays.items():
-        array[:] = (
-            other.snapshot.values.arrays[variable] - solution.snapshot.values.arrays[variable]
-        )
-    with np.errstate(all="ignore"):
-        for term, weight in weights.items():
-            solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)
-    return duals
 
 
 def _joined(parts: Iterable[Array]) -> Array:

@@ -64,7 +64,7 @@ class HessianParts:
         }
         data = {term: weight for term, weight in others.items() if term not in constants}
         self.fields: Mask = covered > 0
-        self.data = as_product(Derivatives(solution, data).gauss_newton(TIGHT))
+        self.data = as_product(solution.linearize(data).gauss_newton(TIGHT))
         self.parameter_prior = Derivatives(solution, constants).without_states
         self.prior = ControlMetric(layout, np.zeros((2, layout.size)), self._regularisers, 1.0)
         noise = random_like(comm, layout.size)

@@ -13,6 +13,7 @@ from .._errors import InputError, ReglsError
 from .._fixed import FixedArguments
 from .._forms.meshes.entity_maps import checked_maps
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
+from .._io.files import PathLike
 from .._model.control import Control
 from .._model.data.integral_residual import IntegralResidual
 from .._model.data.point_residual import PointResidual
@@ -44,16 +45,16 @@ class Problem(FixedArguments):
         residuals: A `Residual`, `PointResidual`, `IntegralResidual` or prior, or a list of them.
         metric: "auto" measures steps in each control's regulariser where it has one, and "l2"
             always in a scaled, diagonal mass matrix.
-        memory_budget: The bytes that each rank may spend on the matrices and factors of time
-            steps, beyond one of each kind. What does not fit is built again when needed. The
-            Jacobian of Constants is stored only if it fits in as many bytes again.
+        memory_budget: The bytes that each rank may spend on what grows with the time steps, and
+            on stored Jacobians. What does not fit is computed again when it is needed.
+        scratch: A folder for the steps that do not fit, which are then read instead.
         entity_maps: What `fem.form` takes for forms that hold submeshes, once for all of them.
 
     Raises:
         InputError: If the parts do not fit together.
     """
 
-    _added = ("entity_maps",)
+    _added = ("entity_maps", "scratch")
     states: tuple[State | Interpolation, ...]
     controls: tuple[Control, ...]
     residuals: tuple[AnyResidual, ...]
@@ -66,6 +67,7 @@ class Problem(FixedArguments):
         *,
         metric: str = "auto",
         memory_budget: float = 2e9,
+        scratch: PathLike | None = None,
         entity_maps: Any = None,
     ) -> None:
         self._keep(states=tuple(_checks.listed("states", states, (State, Interpolation))))
@@ -90,7 +92,7 @@ class Problem(FixedArguments):
             np.inf if unlimited else _checks.number("memory_budget", memory_budget),
             checked_maps(entity_maps),
         )
-        self._core = Core(description)
+        self._core = Core(description, scratch)
         self._core.check()
 
     def objective(self) -> float:
@@ -181,16 +183,10 @@ class Problem(FixedArguments):
         """
         with self._core.borrow() as borrowed:
             variable = self._timed_variable(borrowed, function)
-            if variable in borrowed.reduced.layout.variables:
-                owned = borrowed.reduced.layout.part(borrowed.u, variable)
-            else:
-                borrowed.to_leave = self._core.solution(borrowed)
-                first = 0 if (variable, 0) in borrowed.reduced.system.initials else 1
-                owned = borrowed.to_leave.snapshot.values.arrays[variable][variable.row(first) :]
-            series = np.empty((len(owned), entries(function).size))
-            for row, values in zip(series, owned, strict=True):
-                variable.write(values)
-                row[:] = entries(function)
+            levels = self._core.steps_of(borrowed, variable)
+            series = np.empty((len(levels), entries(function).size))
+            for row, values in zip(series, self._core.series(borrowed, variable), strict=True):
+                row[:] = values
         return (
             series
             if isinstance(function, fem.Function)

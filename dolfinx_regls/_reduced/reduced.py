@@ -9,29 +9,32 @@ from petsc4py import PETSc
 
 from .. import _checks
 from .._errors import InputError, StateSolveError
-from .._forms.variables import Values
 from .._mpi.collective import Array, total
 from .._mpi.lifeline import Lifeline
 from .._petsc.matrices import vector
 from .._terms.evaluation import Evaluation
 from .._terms.term import Term
+from .._workspace.history.scratch import Scratch
 from .._workspace.workspace import Snapshot
 from .composition.system import System
 from .derivatives import Derivatives
 from .layout import Layout
 from .metric.factory import MetricFactory
 from .sweeps import Given, Sweeps
+from .transient.derivatives import TransientDerivatives
+from .transient.memory import Memory
 
 
 class Reduced:
     """J(u) = ½‖R(y(u), u)‖², for the data and weights as they were at the last `restart`."""
 
-    def __init__(self, system: System, metric: str) -> None:
+    def __init__(self, system: System, metric: str, scratch: Scratch | None) -> None:
         self.system, self.comm, self.tally = system, system.comm, system.workspace.tally
         self.affine = system.affine
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
         self.parameters = self.layout.parameters
         self.metrics = MetricFactory(system, self.layout, metric)
+        self.memory = Memory(system, self.layout, scratch)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
         self._given: Mapping[Given, Array] = {}
@@ -51,6 +54,7 @@ class Reduced:
 
     def destroy(self) -> None:
         self.metrics.destroy()
+        self.memory.destroy()
         self.system.destroy()
         self.lifeline.destroy()
         self._bounds = None
@@ -68,10 +72,15 @@ class Reduced:
         workspace = self.system.workspace
         workspace.cache.age(everything=False)
         self.tally.state_solves += 1
-        snapshot = Snapshot(workspace, Values(workspace.variables))
+        snapshot = Snapshot(workspace, self.memory.states())
         self.layout.spread(u.array_r, snapshot.values)
-        self.sweeps.forward(snapshot, near and near.snapshot.values, self._given)
-        evaluations = {term: term.at(snapshot) for term in self.weights}
+        evaluations = self.memory.evaluations(self.weights, snapshot)
+        jobs = [at.in_passing() for at in evaluations.values()] if workspace.clock else []
+        try:
+            self.sweeps.forward(snapshot, near and near.snapshot.values, self._given, jobs)
+        except BaseException:
+            snapshot.values.release()  # the traceback would hold on to its file
+            raise
         earlier: Mapping[Term, Evaluation] = near.evaluations if near and as_step else {}
         with np.errstate(all="ignore"):
             for term, before in earlier.items():
@@ -151,5 +160,7 @@ class Solution:
         ]
         return float(self.reduced.comm.allreduce(sum(shares)))
 
-    def linearize(self) -> Derivatives:
-        return Derivatives(self)
+    def linearize(self, weights: Mapping[Term, float] | None = None) -> Derivatives:
+        if self.reduced.system.clock is not None:
+            return TransientDerivatives(self, self.reduced.memory, weights)
+        return Derivatives(self, weights)

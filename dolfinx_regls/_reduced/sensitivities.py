@@ -16,6 +16,7 @@ from .._states.rows.row import Row
 from .._states.rows.weak import WeakRow
 from .composition.system import System
 from .core import Core
+from .derivatives import Derivatives
 from .layout import Layout
 
 
@@ -24,7 +25,7 @@ def tangent(core: Core, y: object, direction: object) -> Any:
         row = _row_of(borrowed.reduced.system, y)
         flat = _as_vector(borrowed.reduced.layout, direction)
         borrowed.to_leave = core.solution(borrowed)
-        change = borrowed.to_leave.linearize().tangents(flat)
+        change = Derivatives(borrowed.to_leave).tangents(flat)
         return row.y.copies(_in_each_step(row.y, change), "tangent")
 
 
@@ -37,7 +38,7 @@ def adjoint(core: Core, y: object) -> Any:
                 "form and so no adjoint Function."
             )
         borrowed.to_leave = core.solution(borrowed)
-        series = _in_each_step(row.y, borrowed.to_leave.linearize().adjoints())
+        series = _in_each_step(row.y, Derivatives(borrowed.to_leave).adjoints())
         series[:, row.boundary.dofs] = 0.0
         return row.y.copies(series, "adjoint")
 

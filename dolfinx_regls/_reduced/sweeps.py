@@ -1,30 +1,45 @@
 """The forward, tangent and adjoint sweeps over all states and time steps."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from .._errors import StateSolveError
-from .._forms.variables import Level, Values, Variable
+from .._forms.variables import Advance, Level, Values, Variable
 from .._mpi.collective import Array
 from .._petsc import events
+from .._petsc.linear_solver import TIGHT
+from .._terms.samples import Job
 from .._workspace.workspace import Snapshot
-from .composition.system import Node, System
+from .composition.system import System
 
 Given = tuple[Variable, Level]
-Tracker = Callable[[Sequence[Node], str], Iterable[Node]]
-"""Wraps the nodes of a sweep, given with its name, as a progress bar does."""
+Tracker = Callable[[Sequence[Any], str], Iterable[Any]]
+"""Wraps the steps of a sweep, or its steady nodes, with its name, as a progress bar does."""
+_Action = Callable[[Any, Level], None]
 
 
 class Sweeps:
-    """Applies c_y⁻¹ and c_y⁻ᵀ for the whole block triangular system of states and steps."""
+    """Applies c_y⁻¹ and c_y⁻ᵀ for the whole block triangular system of states and steps.
+
+    The `jobs` of a sweep are done at each level as soon as that is solved.
+    """
 
     def __init__(self, system: System) -> None:
-        self._system = system
+        self._system, self._workspace = system, system.workspace
         self._transient = [y for y, level in system.initials if level == 0]
+        self._opening = [(node, level) for node, level in system.schedule if (level or 0) < 1]
+        self._stepping = [node for node, level in system.schedule if level == 1]
+        self._levels = range(1, system.clock.last + 1 if system.clock else 1)
         self.track: Tracker = lambda nodes, _: nodes
 
     def forward(
-        self, snapshot: Snapshot, near: Values | None, given: Mapping[Given, Array]
+        self,
+        snapshot: Snapshot,
+        near: Values | None,
+        given: Mapping[Given, Array],
+        jobs: Sequence[Job] = (),
     ) -> None:
         """Solve all states in `snapshot`.
 
@@ -32,8 +47,9 @@ class Sweeps:
             snapshot: Holds the controls.
             near: Solutions at nearby controls, to start from.
             given: Each transient state at the levels up to 0, and a guess for each steady one.
+            jobs: See above.
         """
-        system, values = self._system, snapshot.values
+        system, values, trial = self._system, snapshot.values, near is not None
         for place in system.initials:
             values.at(*place)[:] = given[place]
         for equation in system.equations:
@@ -42,52 +58,107 @@ class Sweeps:
                     values.at(y, None)[:] = near.at(y, None)
                 elif not equation.linear:
                     values.at(y, None)[:] = given[y, None]
-        prepared = 0
-        with events.STATE, self._walk(system.schedule, "state") as nodes:
-            for node, level in nodes:
-                if level is not None and level > prepared:
-                    self._predict(values, near, prepared := level)
-                node.solve(snapshot, level, trial=near is not None)
+        # A factorisation gains nothing by a guess. A step that is to be recomputed must not rest
+        # on the iterate before, which would rest on the one before that.
+        iterated = (eq for eq in system.equations if not eq.linear or eq.accuracy >= TIGHT)
+        guided = {y for equation in iterated for y in equation.variables if y.timed}
+        guide = near if guided and not values.recomputed else None
+        keys = snapshot.keys
 
-    def _predict(self, values: Values, near: Values | None, level: int) -> None:
+        def advance(values: Values, level: int, trial: bool = trial) -> None:
+            self._predict(values, guide, guided, level)
+            here = Snapshot(self._workspace, values, keys)
+            self._step("state", level, lambda node, n: node.solve(here, n, trial=trial))
+
+        def again(values: Values, level: int) -> None:
+            try:
+                advance(values, level)
+            except StateSolveError:  # a continuation starts from another point this time
+                advance(values, level, False)
+
+        values.recompute_by(again)
+        with events.STATE:
+            self._open("state", lambda node, level: node.solve(snapshot, level, trial=trial))
+            self._march("state", values, advance, jobs)
+
+    def _predict(
+        self, values: Values, near: Values | None, guided: Collection[Variable], level: int
+    ) -> None:
         """Guess that each state changes in this step as it did at the nearby controls."""
+        self._workspace.leave_level()
+        if near is not None:
+            near.reach(level)
         for y in self._transient:
             guess = values.at(y, level)
             guess[:] = values.at(y, level - 1)
-            if near is not None:
+            if near is not None and y in guided:
                 guess += near.at(y, level) - near.at(y, level - 1)
 
-    def tangent(self, snapshot: Snapshot, change: Values, tolerance: float) -> None:
+    def tangent(
+        self, snapshot: Snapshot, change: Values, tolerance: float, jobs: Sequence[Job] = ()
+    ) -> None:
         """Complete a change of the controls by the change of the states."""
-        self._system.workspace.tally.jacobian_products += 1
-        with events.TANGENT, self._walk(self._system.schedule, "tangent") as nodes:
-            for node, level in nodes:
-                node.tangent(snapshot, level, change, tolerance)
+        self._workspace.tally.jacobian_products += 1
+
+        def advance(change: Values, level: int) -> None:
+            self._step(
+                "tangent", level, lambda node, n: node.tangent(snapshot, n, change, tolerance)
+            )
+
+        change.recompute_by(advance)
+        with events.TANGENT:
+            self._open("tangent", lambda node, n: node.tangent(snapshot, n, change, tolerance))
+            self._march("tangent", change, advance, jobs)
 
     def adjoint(self, snapshot: Snapshot, duals: Values, tolerance: float) -> None:
         """Pass the duals of the states on to those of the controls."""
-        self._system.workspace.tally.jacobian_products += 1
-        with events.ADJOINT, self._walk(self._system.schedule[::-1], "adjoint") as nodes:
-            for node, level in nodes:
-                node.adjoint(snapshot, level, duals, tolerance)
+        self._workspace.tally.jacobian_products += 1
 
-    @contextmanager
-    def _walk(self, nodes: Sequence[Node], sweep: str) -> Iterator[Iterator[Node]]:
-        """Iterate over `nodes`, and say at which of them a solve failed."""
-        workspace, clock = self._system.workspace, self._system.clock
-        node, level = nodes[0]
+        def act(node: Any, level: Level) -> None:
+            node.adjoint(snapshot, level, duals, tolerance)
 
-        def visit() -> Iterator[Node]:
-            nonlocal node, level
-            for node, level in self.track(nodes, sweep):
-                workspace.poll()
-                yield node, level
+        with events.ADJOINT:
+            for level in self.track(self._levels[::-1], "adjoint") if self._levels else ():
+                with np.errstate(all="ignore"):
+                    duals.reach(level)
+                self._step("adjoint", level, act)
+            with np.errstate(all="ignore"):
+                duals.reach(0)
+            self._open("adjoint", act)
 
+    def _march(self, sweep: str, values: Values, advance: Advance, jobs: Sequence[Job]) -> None:
+        _do(jobs, None)
+        _do(jobs, 0)
+        for level in self.track(self._levels, sweep) if self._levels else ():
+            values.fill(level, advance)
+            _do(jobs, level)
+
+    def _open(self, sweep: str, act: _Action) -> None:
+        """Visit what comes before the first step."""
+        nodes = self._opening[::-1] if sweep == "adjoint" else self._opening
+        for node, level in nodes if self._levels else self.track(nodes, sweep):
+            self._workspace.poll()
+            self._visit(sweep, node, level, act)
+
+    def _step(self, sweep: str, level: int, act: _Action) -> None:
+        for node in reversed(self._stepping) if sweep == "adjoint" else self._stepping:
+            self._workspace.poll()
+            self._visit(sweep, node, level, act)
+
+    def _visit(self, sweep: str, node: Any, level: Level, act: _Action) -> None:
+        """Say where a solve failed."""
         try:
-            yield visit()
+            act(node, level)
         except StateSolveError as failure:
-            workspace.unload()
+            self._workspace.unload()
             what = node.name if sweep == "state" else f"the {sweep} equation of {node.name}"
-            if level is not None and clock is not None:
+            if level is not None and (clock := self._system.clock) is not None:
                 what += f" in step {level} (t = {clock.times[level]:.6g})"
             raise StateSolveError(f"Could not solve {what}: {failure}.") from failure
+
+
+def _do(jobs: Sequence[Job], level: Level) -> None:
+    with np.errstate(all="ignore"):  # NaN is reported with the name of its term
+        for levels, visit in jobs:
+            if level in levels:
+                visit(level)

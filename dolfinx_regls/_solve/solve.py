@@ -115,7 +115,7 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
     log, watch = Log(comm, oversight.verbose), Watch(comm, oversight.time_limit)
     with watch.listening(), core.borrow() as borrowed:
         reduced, workspace = borrowed.reduced, borrowed.reduced.system.workspace
-        file = None
+        file, core.latest = None, None  # its trajectory makes room
         if oversight.checkpoint is not None:
             method = f"{'paper' if settings.paper else 'default'} {settings.hessian}"
             file = Checkpoint(oversight.checkpoint, reduced, method)

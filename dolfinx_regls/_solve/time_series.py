@@ -1,5 +1,8 @@
 """Time series and steady fields for ParaView."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from .. import _checks
@@ -40,19 +43,22 @@ def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant)
     is_field = not is_uniform(function) or (hasattr(function, "x") and target.suffix == ".pvd")
     if target.suffix != (suffix := ".pvd" if is_field else ".csv"):
         raise InputError(f"The path of this series must end in {suffix}, unlike {target}.")
-    frames = _frames(problem, function)
-    if not is_field:
-        count = entries(function).size
-        names = ["value"] if count == 1 else [f"value_{index}" for index in range(count)]
-        rows = [map(str, [time, *values.ravel().tolist()]) for time, values in frames]
-        lines = [",".join(row) + "\n" for row in (["t", *names], *rows)]
-        replace_with(comm, target, "".join(lines).encode())
-        return
-    write_frames(target, function, frames)
+    with _frames(problem, function) as (times, steps):
+        frames = zip(times, steps, strict=True)
+        if is_field:
+            write_frames(target, function, frames, len(times))
+            return
+        rows = [",".join(map(str, [time, *values.ravel().tolist()])) for time, values in frames]
+    count = entries(function).size
+    names = ["value"] if count == 1 else [f"value_{index}" for index in range(count)]
+    replace_with(comm, target, "\n".join([",".join(["t", *names]), *rows, ""]).encode())
 
 
-def _frames(problem: Problem, function: FunctionOrConstant) -> list[tuple[float, Array]]:
-    """Each time, with this rank's values then."""
+@contextmanager
+def _frames(
+    problem: Problem, function: FunctionOrConstant
+) -> Iterator[tuple[list[float], Iterable[Array]]]:
+    """The times, and this rank's values at one after another."""
     core = core_of("write_series", problem)
 
     def is_in(holder: FunctionOrConstant) -> bool:
@@ -75,9 +81,12 @@ def _frames(problem: Problem, function: FunctionOrConstant) -> list[tuple[float,
         )
     times = [0.0] if problem.times is None else problem.times.tolist()
     if variable is not None and variable.timed:
-        series = problem.get_series(variable.holder)
-        return list(zip(times[-len(series) :], series, strict=True))
+        with core.borrow() as borrowed:
+            (variable,) = borrowed.reduced.system.workspace.variables_among([variable.holder])
+            levels = core.steps_of(borrowed, variable)
+            yield times[levels.start :], core.series(borrowed, variable)
+        return
     if is_solved:
         problem.objective()
     update_ghosts(function)
-    return [(times[0], entries(function))]
+    yield times[:1], [entries(function)]

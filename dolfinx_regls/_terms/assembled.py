@@ -18,7 +18,8 @@ from .._workspace.blocks import Block, assemble_dual
 from .._workspace.workspace import Snapshot, Workspace
 from .evaluation import Evaluation
 from .quantity import SampledExpression
-from .samples import Samples
+from .samples import Job, Samples
+from .timing import LevelSum
 
 _CANCELLATION = 1e4
 """A value may be this many times smaller than the numbers that it is summed from."""
@@ -92,6 +93,7 @@ class AssembledEvaluation(Evaluation):
 
     Attributes:
         expansion: What has been found of a steady affine term, for the next point to build on.
+        drowning: The levels at which the matrix's sum cancels altogether.
     """
 
     def __init__(
@@ -105,14 +107,26 @@ class AssembledEvaluation(Evaluation):
         self._forms, self._levels = forms, levels
         self._variables, self._comm = samples.quantity.variables, snapshot.workspace.comm
         self.expansion: Expansion | None = None
-        self._drowns = False
+        self.drowning: set[Level] = set()
+
+    def of(self, samples: Samples) -> Self:
+        assert isinstance(samples.timing, LevelSum)
+        part = type(self)(samples, self.snapshot, self._forms, samples.timing.levels)
+        part.drowning = self.drowning
+        return part
+
+    def in_passing(self) -> Job:
+        return Job((), lambda _: None)
 
     def _offset(self, level: Level) -> tuple[Array, Sparse]:
         """x - centre and M, for a centred term."""
         (x,), (block,) = self._variables, self._forms.blocks.values()
-        offset = self.snapshot.values.at(x, level)
         if self._forms.centre is not None:
             self.snapshot.load(level)
+        elif x.marches:
+            self.snapshot.values.reach(level)
+        offset = self.snapshot.values.at(x, level)
+        if self._forms.centre is not None:
             offset = offset - entries(self._forms.centre)[: x.size]
         return offset, self.snapshot.fetch(block, level)
 
@@ -139,7 +153,8 @@ class AssembledEvaluation(Evaluation):
             magnitude += factor * float(offset @ (matrix.diagonal * offset))
             value += 0.5 * factor * float(offset @ matrix.apply(offset))
         sums = total(self._comm, np.array([value, magnitude]))
-        self._drowns = bool(sums[1] > _CANCELLATION**2 * sums[0])
+        if sums[1] > _CANCELLATION**2 * sums[0]:
+            self.drowning.update(level for level, _ in self._levels)
         accurate = sums[1] <= _CANCELLATION * sums[0]
         return Expansion(value, value + magnitude / 1e2) if accurate else None
 
@@ -176,7 +191,7 @@ class AssembledEvaluation(Evaluation):
         if known is not None and known.gradient is not None:
             return known.gradient
         # The matrix's rounding would outweigh a weak pull on the null space of a seminorm.
-        if self._forms.centred and not self._drowns:
+        if self._forms.centred and level not in self.drowning:
             offset, matrix = self._offset(level)
             gradient = {self._variables[0]: matrix.apply(offset).copy()}
         else:
@@ -195,9 +210,21 @@ class AssembledEvaluation(Evaluation):
         else:
             super().add_change(weight, other, change, duals)
 
+    def curvature(self, change: Values) -> float:
+        square = 0.0
+        for level, factor in self._levels:
+            if self.samples.marches:
+                change.reach(level)
+            for (rows, columns), block in self._forms.blocks.items():
+                image = self.snapshot.fetch(block, level).apply(change.at(columns, level))
+                square += (2 - (rows is columns)) * factor * float(change.at(rows, level) @ image)
+        return square
+
     def add_gauss_newton(self, weight: float, change: Values, duals: Values) -> None:
         for level, factor in self._levels:
             scale = weight * factor
+            if self.samples.marches:
+                change.reach(level)
             for (rows, columns), block in self._forms.blocks.items():
                 matrix = self.snapshot.fetch(block, level)
                 duals.at(rows, level)[:] += scale * matrix.apply(change.at(columns, level))

@@ -9,7 +9,7 @@ from .._forms.variables import Values
 from .._model.losses import LossDescription, squares
 from .._mpi.collective import Array
 from .._workspace.workspace import Snapshot
-from .samples import Samples
+from .samples import Job, Samples
 
 
 class Evaluation:
@@ -18,8 +18,21 @@ class Evaluation:
     This one is ½ Σ w|r|². Numbers are this rank's share, without the residual's weight.
     """
 
+    memory: Array | None = None
+    """What the model of a loss knows of earlier steps."""
+    learns = False
+    """Whether there is ever such a memory."""
+
     def __init__(self, samples: Samples, snapshot: Snapshot) -> None:
         self.samples, self.snapshot = samples, snapshot
+
+    def of(self, samples: Samples) -> Self:
+        """The same kind of sum over other samples: those of one level."""
+        return type(self)(samples, self.snapshot)
+
+    def in_passing(self) -> Job:
+        """Lets the forward sweep gather what `value` will need."""
+        return self.samples.in_passing(self.snapshot)
 
     @cached_property
     def r(self) -> Array:
@@ -52,6 +65,11 @@ class Evaluation:
         rows = self.times_root(self.times_root(self.samples.tangent(self.snapshot, change)))
         self.samples.adjoint(self.snapshot, weight * self.samples.measure * rows, duals)
 
+    def curvature(self, change: Values) -> float:
+        """The product of `change` with what `add_gauss_newton` adds."""
+        rows = self.times_root(self.samples.tangent(self.snapshot, change))
+        return float(np.sum(self.samples.measure * rows**2))
+
     def add_change(self, weight: float, other: Self, change: Values, duals: Values) -> None:
         """`add_gauss_newton` with the actual change of r up to `other`, which `change` leads to."""
         rows = self.times_root(self.times_root(other.r - self.r))
@@ -70,6 +88,13 @@ class Evaluation:
     def learn_from_step(self, before: Self, *, uphill: bool) -> None:
         """Improve Q at the point that the run will go on from: `before` if J has gone uphill."""
 
+    def memory_after(self, before: Self) -> Array | None:
+        """The `memory` after the step from `before` to here."""
+        return None
+
+    def remember(self, memory: Array | None) -> None:
+        """Set the `memory`."""
+
 
 class LossEvaluation(Evaluation):
     """Σ w ψ(|r|). With data, each component counts on its own, since each may be an outlier."""
@@ -79,17 +104,25 @@ class LossEvaluation(Evaluation):
         self._loss = loss
         self._group = samples.quantity.components if samples.data is None else 1
         self._root: Array | None = None
-        self.memory: Array | None = None
+
+    @property
+    def learns(self) -> bool:  # type: ignore[override]
+        r = np.ones((1, self._group))
+        return self._loss.next_memory(r, None, r) is not None
+
+    def of(self, samples: Samples) -> Self:
+        return type(self)(samples, self.snapshot, self._loss)
 
     def blurred(self, depth: float) -> Self:
         loss, comm = self._loss, self.snapshot.workspace.comm
         if loss.width is None or loss.with_width is None:
             return self
-        extent = comm.allreduce(float(self.samples.measure.sum())) * self.r.shape[1] / self._group
+        extent = comm.allreduce(self.samples.extent) * self.samples.components / self._group
         if not depth > loss.width * extent > 0:
             return self
         wider = type(self)(self.samples, self.snapshot, loss.with_width(depth / extent))
-        wider.r = self.r
+        if "r" in vars(self):
+            wider.r = self.r
         return wider
 
     def _grouped(self, rows: Array) -> Array:
@@ -121,13 +154,14 @@ class LossEvaluation(Evaluation):
         return (np.linalg.solve(root, columns) if inverse else root @ columns).reshape(rows.shape)
 
     def learn_from_step(self, before: Self, *, uphill: bool) -> None:
-        old, new = self._grouped(before.r), self._grouped(self.r)
-        (before if uphill else self).remember(self._loss.next_memory(old, before.memory, new))
+        (before if uphill else self).remember(self.memory_after(before))
+
+    def memory_after(self, before: Self) -> Array | None:
+        return self._loss.next_memory(self._grouped(before.r), before.memory, self._grouped(self.r))
 
     def continue_from(self, twin: Self) -> None:
         if twin is not self:
             self.remember(twin.memory)
 
     def remember(self, memory: Array | None) -> None:
-        """Set what the loss's model knows of earlier steps."""
         self.memory, self._root = memory, None

@@ -1,19 +1,32 @@
 """The numbers r that a term sums over, as a function of the states and controls."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from .._errors import InputError
-from .._forms.variables import Values
+from .._forms.variables import Level, Values
 from .._mpi.collective import Array, anywhere
 from .._workspace.workspace import Snapshot
 from .data import Data
 from .quantity import Quantity
-from .timing import Timing
+from .timing import LevelSum, Timing
+
+
+class Job(NamedTuple):
+    """Work at some levels. A sweep can do it as it passes them, which saves going there again."""
+
+    levels: Collection[Level]
+    visit: Callable[[Level], None]
+
+    def run(self) -> None:
+        for level in self.levels:
+            self.visit(level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +55,13 @@ class Samples:
             return np.ones((self.count, 1))
         return self.timing.measure(self.quantity.weights)
 
+    @property
+    def extent(self) -> float:
+        """The sum of the `measure`, which is not formed for all levels."""
+        if self.data is None and isinstance(self.timing, LevelSum):
+            return float(self.timing.factors.sum() * self.quantity.weights.sum())
+        return float(self.measure.sum())
+
     def check_positive(self, comm: MPI.Comm) -> None:
         """For whoever needs the root of the measure."""
         if anywhere(comm, (self.quantity.weights < 0).any()):
@@ -51,9 +71,39 @@ class Samples:
                 "raise the measure's degree by one."
             )
 
+    @cached_property
+    def marches(self) -> bool:
+        """Whether the quantity holds a variable that is solved for step by step."""
+        return any(variable.marches for variable in self.quantity.variables)
+
+    def in_passing(self, snapshot: Snapshot, change: Values | None = None) -> Job:
+        """Lets a sweep gather what `readings`, or `tangent` with that change, will need."""
+        quantity, timing = self.quantity, self.timing
+        samples = np.zeros((timing.count(len(quantity.weights)), quantity.components))
+        (snapshot.values if change is None else change).gathered[self] = samples
+
+        def visit(level: Level) -> None:
+            if change is None:
+                timing.gather(level, quantity.read(snapshot, level), samples)
+                return
+            if self.marches:
+                change.reach(level)
+            timing.gather(level, quantity.tangent(snapshot, level, change), samples)
+
+        return Job(timing.sampled, visit)
+
+    def _gathered(self, snapshot: Snapshot, change: Values | None) -> Array:
+        gathered = (snapshot.values if change is None else change).gathered
+        try:
+            if self not in gathered:
+                self.in_passing(snapshot, change).run()
+            return gathered[self]
+        finally:
+            gathered.pop(self, None)
+
     def readings(self, snapshot: Snapshot) -> Array:
         """The quantity at its times, before it is compared with any data."""
-        return self.timing.gather(lambda level: self.quantity.read(snapshot, level))
+        return self._gathered(snapshot, None)
 
     def read(self, snapshot: Snapshot) -> Array:
         """r."""
@@ -62,11 +112,14 @@ class Samples:
 
     def tangent(self, snapshot: Snapshot, change: Values) -> Array:
         """The change of r, to first order."""
-        rows = self.timing.gather(lambda level: self.quantity.tangent(snapshot, level, change))
+        rows = self._gathered(snapshot, change)
         return rows if self.data is None else self.data.tangent(rows, snapshot)
 
     def adjoint(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
         """The transpose of `tangent`, added to `duals`."""
         scaled = rows if self.data is None else self.data.adjoint(rows, snapshot)
-        for level, part in self.timing.scatter(scaled):
-            self.quantity.adjoint(snapshot, level, part, duals)
+
+        def add(level: Level) -> None:
+            self.quantity.adjoint(snapshot, level, self.timing.scatter(level, scaled), duals)
+
+        duals.add_at(self.timing.sampled, add)

@@ -60,6 +60,14 @@ class Term:
         """How many rows of R this rank has."""
         return self._samples.count * self._samples.components
 
+    @property
+    def samples(self) -> Samples:
+        return self._samples
+
+    @property
+    def has_loss(self) -> bool:
+        return self._loss is not None
+
     def is_inert(self) -> bool:
         """Whether the elements are such that no value of the variables can change the term."""
         quantity = self._samples.quantity

@@ -1,10 +1,10 @@
 """At which times a term samples its quantity."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse
 
 from .._errors import InputError
 from .._forms.variables import Level, Variable
@@ -26,11 +26,15 @@ class Timing(Protocol):
     def measure(self, weights: Array) -> Array:
         """What each sample counts for, as (samples, 1), given that of each point."""
 
-    def gather(self, read: Callable[[Level], Array]) -> Array:
-        """The samples, where `read` gives the quantity at a level."""
+    @property
+    def sampled(self) -> Collection[Level]:
+        """The levels, rising."""
 
-    def scatter(self, samples: Array) -> Iterator[tuple[Level, Array]]:
-        """The transpose of `gather`, level by level."""
+    def gather(self, level: Level, reading: Array, samples: Array) -> None:
+        """Enter the quantity at one level into the samples, which start at zero."""
+
+    def scatter(self, level: Level, samples: Array) -> Array:
+        """The transpose of `gather`."""
 
 
 class LevelSum:
@@ -40,6 +44,7 @@ class LevelSum:
 
     Attributes:
         levels: Those levels, with their factors.
+        sampled: The place of each among them.
     """
 
     def __init__(
@@ -57,10 +62,11 @@ class LevelSum:
         elif timed and clock is not None:
             self.levels = list(enumerate(map(float, clock.steps), start=1))
             self._over_all_steps = True
+        self.sampled = {level: index for index, (level, _) in enumerate(self.levels)}
 
-    @property
-    def factors(self) -> list[float]:
-        return [factor for _, factor in self.levels]
+    @cached_property
+    def factors(self) -> Array:
+        return np.array([factor for _, factor in self.levels])
 
     @property
     def reads_start(self) -> bool:
@@ -75,18 +81,24 @@ class LevelSum:
         For one that has a value in each step it is per unit of time, or None if steps are left out.
         """
         if not variable.timed:
-            return sum(self.factors)
+            return sum(factor for _, factor in self.levels)
         return 1.0 if self._over_all_steps else None
 
     def measure(self, weights: Array) -> Array:
         return np.outer(self.factors, weights).reshape(-1, 1)
 
-    def gather(self, read: Callable[[Level], Array]) -> Array:
-        return np.vstack([read(level) for level, _ in self.levels])
+    def gather(self, level: Level, reading: Array, samples: Array) -> None:
+        self.scatter(level, samples)[:] = reading
 
-    def scatter(self, samples: Array) -> Iterator[tuple[Level, Array]]:
-        for (level, _), part in zip(self.levels, np.split(samples, len(self.levels)), strict=True):
-            yield level, part
+    def scatter(self, level: Level, samples: Array) -> Array:
+        points, index = len(samples) // len(self.levels), self.sampled[level]
+        return samples[index * points : (index + 1) * points]
+
+    def only(self, level: Level) -> "LevelSum":
+        """The summand of one level."""
+        one = LevelSum(None, "", timed=False)
+        one.levels, one.sampled = [self.levels[self.sampled[level]]], {level: 0}
+        return one
 
 
 class DataTimes:
@@ -113,44 +125,45 @@ class DataTimes:
         own: Indices,
         points: Indices,
     ) -> None:
-        self._shape = (len(own), quantity.components)
-        self._picks: dict[Level, tuple[Indices, scipy.sparse.csr_array]] = {}
         if times is None and timed:
             raise InputError(f"{name} depends on time, so that it needs times=.")
-        by_level = (
-            [(None, np.ones(len(own)))] if times is None else _shares(clock, name, times, own)
-        )
-        for level, shares in by_level:
-            rows = np.flatnonzero(shares)
-            entries = (shares[rows], (np.arange(len(rows)), points[rows]))
-            shape = (len(rows), len(quantity.weights))
-            self._picks[level] = rows, scipy.sparse.csr_array(entries, shape=shape)
+        self._count, self._size = len(own), len(quantity.weights)
+        self.sampled: dict[Level, slice] = {None: slice(None)}
+        self._rows, self._shares = np.arange(len(own)), np.ones((len(own), 1))
+        if times is not None:
+            before, share = _between_levels(clock, name, times)
+            needed = np.union1d(before[share < 1], before[share > 0] + 1)
+            levels = np.concatenate([before[own], before[own] + 1])
+            shares = np.concatenate([1 - share[own], share[own]])
+            order = np.flatnonzero(shares)
+            order = order[levels[order].argsort(kind="stable")]
+            self._rows, self._shares = np.tile(self._rows, 2)[order], shares[order, None]
+            ends = levels[order].searchsorted(needed, side="right").tolist()
+            self.sampled = dict(zip(needed.tolist(), map(slice, [0, *ends], ends), strict=False))
+        self._points = points[self._rows]
 
     @property
     def reads_start(self) -> bool:
-        return 0 in self._picks
+        return 0 in self.sampled
 
     def count(self, points: int) -> int:
-        return self._shape[0]
+        return self._count
 
     def measure(self, weights: Array) -> Array:
-        return np.ones((self._shape[0], 1))
+        return np.ones((self._count, 1))
 
-    def gather(self, read: Callable[[Level], Array]) -> Array:
-        samples = np.zeros(self._shape)
-        for level, (rows, pick) in self._picks.items():
-            samples[rows] += pick @ read(level)
-        return samples
+    def gather(self, level: Level, reading: Array, samples: Array) -> None:
+        part = self.sampled[level]
+        samples[self._rows[part]] += self._shares[part] * reading[self._points[part]]
 
-    def scatter(self, samples: Array) -> Iterator[tuple[Level, Array]]:
-        for level, (rows, pick) in self._picks.items():
-            yield level, pick.T @ samples[rows]
+    def scatter(self, level: Level, samples: Array) -> Array:
+        part, reading = self.sampled[level], np.zeros((self._size, samples.shape[1]))
+        np.add.at(reading, self._points[part], self._shares[part] * samples[self._rows[part]])
+        return reading
 
 
-def _shares(
-    clock: Clock | None, name: str, times: Array, own: Indices
-) -> Iterator[tuple[Level, Array]]:
-    """Each level that a datum on any rank needs, with its share in each of this rank's."""
+def _between_levels(clock: Clock | None, name: str, times: Array) -> tuple[Indices, Array]:
+    """The level before each time, and the share of the next one."""
     if clock is None:
         raise InputError(f"times= of {name} needs a TransientState.")
     grid = clock.times
@@ -163,7 +176,4 @@ def _shares(
     share = (times - grid[before]) / (grid[before + 1] - grid[before])
     share[times - grid[before] <= clock.slack] = 0.0
     share[grid[before + 1] - times <= clock.slack] = 1.0
-    levels = np.union1d(before[share < 1], before[share > 0] + 1)
-    before, share = before[own], share[own]
-    for level in levels.tolist():
-        yield level, np.where(before == level, 1 - share, np.where(before == level - 1, share, 0))
+    return before, share

@@ -1,6 +1,7 @@
 """The time grid, and the user's data that follows it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from dolfinx import fem
@@ -8,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from .._errors import InputError
 from .._model.state import Stepping
-from .._mpi.collective import Array, Mask, anywhere, local_digest, together, total
+from .._mpi.collective import Array, together
 
 
 class Clock:
@@ -16,10 +17,11 @@ class Clock:
 
     Attributes:
         nodes: The coordinates of each of the problem's meshes.
+        moving: Those of `time` and `dt` that differ between the steps.
     """
 
     def __init__(self, meshes: Sequence[Mesh], states: Sequence[Stepping]) -> None:
-        self._comm, self.nodes = meshes[0].comm, [mesh.geometry.x for mesh in meshes]
+        self.comm, self.nodes = meshes[0].comm, [mesh.geometry.x for mesh in meshes]
         self.times: Array = states[0].times
         self.steps = _step_lengths(self.times)
         self.slack = 1e-6 * self.steps.min() + 4 * np.spacing(np.abs(self.times).max())
@@ -30,6 +32,8 @@ class Clock:
         self._time = [state.time for state in states if state.time is not None]
         self._dt = [state.dt for state in states if state.dt is not None]
         self.constants = self._time + self._dt
+        self.moving = self.constants if np.ptp(self.steps) else self._time
+        self._note: Callable[[int], None] | None = None
         hooks = [state.on_step for state in states if state.on_step is not None]
         self.hooks = [hook for index, hook in enumerate(hooks) if hook not in hooks[:index]]
 
@@ -44,9 +48,11 @@ class Clock:
         for constant in self._dt:
             constant.value = self.steps[max(level - 1, 0)]
         if self.hooks:
-            with together(self._comm):
+            with together(self.comm):
                 for hook in self.hooks:
                     hook(time)
+        if self._note is not None:
+            self._note(level)
 
     def before_start(self, steps: int) -> list[tuple[fem.Constant, float]]:
         """`time` and `dt` so many steps before t_0, each as long as the first."""
@@ -56,27 +62,22 @@ class Clock:
 
     def level_of(self, time: float) -> int:
         """The index of a time of the grid."""
-        level = int(np.abs(self.times - time).argmin())
+        level = int(np.clip(self.times.searchsorted(time), 1, self.last))
+        level -= bool(time - self.times[level - 1] <= self.times[level] - time)
         if not abs(self.times[level] - time) <= self.slack:
             raise InputError(
                 f"at={time:.12g} is not one of the times; the nearest is {self.times[level]:.12g}."
             )
         return level
 
-    def changing(self, readers: Sequence[Callable[[], Iterable[Array]]]) -> Mask:
-        """Which of `readers` give other arrays from one step to another. The mesh must not."""
-        seen: list[set[bytes]] = [set() for _ in readers]
-        at_rest, moved = [nodes.copy() for nodes in self.nodes if self.hooks], False
-        for level in range(1, self.last + 1):
-            self.set(level)
-            for nodes, resting in zip(self.nodes, at_rest, strict=False):
-                if not np.array_equal(nodes, resting):
-                    nodes[:], moved = resting, True
-            for digests, read in zip(seen, readers, strict=True):
-                digests.add(local_digest(read()))
-        if anywhere(self._comm, moved):
-            raise InputError("on_step moves the mesh, which is not supported.")
-        return total(self._comm, np.array([len(digests) > 1 for digests in seen])) > 0
+    @contextmanager
+    def watched_by(self, note: Callable[[int], None]) -> Iterator[None]:
+        """Within the block, call `note` with each level that has been set."""
+        self._note = note
+        try:
+            yield
+        finally:
+            self._note = None
 
 
 def _step_lengths(times: Array) -> Array:

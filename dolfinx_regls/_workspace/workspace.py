@@ -9,7 +9,15 @@ from .._errors import InputError
 from .._forms.assembly import Assembler
 from .._forms.meshes.entity_maps import EntityMaps
 from .._forms.meshes.integrals import Compiler
-from .._forms.variables import Accumulator, FunctionOrConstant, Level, Values, Variable, entries
+from .._forms.variables import (
+    Accumulator,
+    FunctionOrConstant,
+    Level,
+    Values,
+    Variable,
+    among,
+    entries,
+)
 from .._mpi.collective import digest
 from .._petsc import events
 from .._petsc.cache import Cache, Item
@@ -18,7 +26,7 @@ from .clock import Clock
 from .survey import Survey
 
 T = TypeVar("T", bound=Item)
-Keys = dict[tuple["MatrixBuilder[Any]", Level], bytes]
+Keys = dict["MatrixBuilder[Any]", dict[Level, bytes]]
 
 
 class MatrixBuilder(Generic[T]):
@@ -28,6 +36,7 @@ class MatrixBuilder(Generic[T]):
         kind: Builders of one kind give the same matrix for the same values of their inputs.
         inputs: The Functions and Constants that the matrix depends on.
         per_iterate: Whether a state or a control is among them, so that each iterate has its own.
+        timeless: Whether they are known to be the same at all levels.
     """
 
     def __init__(
@@ -35,6 +44,7 @@ class MatrixBuilder(Generic[T]):
     ) -> None:
         self.kind, self.inputs = kind, inputs
         self.per_iterate = bool(workspace.variables_among(inputs))
+        self.timeless = not workspace.may_move(inputs)
 
     def create(self) -> T:
         raise NotImplementedError
@@ -72,11 +82,21 @@ class Workspace:
         self.survey: Survey | None = None
         self.poll: Callable[[], None] = lambda: None
         self._accumulators: dict[int, Accumulator] = {}
+        self._timed = [variable for variable in variables if variable.timed]
+        self._steady = [variable for variable in variables if not variable.timed]
         self._loaded: Values | None = None
         self._level: Level = None
 
     def variables_among(self, holders: Sequence[FunctionOrConstant]) -> list[Variable]:
         return [var for var in self.variables if any(var.holder is f for f in holders)]
+
+    def may_move(self, holders: Sequence[FunctionOrConstant]) -> bool:
+        """Whether any of them may differ from one level to another."""
+        variables, clock = self.variables_among(holders), self.clock
+        if clock is None or any(variable.timed for variable in variables):
+            return clock is not None
+        data = [f for f in holders if not any(variable.holder is f for variable in variables)]
+        return bool(data if clock.hooks else among(data, clock.moving))
 
     def accumulator(self, variable: Variable) -> Accumulator:
         space = variable.holder.function_space
@@ -88,15 +108,23 @@ class Workspace:
         """Put the values at `level` into the Functions and Constants that the forms read."""
         if values is self._loaded and level in (None, self._level):
             return
+        values.reach(level)
+        if values is self._loaded and level == self._level:
+            return
         known, self._loaded = values is self._loaded, None
         if level is not None and self.clock is not None:
             self.clock.set(level)
             if self.survey is not None:
                 self.survey.verify(level)
-        for variable in self.variables:
-            if level is not None if variable.timed else not known:
-                variable.write(values.at(variable, level))
+        for variable in () if known else self._steady:
+            variable.write(values.at(variable, level))
+        for variable in () if level is None else self._timed:
+            variable.write(values.at(variable, level))
         self._loaded, self._level = values, level
+
+    def leave_level(self) -> None:
+        """Note that the values of the loaded level have changed."""
+        self._level = None
 
     def unload(self) -> None:
         """Note that the Functions and Constants may have been written to."""
@@ -110,38 +138,60 @@ class Workspace:
 
 
 class Snapshot:
-    """The values of all variables at one point of the optimisation."""
+    """The values of all variables at one point of the optimisation.
 
-    def __init__(self, workspace: Workspace, values: Values) -> None:
+    Args:
+        workspace: The problem's.
+        values: They must not change, once a level has been solved.
+        keys: The `keys` of a snapshot of the same values.
+
+    Attributes:
+        keys: The hashes so far, of the matrices of data alone and of those of this iterate.
+    """
+
+    def __init__(
+        self, workspace: Workspace, values: Values, keys: tuple[Keys, Keys] | None = None
+    ) -> None:
         self.workspace, self.values = workspace, values
-        self._keys: Keys = {}
-        self._data_keys = workspace.data_keys
+        self.keys = keys or (workspace.data_keys, {})
 
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)
 
+    def _known(self, builder: MatrixBuilder[Any]) -> dict[Level, bytes]:
+        keys = self.keys[builder.per_iterate]
+        if builder not in keys:
+            keys[builder] = {} if builder.inputs else {None: b""}
+        return keys[builder]
+
     def key(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         """A hash of the inputs of `builder` at `level`."""
-        if not builder.inputs:
-            return b""
-        keys = self._keys if builder.per_iterate else self._data_keys
-        if (builder, level) not in keys:
-            keys[builder, level] = self._digest(builder, level)
-        return keys[builder, level]
+        known, place = self._known(builder), None if builder.timeless else level
+        if place not in known:
+            known[place] = self._digest(builder, level)
+        return known[place]
 
     def _digest(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         self.load(level)
         return digest(self.workspace.comm, map(entries, builder.inputs))
 
     def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
-        """The matrix of `builder` at `level`, valid until the next fetch."""
+        """The matrix of `builder` at `level`, valid until the next fetch or `Values.reach`."""
         cache = self.workspace.cache
-        revisited = (builder, level) in (self._keys if builder.per_iterate else self._data_keys)
-        key = self.key(builder, level)
+        known = self._known(builder).get(None if builder.timeless else level)
+        key = self.key(builder, level) if known is None else known
         item: T | None = cache.find(builder.kind, builder.per_iterate, key)
         if item is not None:
             return item
-        if revisited and self._digest(builder, level) != key:
+        if builder.inputs:
+            self.load(level)
+        # Steps that were solved again on the way may have left it.
+        if (item := cache.find(builder.kind, builder.per_iterate, key)) is not None:
+            return item
+        clock = self.workspace.clock
+        # Recomputed states may differ in their last digits. The survey still guards the data.
+        comparable = clock is not None and clock.hooks and not self.values.recomputed
+        if known and comparable and self._digest(builder, level) != key:
             raise InputError(
                 "The data of a step differ from one visit to the next. on_step must set them "
                 "from its argument alone, since steps are visited in any order."

@@ -20,10 +20,17 @@ def clock():
         yield problem._core.reduced().system.clock
 
 
+def gathered(timing, series):
+    samples = np.zeros((timing.count(POINTS), COMPONENTS))
+    for level in timing.sampled:
+        timing.gather(level, series[level], samples)
+    return samples
+
+
 def check_transpose(timing, series, random):
-    samples = timing.gather(series.__getitem__)
+    samples = gathered(timing, series)
     probe = random.standard_normal(samples.shape)
-    back = sum(np.vdot(series[level], rows) for level, rows in timing.scatter(probe))
+    back = sum(np.vdot(series[level], timing.scatter(level, probe)) for level in timing.sampled)
     assert back == pytest.approx(np.vdot(samples, probe), abs=1e-12)
 
 
@@ -41,7 +48,7 @@ def test_data_are_interpolated_on_a_rank_with_some_of_them_or_none(clock, times,
         for component in range(COMPONENTS)
     ]
     # A time within a millionth of a step of the grid counts as on it.
-    np.testing.assert_allclose(timing.gather(series.__getitem__).ravel(), expected, atol=1e-5)
+    np.testing.assert_allclose(gathered(timing, series).ravel(), expected, atol=1e-5)
     check_transpose(timing, series, random)
 
 
@@ -52,6 +59,6 @@ def test_sum_over_levels(clock, at, factors):
     random = np.random.default_rng(0)
     series, weights = random.random((len(UNEVEN), POINTS, COMPONENTS)), random.random(POINTS)
     timing = LevelSum(clock, "term", timed=True, at=at)
-    found = np.sum(timing.measure(weights) * timing.gather(series.__getitem__))
+    found = np.sum(timing.measure(weights) * gathered(timing, series))
     assert found == pytest.approx(np.einsum("n,p,npc->", factors, weights, series))
     check_transpose(timing, series, random)

@@ -1,0 +1,1 @@
+"""The reduced problem over many steps, of which only some may be in memory."""

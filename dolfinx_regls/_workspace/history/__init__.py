@@ -1,0 +1,1 @@
+"""Keeps the steps of a long run within the memory budget."""

@@ -1,0 +1,109 @@
+"""Shares out `memory_budget`, and chooses where the steps of a run are kept.
+
+It goes by the largest rank's sizes, once for a problem, so that all ranks and all iterates agree.
+"""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+from ..._forms.variables import Values, Variable
+from .frames import FrameLayout
+from .scratch import Scratch
+from .trajectories import Recomputed, Spilled, frames_held, strides_for
+
+COPIES = 5
+"""The trajectories of a run: the best point, the one before it, two trials, and a tangent."""
+SMALL = 32e6
+"""Recomputing to save so few bytes is not worth it, whatever the budget is."""
+_MOST_TIERS = 3
+
+
+class Budget:
+    """The bytes of one rank.
+
+    Args:
+        variables: Those of a problem with steps.
+        last: The number of steps.
+        total: The user's `memory_budget`.
+        scratch: The user's folder, if there is one.
+
+    Attributes:
+        left: What has not been given out.
+        in_memory: Whether trajectories are held whole.
+        strides: Those of `Recomputed`; none if steps are not recomputed.
+        trajectory: The bytes of a whole one.
+    """
+
+    def __init__(
+        self, variables: Sequence[Variable], last: int, total: float, scratch: Scratch | None
+    ) -> None:
+        self._variables, self._comm, self.scratch = variables, variables[0].comm, scratch
+        self.layout = layout = FrameLayout(variables, last)
+        self.total = self.left = total
+        frame = self.most(8 * layout.width)
+        self.trajectory = frame * (last + len(layout.start))
+        # The rest is for matrices, and for the optimiser's vectors where those grow too.
+        share = total * (0.5 if any(var.timed for var in layout.whole) else 0.75)
+        self.in_memory = COPIES * self.trajectory <= (share if scratch else max(share, SMALL))
+        self.strides: list[int] = []
+        frames = last + len(layout.start)
+        if scratch and not self.in_memory:
+            frames = layout.lag + 2 + len(layout.start)
+        for tiers in range(1, _MOST_TIERS + 1) if not (scratch or self.in_memory) else ():
+            strides = strides_for(last, layout.lag, tiers)
+            # Each tier costs a sweep more, and must earn it.
+            if (held := frames_held(strides, last, layout.lag)) < 0.8 * frames:
+                self.strides, frames = strides, held
+            if COPIES * frame * frames <= max(share, SMALL / 4):
+                break
+        self.in_memory |= not (scratch or self.strides)
+        self.held = COPIES * frame * frames
+        self.left = max(total - self.held, 0.0)
+
+    def most(self, local: float) -> float:
+        return float(self._comm.allreduce(float(local), op=MPI.MAX))
+
+    def grant(self, need: float, *, small: float = 0.0) -> bool:
+        """Whether `need` is `small`, or fits into half of what is left. Then it is given out."""
+        fits = need <= max(self.left / 2, small)
+        self.left = max(self.left - need, 0.0) if fits else self.left
+        return fits
+
+    def grant_up_to(self, need: float) -> float:
+        """Give out as much of `need` as `grant` would."""
+        self.grant(given := min(need, self.left / 2))
+        return given
+
+    def states(self) -> Values:
+        """Room for a forward sweep."""
+        if self.in_memory:
+            return Values(self._variables)
+        if self.scratch:
+            return Spilled(self.layout, self.scratch)
+        return Recomputed(self.layout, self.strides, self._comm)
+
+    def tangents(self, *, read_again: bool) -> Values:
+        """Room for a tangent sweep, whose steps may be needed only as it passes them."""
+        if self.in_memory or (self.scratch and read_again):
+            return self.states()
+        return Recomputed(self.layout, self.strides if read_again else ())
+
+    def describe(self) -> str:
+        """For the log."""
+        steps = f"the {self.layout.last} steps take {in_words(self.trajectory)} on a rank"
+        if self.in_memory:
+            how = f"{steps}, and stay in memory"
+        elif self.scratch:
+            how = f"{steps}, and are kept in {self.scratch.folder}"
+        else:
+            times = ("once", "twice", "three times")[len(self.strides) - 1]
+            how = f"{steps}, and are recomputed {times} from snapshots in each adjoint sweep"
+        if self.held > max(self.total, SMALL):
+            how += f"; that needs {in_words(self.held)}, more than memory_budget"
+        return how
+
+
+def in_words(size: float) -> str:
+    unit, name = (1e9, "GB") if size >= 999.5e6 else (1e6, "MB") if size >= 999.5e3 else (1e3, "kB")
+    return f"{size / unit:.3g} {name}"

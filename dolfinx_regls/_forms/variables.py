@@ -1,7 +1,8 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import MappingProxyType
 from typing import Any, TypeAlias
 
 from mpi4py import MPI
@@ -240,9 +241,11 @@ class Values:
     Attributes:
         gathered: What terms have read as a sweep passed, until they take it.
         recomputed: Whether levels are dropped, and solved again when they are reached.
+        stand_ins: What takes the place of a term's quantity, if its states are not among these.
     """
 
     recomputed = False
+    stand_ins: Mapping[Any, Any] = MappingProxyType({})
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.arrays = {

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -15,11 +15,12 @@ from .._forms.variables import Values, Variable
 from .._mpi.collective import Array, dot
 from .._optimizer.protocol import Columns, Metric
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import as_product, check_index_range, like, random_like, shell, vector
+from .._petsc.matrices import as_product, check_index_range, like, shell, vector
 from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
+from .changes import Difference, Errors
 from .columns import NormalColumns, OrthogonalColumns
 from .composition.system import System
 from .layout import Layout
@@ -58,25 +59,25 @@ class Derivatives:
         self._layout, self._comm = self._reduced.layout, self._reduced.comm
         self._factored: tuple[Columns, float] | None = None
         self._norms: Array | None = None
+        self._schedule = self._reduced.system.schedule
+        self._zeros: Callable[[], Values] = partial(Values, self.snapshot.workspace.variables)
 
-    def _zeros(self) -> Values:
-        return Values(self.snapshot.workspace.variables)
-
-    def _spread(self, direction: Array, change: Values) -> None:
+    def _spread(self, direction: Array, change: Values) -> Values:
         free = direction.copy()
         free[self._layout.pinned] = 0.0
         self._layout.spread(free, change)
-
-    def _tangent(self, direction: Array, tolerance: float) -> Values:
-        self._spread(direction, change := self._zeros())
-        self._reduced.sweeps.tangent(self.snapshot, change, tolerance)
         return change
 
     def _tangent_for_rows(self, direction: Array, tolerance: float) -> Values:
         return self._tangent(direction, tolerance)
 
+    def _tangent(self, direction: Array, tolerance: float) -> Values:
+        change = self._spread(direction, self._zeros())
+        self._reduced.sweeps.tangent(self.snapshot, change, tolerance, self._schedule)
+        return change
+
     def _adjoint(self, duals: Values, tolerance: float) -> Array:
-        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance)
+        self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance, self._schedule)
         result = self._layout.collect(duals)
         result[self._layout.pinned] = 0.0
         return result
@@ -87,7 +88,7 @@ class Derivatives:
 
     def adjoints(self) -> Values:
         """The λ of c_yᵀλ = -∇_y J, in the places of the unknowns of equations."""
-        self._add_slopes(duals := self._zeros())
+        duals = self._with_slopes(self._zeros())
         self._adjoint(duals, TIGHT)
         return duals
 
@@ -104,20 +105,24 @@ class Derivatives:
         duals, noise = self._slopes()
         return like(self._solution.u, self._adjoint(duals, TIGHT)), noise
 
-    def _add_slopes(self, duals: Values) -> None:
+    def _slopes(self) -> tuple[Values, float]:
+        """The derivatives of J by the states and controls, and its error."""
+        duals = self._with_slopes(self._zeros())
+        return duals, self._noise(duals)
+
+    def _with_slopes(self, duals: Values) -> Values:
         with np.errstate(all="ignore"):
             for term, weight in self.weights.items():
                 self._evaluations[term].add_gradient(weight, duals)
+        return duals
 
-    def _slopes(self) -> tuple[Values, float]:
-        """The derivatives of J by the states and controls, and its error."""
-        self._add_slopes(duals := self._zeros())
-        # How far J moves if every value is off by the accuracy of its solve.
+    def _noise(self, duals: Values) -> float:
+        """How far J moves if every value is off by the accuracy of its solve."""
         noise = sum(
             error * np.vdot(np.abs(duals.arrays[var]), np.abs(self.snapshot.values.arrays[var]))
             for var, error in self._accuracies().items()
         )
-        return duals, self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective
+        return float(self._comm.allreduce(float(noise)) + 1e-16 * self._solution.objective)
 
     @property
     def gradient(self) -> PETSc.Vec:
@@ -127,24 +132,12 @@ class Derivatives:
     def noise(self) -> float:
         return (self._factored or self._first_order)[1]
 
-    def _change_to(self, other: Solved) -> Values:
-        change = Values(self.snapshot.workspace.variables)
-        for variable, array in change.arrays.items():
-            array[:] = (
-                other.snapshot.values.arrays[variable] - self.snapshot.values.arrays[variable]
-            )
-        return change
-
-    def duals_towards(self, other: Solved) -> Values:
-        """The duals whose adjoint sweep would give Gᵀ(R at `other` - R here)."""
-        change, duals = self._change_to(other), self._zeros()
-        with np.errstate(all="ignore"):
-            for term, weight in self.weights.items():
-                self._evaluations[term].add_change(weight, other.evaluations[term], change, duals)
-        return duals
-
     def gradient_towards(self, other: Solved) -> Array:
-        return self._adjoint(self.duals_towards(other), TIGHT)
+        duals = _duals_towards(self._solution, self.weights, self._zeros, other)
+        return self._adjoint(duals, TIGHT)
+
+    def _read(self) -> list[Variable]:
+        return list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
 
     def columns(self) -> Columns:
         if self._factored is None:
@@ -160,14 +153,11 @@ class Derivatives:
             return self.orthogonal_columns()
         return self._normal_columns(Derivatives(self._solution, self.weights))
 
-    def _read(self) -> list[Variable]:
-        return list(dict.fromkeys(v.source for term in self.weights for v in term.variables))
-
     def orthogonal_columns(self) -> tuple[Columns, float]:
         """With the error of J."""
+        towards = partial(_duals_towards, self._solution, self.weights, self._zeros)
         tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
         duals, noise = self._slopes()
-        towards = Derivatives(self._solution, self.weights).duals_towards
         parts = (self._read(), tangents, self._weighted, duals, towards)
         return OrthogonalColumns(self._comm, *parts), noise
 
@@ -232,17 +222,9 @@ class Derivatives:
         """R at `other` minus R here."""
         return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
 
-    def _errors(self) -> Values:
-        change = self._zeros()
-        for variable, error in self._accuracies().items():
-            values = self.snapshot.values.arrays[variable]
-            noise = random_like(self._comm, values.size).reshape(values.shape)
-            change.arrays[variable][:] = error * values * noise
-        return change
-
     def residual_error(self) -> float:
         """About how far R is off, if every value is off by the accuracy of its solve."""
-        change = self._errors()
+        change = Errors(self.snapshot.values, self._accuracies())
         image = _joined(rows.tangent(change) for rows in self._rows().values())
         return math.sqrt(dot(self._comm, image, image))
 
@@ -265,6 +247,17 @@ class Derivatives:
             partial(Derivatives.curvature, weakref.proxy(self)),
         )
         return self._reduced.metrics.at(self._evaluations, self.weights, local)
+
+
+def _duals_towards(
+    solution: Solved, weights: Mapping[Term, float], zeros: Callable[[], Values], other: Solved
+) -> Values:
+    """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
+    change, duals = Difference(solution.snapshot.values, other.snapshot.values), zeros()
+    with np.errstate(all="ignore"):
+        for term, weight in weights.items():
+            solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)
+    return duals
 
 
 def _joined(parts: Iterable[Array]) -> Array:

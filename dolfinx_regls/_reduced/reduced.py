@@ -20,6 +20,7 @@ from .composition.system import System
 from .derivatives import Derivatives
 from .layout import Layout
 from .metric.factory import MetricFactory
+from .surveys.choice import Surveys
 from .sweeps import Given, Sweeps
 from .transient.derivatives import TransientDerivatives
 from .transient.memory import Memory
@@ -35,6 +36,7 @@ class Reduced:
         self.parameters = self.layout.parameters
         self.metrics = MetricFactory(system, self.layout, metric)
         self.memory = Memory(system, self.layout, scratch)
+        self.surveys = Surveys(system)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}
         self._given: Mapping[Given, Array] = {}
@@ -44,6 +46,7 @@ class Reduced:
         """Take up the user's changes. `given` is as for `Sweeps.forward`."""
         self.system.workspace.distrust_data()
         self.metrics.forget_scales()
+        self.surveys.restart()
         self.weights = {}
         for term, residual in self.system.terms.items():
             self.weights[term] = _checks.number("weight", residual.weight)
@@ -55,11 +58,16 @@ class Reduced:
     def destroy(self) -> None:
         self.metrics.destroy()
         self.memory.destroy()
+        self.surveys.destroy()
         self.system.destroy()
         self.lifeline.destroy()
         self._bounds = None
         if self.comm.size > 1:
             PETSc.garbage_cleanup(self.comm)
+
+    def choices(self, start: "Solution") -> list[str]:
+        """For the log: how time and memory are saved."""
+        return [*self.memory.choices(), *self.surveys.describe(start.snapshot)]
 
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         return self._bounds
@@ -163,4 +171,4 @@ class Solution:
     def linearize(self, weights: Mapping[Term, float] | None = None) -> Derivatives:
         if self.reduced.system.clock is not None:
             return TransientDerivatives(self, self.reduced.memory, weights)
-        return Derivatives(self, weights)
+        return self.reduced.surveys.derivatives(self, weights)

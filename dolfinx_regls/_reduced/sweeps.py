@@ -1,5 +1,6 @@
 """The forward, tangent and adjoint sweeps over all states and time steps."""
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._petsc import events
 from .._petsc.linear_solver import TIGHT
 from .._terms.samples import Job
 from .._workspace.workspace import Snapshot
-from .composition.system import System
+from .composition.system import Node, System
 
 Given = tuple[Variable, Level]
 Tracker = Callable[[Sequence[Any], str], Iterable[Any]]
@@ -29,7 +30,6 @@ class Sweeps:
     def __init__(self, system: System) -> None:
         self._system, self._workspace = system, system.workspace
         self._transient = [y for y, level in system.initials if level == 0]
-        self._opening = [(node, level) for node, level in system.schedule if (level or 0) < 1]
         self._stepping = [node for node, level in system.schedule if level == 1]
         self._levels = range(1, system.clock.last + 1 if system.clock else 1)
         self.track: Tracker = lambda nodes, _: nodes
@@ -78,7 +78,11 @@ class Sweeps:
 
         values.recompute_by(again)
         with events.STATE:
-            self._open("state", lambda node, level: node.solve(snapshot, level, trial=trial))
+            self._open(
+                "state",
+                system.schedule,
+                lambda node, level: node.solve(snapshot, level, trial=trial),
+            )
             self._march("state", values, advance, jobs)
 
     def _predict(
@@ -95,7 +99,12 @@ class Sweeps:
                 guess += near.at(y, level) - near.at(y, level - 1)
 
     def tangent(
-        self, snapshot: Snapshot, change: Values, tolerance: float, jobs: Sequence[Job] = ()
+        self,
+        snapshot: Snapshot,
+        change: Values,
+        tolerance: float,
+        schedule: Sequence[Node],
+        jobs: Sequence[Job] = (),
     ) -> None:
         """Complete a change of the controls by the change of the states."""
         self._workspace.tally.jacobian_products += 1
@@ -107,10 +116,14 @@ class Sweeps:
 
         change.recompute_by(advance)
         with events.TANGENT:
-            self._open("tangent", lambda node, n: node.tangent(snapshot, n, change, tolerance))
+            self._open(
+                "tangent", schedule, lambda node, n: node.tangent(snapshot, n, change, tolerance)
+            )
             self._march("tangent", change, advance, jobs)
 
-    def adjoint(self, snapshot: Snapshot, duals: Values, tolerance: float) -> None:
+    def adjoint(
+        self, snapshot: Snapshot, duals: Values, tolerance: float, schedule: Sequence[Node]
+    ) -> None:
         """Pass the duals of the states on to those of the controls."""
         self._workspace.tally.jacobian_products += 1
 
@@ -124,7 +137,7 @@ class Sweeps:
                 self._step("adjoint", level, act)
             with np.errstate(all="ignore"):
                 duals.reach(0)
-            self._open("adjoint", act)
+            self._open("adjoint", schedule, act)
 
     def _march(self, sweep: str, values: Values, advance: Advance, jobs: Sequence[Job]) -> None:
         _do(jobs, None)
@@ -133,9 +146,10 @@ class Sweeps:
             values.fill(level, advance)
             _do(jobs, level)
 
-    def _open(self, sweep: str, act: _Action) -> None:
+    def _open(self, sweep: str, schedule: Sequence[Node], act: _Action) -> None:
         """Visit what comes before the first step."""
-        nodes = self._opening[::-1] if sweep == "adjoint" else self._opening
+        nodes = list(itertools.takewhile(lambda node: (node[1] or 0) < 1, schedule))
+        nodes = nodes[::-1] if sweep == "adjoint" else nodes
         for node, level in nodes if self._levels else self.track(nodes, sweep):
             self._workspace.poll()
             self._visit(sweep, node, level, act)

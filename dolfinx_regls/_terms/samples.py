@@ -78,9 +78,10 @@ class Samples:
 
     def in_passing(self, snapshot: Snapshot, change: Values | None = None) -> Job:
         """Lets a sweep gather what `readings`, or `tangent` with that change, will need."""
-        quantity, timing = self.quantity, self.timing
-        samples = np.zeros((timing.count(len(quantity.weights)), quantity.components))
-        (snapshot.values if change is None else change).gathered[self] = samples
+        timing, values = self.timing, snapshot.values if change is None else change
+        quantity = values.stand_ins.get(self.quantity, self.quantity)
+        samples = np.zeros((timing.count(len(self.quantity.weights)), self.quantity.components))
+        values.gathered[self] = samples
 
         def visit(level: Level) -> None:
             if change is None:
@@ -118,8 +119,9 @@ class Samples:
     def adjoint(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
         """The transpose of `tangent`, added to `duals`."""
         scaled = rows if self.data is None else self.data.adjoint(rows, snapshot)
+        quantity = duals.stand_ins.get(self.quantity, self.quantity)
 
         def add(level: Level) -> None:
-            self.quantity.adjoint(snapshot, level, self.timing.scatter(level, scaled), duals)
+            quantity.adjoint(snapshot, level, self.timing.scatter(level, scaled), duals)
 
         duals.add_at(self.timing.sampled, add)

@@ -31,14 +31,17 @@ class Watch:
         if level != self._next:
             return
         self._next += 1
-        for nodes, resting in zip(self._clock.nodes, self._at_rest, strict=False):
-            if not np.array_equal(nodes, resting):
-                nodes[:], self._moved = resting, True
+        self._put_mesh_back()
         for index, (read, stride) in enumerate(zip(self._readers, self._strides, strict=True)):
             if level == 1:
                 self._first[index] = local_digest(read())
             elif level % stride == 0 or level in (2, self._clock.last):
                 self._changed[index] += local_digest(read()) != self._first[index]
+
+    def _put_mesh_back(self) -> None:
+        for nodes, resting in zip(self._clock.nodes, self._at_rest, strict=False):
+            if not np.array_equal(nodes, resting):
+                nodes[:], self._moved = resting, True
 
     def finish(self) -> Mask:
         """Which readers gave other arrays from one step to another. The mesh must not move."""
@@ -46,6 +49,7 @@ class Watch:
         for level in range(min(self._next, self._clock.last), self._clock.last + 1):
             self._clock.set(level)
             self.note(level)
+        self._put_mesh_back()
         if anywhere(self._clock.comm, self._moved):
             raise InputError("on_step moves the mesh, which is not supported.")
         return total(self._clock.comm, self._changed) > 0

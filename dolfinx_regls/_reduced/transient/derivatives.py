@@ -1,7 +1,7 @@
 """The derivatives of a problem with steps. Terms do their work as the sweeps pass each level."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,7 +18,6 @@ from ..._workspace.history.budget import SMALL, Budget
 from ..._workspace.history.frames import Duals
 from ..columns import RowColumns
 from ..derivatives import Derivatives, Solved
-from .changes import Difference, Errors
 from .memory import Memory
 
 
@@ -31,12 +30,10 @@ class TransientDerivatives(Derivatives):
         super().__init__(solution, weights)
         assert memory.budget is not None
         self._memory, self._budget = memory, memory.budget
+        self._zeros = partial(Duals, self._budget.layout)
         evaluations = [self._evaluations[term] for term in self.weights]
         self._stepwise = [at for at in evaluations if isinstance(at, Stepwise)]
         self._whole = [at for at in evaluations if not isinstance(at, Stepwise)]
-
-    def _zeros(self) -> Values:
-        return Duals(self._budget.layout)
 
     def _swept(
         self,
@@ -48,7 +45,7 @@ class TransientDerivatives(Derivatives):
     ) -> Values:
         change = self._budget.tangents(read_again=read_again)
         self._spread(direction, change)
-        self._reduced.sweeps.tangent(self.snapshot, change, tolerance, jobs(change))
+        self._reduced.sweeps.tangent(self.snapshot, change, tolerance, self._schedule, jobs(change))
         return change
 
     def _tangent(self, direction: Array, tolerance: float) -> Values:
@@ -88,8 +85,8 @@ class TransientDerivatives(Derivatives):
 
         That is how far J moves if every value is off by the accuracy of its solve.
         """
-        own, values, layout = self._zeros(), self.snapshot.values, self._budget.layout
-        self._add_slopes(own)
+        own, values = self._with_slopes(self._zeros()), self.snapshot.values
+        layout = self._budget.layout
         errors, sums = self._accuracies(), [0.0]
         read = {variable.source for term in self.weights for variable in term.variables}
         marching = [variable for variable in layout.marching if variable in read]
@@ -122,12 +119,6 @@ class TransientDerivatives(Derivatives):
         job, noise = self._slopes_by_level(duals := self._zeros())
         duals.add_at(*job)
         return like(self._solution.u, self._adjoint(duals, TIGHT)), noise()
-
-    def _change_to(self, other: Solved) -> Values:
-        return Difference(self.snapshot.values, other.snapshot.values)
-
-    def _errors(self) -> Values:
-        return Errors(self.snapshot.values, self._accuracies())
 
     def _factor(self) -> tuple[Columns, float]:
         if self._has_few_rows(self.weights, self._budget):

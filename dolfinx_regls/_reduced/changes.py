@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..._forms.variables import Level, Values, Variable
-from ..._mpi.collective import Array
+from .._forms.variables import Level, Values, Variable
+from .._mpi.collective import Array
 
 
 class Difference(Values):

@@ -10,7 +10,7 @@ from . import symbolic
 from .variables import FunctionOrConstant
 
 _KINDS = ufl.classes
-_LINEAR_IN_FIRST = (
+LINEAR_IN_FIRST = (
     _KINDS.Division,
     _KINDS.Indexed,
     _KINDS.IndexSum,
@@ -40,7 +40,7 @@ def inputs_left(
             vanishes = None in operands
         elif isinstance(node, _KINDS.Conditional):
             vanishes = operands[1:] == (None, None)
-        elif isinstance(node, _LINEAR_IN_FIRST):
+        elif isinstance(node, LINEAR_IN_FIRST):
             vanishes = operands[0] is None
         return None if vanishes else frozenset().union(*filter(None, operands))
 

@@ -239,7 +239,7 @@ class Values:
     are collective.
 
     Attributes:
-        gathered: What terms have read as a sweep passed, until they take it.
+        gathered: What terms and equations keep during the sweep that these values are for.
         recomputed: Whether levels are dropped, and solved again when they are reached.
         stand_ins: What takes the place of a term's quantity, if its states are not among these.
     """
@@ -253,7 +253,7 @@ class Values:
             for variable in variables
             if variable.source is variable
         }
-        self.gathered: dict[Hashable, Array] = {}
+        self.gathered: dict[Hashable, Any] = {}
 
     def at(self, variable: Variable, level: Level) -> Array:
         """A view that may be written to."""

@@ -11,6 +11,8 @@ from .._forms.variables import Advance, Level, Values, Variable
 from .._mpi.collective import Array
 from .._petsc import events
 from .._petsc.linear_solver import TIGHT
+from .._states.equation import Equation
+from .._states.steps.step import Step
 from .._terms.samples import Job
 from .._workspace.workspace import Snapshot
 from .composition.system import Node, System
@@ -30,7 +32,11 @@ class Sweeps:
     def __init__(self, system: System) -> None:
         self._system, self._workspace = system, system.workspace
         self._transient = [y for y, level in system.initials if level == 0]
-        self._stepping = [node for node, level in system.schedule if level == 1]
+        self._stepping = [
+            Step(system.workspace, node) if isinstance(node, Equation) else node
+            for node, level in system.schedule
+            if level == 1
+        ]
         self._levels = range(1, system.clock.last + 1 if system.clock else 1)
         self.track: Tracker = lambda nodes, _: nodes
 

@@ -1,6 +1,6 @@
 """One state equation at work: its solve, its tangent and its adjoint, at one level at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from .state_operator import StateOperator
 from .unknowns import Unknowns
 
 Couplings = Sequence[tuple[Variable, Coupling]]
+Residual = Callable[[Array], Array]
 
 
 class Equation:
@@ -98,14 +99,21 @@ class Equation:
             limits["ksp_rtol"] = 1e-6
         return [name for name, limit in limits.items() if plan.options.number(name) > limit]
 
-    def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
-        """Replace the guess for y in `snapshot` by the solution; a `trial` gets less effort."""
+    def solve(
+        self, snapshot: Snapshot, level: Level, *, trial: bool, residual: Residual | None = None
+    ) -> None:
+        """Replace the guess for y in `snapshot` by the solution; a `trial` gets less effort.
+
+        A linear equation may be given a quicker way to its `residual`.
+        """
         snapshot.load(level)
         guess, operator = self.unknowns.take(snapshot.values, level), self.operator
         if operator.plan.nullspace is not None:
             guess = operator.plan.nullspace.project(guess)
         if self._nonlinear is None:
-            y = self._solve_linear(snapshot.fetch(operator, level), guess)
+            y = self._solve_linear(
+                snapshot.fetch(operator, level), guess, residual or self.residual
+            )
         else:
             solver = self._workspace.cache.claim(
                 operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
@@ -123,25 +131,30 @@ class Equation:
                 part, values = guess[self.unknowns.slices[row.y]], row.interpolant()
                 np.copyto(part, values, where=np.isfinite(values))
 
-    def _solve_linear(self, solver: LinearSolver, guess: Array) -> Array:
-        y = self._corrected(solver, guess)
+    def _solve_linear(self, solver: LinearSolver, guess: Array, residual: Residual) -> Array:
+        y = self._corrected(solver, guess, residual)
         old, new = self.operator.fields.sizes(guess, y)
         # A field far smaller than its guess has lost digits to cancellation.
-        return self._corrected(solver, np.zeros_like(y)) if (new < 1e-4 * old).any() else y
+        return (
+            self._corrected(solver, np.zeros_like(y), residual) if (new < 1e-4 * old).any() else y
+        )
 
-    def _corrected(self, solver: LinearSolver, y: Array) -> Array:
+    def _corrected(self, solver: LinearSolver, y: Array, residual: Residual) -> Array:
         dofs, values = self.unknowns.fixed, self.unknowns.boundary_values()
         y[dofs] = values
-        residual = self.residual(y)
+        load = -residual(y)
         y[dofs] = 0.0
-        y = y + solver.solve(-residual, base=y)
+        y = y + solver.solve(load, base=y)
         y[dofs] = values
         return y
 
     def residual(self, y: Array) -> Array:
         """At the loaded values, with zeros in the Dirichlet rows."""
         self.unknowns.write(y)
-        residual = np.concatenate([row.residual() for row in self.rows])
+        return self.restricted(np.concatenate([row.residual() for row in self.rows]))
+
+    def restricted(self, residual: Array) -> Array:
+        """Without the Dirichlet rows, and without its part along the null space."""
         residual[self.unknowns.fixed] = 0.0
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
@@ -178,18 +191,26 @@ class Equation:
         load[self.unknowns.fixed] = 0.0
         return load, lifted
 
-    def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
+    def adjoint(
+        self,
+        snapshot: Snapshot,
+        level: Level,
+        duals: Values,
+        tolerance: float,
+        among: Couplings | None = None,
+    ) -> Array:
         """The transpose of `tangent`: pass the dual of y on to the duals of x.
 
-        That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place.
+        That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place. Returns -λ.
         """
         dofs, flux = self.unknowns.fixed, self.unknowns.take(duals, level)
         rhs = flux.copy()
         rhs[dofs] = 0.0
         multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
         multiplier[dofs] = 0.0
-        self.pass_back(snapshot, level, multiplier, flux, duals)
+        self.pass_back(snapshot, level, multiplier, flux, duals, among)
         self.unknowns.put(duals, level, -multiplier)
+        return multiplier
 
     def pass_back(
         self,

@@ -42,7 +42,9 @@ class MatrixBuilder(Generic[T]):
     def __init__(
         self, workspace: "Workspace", kind: Hashable, inputs: Sequence[FunctionOrConstant]
     ) -> None:
-        self.kind, self.inputs = kind, inputs
+        # A token is quicker to hash than a form's signature, and that is done in every step.
+        self.kind: Hashable = workspace.kinds.setdefault(kind, object())
+        self.inputs = inputs
         self.per_iterate = bool(workspace.variables_among(inputs))
         self.timeless = not workspace.may_move(inputs)
 
@@ -78,6 +80,7 @@ class Workspace:
         self.assembler = Assembler(mesh.comm)
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
+        self.kinds: dict[Hashable, object] = {}
         self.data_keys: Keys = {}
         self.survey: Survey | None = None
         self.poll: Callable[[], None] = lambda: None

@@ -32,8 +32,8 @@ class WeakRow(Row):
                 # Without its sign, a source term's matrix is often that of a residual too.
                 factor, part = (1.0, part) if source is y else symbolic.split_number(part)
                 couplings.append(Coupling(source, Block(workspace, part, y, source), factor))
-        self._loads = [PointLoad(workspace, load, y, name) for load in given.loads]
-        couplings += [coupling for load in self._loads for coupling in load.couplings]
+        self.loads = [PointLoad(workspace, load, y, name) for load in given.loads]
+        couplings += [coupling for load in self.loads for coupling in load.couplings]
         boundary = Dirichlet(given.bcs, y)
         lifts = {
             source: matrix
@@ -47,13 +47,17 @@ class WeakRow(Row):
         self._forms = [compiler.compiled(part, what) for part in compiler.parts(F)]
         self._assemble = workspace.accumulator(y)
 
+    def assembled(self) -> Array:
+        """F without the point sources."""
+        return self._assemble(*self._forms)
+
     def residual(self) -> Array:
-        residual = self._assemble(*self._forms)
-        for load in self._loads:
+        residual = self.assembled()
+        for load in self.loads:
             residual -= load.vector()
         return residual
 
     def destroy(self) -> None:
         super().destroy()
-        for load in self._loads:
+        for load in self.loads:
             load.destroy()

@@ -1,0 +1,1 @@
+"""Short cuts for equations whose matrices are the same in all steps."""

@@ -143,7 +143,8 @@ class Variable:
         """Which stored value applies at `level`; before the first one, the first."""
         if self.first is None or level is None:
             return 0
-        return max(level - self.lag - self.first, 0)
+        row = level - self.lag - self.first
+        return row if row > 0 else 0
 
     def read(self) -> Array:
         return self._local[: self.size].copy()
@@ -240,11 +241,12 @@ class Values:
 
     Attributes:
         gathered: What terms and equations keep during the sweep that these values are for.
+        holds_all: Whether every level is in memory.
         recomputed: Whether levels are dropped, and solved again when they are reached.
         stand_ins: What takes the place of a term's quantity, if its states are not among these.
     """
 
-    recomputed = False
+    holds_all, recomputed = True, False
     stand_ins: Mapping[Any, Any] = MappingProxyType({})
 
     def __init__(self, variables: Iterable[Variable]) -> None:
@@ -257,7 +259,7 @@ class Values:
 
     def at(self, variable: Variable, level: Level) -> Array:
         """A view that may be written to."""
-        view: Array = self.arrays[variable.source][variable.row(level)]
+        view: Array = self.arrays[variable.source][0 if level is None else variable.row(level)]
         return view
 
     def reach(self, level: Level) -> None:

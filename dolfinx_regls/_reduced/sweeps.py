@@ -12,7 +12,7 @@ from .._mpi.collective import Array
 from .._petsc import events
 from .._petsc.linear_solver import TIGHT
 from .._states.equation import Equation
-from .._states.steps.step import Step
+from .._states.steps import step
 from .._terms.samples import Job
 from .._workspace.workspace import Snapshot
 from .composition.system import Node, System
@@ -32,8 +32,9 @@ class Sweeps:
     def __init__(self, system: System) -> None:
         self._system, self._workspace = system, system.workspace
         self._transient = [y for y, level in system.initials if level == 0]
+        many = system.clock is not None and system.clock.last >= step.FEWEST_STEPS
         self._stepping = [
-            Step(system.workspace, node) if isinstance(node, Equation) else node
+            step.Step(system.workspace, node) if many and isinstance(node, Equation) else node
             for node, level in system.schedule
             if level == 1
         ]
@@ -161,8 +162,8 @@ class Sweeps:
             self._visit(sweep, node, level, act)
 
     def _step(self, sweep: str, level: int, act: _Action) -> None:
+        self._workspace.poll()
         for node in reversed(self._stepping) if sweep == "adjoint" else self._stepping:
-            self._workspace.poll()
             self._visit(sweep, node, level, act)
 
     def _visit(self, sweep: str, node: Any, level: Level, act: _Action) -> None:
@@ -178,7 +179,7 @@ class Sweeps:
 
 
 def _do(jobs: Sequence[Job], level: Level) -> None:
-    with np.errstate(all="ignore"):  # NaN is reported with the name of its term
-        for levels, visit in jobs:
-            if level in levels:
+    if due := [visit for levels, visit in jobs if level in levels]:
+        with np.errstate(all="ignore"):  # NaN is reported with the name of its term
+            for visit in due:
                 visit(level)

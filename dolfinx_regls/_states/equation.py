@@ -191,26 +191,18 @@ class Equation:
         load[self.unknowns.fixed] = 0.0
         return load, lifted
 
-    def adjoint(
-        self,
-        snapshot: Snapshot,
-        level: Level,
-        duals: Values,
-        tolerance: float,
-        among: Couplings | None = None,
-    ) -> Array:
+    def adjoint(self, snapshot: Snapshot, level: Level, duals: Values, tolerance: float) -> None:
         """The transpose of `tangent`: pass the dual of y on to the duals of x.
 
-        That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place. Returns -λ.
+        That dual is then spent, and the adjoint λ = -c_y⁻ᵀ dual takes its place.
         """
         dofs, flux = self.unknowns.fixed, self.unknowns.take(duals, level)
         rhs = flux.copy()
         rhs[dofs] = 0.0
         multiplier = snapshot.fetch(self.operator, level).solve(rhs, True, tolerance=tolerance)
         multiplier[dofs] = 0.0
-        self.pass_back(snapshot, level, multiplier, flux, duals, among)
+        self.pass_back(snapshot, level, multiplier, flux, duals)
         self.unknowns.put(duals, level, -multiplier)
-        return multiplier
 
     def pass_back(
         self,

@@ -48,7 +48,8 @@ class Unknowns:
 
     def take(self, values: Values, level: Level) -> Array:
         """A copy of them."""
-        return np.concatenate([values.at(y, level) for y in self.variables])
+        parts = [values.at(y, level) for y in self.variables]
+        return np.concatenate(parts) if parts[1:] else parts[0].copy()
 
     def put(self, values: Values, level: Level, x: Array) -> None:
         for y, part in self.slices.items():

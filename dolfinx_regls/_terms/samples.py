@@ -10,12 +10,15 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError
+from .._forms.at_zero import inputs_left
 from .._forms.variables import Level, Values
 from .._mpi.collective import Array, anywhere
 from .._workspace.workspace import Snapshot
 from .data import Data
-from .quantity import Quantity
+from .quantity import Quantity, SampledExpression
 from .timing import LevelSum, Timing
+
+_MANY_LEVELS = 10
 
 
 class Job(NamedTuple):
@@ -76,6 +79,16 @@ class Samples:
         """Whether the quantity holds a variable that is solved for step by step."""
         return any(variable.marches for variable in self.quantity.variables)
 
+    @cached_property
+    def _is_product(self) -> bool:
+        """Whether one matrix gives the quantity at many levels, which beats evaluating it."""
+        quantity = self.quantity
+        if len(self.timing.sampled) < _MANY_LEVELS or not isinstance(quantity, SampledExpression):
+            return False
+        constant = quantity.affine and all(b.timeless for b in quantity.derivatives.values())
+        holders = [variable.holder for variable in quantity.variables]
+        return constant and inputs_left(quantity.expr, holders) is None
+
     def in_passing(self, snapshot: Snapshot, change: Values | None = None) -> Job:
         """Lets a sweep gather what `readings`, or `tangent` with that change, will need."""
         timing, values = self.timing, snapshot.values if change is None else change
@@ -84,12 +97,12 @@ class Samples:
         values.gathered[self] = samples
 
         def visit(level: Level) -> None:
-            if change is None:
+            if change is None and not self._is_product:
                 timing.gather(level, quantity.read(snapshot, level), samples)
                 return
             if self.marches:
-                change.reach(level)
-            timing.gather(level, quantity.tangent(snapshot, level, change), samples)
+                values.reach(level)
+            timing.gather(level, quantity.tangent(snapshot, level, values), samples)
 
         return Job(timing.sampled, visit)
 

@@ -181,7 +181,8 @@ class Snapshot:
     def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
         """The matrix of `builder` at `level`, valid until the next fetch or `Values.reach`."""
         cache = self.workspace.cache
-        known = self._known(builder).get(None if builder.timeless else level)
+        keys = self.keys[builder.per_iterate].get(builder)
+        known = keys.get(None if builder.timeless else level) if keys else None
         key = self.key(builder, level) if known is None else known
         item: T | None = cache.find(builder.kind, builder.per_iterate, key)
         if item is not None:

@@ -5,7 +5,7 @@ import weakref
 import numpy as np
 
 from ..._forms.at_zero import inputs_left
-from ..._forms.variables import entries, restoring
+from ..._forms.variables import Variable, entries, restoring
 from ..._mpi.collective import Array
 from ..._workspace.blocks import Block
 from ..._workspace.workspace import Snapshot, Workspace
@@ -51,7 +51,7 @@ class AffineRow:
                 self._at_zero[snapshot.values] = self._row.assembled()
         return self._at_zero[snapshot.values].copy()
 
-    def residual(self, snapshot: Snapshot, level: int, unknowns: dict[object, Array]) -> Array:
+    def residual(self, snapshot: Snapshot, level: int, unknowns: dict[Variable, Array]) -> Array:
         """`Row.residual`, with the level loaded, and with these values of the unknowns."""
         residual, values = self._rest(snapshot), snapshot.values
         for slope in self._slopes:

@@ -44,16 +44,16 @@ class Colouring:
             return pick.apply(places.astype(float), True) > 0
 
         order = np.random.default_rng(comm.rank).permutation(variable.size)
-        priorities = 1.0 + order * comm.size + comm.rank
+        priorities: Array = order.astype(float) * comm.size + comm.rank + 1
         self.of_entries, self.count = np.full(variable.size, -1), 0
         left = touched(np.ones(len(self.columns)))
         while anywhere(comm, left.any()):
             free = left.copy()
             while anywhere(comm, free.any()):
-                rivals = pick.apply(priorities * free)
+                rivals = pick.apply(np.where(free, priorities, 0.0))
                 winners = free & ~touched(rivals < largest_in_row(rivals))
                 self.of_entries[winners], left[winners] = self.count, False
-                free &= ~touched(largest_in_row(pick.apply(1.0 * winners)))
+                free &= ~touched(largest_in_row(pick.apply(winners.astype(float))))
             self.count += 1
-        self.of_places = pick.apply(1.0 * self.of_entries).astype(np.int32)
+        self.of_places = pick.apply(self.of_entries.astype(float)).astype(np.int32)
         pick.destroy()

@@ -19,9 +19,11 @@ from ..._workspace.workspace import MatrixBuilder, Snapshot, Workspace
 from ..rows.row import Coupling, Row
 from .colouring import Colouring, picking
 from .degree import is_affine
+from .stacked import assembled
 
 _PROBE = 2.0**200
 """Beside so large a state, the part of dF/du that holds none costs no digit."""
+_ONE = np.ones(1)
 _MOST_PROBES = 200
 _STEPS_PER_PROBE = 2
 _COLOURS_PER_CELL_DOF = (1, 1.5, 5, 15)
@@ -33,7 +35,8 @@ class Tensor:
 
     Attributes:
         rows: The i of each pair.
-        columns: The place of its x_j in `gathered`.
+        columns: The place of its x_j among the states, one after another.
+        picks: On several ranks, what fetches the entries of each state that this one needs.
         starts: The first pair of each i.
     """
 
@@ -42,11 +45,9 @@ class Tensor:
         self.picks: list[Sparse] = []
         self.rows = self.columns = self.starts = np.empty(0, dtype=np.intp)
 
-    def gathered(self, states: list[Array]) -> Array:
-        """What this rank needs of the states, and a one for the part that holds none."""
-        if self.picks:
-            states = [pick.apply(x) for pick, x in zip(self.picks, states, strict=True)]
-        return np.concatenate([*states, (1.0,)])
+    def times(self, x: Array, transpose: bool = False) -> Array:
+        assert self.matrix is not None
+        return self.matrix.apply(x, transpose)
 
     def size_in_bytes(self) -> float:
         parts = filter(None, [self.matrix, *self.picks])
@@ -68,6 +69,7 @@ class Trilinear(MatrixBuilder[Tensor]):
         self, workspace: Workspace, row: Row, coupling: Coupling, states: Sequence[Variable]
     ) -> None:
         self._row, self._coupling, self._states = row, coupling, states
+        self._alone = workspace.comm.size == 1
         self._block, holders = coupling.builder, [id(x.holder) for x in states]
         places = [holders.index(id(f)) if id(f) in holders else None for f in self._block.inputs]
         others = [f for f, place in zip(self._block.inputs, places, strict=True) if place is None]
@@ -100,7 +102,9 @@ class Trilinear(MatrixBuilder[Tensor]):
         """By the pattern of dF/dx, which holds every (i, j) of T."""
         found: list[Colouring] = []
         for x in self._states:
-            patterns = [_assembled(block, ones=True) for block in _blocks(self._row, x)]
+            patterns = [assembled(block) for block in _blocks(self._row, x)]
+            for pattern in patterns:
+                pattern.data[:] = 1.0
             found.append(Colouring(x, sum(patterns[1:], patterns[0])))
         return found
 
@@ -112,7 +116,7 @@ class Trilinear(MatrixBuilder[Tensor]):
         with restoring(entries(x.holder) for x in self._states):
             for x in self._states:
                 x.write(np.zeros(x.size))
-            rest = _assembled(self._block)
+            rest = assembled(self._block)
             rest.eliminate_zeros()
             probed = [
                 self._probed(*pair, rest)
@@ -145,7 +149,7 @@ class Trilinear(MatrixBuilder[Tensor]):
         parts, chosen = [], list[Indices]([np.empty(0, dtype=np.intp)])
         for colour in range(colouring.count):
             x.write(_PROBE * (colouring.of_entries == colour))
-            matrix = _assembled(self._block) - rest
+            matrix = assembled(self._block) - rest
             places = np.flatnonzero(colouring.of_places == colour)
             places = places[np.diff(matrix.indptr)[colouring.rows[places]] > 0]
             parts.append(matrix[colouring.rows[places]] / _PROBE)
@@ -154,50 +158,43 @@ class Trilinear(MatrixBuilder[Tensor]):
         kept = np.concatenate(chosen)
         return parts, colouring.rows[kept], colouring.columns[kept]
 
-    def _at(self, snapshot: Snapshot, level: int) -> tuple[Tensor, Array]:
+    def _gathered(self, snapshot: Snapshot, level: int) -> Array:
+        """What this rank needs of the states, and a one for the part that holds none."""
         values = snapshot.values
         values.reach(level)
-        tensor = snapshot.fetch(self, level)
-        return tensor, tensor.gathered([values.at(x, level) for x in self._states])
+        states = [values.at(x, level) for x in self._states]
+        if not self._alone:
+            picks = snapshot.fetch(self, level).picks
+            states = [pick.apply(x) for pick, x in zip(picks, states, strict=True)]
+        return np.concatenate([*states, _ONE])
 
     def tangent(self, snapshot: Snapshot, level: int, change: Values) -> Array:
-        """The coupling times the change of its source."""
-        tensor, x = self._at(snapshot, level)
+        """Its part of the load: minus the coupling times the change of its source."""
+        x = self._gathered(snapshot, level)
         if (matrix := change.gathered.get(self)) is None:
-            assert tensor.matrix is not None
-            weights = tensor.matrix.apply(change.at(self._coupling.source, None))
-            layout = (self._coupling.factor * weights, tensor.columns, tensor.starts)
+            tensor = snapshot.fetch(self, level)
+            weights = tensor.times(change.at(self._coupling.source, None))
+            layout = (-self._coupling.factor * weights, tensor.columns, tensor.starts)
             shape = (self._row.y.size, len(x))
             matrix = change.gathered[self] = scipy.sparse.csr_array(layout, shape=shape)
-        image: Array = matrix @ x
-        return image
+        load: Array = matrix @ x
+        return load
 
     def adjoint(self, snapshot: Snapshot, level: int, multiplier: Array, duals: Values) -> None:
-        """Subtract the transposed product from the source's dual, once the first step is done."""
-        tensor, x = self._at(snapshot, level)
-        products = x.take(tensor.columns)
-        products *= multiplier.take(tensor.rows)
-        if (sums := duals.gathered.setdefault(self, products)) is not products:
-            sums += products
+        """The transpose of `tangent`. It reaches the source's dual with the first step."""
+        x = self._gathered(snapshot, level)
+        if self not in duals.gathered:
+            tensor = snapshot.fetch(self, level)
+            duals.gathered[self] = tensor.rows, tensor.columns, np.zeros(len(tensor.rows))
+        rows, columns, sums = duals.gathered[self]
+        products = x.take(columns, mode="clip")  # which spares the check of each index
+        products *= multiplier.take(rows, mode="clip")
+        sums += products
         if level == 1:
-            assert tensor.matrix is not None
-            image = tensor.matrix.apply(duals.gathered.pop(self), True)
+            del duals.gathered[self]
+            image = snapshot.fetch(self, level).times(sums, True)
             duals.at(self._coupling.source, None)[:] -= self._coupling.factor * image
 
 
 def _blocks(row: Row, x: Variable) -> list[Block]:
     return [c.builder for c in row.couplings if c.source is x and isinstance(c.builder, Block)]
-
-
-def _assembled(block: MatrixBuilder[Sparse], *, ones: bool = False) -> scipy.sparse.csr_array:
-    """This rank's rows at the loaded values, or with `ones` their pattern."""
-    item = block.create()
-    try:
-        block.fill(item)
-        starts, columns, values = item.mat.getValuesCSR()
-        shape = (len(starts) - 1, item.mat.getSize()[1])
-    finally:
-        item.destroy()
-    return scipy.sparse.csr_array(
-        (np.ones_like(values) if ones else values, columns, starts), shape
-    )

@@ -36,6 +36,8 @@ class FrameLayout:
 class Frames(Values):
     """`arrays` has the variables that do not march. The others need `reach` before `at`."""
 
+    holds_all = False
+
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__(layout.whole)
         self._layout, self._places = layout, layout.places
@@ -45,7 +47,7 @@ class Frames(Values):
         if (place := self._places.get(variable)) is None:
             return super().at(variable, level)
         part, lag, first = place
-        return self._frames[first if level is None else max(level - lag, first)][part]
+        return self._frames[first if level is None or level - lag < first else level - lag][part]
 
 
 class Duals(Frames):

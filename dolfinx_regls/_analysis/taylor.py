@@ -13,6 +13,7 @@ from .._petsc.matrices import as_product, random_like, vector
 from .._reduced.derivatives import Derivatives
 from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Solution
+from .._terms.row_space import RowVector
 
 _STEPS = 5
 _HALVINGS = 24
@@ -58,23 +59,26 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
         base = reduced.evaluate(vector(comm, borrowed.u), None)
         derivatives = base.linearize()
         direction = _direction(base, derivatives, seed)
-        jacobian = derivatives.jacobian(TIGHT)
-        rows, image = derivatives.residual().array_r, as_product(jacobian)(direction)
+        space, image = derivatives.row_space, derivatives.image(direction)
+        noise = space.random(seed + 1)
+        products = space.products(image, space.residual, noise)
+        square, along_rows, along_noise = products[0].tolist()
+        length, norm, loudness = np.sqrt(products.diagonal()).tolist()
         slope = dot(comm, derivatives.gradient.array_r, direction)
-        square, norm = dot(comm, image, image), math.sqrt(dot(comm, rows, rows))
-        length = math.sqrt(square)
 
-        noise = random_like(comm, rows.size, seed + 1)
-        probe = image + noise * length / math.sqrt(dot(comm, noise, noise) or 1.0)
-        back = dot(comm, direction, as_product(jacobian, transpose=True)(probe))
-        transposition = _relative(dot(comm, probe, image) - back, square)
+        share = length / (loudness or 1.0)
+        probe = derivatives.preimage(lambda piece: image(piece) + share * noise(piece))
+        forth, back = square + share * along_noise, dot(comm, direction, probe)
+        transposition = _relative(forth - back, square)
         curvature = dot(comm, direction, as_product(derivatives.gauss_newton(TIGHT))(direction))
         # Errors of the solves make R this uncertain, and J accordingly. At an exact fit they are
         # all that is left of R.
         floor = 10 * max(derivatives.noise / norm if norm else 0.0, derivatives.residual_error())
-        excess = max(abs(slope - dot(comm, rows, image)) - floor * length, 0.0)
+        excess = max(abs(slope - along_rows) - floor * length, 0.0)
         model = max(_relative(curvature - square, square), _relative(excess, norm * length))
-        steps, remainders, row_remainders = _remainders(base, direction, slope, image, floor)
+        steps, remainders, row_remainders = _remainders(
+            base, direction, slope, image, length, floor
+        )
     orders, order = _orders(remainders, [floor * (norm + h * length) for h in steps])
     _, jacobian_order = _orders(row_remainders, [floor + 1e-8 * h * length for h in steps])
     return TaylorResult(
@@ -116,11 +120,10 @@ def _direction(base: Solution, derivatives: Derivatives, seed: int) -> Array:
 
 
 def _remainders(
-    base: Solution, direction: Array, slope: float, image: Array, floor: float
+    base: Solution, direction: Array, slope: float, image: RowVector, length: float, floor: float
 ) -> tuple[list[float], list[float], list[float]]:
     """Halve h until the first order dominates, so that a small error in it would show."""
-    comm = base.reduced.comm
-    length, norm = math.sqrt(dot(comm, image, image)), math.sqrt(2 * base.objective)
+    comm, norm, space = base.reduced.comm, math.sqrt(2 * base.objective), base.linearize().row_space
     found: list[tuple[float, float, float]] = []
     failure = None
     for step in 1e-2 / 2 ** np.arange(_HALVINGS):
@@ -131,9 +134,9 @@ def _remainders(
         except StateSolveError as error:
             found, failure = [], error
             continue
-        missed = base.linearize().residual_towards(moved) - step * image
+        missed = space.products(_less(space.towards(moved.evaluations), step, image)).item()
         remainder = float(abs(base.decrease_to(moved) + step * slope))
-        found.append((float(step), remainder, math.sqrt(dot(comm, missed, missed))))
+        found.append((float(step), remainder, math.sqrt(missed)))
         # Where the fit is exact, J has no first order to wait for.
         first_order = remainder < 1e-4 * step * abs(slope) or norm < 1e-4 * step * length
         linear = first_order and found[-1][2] < 1e-3 * step * length
@@ -147,6 +150,10 @@ def _remainders(
         raise StateSolveError(f"The states cannot be solved near these controls. {failure}")
     steps, remainders, row_remainders = zip(*found[-_STEPS:], strict=True)
     return list(steps), list(remainders), list(row_remainders)
+
+
+def _less(first: RowVector, factor: float, second: RowVector) -> RowVector:
+    return lambda piece: first(piece) - factor * second(piece)
 
 
 def _orders(remainders: list[float], floors: list[float]) -> tuple[tuple[float, ...], float]:

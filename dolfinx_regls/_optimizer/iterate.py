@@ -34,7 +34,7 @@ class Iterate:
         euclidean: bool = False,
         dense: Parameters | None = None,
     ) -> None:
-        self.comm, self.point = problem.comm, point
+        self.comm, self.point, self.spare_bytes = problem.comm, point, problem.spare_bytes
         self.u: Array = point.u.array_r
         self.objective = point.objective
         self.residual_norm = math.sqrt(2 * point.objective)

@@ -140,6 +140,10 @@ class LeastSquares(Protocol):
     def parameters(self) -> Indices:
         """This rank's entries of u that are numbers of their own, not dofs of a field."""
 
+    @property
+    def spare_bytes(self) -> float:
+        """What each rank may spend on vectors like u that only save work."""
+
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         """Lower and upper bounds on u, or None."""
 

@@ -12,11 +12,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._forms.variables import Values, Variable
-from .._mpi.collective import Array, dot
+from .._mpi.collective import Array
 from .._optimizer.protocol import Columns, Metric
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, check_index_range, like, shell, vector
 from .._terms.evaluation import Evaluation
+from .._terms.row_space import RowSpace, RowVector
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
@@ -195,7 +196,7 @@ class Derivatives:
     def _rows(self) -> dict[Term, Rows]:
         count = sum(term.row_count() for term in self.weights)
         check_index_range(
-            self._comm, "rows in R, which LSQR, jacobian() and taylor_test need", count
+            self._comm, "rows in R, which LSQR, jacobian() and residual() need", count
         )
         return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
 
@@ -218,15 +219,23 @@ class Derivatives:
     def residual(self) -> PETSc.Vec:
         return vector(self._comm, _joined(block.residual() for block in self._rows().values()))
 
-    def residual_towards(self, other: Solved) -> Array:
-        """R at `other` minus R here."""
-        return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
+    @property
+    def row_space(self) -> RowSpace:
+        return RowSpace(self._comm, self._evaluations, self.weights)
+
+    def image(self, direction: Array) -> RowVector:
+        """G direction."""
+        return self.row_space.image(self._tangent(direction, TIGHT))
+
+    def preimage(self, rows: RowVector) -> Array:
+        """Gᵀ rows."""
+        self.row_space.add_transposed(rows, duals := self._zeros())
+        return self._adjoint(duals, TIGHT)
 
     def residual_error(self) -> float:
         """About how far R is off, if every value is off by the accuracy of its solve."""
-        change = Errors(self.snapshot.values, self._accuracies())
-        image = _joined(rows.tangent(change) for rows in self._rows().values())
-        return math.sqrt(dot(self._comm, image, image))
+        image = self.row_space.image(Errors(self.snapshot.values, self._accuracies()))
+        return math.sqrt(self.row_space.products(image).item())
 
     def without_states(self, direction: Array) -> Array:
         """GᵀG direction, if the terms hold controls only."""

@@ -36,6 +36,7 @@ class Reduced:
         self.parameters = self.layout.parameters
         self.metrics = MetricFactory(system, self.layout, metric)
         self.memory = Memory(system, self.layout, scratch)
+        self.spare_bytes = self.memory.for_optimiser
         self.surveys = Surveys(system)
         self.lifeline = Lifeline(system.comm)
         self.weights: dict[Term, float] = {}

@@ -62,7 +62,7 @@ def terms_of(model):
     return [*terms, (0.1 * model.sources[-1], measure, "none", timed)]
 
 
-def state_of(model, unknowns, loads):
+def state_of(model, unknowns, loads, times):
     """One state for these unknowns, written in the drawn style."""
     drawn, style, blocked = model.draw, model.style, len(unknowns) > 1
 
@@ -92,28 +92,28 @@ def state_of(model, unknowns, loads):
         settings |= {"older": [each(lambda y: y.older)], "before": [each(lambda y: y.initial)]}
     y_prev = None if style.scheme == "no memory" else each(lambda unknown: unknown.y_prev)
     return regls.TransientState(
-        F, y, y_prev, bcs, times=TIMES, time=model.t, dt=model.dt, **settings
+        F, y, y_prev, bcs, times=times, time=model.t, dt=model.dt, **settings
     )
 
 
-def stated(model, terms, points, loads, random):
+def stated(model, terms, points, loads, random, times=TIMES, **memory):
     """The Problem in the drawn units, with its lists in any order."""
     drawn, residuals, controls = model.draw, [], list(model.controls)
     for unknown in model.unknowns:
         unknown.y.x.array[:] = 0.0
     joined = model.style.blocks in ("list", "space")
     groups = [model.unknowns] if joined else [[unknown] for unknown in model.unknowns]
-    states = [state_of(model, group, loads) for group in groups]
+    states = [state_of(model, group, loads, times) for group in groups]
     states += [regls.Interpolation(*model.interpolation)] if model.interpolation else []
     if model.style.rate:
         controls.append(regls.Control(model.supply, per_step=True, previous=model.supply_prev))
     for expr, measure, name, _ in terms:
         loss = None if name == "none" else getattr(regls, name)(WIDTH)
         if measure is None:
-            times = TIMES[1:] if drawn.transient else None
+            moments = TIMES[1:] if drawn.transient else None
             values = np.zeros((*[3] * drawn.transient, len(points), *expr.ufl_shape))
             where = points * drawn.length
-            residuals.append(regls.PointResidual(expr, where, values, times=times, loss=loss))
+            residuals.append(regls.PointResidual(expr, where, values, times=moments, loss=loss))
         else:
             weight = drawn.length ** ((measure.integral_type() != "cell") - model.dimension)
             residuals.append(regls.Residual(expr, measure, weight=weight, loss=loss))
@@ -121,10 +121,10 @@ def stated(model, terms, points, loads, random):
         [items[i] for i in random.permutation(len(items))]
         for items in (states, controls, residuals)
     ]
-    budget = 2e9 * drawn.shortcuts
-    problem = regls.Problem(*lists, memory_budget=budget, entity_maps=model.entity_maps)
+    memory = {"memory_budget": 2e9 * drawn.shortcuts} | memory
+    problem = regls.Problem(*lists, **memory, entity_maps=model.entity_maps)
     if model.style.rate:
-        problem.set_series(model.supply, model.series)
+        problem.set_series(model.supply, np.resize(model.series, len(times) - 1))
     return problem
 
 

@@ -17,7 +17,7 @@ SELF = MPI.COMM_SELF
 class Algebraic:
     """A residual function, with its Jacobian by complex steps."""
 
-    comm, affine = SELF, False
+    comm, affine, spare_bytes = SELF, False, np.inf
 
     def __init__(self, function, start, limits=None):
         self.function, self.start, self.limits = function, start, limits

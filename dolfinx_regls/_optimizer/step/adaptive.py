@@ -66,7 +66,7 @@ class AdaptiveSteps:
         # One run is enough then, and keeping its directions would double the memory.
         self._single_run = shape == "affine" and bool(start.metric.floor) and start.bounds is None
         self._forcing = Forcing(settings, start, exact=exact)
-        self._recycler = Recycler(start.comm, start.u.size, changing_metric=shape == "kinked")
+        self._recycler = Recycler(start, changing_metric=shape == "kinked")
         self._outlook = Outlook(settings, self._recycler)
         self._choice: HessianChoice | None = None
         if self._free_hand and shape == "smooth" and not exact:

@@ -7,8 +7,9 @@ import numpy as np
 from ..._mpi.collective import Array, dot, total
 from ..._petsc.matrices import Product, as_product
 from ..iterate import Iterate
+from .recycling import spare_vectors
 
-_MEMORY = 20
+_MEMORY, _LEAST_MEMORY = 20, 3
 
 
 class LimitedMemoryBFGS:
@@ -23,6 +24,10 @@ class LimitedMemoryBFGS:
         # Skipping pairs without positive curvature keeps H positive definite.
         if dot(before.comm, step, change) > 1e-8 * abs(slope):
             self._pairs.append((step, change))
+        # A pair takes two vectors more in a product, and all get a quarter of what is spare.
+        room = max(spare_vectors(after) / 16, _LEAST_MEMORY)
+        while len(self._pairs) > room:
+            self._pairs.popleft()
 
     def stand_in(self, at: Iterate, kind: str) -> Product | None:
         """What takes the place of GᵀG for this choice of `hessian`, if anything."""

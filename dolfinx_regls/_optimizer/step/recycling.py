@@ -12,15 +12,23 @@ import numpy as np
 
 from ..._mpi.collective import Array, Mask, anywhere, dot, total
 from ..._petsc.matrices import Product
+from ..iterate import Iterate
 from .model import Model
 
 _BYTES = 2**30
 _MOST, _RUNS = 240, 30
 
 
-def room_for_pairs(comm: MPI.Comm, size: int) -> int:
-    """How many pairs of vectors of this local `size` may be kept."""
-    return int(np.clip(_BYTES / (16 * comm.allreduce(size) / comm.size), 4, _MOST))
+def spare_vectors(at: Iterate) -> float:
+    """How many vectors like u the problem's memory budget allows for."""
+    return float(at.spare_bytes / (8 * max(at.comm.allreduce(at.u.size, op=MPI.MAX), 1)))
+
+
+def room_for_pairs(at: Iterate, extra: float = 0.0) -> int:
+    """How many pairs of vectors like u may be kept, each with an `extra` share of its size."""
+    pairs = _BYTES / (16 * at.comm.allreduce(at.u.size) / at.comm.size)
+    # A running CG fills as much room again, and other stores take their share.
+    return int(np.clip(min(pairs, spare_vectors(at) / 6) / (1 + extra), 4, _MOST))
 
 
 @dataclass
@@ -48,9 +56,9 @@ class Recycler:
         latest: The last run, if all its directions were kept.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, *, changing_metric: bool) -> None:
-        self._comm, self._changing = comm, changing_metric
-        self._room = room_for_pairs(comm, size + size // 2 * changing_metric)
+    def __init__(self, start: Iterate, *, changing_metric: bool) -> None:
+        self._comm, self._changing = start.comm, changing_metric
+        self._room = room_for_pairs(start, 0.5 * changing_metric)
         self._current: object = None
         self._batches: list[Batch] = []
         self._fresh: list[tuple[Array, Array]] = []
@@ -62,6 +70,8 @@ class Recycler:
             self._fresh.append((direction.copy(), image))
 
     def close_run(self, model: Model, held: Mask | None) -> None:
+        while sum(len(b.directions) for b in self._batches) + len(self._fresh) > self._room:
+            del self._batches[0]
         if self._fresh:
             directions, images = map(np.array, zip(*self._fresh, strict=True))
             self._batches.append(Batch(directions, images, model.gamma, model.at.objective, held))
@@ -70,8 +80,6 @@ class Recycler:
             self.latest = self._batches[-1] if len(self._fresh) < self._room else None
             self._fresh = []
         del self._batches[:-_RUNS]
-        while sum(len(batch.directions) for batch in self._batches) > self._room:
-            del self._batches[0]
 
     def preconditioner(self, model: Model, inverse: Product, held: Mask | None) -> Product | None:
         """About (H + γB)⁻¹, symmetric and positive definite whatever H has become."""

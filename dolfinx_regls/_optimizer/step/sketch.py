@@ -19,7 +19,7 @@ class Sketch:
         self._model, self._comm = model, model.comm
         self._diagonal = model.at.metric.diagonal().array_r.copy()
         size = self._diagonal.size
-        self._store, self._count = np.empty((room_for_pairs(self._comm, size), size)), 0
+        self._store, self._count = np.empty((room_for_pairs(model.at), size)), 0
         self._known = model.gamma + model.at.metric.floor * model.is_gauss_newton
         self._level = self._known
 

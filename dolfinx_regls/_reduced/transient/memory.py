@@ -12,7 +12,7 @@ from ..._workspace.workspace import Snapshot
 from ..composition.system import System
 from ..layout import Layout
 
-_OPTIMISER_VECTORS = 1200
+_OPTIMISER_VECTORS = 1440
 """As many as the optimiser's full store of directions takes, with the copies that it makes."""
 
 

@@ -43,7 +43,8 @@ class Tensor:
     def __init__(self) -> None:
         self.matrix: Sparse | None = None
         self.picks: list[Sparse] = []
-        self.rows = self.columns = self.starts = np.empty(0, dtype=np.intp)
+        empty: Indices = np.empty(0, dtype=np.intp)
+        self.rows, self.columns, self.starts = empty, empty, empty
 
     def times(self, x: Array, transpose: bool = False) -> Array:
         assert self.matrix is not None
@@ -122,7 +123,7 @@ class Trilinear(MatrixBuilder[Tensor]):
                 self._probed(*pair, rest)
                 for pair in zip(self._states, self._colourings, strict=True)
             ]
-        slices, rows, columns, width = [], [], [], 0
+        slices, rows, columns, width = [], list[Indices](), list[Indices](), 0
         for x, (parts, own_rows, numbers) in zip(self._states, probed, strict=True):
             size = x.size
             if x.comm.size > 1:

@@ -1,0 +1,104 @@
+"""Compares longer runs of drawn problems in memory, recomputed, spilled and without short cuts.
+
+PYTHONPATH=tests python tests/generated/memory_limits.py 0 2000
+"""
+
+import gc
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from contextlib import ExitStack
+from unittest import mock
+
+from mpi4py import MPI  # noqa: F401
+
+import numpy as np
+from comparison import stated, terms_of
+from drawing import draw
+from drawn_model import Model, entries
+from plain_reference import Reference
+from support import comm, solve
+
+import dolfinx_regls as regls
+from dolfinx_regls._states.steps import step, trilinear
+from dolfinx_regls._terms import samples
+from dolfinx_regls._workspace.history import budget
+
+TIMES = np.linspace(0, 1, 25)
+PATCHES = {
+    "in memory": [],
+    "recomputed": [(budget, "SMALL", 0)],
+    "spilled": [],
+    "plain": [(step, "FEWEST_STEPS", np.inf), (samples, "_MANY_LEVELS", np.inf)],
+}
+
+
+def results(way, model, parts):
+    """J and the gradient, and J after a step."""
+    with ExitStack() as stack:
+        for owner, name, value in [(trilinear, "_STEPS_PER_PROBE", 0.2), *PATCHES[way]]:
+            stack.enter_context(mock.patch.object(owner, name, value))
+        memory = {"memory_budget": 0 if way in ("recomputed", "spilled") else 2e9}
+        if way == "spilled":
+            memory["scratch"] = stack.enter_context(tempfile.TemporaryDirectory())
+        random = np.random.default_rng(model.draw.seed)
+        problem = stack.enter_context(stated(model, *parts, random, TIMES, **memory))
+        held = problem._core.reduced().memory.budget
+        assert held.in_memory == (way in ("in memory", "plain"))
+        assert bool(held.strides) == (way == "recomputed")
+        start = [entries(control).copy() for control in model.controls]
+        found = [problem.objective(), np.concatenate(comm.allgather(problem.gradient().array))]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Not converged|No solver used|J hardly")
+            found.append(solve(problem, max_iterations=1).objective)
+        for control, values in zip(model.controls, start, strict=True):
+            entries(control)[:] = values
+    return found
+
+
+def compare(seed):
+    """Raise AssertionError if the runs differ. Returns what was done."""
+    if not (drawn := draw(seed)).transient:
+        return "steady"
+    model = Model(drawn)
+    reference = Reference(model, terms := terms_of(model))
+    points = reference.at_sensors(model.x)() if drawn.measure == "points" else None
+    loads = reference.at_sensors(model.x, loads=True)() if drawn.style.point_sources else None
+    model.scale(True)
+    try:
+        runs = {way: results(way, model, (terms, points, loads)) for way in PATCHES}
+    except regls.StateSolveError:
+        if drawn.solver not in ("amg", "own GMRES"):
+            raise
+        return "refused"
+    objective, gradient, after = runs.pop("in memory")
+    # Each entry against its own size where it has one, since the controls' units differ.
+    for way, (other_objective, other_gradient, other_after) in runs.items():
+        assert abs(other_objective / objective - 1) < 1e-8, (way, drawn)
+        off = np.abs(other_gradient - gradient) > 1e-5 * np.abs(gradient)
+        assert (np.abs(gradient[off]) < 1e-4 * np.abs(gradient).max()).all(), (way, drawn)
+        assert off.mean() < 0.5, (way, drawn)
+        assert abs(other_after / after - 1) < 1e-5, (way, drawn, after, other_after)
+    limited = (runs[way] for way in ("recomputed", "spilled"))
+    same = all(objective == J and np.array_equal(g, gradient) for J, g, _ in limited)
+    if not drawn.nonlinear and drawn.solver in ("auto", "direct"):
+        assert same, drawn
+    return "same to the bit" if same else "same"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", regls.ReglsWarning)
+    outcomes = Counter()
+    for number in range(*map(int, sys.argv[1:])):
+        try:
+            outcome = compare(number)
+        except Exception as error:
+            outcome = "FAILED"
+            if comm.rank == 0:
+                print(f"seed {number}: {error!r}", flush=True)
+        outcomes[outcome] += 1
+        gc.collect()
+    if comm.rank == 0:
+        print(dict(outcomes))
+    sys.exit(outcomes["FAILED"] > 0)

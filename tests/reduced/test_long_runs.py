@@ -5,6 +5,7 @@ import gc
 import os
 import tracemalloc
 from contextlib import contextmanager
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,6 +21,7 @@ from dolfinx_regls._reduced.transient import memory
 from dolfinx_regls._workspace.history import budget
 
 WAYS = ["recomputed", "spilled"]
+OPEN_FILES = Path("/proc/self/fd")
 
 
 @pytest.fixture
@@ -48,7 +50,7 @@ def string(steps=40, cells=6):
     pluck = regls.PointSource([0.7], ufl.sin(5 * t))
     state = regls.TransientState(F, y, y_prev, bcs, older=[older], sources=pluck, **timing)
     moments = np.linspace(0, 1, 14)
-    sensors = PointResidual(y, [0.3, 0.9], np.full((14, 2), 0.4), times=moments)
+    sensors = PointResidual(y, [0.3, 0.9], np.full((14, 2), 0.4), sigma=0.5, times=moments)
     return SimpleNamespace(**locals())
 
 
@@ -91,7 +93,8 @@ def test_a_field_its_posterior_and_the_taylor_test_are_the_same(limit, way):
         p = string(24)
         residuals = [p.sensors, Residual(p.y - 0.3), Residual(p.u, weight=0.1)]
         with Problem(p.state, p.u, residuals, **options) as problem:
-            assert (report := regls.taylor_test(problem)).passed
+            report = regls.taylor_test(problem)
+            assert report.passed
             J = solve(problem).objective
             found.append([J, report, *regls.laplace(problem).std(p.u).x.array])
     assert found[0] == found[1]
@@ -131,7 +134,7 @@ def peak_in_trajectories(p):
 def test_less_than_one_trajectory_is_ever_held(limit, way):
     p = string(400, 1500)
     residuals = [p.sensors, Residual(p.y, loss="huber"), Residual(p.y - p.y_prev)]
-    problem = Problem(p.state, p.damping[0].ufl_operands[0], residuals, **limit(way))
+    problem = Problem(p.state, p.damping, residuals, **limit(way))
     problem.gradient()
     with peak_in_trajectories(p) as peak, pytest.warns(regls.ReglsWarning, match="Not converged"):
         solve(problem, max_iterations=1, hessian="lbfgs")
@@ -163,17 +166,16 @@ def test_a_series_is_written_step_by_step(limit, tmp_path, way):
 
 
 def open_in(folder):
-    links = (f"/proc/self/fd/{number}" for number in os.listdir("/proc/self/fd"))
-    return [link for link in links if os.path.realpath(link).startswith(str(folder))]
+    return [link for link in OPEN_FILES.iterdir() if os.path.realpath(link).startswith(str(folder))]
 
 
-@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="it lists the open files")
+@pytest.mark.skipif(not OPEN_FILES.is_dir(), reason="it lists the open files")
 def test_scratch_files_have_no_name_and_end_with_the_problem(limit, tmp_path):
     p = string()
     with Problem(p.state, p.u, p.sensors, **limit("spilled")) as problem:
         G = problem.jacobian()
         assert len(open_in(tmp_path)) == 1
-        assert not os.listdir(tmp_path)
+        assert not any(tmp_path.iterdir())
     assert G and not open_in(tmp_path)
 
 
@@ -187,7 +189,7 @@ def test_a_full_disk_on_one_rank_is_an_error_on_all(limit, monkeypatch, tmp_path
     problem = Problem(p.state, p.u, p.sensors, **limit("spilled"))
     with monkeypatch.context() as patch:
         patch.setattr(os, "posix_fallocate", full, raising=False)
-        with pytest.raises(regls.ReglsError, match="scratch folder .*No space left"):
+        with pytest.raises(regls.ReglsError, match=r"scratch folder .*No space left"):
             problem.gradient()
     assert problem.objective() == Problem(p.state, p.u, p.sensors).objective()
 

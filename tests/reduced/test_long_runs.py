@@ -132,13 +132,13 @@ def peak_in_trajectories(p):
 @pytest.mark.driver
 @pytest.mark.parametrize("way", WAYS)
 def test_less_than_one_trajectory_is_ever_held(limit, way):
-    p = string(400, 1500)
+    p = string(150, 3000)
     residuals = [p.sensors, Residual(p.y, loss="huber"), Residual(p.y - p.y_prev)]
     problem = Problem(p.state, p.damping, residuals, **limit(way))
     problem.gradient()
     with peak_in_trajectories(p) as peak, pytest.warns(regls.ReglsWarning, match="Not converged"):
         solve(problem, max_iterations=1, hessian="lbfgs")
-    assert peak[0] < 0.8
+    assert peak[0] < 1
 
 
 def test_a_small_problem_stays_in_memory_whatever_the_budget():

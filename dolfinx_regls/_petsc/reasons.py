@@ -32,6 +32,10 @@ def in_words(solver: PETSc.KSP | PETSc.SNES) -> str:
     """Why `solver` failed, as a predicate followed by PETSc's own name for it."""
     code = solver.getConvergedReason()
     names = [name for name, value in vars(solver.ConvergedReason).items() if value == code]
-    name = names[0] if names else f"reason {code}"
+    return name_in_words(names[0] if names else f"reason {code}", solver.getIterationNumber())
+
+
+def name_in_words(name: str, iterations: int) -> str:
+    """The same for one of PETSc's names."""
     words = _WORDS.get(name.removeprefix("DIVERGED_"), "failed")
-    return f"{words} after {solver.getIterationNumber()} iterations ({name})"
+    return f"{words} after {iterations} iterations ({name})"

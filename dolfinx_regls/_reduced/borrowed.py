@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 
 import numpy as np
 
 from .._errors import InputError
-from .._forms.variables import entries, restoring, update_ghosts
+from .._forms.variables import FunctionOrConstant, entries, owned_entries, restoring, update_ghosts
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
 from .._workspace.watch import Reader, Watch
@@ -37,7 +38,8 @@ def data_digest(system: System) -> bytes:
 def checking_constant_in_time(system: System, layout: Layout) -> Iterator[None]:
     """Refuse what is read once for all steps, but follows the time.
 
-    If the block surveys `on_step`, that pass over the steps serves here too.
+    The workspace also learns which data `on_step` leaves alone. If the block surveys `on_step`,
+    that pass over the steps serves here too.
     """
     clock = system.clock
     if clock is None:
@@ -56,19 +58,29 @@ def checking_constant_in_time(system: System, layout: Layout) -> Iterator[None]:
     }
     strides = [1] * len(readers)
     for term in system.terms if clock.hooks else ():
-        if (data := term.samples.data) is not None:
+        if (table := term.samples.data) is not None:
             readers[term.refresh] = "on_step changes the values or sigma of sensors; use times=."
             # A table grows with the steps, so that a large one is read at some of them only.
-            readings = data.given.rounds * data.given.sources
+            readings = table.given.rounds * table.given.sources
             strides.append(max(min(readings // _READINGS_PER_STEP, clock.last // _FEWEST_READS), 1))
-    watch = Watch(clock, list(readers), strides)
+    data = system.data if clock.hooks else []
+    own = [partial(_owned, holder) for holder in data]
+    watch = Watch(clock, [*readers, *own], strides + [1] * len(own))
     with _sparing_variables(system):
         with clock.watched_by(watch.note):
             yield
         changing = watch.finish()
-    for message, changes in zip(readers.values(), changing, strict=True):
+    for message, changes in zip(readers.values(), changing, strict=False):
         if changes:
             raise InputError(message)
+    moving = zip(data, changing[len(readers) :], strict=True)
+    at_rest = frozenset(id(holder) for holder, moves in moving if not moves)
+    if at_rest != system.workspace.at_rest:
+        system.workspace.at_rest = at_rest
+
+
+def _owned(holder: FunctionOrConstant) -> list[Array]:
+    return [owned_entries(holder)]
 
 
 def check_not_controlled(system: System) -> None:

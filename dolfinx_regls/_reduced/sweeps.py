@@ -32,14 +32,25 @@ class Sweeps:
     def __init__(self, system: System) -> None:
         self._system, self._workspace = system, system.workspace
         self._transient = [y for y, level in system.initials if level == 0]
-        many = system.clock is not None and system.clock.last >= step.FEWEST_STEPS
-        self._stepping = [
-            step.Step(system.workspace, node) if many and isinstance(node, Equation) else node
-            for node, level in system.schedule
-            if level == 1
-        ]
+        self._nodes = [node for node, level in system.schedule if level == 1]
+        self._chosen: tuple[object, list[Any]] = (None, [])
         self._levels = range(1, system.clock.last + 1 if system.clock else 1)
         self.track: Tracker = lambda nodes, _: nodes
+
+    @property
+    def _stepping(self) -> list[Any]:
+        """The nodes of one step. Their short cuts rest on what `on_step` leaves alone."""
+        workspace = self._workspace
+        if self._chosen[0] is not workspace.at_rest:
+            many = len(self._levels) >= step.FEWEST_STEPS
+            self._chosen = (
+                workspace.at_rest,
+                [
+                    step.Step(workspace, node) if many and isinstance(node, Equation) else node
+                    for node in self._nodes
+                ],
+            )
+        return self._chosen[1]
 
     def forward(
         self,

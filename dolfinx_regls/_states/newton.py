@@ -1,19 +1,25 @@
-"""Newton's method for one nonlinear equation. PETSc's SNES iterates, and `NewtonStep` judges."""
+"""Newton's method for one nonlinear equation. `NewtonStep` judges its steps.
 
+PETSc's SNES iterates if the user has options for it, or for its line search. Otherwise a plain loop
+takes the same steps, since the calls from SNES cost as much as the solves of a small equation.
+"""
+
+import itertools
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere, total
 from .._petsc.callbacks import called_by_petsc, own_errors
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import precondition, vector
 from .._petsc.options import Options, OptionValue
-from .._petsc.reasons import in_words, is_numerical
+from .._petsc.reasons import in_words, is_numerical, name_in_words
 from .._petsc.units.fields import Fields
 from .newton_step import NewtonStep, Tolerances
 
@@ -54,8 +60,14 @@ class Newton:
         self._limit, self._awaits_step = 0, False
         self._latest: tuple[Array, Array] | None = None
 
+    @cached_property
+    def _has_options(self) -> bool:
+        return self._options.mentions("snes_")
+
     def choice(self) -> Steps:
         """The kind of steps that the user's options ask for."""
+        if not self._has_options:
+            return "damped"
         search = self._options.get("snes_linesearch_type")
         if self._is_foreign() or self._options.get("snes_linesearch_damping") is not None:
             return "chosen"
@@ -144,6 +156,8 @@ class Newton:
 
         `limit` is the number of iterations, unless the user has set one.
         """
+        if not self._has_options and steps in ("damped", "full"):
+            return self._loop(residual, start, solver, steps, limit)
         self._solver, self._residual = solver, residual
         try:
             if steps in ("chosen", "backtracking"):
@@ -158,6 +172,32 @@ class Newton:
         if solution is None:
             raise StateSolveError("Newton's method found no step at which F is finite")
         return solution
+
+    def _loop(
+        self,
+        residual: Callable[[Array], Array],
+        y: Array,
+        solver: LinearSolver,
+        steps: Steps,
+        limit: int,
+    ) -> Array:
+        parts = (self._fields, residual, solver, y, Tolerances(0.0, 0.0, 0.0))
+        step, f = NewtonStep(*parts, damped=steps == "damped"), residual(y)
+        for iteration in itertools.count():
+            with np.errstate(all="ignore"):
+                square, entries = total(self._fields.comm, np.array([f @ f, np.count_nonzero(f)]))
+            if not entries:
+                return y.copy()
+            if not square < np.inf or step.stuck or iteration >= limit:
+                break
+            self._linearize(solver, y)
+            correction = step(y, f, self._correct(solver, f))
+            if step.solution is not None:
+                return step.solution
+            y = y - correction
+            f = step.latest.f if correction is step.latest.correction else residual(y)
+        cause = "FNORM_NAN" if not square < np.inf else "LINE_SEARCH" if step.stuck else "MAX_IT"
+        raise StateSolveError(f"Newton's method {name_in_words(f'DIVERGED_{cause}', iteration)}")
 
     def _iterate(self, start: Array, steps: Steps, limit: int) -> tuple[Array | None, Array]:
         """The solution if it is verified, and the last point, unless SNES reports a failure."""

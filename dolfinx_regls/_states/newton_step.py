@@ -78,6 +78,7 @@ class NewtonStep:
         solution: y, once it is verified.
         acceptable: The latest point, if it meets the user's tolerances.
         stuck: Whether no step leads on.
+        latest: The full step of the last call.
     """
 
     def __init__(
@@ -95,12 +96,13 @@ class NewtonStep:
         self.solution: Array | None = None
         self.acceptable: Array | None = None
         self.stuck = False
+        self.latest: _FullStep
         self._peak = np.zeros(fields.count)
         self._last_change, self._length = np.inf, 1.0
 
     def __call__(self, y: Array, f: Array, correction: Array) -> Array:
         """What to subtract from y, where F is f and the full step subtracts `correction`."""
-        full = self._measure(y, f, correction)
+        full = self.latest = self._measure(y, f, correction)
         slow, self._last_change = full.change > 0.25 * self._last_change, full.change
         reach, done = np.zeros(self._fields.count), self._has_converged(y, full)
         if not done and self._fields.count > 1 and (slow or full.ratio > 0.5):

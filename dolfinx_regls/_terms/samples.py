@@ -79,7 +79,6 @@ class Samples:
         """Whether the quantity holds a variable that is solved for step by step."""
         return any(variable.marches for variable in self.quantity.variables)
 
-    @cached_property
     def _is_product(self) -> bool:
         """Whether one matrix gives the quantity at many levels, which beats evaluating it."""
         quantity = self.quantity
@@ -96,8 +95,10 @@ class Samples:
         samples = np.zeros((timing.count(len(self.quantity.weights)), self.quantity.components))
         values.gathered[self] = samples
 
+        evaluated = change is None and not self._is_product()
+
         def visit(level: Level) -> None:
-            if change is None and not self._is_product:
+            if evaluated:
                 timing.gather(level, quantity.read(snapshot, level), samples)
                 return
             if self.marches:

@@ -1,5 +1,6 @@
 """Loads stored values into the user's Functions, and finds the matrices that belong to them."""
 
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -36,7 +37,6 @@ class MatrixBuilder(Generic[T]):
         kind: Builders of one kind give the same matrix for the same values of their inputs.
         inputs: The Functions and Constants that the matrix depends on.
         per_iterate: Whether a state or a control is among them, so that each iterate has its own.
-        timeless: Whether they are known to be the same at all levels.
     """
 
     def __init__(
@@ -46,7 +46,18 @@ class MatrixBuilder(Generic[T]):
         self.kind: Hashable = workspace.kinds.setdefault(kind, object())
         self.inputs = inputs
         self.per_iterate = bool(workspace.variables_among(inputs))
-        self.timeless = not workspace.may_move(inputs)
+        self._home, self._timeless = weakref.proxy(workspace), False
+        self._judged_by: object = None
+
+    @property
+    def timeless(self) -> bool:
+        """Whether the inputs are known to be the same in all steps."""
+        if self._judged_by is not self._home.at_rest:
+            self._timeless, self._judged_by = (
+                not self._home.may_move(self.inputs),
+                self._home.at_rest,
+            )
+        return self._timeless
 
     def create(self) -> T:
         raise NotImplementedError
@@ -63,6 +74,7 @@ class Workspace:
         plans: How to solve with each kind of state matrix.
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
         survey: What `on_step` has been seen to do, if there is one.
+        at_rest: The `id`s of the data that it was last seen to leave the same in all steps.
         poll: Called between solves on all ranks; it may raise to end a long sweep.
     """
 
@@ -83,6 +95,7 @@ class Workspace:
         self.kinds: dict[Hashable, object] = {}
         self.data_keys: Keys = {}
         self.survey: Survey | None = None
+        self.at_rest: frozenset[int] = frozenset()
         self.poll: Callable[[], None] = lambda: None
         self._accumulators: dict[int, Accumulator] = {}
         self._timed = [variable for variable in variables if variable.timed]
@@ -94,12 +107,14 @@ class Workspace:
         return [var for var in self.variables if any(var.holder is f for f in holders)]
 
     def may_move(self, holders: Sequence[FunctionOrConstant]) -> bool:
-        """Whether any of them may differ from one level to another."""
+        """Whether any of them may differ from one step to another."""
         variables, clock = self.variables_among(holders), self.clock
         if clock is None or any(variable.timed for variable in variables):
             return clock is not None
         data = [f for f in holders if not any(variable.holder is f for variable in variables)]
-        return bool(data if clock.hooks else among(data, clock.moving))
+        if clock.hooks:
+            return not self.at_rest.issuperset(map(id, data))
+        return bool(among(data, clock.moving))
 
     def accumulator(self, variable: Variable) -> Accumulator:
         space = variable.holder.function_space
@@ -164,12 +179,12 @@ class Snapshot:
     def _known(self, builder: MatrixBuilder[Any]) -> dict[Level, bytes]:
         keys = self.keys[builder.per_iterate]
         if builder not in keys:
-            keys[builder] = {} if builder.inputs else {None: b""}
+            keys[builder] = {} if builder.inputs else {None: b"", 0: b""}
         return keys[builder]
 
     def key(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         """A hash of the inputs of `builder` at `level`."""
-        known, place = self._known(builder), None if builder.timeless else level
+        known, place = self._known(builder), None if level and builder.timeless else level
         if place not in known:
             known[place] = self._digest(builder, level)
         return known[place]
@@ -182,7 +197,7 @@ class Snapshot:
         """The matrix of `builder` at `level`, valid until the next fetch or `Values.reach`."""
         cache = self.workspace.cache
         keys = self.keys[builder.per_iterate].get(builder)
-        known = keys.get(None if builder.timeless else level) if keys else None
+        known = keys.get(None if level and builder.timeless else level) if keys else None
         key = self.key(builder, level) if known is None else known
         item: T | None = cache.find(builder.kind, builder.per_iterate, key)
         if item is not None:

@@ -29,6 +29,8 @@ class Magnitudes:
         if fields.count == 1 and not transpose:
             filled = starts[:-1] < starts[1:]
             self.sums[0][filled] = np.add.reduceat(values, starts[:-1][filled])
+        elif fields.count == 1 and fields.comm.size == 1:
+            self.sums[0] = np.bincount(columns, values, len(starts) - 1)
         else:
             csr = (starts, columns, values)
             absolute = PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)

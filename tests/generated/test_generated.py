@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 
+import memory_limits
 import pytest
 from comparison import compare
 from drawing import RUN, draw
@@ -30,6 +31,12 @@ def test_drawn_problems_agree_with_plain_dolfinx(run):
 def test_other_ways_to_write_them_agree_too(run):
     outcomes = [compare(seed) for seed in (RUN * run, RUN * run + 2)]
     assert "right" in outcomes, outcomes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [RUN * 5 + 1, RUN * 53 + 1])
+def test_runs_with_and_without_a_memory_limit_agree(seed):
+    assert memory_limits.compare(seed) == "same to the bit"
 
 
 def test_those_runs_draw_every_way():

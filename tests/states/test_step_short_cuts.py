@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse
 import ufl
 from dolfinx import fem, mesh
+from problems import decay
 from support import comm, dofs_where, left, wavy
 from ufl import dx, grad, inner
 
@@ -69,6 +70,25 @@ def test_the_same_derivatives_without_them(monkeypatch, element, variant, unit):
         np.testing.assert_allclose(
             found, plain, rtol=1e-8, atol=1e-11 * np.abs(plain).max(initial=0)
         )
+
+
+def test_they_follow_what_on_step_changes(monkeypatch):
+    def gradients():
+        factor, slope = [0.0], fem.Constant((p := decay(np.linspace(0, 1, 11))).domain, 1.0)
+        F = p.F + slope * p.u * p.y * p.v * dx
+
+        def on_step(t):
+            slope.value = 1 + factor[0] * t
+
+        state = regls.TransientState(F, p.y, p.y_prev, **p.settings, on_step=on_step)
+        problem = regls.Problem(state, p.u, regls.Residual(p.y))
+        for factor[0] in (0.0, 1.0, 0.0):
+            yield problem.gradient().array, problem._core.reduced().sweeps._stepping[0]
+
+    quick, nodes = zip(*gradients(), strict=True)
+    assert [node.by_products for node in nodes] == [True, False, True]
+    monkeypatch.setattr(step, "FEWEST_STEPS", np.inf)
+    np.testing.assert_allclose(quick, [found for found, _ in gradients()], rtol=1e-10)
 
 
 @pytest.mark.short_pass

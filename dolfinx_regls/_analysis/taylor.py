@@ -13,7 +13,7 @@ from .._petsc.matrices import as_product, random_like, vector
 from .._reduced.derivatives import Derivatives
 from .._reduced.problem import Problem, core_of
 from .._reduced.reduced import Solution
-from .._terms.row_space import RowVector
+from .._terms.by_level.row_space import RowVector
 
 _STEPS = 5
 _HALVINGS = 24

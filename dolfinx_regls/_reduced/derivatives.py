@@ -16,8 +16,8 @@ from .._mpi.collective import Array
 from .._optimizer.protocol import Columns, Metric
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import as_product, check_index_range, like, shell, vector
+from .._terms.by_level.row_space import RowSpace, RowVector
 from .._terms.evaluation import Evaluation
-from .._terms.row_space import RowSpace, RowVector
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot

@@ -68,7 +68,8 @@ class Reduced:
 
     def choices(self, start: "Solution") -> list[str]:
         """For the log: how time and memory are saved."""
-        return [*self.memory.choices(), *self.surveys.describe(start.snapshot)]
+        surveys = self.surveys.describe(start.snapshot)
+        return [*self.sweeps.choices(), *self.memory.choices(), *surveys]
 
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         return self._bounds

@@ -52,6 +52,12 @@ class Sweeps:
             )
         return self._chosen[1]
 
+    def choices(self) -> list[str]:
+        """A line for the log, if the steps take short cuts."""
+        steps = [node for node in self._stepping if isinstance(node, step.Step)]
+        taken = dict.fromkeys(choice for node in steps for choice in node.choices())
+        return [f"the steps take {' and '.join(taken)}"] if taken else []
+
     def forward(
         self,
         snapshot: Snapshot,

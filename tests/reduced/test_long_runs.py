@@ -154,7 +154,7 @@ def test_a_small_problem_stays_in_memory_whatever_the_budget():
 def test_the_log_says_where_the_steps_are(limit, capfd, way, words):
     p = string(24)
     log = log_of(Problem(p.state, p.damping, p.sensors, **limit(way)), capfd)
-    assert comm.rank or words in str(log)
+    assert comm.rank or (words in str(log) and "dF/du from one tensor" in str(log))
 
 
 @pytest.mark.parametrize("way", WAYS)

@@ -11,8 +11,8 @@ from ..._mpi.collective import Array, anywhere
 from ..._optimizer.protocol import Columns
 from ..._petsc.linear_solver import TIGHT
 from ..._petsc.matrices import like
+from ..._terms.by_level.stepwise import Stepwise
 from ..._terms.samples import Job
-from ..._terms.stepwise import Stepwise
 from ..._terms.term import Term
 from ..._workspace.history.budget import SMALL, Budget
 from ..._workspace.history.frames import Duals

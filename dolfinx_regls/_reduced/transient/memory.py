@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from ..._forms.variables import Values
+from ..._terms.by_level.stepwise import Stepwise, goes_by_steps, sums_states
 from ..._terms.evaluation import Evaluation
-from ..._terms.stepwise import Stepwise, goes_by_steps, sums_states
 from ..._terms.term import Term
 from ..._workspace.history.budget import COPIES, SMALL, Budget, in_words
 from ..._workspace.history.scratch import Scratch

@@ -45,6 +45,11 @@ class Step:
             else:
                 self._others.append((row.y, coupling))
 
+    def choices(self) -> list[str]:
+        """For the log: the assemblies that no step needs."""
+        tensor = any(isinstance(short_cut, Trilinear) for _, short_cut in self.short_cuts)
+        return ["F from its matrices"] * self.by_products + ["dF/du from one tensor"] * tensor
+
     def solve(self, snapshot: Snapshot, level: int, *, trial: bool) -> None:
         def residual(y: Array) -> Array:
             parts = {x: y[part] for x, part in self._unknowns.slices.items()}

@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._forms.variables import Level, Values
-from .._mpi.collective import Array, total
-from .evaluation import Evaluation
-from .rows import Rows
+from ..._forms.variables import Level, Values
+from ..._mpi.collective import Array, total
+from ..evaluation import Evaluation
+from ..rows import Rows
+from ..term import Term
 from .stepwise import Stepwise
-from .term import Term
 
 
 class Piece(NamedTuple):

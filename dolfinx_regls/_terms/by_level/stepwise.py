@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from .._forms.variables import Level, Values
-from .._mpi.collective import Array
-from .._workspace.history.scratch import Scratch
-from .assembled import AssembledEvaluation
-from .evaluation import Evaluation
-from .samples import Job, Samples
-from .timing import LevelSum
+from ..._forms.variables import Level, Values
+from ..._mpi.collective import Array
+from ..._workspace.history.scratch import Scratch
+from ..assembled import AssembledEvaluation
+from ..evaluation import Evaluation
+from ..samples import Job, Samples
+from ..timing import LevelSum
 
 _Memories = Callable[[Level], Array | None]
 

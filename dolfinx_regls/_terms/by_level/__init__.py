@@ -1,0 +1,1 @@
+"""Terms and their rows, taken one level at a time."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import basix
 import numpy as np
@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._forms import compat, evaluator, symbolic
+from .._forms.families.binding import UNBOUND, Binding
 from .._forms.measures import entities_of, facet_shape
 from .._forms.meshes.entity_maps import EntityMaps
 from .._forms.meshes.views import add_views
@@ -18,6 +19,7 @@ from .._forms.quadrature import rule
 from .._forms.sites import Sites
 from .._forms.variables import cell_dofs
 from .._mpi.collective import Array, Indices
+from .._workspace.workspace import Workspace
 
 
 class Sampler(Protocol):
@@ -32,7 +34,7 @@ class Sampler(Protocol):
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         """The points as seen from each side: all, or at least the first `count`."""
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
         """A function that evaluates `expr` as (points, components, dofs of its argument or 1)."""
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
@@ -57,7 +59,8 @@ class CellSampler:
         cells = cells.repeat(len(self._points))
         return [Sites(self.mesh, cells, self._points[numbers], numbers=numbers)]
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
+        expr = binding.applied(expr)
         arguments = ufl.algorithms.extract_arguments(expr)
         alone = symbolic.all_domains(expr) == {self.mesh.ufl_domain()}
         if not alone or any(
@@ -77,17 +80,22 @@ class CellSampler:
 
 
 class SiteSampler:
-    """Any points, seen from one cell each or from two."""
+    """Any points, seen from one cell each or from two. Several may share a `lowered`."""
 
-    def __init__(self, sides: Sequence[Sites], weights: Array) -> None:
+    def __init__(
+        self, sides: Sequence[Sites], weights: Array, lowered: dict[int, Any] | None = None
+    ) -> None:
+        self._lowered = {} if lowered is None else lowered
         self._sides, self.weights, self.mesh = sides, weights, sides[0].mesh
 
     def sides(self, count: int | None = None) -> Sequence[Sites]:
         return self._sides if count is None else [sites.first(count) for sites in self._sides]
 
-    def prepare(self, expr: ufl.core.expr.Expr) -> Callable[[], Array]:
-        lowered = evaluator.lower(expr)
-        return lambda: evaluator.evaluate(lowered, self._sides)
+    def prepare(self, expr: ufl.core.expr.Expr, binding: Binding = UNBOUND) -> Callable[[], Array]:
+        if id(expr) not in self._lowered:
+            self._lowered[id(expr)] = evaluator.lower(expr), expr  # no other gets its id
+        lowered, _ = self._lowered[id(expr)]
+        return lambda: evaluator.evaluate(lowered, self._sides, holder_for=binding.one)
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         return np.hstack([sites.dofs(space) for sites in self._sides])
@@ -101,6 +109,15 @@ def reaching(maps: EntityMaps, sampler: Sampler, expr: ufl.core.expr.Expr, name:
     return SiteSampler(sides, sampler.weights)
 
 
+def sampler_at(workspace: Workspace, sites: Sites, expr: ufl.core.expr.Expr, name: str) -> Sampler:
+    """The one that all terms and sources at these sites share. It will reach `expr` too."""
+    add_views(workspace.maps, [sites], expr, name)
+    weights, lowered = np.ones(len(sites.cells)), workspace.shared.once(SiteSampler, dict[int, Any])
+    return workspace.shared.once(
+        (SiteSampler, sites), lambda: SiteSampler([sites], weights, lowered)
+    )
+
+
 def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:
     """The quadrature points of an integral with a fixed rule."""
     if integral.integral_type() != "cell":
@@ -110,6 +127,13 @@ def integral_sampler(mesh: Mesh, integral: ufl.Integral) -> Sampler:
     if mesh.topology.dim:
         return CellSampler(mesh, cells, points, weights)
     return SiteSampler([Sites(mesh, cells, np.zeros((len(cells), 0)))], np.ones(len(cells)))
+
+
+def lumped(sampler: Sampler) -> SiteSampler:
+    """One of this rank's points with the weight of all, for what is the same everywhere."""
+    weights = sampler.weights
+    whole = np.full(min(len(weights), 1), weights.sum())
+    return SiteSampler([sites.first(1) for sites in sampler.sides(1)], whole)
 
 
 def _facet_sampler(mesh: Mesh, integral: ufl.Integral) -> SiteSampler:

@@ -10,15 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError
-from .._forms.at_zero import inputs_left
 from .._forms.variables import Level, Values
 from .._mpi.collective import Array, anywhere
 from .._workspace.workspace import Snapshot
 from .data import Data
-from .quantity import Quantity, SampledExpression
+from .quantity import Quantity
 from .timing import LevelSum, Timing
-
-_MANY_LEVELS = 10
 
 
 class Job(NamedTuple):
@@ -79,15 +76,6 @@ class Samples:
         """Whether the quantity holds a variable that is solved for step by step."""
         return any(variable.marches for variable in self.quantity.variables)
 
-    def _is_product(self) -> bool:
-        """Whether one matrix gives the quantity at many levels, which beats evaluating it."""
-        quantity = self.quantity
-        if len(self.timing.sampled) < _MANY_LEVELS or not isinstance(quantity, SampledExpression):
-            return False
-        constant = quantity.affine and all(b.timeless for b in quantity.derivatives.values())
-        holders = [variable.holder for variable in quantity.variables]
-        return constant and inputs_left(quantity.expr, holders) is None
-
     def in_passing(self, snapshot: Snapshot, change: Values | None = None) -> Job:
         """Lets a sweep gather what `readings`, or `tangent` with that change, will need."""
         timing, values = self.timing, snapshot.values if change is None else change
@@ -95,10 +83,8 @@ class Samples:
         samples = np.zeros((timing.count(len(self.quantity.weights)), self.quantity.components))
         values.gathered[self] = samples
 
-        evaluated = change is None and not self._is_product()
-
         def visit(level: Level) -> None:
-            if evaluated:
+            if change is None:
                 timing.gather(level, quantity.read(snapshot, level), samples)
                 return
             if self.marches:

@@ -22,7 +22,6 @@ from support import comm, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._states.steps import step, trilinear
-from dolfinx_regls._terms import samples
 from dolfinx_regls._workspace.history import budget
 
 TIMES = np.linspace(0, 1, 25)
@@ -30,7 +29,7 @@ PATCHES = {
     "in memory": [],
     "recomputed": [(budget, "SMALL", 0)],
     "spilled": [],
-    "plain": [(step, "FEWEST_STEPS", np.inf), (samples, "_MANY_LEVELS", np.inf)],
+    "plain": [(step, "FEWEST_STEPS", np.inf)],
 }
 
 

@@ -36,6 +36,22 @@ class _TestValues:
         self._rows.destroy()
 
 
+class _Amplitudes:
+    """An expression of Constants with its latest values, which shots with one wavelet share."""
+
+    def __init__(self, expr: ufl.core.expr.Expr) -> None:
+        self._lowered, self._inputs = evaluator.lower(expr), symbolic.inputs(expr)
+        self._latest: tuple[list[bytes], Array] | None = None
+
+    def current(self) -> Array:
+        if isinstance(self._lowered, fem.Constant):
+            return entries(self._lowered)
+        key = [entries(holder).tobytes() for holder in self._inputs]
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, evaluator.evaluate_uniform(self._lowered)
+        return self._latest[1]
+
+
 class PointLoad:
     """Σ amplitude_i v(x_i) for each test function v of y. Each point counts on one rank.
 
@@ -68,7 +84,11 @@ class PointLoad:
         self.inputs = [*test.holders, *held]
         self.tested = symbolic.tested(load.amplitudes) if held else []
         self._picks = load.picks[mine].reshape(-1)
-        self._lowered = None if given else evaluator.lower(load.amplitudes)
+        self._formula: _Amplitudes | None = None
+        if not given:
+            wavelet = Pattern([load.amplitudes])
+            alike = (_Amplitudes, wavelet.key, *wavelet.numbers, *map(id, wavelet.holders))
+            self._formula = shared.once(alike, lambda: _Amplitudes(load.amplitudes))
         self.couplings = [
             Coupling(variable, _Slope(workspace, self._tests, load, self._picks, y, variable), -1.0)
             for variable in workspace.variables_among(held)
@@ -76,12 +96,7 @@ class PointLoad:
 
     def vector(self) -> Array:
         """The owned entries at the loaded values."""
-        if self._lowered is None:
-            values = self._amplitudes
-        elif isinstance(self._lowered, fem.Constant):
-            values = entries(self._lowered)
-        else:
-            values = evaluator.evaluate_uniform(self._lowered)
+        values = self._amplitudes if self._formula is None else self._formula.current()
         return self._tests.current().apply(values.reshape(-1)[self._picks], True).copy()
 
     def destroy(self) -> None:

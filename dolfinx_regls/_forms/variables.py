@@ -1,6 +1,6 @@
 """The Functions and Constants that J is differentiated by, and their values over time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any, TypeAlias
@@ -95,6 +95,9 @@ class Variable:
         size: The number of entries that this rank owns.
         first: The level of the first stored value, or None if there is one value for all time.
         depth: The number of stored values.
+        timed: Whether it has a value for each step.
+        marches: Whether those are solved for, step by step: it is timed, and no control.
+        lag: How many steps back it shows its `source`.
     """
 
     def __init__(
@@ -111,9 +114,9 @@ class Variable:
         self.mesh: Mesh = holder.function_space.mesh if isinstance(holder, fem.Function) else mesh
         self.first, self.depth = first, depth
         self._shows: Variable | None = None
-        self._lag = 0
+        self.timed, self.marches, self.lag = first is not None, first is not None and first < 1, 0
         self.is_field = isinstance(holder, fem.Function) and not as_constant
-        self._local = entries(holder)
+        self._local, self._alone = entries(holder), mesh.comm.size == 1
         self._directions: dict[int, Any] = {}
         if self.is_field:
             dofmap = holder.function_space.dofmap
@@ -128,7 +131,7 @@ class Variable:
         earlier = Variable(
             holder, self._problem_mesh, first=self.first, as_constant=not self.is_field
         )
-        earlier._shows, earlier._lag = self, steps
+        earlier._shows, earlier.lag = self, steps
         return earlier
 
     @property
@@ -136,22 +139,19 @@ class Variable:
         """The variable whose values this one shows: itself, unless it is `lagged`."""
         return self._shows or self
 
-    @property
-    def timed(self) -> bool:
-        return self.first is not None
-
     def row(self, level: Level) -> int:
         """Which stored value applies at `level`; before the first one, the first."""
         if self.first is None or level is None:
             return 0
-        return max(level - self._lag - self.first, 0)
+        row = level - self.lag - self.first
+        return row if row > 0 else 0
 
     def read(self) -> Array:
         return self._local[: self.size].copy()
 
     def write(self, owned: Array) -> None:
         self._local[: self.size] = owned
-        if self.comm.size == 1:
+        if self._alone:
             return
         if self.is_field:
             self.holder.x.scatter_forward()
@@ -236,12 +236,17 @@ class Values:
     """The owned entries of every variable at every level.
 
     The same layout serves for a `change` of them, and for `duals`: the derivatives of one number
-    by each entry.
+    by each entry. Subclasses hold only some levels of what marches; all their methods but `at`
+    are collective.
 
     Attributes:
+        gathered: What terms and equations keep during the sweep that these values are for.
+        holds_all: Whether every level is in memory.
+        recomputed: Whether levels are dropped, and solved again when they are reached.
         stand_ins: What takes the place of a term's quantity, if its states are not among these.
     """
 
+    holds_all, recomputed = True, False
     stand_ins: Mapping[Any, Any] = MappingProxyType({})
 
     def __init__(self, variables: Iterable[Variable]) -> None:
@@ -250,11 +255,34 @@ class Values:
             for variable in variables
             if variable.source is variable
         }
+        self.gathered: dict[Hashable, Any] = {}
 
     def at(self, variable: Variable, level: Level) -> Array:
         """A view that may be written to."""
-        view: Array = self.arrays[variable.source][variable.row(level)]
+        view: Array = self.arrays[variable.source][0 if level is None else variable.row(level)]
         return view
+
+    def reach(self, level: Level) -> None:
+        """Make `at` work for this level. That may solve steps, and overwrite what is loaded."""
+
+    def fill(self, level: int, advance: "Advance") -> None:
+        """Have `advance` compute the next level."""
+        advance(self, level)
+
+    def recompute_by(self, advance: "Advance") -> None:
+        """Say how to compute a level again, if it has been dropped."""
+
+    def add_at(self, levels: Collection[Level], add: Callable[[Level], None]) -> None:
+        """Have `add` add to these duals at each level, before an adjoint sweep uses it."""
+        for level in levels:
+            add(level)
+
+    def release(self) -> None:
+        """Give back any file at once. The values are of no use afterwards."""
+
+
+Advance: TypeAlias = Callable[[Values, int], None]
+"""Computes one level of the values from those before it."""
 
 
 class Accumulator:

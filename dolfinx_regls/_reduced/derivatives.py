@@ -12,14 +12,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._forms.variables import Values, Variable
-from .._mpi.collective import Array, dot
+from .._mpi.collective import Array
 from .._optimizer.protocol import Columns, Metric
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import as_product, check_index_range, like, random_like, shell, vector
+from .._petsc.matrices import as_product, check_index_range, like, shell, vector
+from .._terms.by_level.row_space import RowSpace, RowVector
 from .._terms.evaluation import Evaluation
 from .._terms.rows import Rows
 from .._terms.term import Term
 from .._workspace.workspace import Snapshot
+from .changes import Difference, Errors
 from .columns import NormalColumns, OrthogonalColumns
 from .composition.system import System
 from .layout import Layout
@@ -61,11 +63,17 @@ class Derivatives:
         self._schedule = self._reduced.system.schedule
         self._zeros: Callable[[], Values] = partial(Values, self.snapshot.workspace.variables)
 
-    def _tangent(self, direction: Array, tolerance: float) -> Values:
+    def _spread(self, direction: Array, change: Values) -> Values:
         free = direction.copy()
         free[self._layout.pinned] = 0.0
-        change = self._zeros()
         self._layout.spread(free, change)
+        return change
+
+    def _tangent_for_rows(self, direction: Array, tolerance: float) -> Values:
+        return self._tangent(direction, tolerance)
+
+    def _tangent(self, direction: Array, tolerance: float) -> Values:
+        change = self._spread(direction, self._zeros())
         self._reduced.sweeps.tangent(self.snapshot, change, tolerance, self._schedule)
         return change
 
@@ -81,13 +89,13 @@ class Derivatives:
 
     def adjoints(self) -> Values:
         """The λ of c_yᵀλ = -∇_y J, in the places of the unknowns of equations."""
-        duals, _ = self._slopes()
+        duals = self._with_slopes(self._zeros())
         self._adjoint(duals, TIGHT)
         return duals
 
     def _accuracies(self) -> dict[Variable, float]:
         system = self._reduced.system
-        found = dict.fromkeys(self.snapshot.values.arrays, 1e-15)
+        found = {var: 1e-15 for var in self.snapshot.workspace.variables if var.source is var}
         found |= {y: equation.accuracy for equation in system.equations for y in equation.variables}
         for row in system.interpolations:
             found[row.y] = max(found[variable.source] for variable in (row.y, *row.sources))
@@ -138,24 +146,32 @@ class Derivatives:
 
     def columns(self) -> Columns:
         if self._factored is None:
-            read = self._read()
-            towards = partial(_duals_towards, self._solution, self.weights, self._zeros)
-            size = 8 * sum(var.depth * var.global_size for var in read) / self._comm.size
-            found: Columns
             with np.errstate(all="ignore"):
-                # Two iterates hold their columns while a step is judged.
-                if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
-                    tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
-                    duals, noise = self._slopes()
-                    parts = (read, tangents, self._weighted, duals, towards)
-                    found = OrthogonalColumns(self._comm, *parts)
-                else:
-                    product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
-                    hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
-                    pull = Derivatives(self._solution).gradient_towards
-                    found = NormalColumns(self._comm, hessian, self.gradient.array_r, pull)
-            self._factored, self._norms = (found, noise), np.linalg.norm(found.factor, axis=0)
+                self._factored = self._factor()
+            self._norms = np.linalg.norm(self._factored[0].factor, axis=0)
         return self._factored[0]
+
+    def _factor(self) -> tuple[Columns, float]:
+        size = 8 * sum(var.global_size for var in self._read()) / self._comm.size
+        # Two iterates hold their columns while a step is judged.
+        if 2 * size * self._layout.global_size <= self._reduced.system.memory_budget:
+            return self.orthogonal_columns()
+        return self._normal_columns(Derivatives(self._solution, self.weights))
+
+    def orthogonal_columns(self) -> tuple[Columns, float]:
+        """With the error of J."""
+        towards = partial(_duals_towards, self._solution, self.weights, self._zeros)
+        tangents = (self._tangent(unit, TIGHT) for unit in self._layout.unit_vectors())
+        duals, noise = self._slopes()
+        parts = (self._read(), tangents, self._weighted, duals, towards)
+        return OrthogonalColumns(self._comm, *parts), noise
+
+    def _normal_columns(self, twin: "Derivatives") -> tuple[Columns, float]:
+        """The columns hold the `twin`, since a cycle would keep a trajectory alive."""
+        product, noise = as_product(self.gauss_newton(TIGHT)), self.noise
+        hessian = np.array([product(unit) for unit in self._layout.unit_vectors()])
+        gradient = self.gradient.array_r
+        return NormalColumns(self._comm, hessian, gradient, twin.gradient_towards), noise
 
     def column_norms(self) -> Array:
         if self._norms is None:
@@ -184,7 +200,7 @@ class Derivatives:
     def _rows(self) -> dict[Term, Rows]:
         count = sum(term.row_count() for term in self.weights)
         check_index_range(
-            self._comm, "rows in R, which LSQR, jacobian() and taylor_test need", count
+            self._comm, "rows in R, which LSQR, jacobian() and residual() need", count
         )
         return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
 
@@ -193,7 +209,7 @@ class Derivatives:
         ends = np.cumsum([0, *(block.count for block in blocks)])
 
         def product(direction: Array) -> Array:
-            change = self._tangent(direction, tolerance)
+            change = self._tangent_for_rows(direction, tolerance)
             return _joined(block.tangent(change) for block in blocks)
 
         def transposed(rows: Array) -> Array:
@@ -207,25 +223,31 @@ class Derivatives:
     def residual(self) -> PETSc.Vec:
         return vector(self._comm, _joined(block.residual() for block in self._rows().values()))
 
-    def residual_towards(self, other: Solved) -> Array:
-        """R at `other` minus R here."""
-        return _joined(rows.towards(other.evaluations[term]) for term, rows in self._rows().items())
+    @property
+    def row_space(self) -> RowSpace:
+        return RowSpace(self._comm, self._evaluations, self.weights)
+
+    def image(self, direction: Array) -> RowVector:
+        """G direction."""
+        return self.row_space.image(self._tangent(direction, TIGHT))
+
+    def preimage(self, rows: RowVector) -> Array:
+        """Gᵀ rows."""
+        self.row_space.add_transposed(rows, duals := self._zeros())
+        return self._adjoint(duals, TIGHT)
 
     def residual_error(self) -> float:
         """About how far R is off, if every value is off by the accuracy of its solve."""
-        change = self._zeros()
-        for variable, error in self._accuracies().items():
-            values = self.snapshot.values.arrays[variable]
-            noise = random_like(self._comm, values.size).reshape(values.shape)
-            change.arrays[variable][:] = error * values * noise
-        image = _joined(rows.tangent(change) for rows in self._rows().values())
-        return math.sqrt(dot(self._comm, image, image))
+        image = self.row_space.image(Errors(self.snapshot.values, self._accuracies()))
+        return math.sqrt(self.row_space.products(image).item())
 
     def without_states(self, direction: Array) -> Array:
         """GᵀG direction, if the terms hold controls only."""
-        change = self._zeros()
+        change, duals = (Values(self._layout.variables) for _ in range(2))
         self._layout.spread(direction, change)
-        return self._layout.collect(self._weighted(change))
+        for term, weight in self.weights.items():
+            self._evaluations[term].add_gauss_newton(weight, change, duals)
+        return self._layout.collect(duals)
 
     def metric(self) -> Metric:
         solution = self._solution
@@ -244,10 +266,7 @@ def _duals_towards(
     solution: Solved, weights: Mapping[Term, float], zeros: Callable[[], Values], other: Solved
 ) -> Values:
     """The duals whose adjoint sweep would give Gᵀ(R at `other` - R at `solution`)."""
-    change, duals = zeros(), zeros()
-    for variable, array in solution.snapshot.values.arrays.items():
-        if variable in change.arrays:
-            change.arrays[variable][:] = other.snapshot.values.arrays[variable] - array
+    change, duals = Difference(solution.snapshot.values, other.snapshot.values), zeros()
     with np.errstate(all="ignore"):
         for term, weight in weights.items():
             solution.evaluations[term].add_change(weight, other.evaluations[term], change, duals)

@@ -45,8 +45,8 @@ class WeakRow(Row):
             # Without its sign, a source term's matrix is often that of a residual too.
             for factor, part in main.slopes(source, 1, split=source is not y)
         ]
-        self._loads = [PointLoad(workspace, load, y, name) for load in given.loads]
-        couplings += [coupling for load in self._loads for coupling in load.couplings]
+        self.loads = [PointLoad(workspace, load, y, name) for load in given.loads]
+        couplings += [coupling for load in self.loads for coupling in load.couplings]
         boundary = Dirichlet(given.bcs, y)
         values = [compat.boundary_storage(bc) for bc in given.bcs]
         lifts = {
@@ -56,7 +56,7 @@ class WeakRow(Row):
         }
         if y in lifts:
             raise InputError(f"A boundary value of {name} is y itself.")
-        subjects = _subjects(members, given, self._loads)
+        subjects = _subjects(members, given, self.loads)
         super().__init__(workspace, name, y, subjects, couplings, boundary, lifts)
         self._members, self._assemble = members, workspace.accumulator(y)
         self._bulk = [part.compiled(what) for part in main.parts()]
@@ -65,18 +65,22 @@ class WeakRow(Row):
 
     def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
         left = [holder for member in self._members for holder in member.inputs_left(zeros) or ()]
-        return left + [holder for load in self._loads for holder in load.inputs]
+        return left + [holder for load in self.loads for holder in load.inputs]
+
+    def assembled(self) -> Array:
+        """F without the point sources."""
+        at_rest = self._homogeneous and not entries(self.y.holder).any()
+        return self._assemble(*() if at_rest else self._bulk, *self._tagged)
 
     def residual(self) -> Array:
-        at_rest = self._homogeneous and not entries(self.y.holder).any()
-        residual = self._assemble(*() if at_rest else self._bulk, *self._tagged)
-        for load in self._loads:
+        residual = self.assembled()
+        for load in self.loads:
             residual -= load.vector()
         return residual
 
     def destroy(self) -> None:
         super().destroy()
-        for load in self._loads:
+        for load in self.loads:
             load.destroy()
 
 

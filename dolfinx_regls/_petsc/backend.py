@@ -52,8 +52,22 @@ class Backend:
 
     def has_old_factor(self, method: str) -> bool:
         """Whether there is the factor of an earlier matrix, and a new one is costly."""
+        return not self._ready and self.has_costly_factor(method)
+
+    def has_costly_factor(self, method: str) -> bool:
         usable = self._has_factor and self._configuration == (method, self._plan.symmetric)
-        return usable and not self._ready and is_costly(self.ksps[False])
+        return usable and is_costly(self.ksps[False])
+
+    def apply_factor(self, b: Array) -> Array:
+        """The solution for the matrix that was last factorised."""
+        self._b.array_w[:], pc = b, self.ksps[False].pc
+        pc.setReusePreconditioner(True)
+        try:
+            pc.apply(self._b, self._x)
+        finally:
+            pc.setReusePreconditioner(False)
+        x: Array = self._x.array_r.copy()
+        return x
 
     def solve_with_old_factor(self, b: Array, tolerance: float) -> Array | None:
         """What that factor leads to, or None if a new one would be quicker."""

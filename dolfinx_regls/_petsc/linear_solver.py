@@ -141,6 +141,27 @@ class LinearSolver:
         assert x is not None
         return x if plan.nullspace is None else plan.nullspace.project(x)
 
+    @property
+    def factorizations(self) -> int:
+        return self.plan.tally.factorizations
+
+    def has_costly_factor(self) -> bool:
+        """Whether `by_factor` has one, of this matrix or an earlier, that is worth using."""
+        return self._divisors is None and self.backend.has_costly_factor(self.plan.methods[0])
+
+    def by_factor(self, b: Array) -> Array:
+        """An estimate of the solution, which nothing checks. NaN if b is out of all range."""
+        if anywhere(self._fields.comm, not (np.abs(b) < 1e100).all()):
+            return np.full_like(b, np.nan)
+        self.plan.tally.linear_solves += 1
+        balance, labels, nullspace = self._balance, self._fields.labels, self.plan.nullspace
+        if balance is None:
+            x = self.backend.apply_factor(b)
+        else:
+            x = balance.columns[labels] * self.backend.apply_factor(balance.rows[labels] * b)
+        x[self._fields.fixed] = 0.0
+        return x if nullspace is None else nullspace.project(x)
+
     def _parts(self, transpose: bool) -> tuple[Plan, Backend, Sparse, Magnitudes, Balance | None]:
         magnitudes, balance = self.magnitudes(transpose), self._balance
         if transpose and balance is not None:

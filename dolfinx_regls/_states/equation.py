@@ -122,6 +122,11 @@ class Equation:
             y = self._nonlinear(solver, guess, BRIEF if trial else PATIENT)
         self.unknowns.put(snapshot.values, level, y)
         self.unknowns.write(y)
+        # Without a trial there may be no tangent, and one factor then serves many steps.
+        if trial and self._nonlinear is not None and self._nonlinear.has_final_matrix:
+            cache, place = self._workspace.cache, (operator.kind, operator.per_iterate)
+            if cache.find(*place, key := snapshot.key(operator, level)) is None:
+                cache.store(*place, key)
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""

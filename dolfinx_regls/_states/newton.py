@@ -21,6 +21,7 @@ from .._petsc.matrices import precondition, vector
 from .._petsc.options import Options, OptionValue
 from .._petsc.reasons import in_words, is_numerical, name_in_words
 from .._petsc.units.fields import Fields
+from . import chord
 from .newton_step import NewtonStep, Tolerances
 
 Steps = Literal["chosen", "damped", "full", "backtracking"]
@@ -39,7 +40,11 @@ def _weakly(method: Any) -> Callable[..., Any]:
 
 
 class Newton:
-    """Solves residual(y) = 0. The linear solves go through our checked `LinearSolver`."""
+    """Solves residual(y) = 0. The linear solves go through our checked `LinearSolver`.
+
+    Attributes:
+        has_final_matrix: Whether the latest solve has left dF/dy of its solution in the solver.
+    """
 
     def __init__(
         self,
@@ -57,7 +62,7 @@ class Newton:
         self._solver: LinearSolver
         self._residual: Callable[[Array], Array] | None = None
         self._step: NewtonStep | None = None
-        self._limit, self._awaits_step = 0, False
+        self._limit, self._awaits_step, self.has_final_matrix = 0, False, False
         self._latest: tuple[Array, Array] | None = None
 
     @cached_property
@@ -156,6 +161,7 @@ class Newton:
 
         `limit` is the number of iterations, unless the user has set one.
         """
+        self.has_final_matrix = False
         if not self._has_options and steps in ("damped", "full"):
             return self._loop(residual, start, solver, steps, limit)
         self._solver, self._residual = solver, residual
@@ -183,6 +189,7 @@ class Newton:
     ) -> Array:
         parts = (self._fields, residual, solver, y, Tolerances(0.0, 0.0, 0.0))
         step, f = NewtonStep(*parts, damped=steps == "damped"), residual(y)
+        tried = None
         for iteration in itertools.count():
             with np.errstate(all="ignore"):
                 square, entries = total(self._fields.comm, np.array([f @ f, np.count_nonzero(f)]))
@@ -190,9 +197,14 @@ class Newton:
                 return y.copy()
             if not square < np.inf or step.stuck or iteration >= limit:
                 break
+            # A factor that has been tried has nothing more to give.
+            if solver.has_costly_factor() and (factors := solver.factorizations) != tried:
+                y, f = chord.approach(self._fields, residual, solver.by_factor, y, f)
+                tried = factors
             self._linearize(solver, y)
             correction = step(y, f, self._correct(solver, f))
             if step.solution is not None:
+                self.has_final_matrix = step.ends_in_place
                 return step.solution
             y = y - correction
             f = step.latest.f if correction is step.latest.correction else residual(y)

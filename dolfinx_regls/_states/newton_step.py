@@ -127,6 +127,11 @@ class NewtonStep:
         self.stuck = not np.isfinite(full.error)
         return 0 * y if self.stuck else full.correction
 
+    @property
+    def ends_in_place(self) -> bool:
+        """Whether the last correction is too small for dF/dy to notice."""
+        return self.latest.change <= 1e-11 * max(self.latest.distance, 1e-2)
+
     def _measure(self, y: Array, f: Array, correction: Array) -> _FullStep:
         trial = y - correction
         before, after, moved, way = self._fields.sizes(y, trial, correction, trial - self._start)

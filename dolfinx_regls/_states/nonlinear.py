@@ -94,6 +94,10 @@ class NonlinearSolve:
         self._solved = _Point(solution, here.inputs)
         return solution
 
+    @property
+    def has_final_matrix(self) -> bool:
+        return self._newton.has_final_matrix
+
     def _continued(
         self, solver: LinearSolver, origin: _Point, goal: _Point, target: Array, effort: Effort
     ) -> Array | None:

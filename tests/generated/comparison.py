@@ -34,7 +34,7 @@ def without_shortcuts():
         for owner, name, value in (
             (Magnitudes, "is_symmetric", lambda *_: False),
             (Magnitudes, "is_diagonal", lambda *_: False),
-            (Backend, "has_old_factor", lambda *_: False),
+            (Backend, "has_costly_factor", lambda *_: False),
             (assembly, "_WORTH_DROPPING", 2.0),
             (integral_terms, "SquareForms", lambda *_: None),
         ):

@@ -43,7 +43,7 @@ def experiment(model, level, conductivity, points):
     ]
     joined = model.style.blocks in ("list", "space")
     groups = [unknowns] if joined else [[unknown] for unknown in unknowns]
-    states = [state_of(model, group, points[:1]) for group in groups]
+    states = [state_of(model, group, points[:1], None) for group in groups]
     loss = None if drawn.loss == "none" else getattr(regls, drawn.loss)(WIDTH)
     reading = scalar(values[-1]) + model.coupled * scalar(values[0])
     if drawn.seed // 8 % 2 and not {"quadrature", "iso"} & set(drawn.fields):

@@ -1,0 +1,61 @@
+"""Brings the guess of a nonlinear solve closer with a factor that is at hand, and no new matrix.
+
+It is the chord method with Anderson's acceleration. Newton's method still has the last word.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._mpi.collective import Array, total
+from .._petsc.units.fields import Fields
+
+_MOST_STEPS = 25
+_CONTRACTION = 0.5
+"""The corrections must shrink by this in each step, on average over the last two."""
+_DONE = 1e-12
+
+
+def approach(
+    fields: Fields,
+    residual: Callable[[Array], Array],
+    correct: Callable[[Array], Array],
+    y: Array,
+    f: Array,
+) -> tuple[Array, Array]:
+    """The point with the shortest correction, and F there; y and f if there is no progress."""
+    correction = correct(f)
+    sizes = fields.sizes(y, correction).max(axis=0)
+    if not np.isfinite(sizes).all():
+        return y, f
+    weights = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 1e-130)[fields.labels]
+    best, points, errors = (y, f), [y - correction], [weights * correction]
+    lengths = [float(fields.sizes(errors[0]).max())]
+    while len(lengths) < _MOST_STEPS and lengths[-1] > _DONE * max(lengths[0], 1e-2):
+        y = _combined(fields, points, errors)
+        f = residual(y)
+        with np.errstate(all="ignore"):
+            correction = correct(f)
+            errors.append(weights * correction)
+        points.append(y - correction)
+        length = float(fields.sizes(errors[-1]).max())
+        if length <= _CONTRACTION * lengths[0] and length < min(lengths):
+            best = y, f
+        if not length <= _CONTRACTION ** len(lengths[-2:]) * lengths[-2:][0]:
+            break
+        lengths.append(length)
+    return best
+
+
+def _combined(fields: Fields, points: list[Array], errors: list[Array]) -> Array:
+    """The mean of the latest points whose mean of errors is least."""
+    if len(points) == 1:
+        return points[0]
+    points, errors = points[-6:], errors[-6:]
+    changes = np.diff(errors, axis=0)
+    products = total(fields.comm, changes @ np.vstack([changes, errors[-1]]).T)
+    scales = np.sqrt(products.diagonal()) + 1e-300
+    gram, right = products[:, :-1] / scales / scales[:, None], products[:, -1] / scales
+    shares = np.linalg.lstsq(gram, right, rcond=1e-12)[0] / scales
+    combined: Array = points[-1] - shares @ np.diff(points, axis=0)
+    return combined

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 
+import drawn_surveys
 import memory_limits
 import pytest
 from comparison import compare
@@ -51,3 +52,8 @@ def test_comparison_notices_a_wrong_gradient(monkeypatch):
     monkeypatch.setattr(orientation, "orient_basis", lambda *_: None)
     with pytest.raises(AssertionError, match="Draw"):
         compare(RUN * 11 + 2)
+
+
+@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (40, 427))])
+def test_stored_and_matrix_free_jacobians_agree(seed):
+    assert drawn_surveys.compare(seed)

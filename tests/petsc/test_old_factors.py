@@ -1,5 +1,7 @@
 """Newton's method with the factor of an earlier matrix."""
 
+from unittest import mock
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,6 +13,9 @@ from support import boundary_dofs, check_derivatives, comm, field, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._petsc import factors
+from dolfinx_regls._petsc.backend import Backend
+from dolfinx_regls._states.newton_step import NewtonStep
+from dolfinx_regls._states.state_operator import StateOperator
 
 
 @pytest.fixture
@@ -71,3 +76,29 @@ def test_factor_of_a_distant_matrix_is_replaced(contrast):
     found, count = state_and_factorisations({})
     np.testing.assert_allclose(found, state_and_factorisations({"pc_type": "lu"})[0], atol=1e-12)
     assert (count > 0) == (contrast > 2)
+
+
+@pytest.mark.usefixtures("costly")
+@pytest.mark.parametrize(("unit", "element"), [(1e-12, ("P", 1)), (1e12, ("P", 2, (2,)))])
+def test_chord_steps_save_matrices_and_change_no_answer(unit, element, monkeypatch):
+    def fit():
+        V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), element)
+        y, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+        k, scale = fem.Constant(V.mesh, 2.0), fem.Constant(V.mesh, unit)
+        w, ones = y / scale, field(V, 1.0)
+        F = k * (1 + ufl.inner(w, w)) * ufl.inner(ufl.grad(w), ufl.grad(v))
+        F += ufl.inner(w - 9 * t * ones, v)
+        bcs = [fem.dirichletbc(field(V, 0.1 * unit), boundary_dofs(V))]
+        steps = {"initial": 0, "times": np.linspace(0, 1, 4), "time": t}
+        state = regls.TransientState(F * ufl.dx(degree=4), y, None, bcs, **steps)
+        with mock.patch.object(StateOperator, "fill", autospec=True, side_effect=fill) as fills:
+            result = solve(regls.Problem(state, k, regls.Residual(w - 0.5 * t * ones)))
+        return result.objective, float(k), fills.call_count
+
+    fill = StateOperator.fill
+    *quick, matrices = fit()
+    monkeypatch.setattr(Backend, "has_costly_factor", lambda *_: False)
+    monkeypatch.setattr(NewtonStep, "ends_in_place", False)
+    *plain, all_matrices = fit()
+    assert quick == pytest.approx(plain, rel=1e-9)
+    assert matrices < 0.6 * all_matrices

@@ -40,9 +40,9 @@ def assemblies(control: Variable) -> int:
 
 
 def peak_bytes(state: Variable, control: Variable) -> float:
-    """About what the tensor's indices and one slice of it take on this rank."""
+    """About what the tensor and its assembly take on this rank."""
     cells, width = len(_space(state).dofmap.list), _space(state).element.space_dimension
-    return float(cells * width**2 * (8 * assemblies(control) + 28))
+    return float(cells * width**2 * (14 * assemblies(control) + 28))
 
 
 def _space(variable: Variable) -> fem.FunctionSpace:
@@ -115,11 +115,11 @@ class CellTensor:
         bilinear = symbolic.expanded(ufl.replace(form, parts | {direction: self._unit}))
         self._form = symbolic.compiled(bilinear, "a derivative")
         self._matrix = fem.create_matrix(self._form)
-        cells, places = self._places(rows, columns)
+        cells, places = self._locate(rows, columns)
         self._unit_dofs = cell_dofs(self._unit.function_space, cells).T
         self._lay_out(cells, places)
 
-    def _places(
+    def _locate(
         self, rows: fem.FunctionSpace, columns: fem.FunctionSpace
     ) -> tuple[Indices, Indices]:
         """The cells that the form reaches, and where their matrices lie among the entries."""
@@ -133,27 +133,28 @@ class CellTensor:
         return cells, places.reshape(-1, columns.element.space_dimension)
 
     def _lay_out(self, cells: Indices, places: Indices) -> None:
-        """Number the pairs of a test dof and a control dof, and sort each slice by them."""
+        """Make the tensor a matrix, with a row for each pair of a test dof and a control dof."""
         tests, states, controls = (
             cell_dofs(_space(variable), cells) for variable in (self.test, self.state, self.control)
         )
-        width, (_, breadth) = entries(self.control.holder).size, places.shape
-        keys = [(tests.astype(np.int64) * width + dofs[:, None]).ravel() for dofs in controls.T]
-        orders = [np.argsort(key) for key in keys]
-        keys = [key[order] for key, order in zip(keys, orders, strict=True)]
-        pairs = np.sort(np.concatenate([_distinct(key) for key in keys]), kind="stable")
-        pairs = _distinct(pairs)
-        index = np.int32 if max(places.size, len(pairs)) < 2**31 else np.int64
-        self.pair_tests: Indices = (pairs // (width or 1)).astype(index)
-        self.pair_controls: Indices = pairs % (width or 1)
-        self._slices = [
-            (
-                places[order].ravel().astype(index),
-                states[order // tests.shape[1]].ravel(),
-                (np.append(key.searchsorted(pairs), len(key)) * breadth).astype(index),
-            )
-            for key, order in zip(keys, orders, strict=True)
-        ]
+        width, breadth = entries(self.control.holder).size or 1, places.shape[1]
+        keys = (tests.astype(np.int64) * width + controls.T[:, :, None]).ravel()
+        order = np.argsort(keys)
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        pairs, index = keys[order[starts]], np.int32 if keys.size * breadth < 2**31 else np.int64
+        self.pair_tests: Indices = (pairs // width).astype(index)
+        self.pair_controls: Indices = pairs % width
+        self._places = places
+        ranks = np.empty(len(order), dtype=index)
+        ranks[order] = np.arange(len(order))
+        self._ranks = ranks.reshape(controls.shape[1], len(places))
+        columns = states[order // tests.shape[1] % (len(cells) or 1)].ravel()
+        layout = (
+            np.zeros(columns.size),
+            columns,
+            (np.append(starts, len(keys)) * breadth).astype(index),
+        )
+        self._tensor = scipy.sparse.csr_array(layout, (len(pairs), entries(self.state.holder).size))
 
     def room(self, variable: Variable, count: int) -> _Ghosted:
         if (variable, count) not in self._rooms:
@@ -162,19 +163,14 @@ class CellTensor:
 
     def contracted(self, states: Array) -> Array:
         """The entry of each pair for each row of `states`, at the loaded values."""
-        local = self.room(self.state, len(states)).spread(states.T)
-        values, unit = np.zeros((len(self.pair_tests), len(states))), entries(self._unit)
-        for dofs, (places, *pattern) in zip(self._unit_dofs, self._slices, strict=True):
+        unit, values = entries(self._unit), self._tensor.data.reshape(-1, self._places.shape[1])
+        for dofs, ranks in zip(self._unit_dofs, self._ranks, strict=True):
             unit[:], unit[dofs] = 0.0, 1.0
             self._matrix.set_value(0.0)
             fem.assemble_matrix(self._matrix, self._form)
-            shape = (len(values), len(local))
-            values += scipy.sparse.csr_array((self._matrix.data[places], *pattern), shape) @ local
-        return values
-
-
-def _distinct(ordered: Indices) -> Indices:
-    return ordered[np.diff(ordered, prepend=-1) > 0]
+            values[ranks] = self._matrix.data.take(self._places)
+        of_pairs: Array = self._tensor @ self.room(self.state, len(states)).spread(states.T)
+        return of_pairs
 
 
 class CellSlopes:

@@ -67,6 +67,7 @@ class Run:
         try:
             if blurred is not current.point and not stop.meets_eps_g(current):
                 steps.restart(current := self._linearize(blurred))
+            del blurred  # it may hold a trajectory
             while True:
                 verdict = stop.next_step(current, ledger.progress, objection)
                 if isinstance(verdict, Step):

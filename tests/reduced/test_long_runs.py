@@ -4,6 +4,7 @@ import errno
 import gc
 import os
 import tracemalloc
+import weakref
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -139,6 +140,27 @@ def test_less_than_one_trajectory_is_ever_held(limit, way):
     with peak_in_trajectories(p) as peak, pytest.warns(regls.ReglsWarning, match="Not converged"):
         solve(problem, max_iterations=1, hessian="lbfgs")
     assert peak[0] < 1
+
+
+@pytest.mark.slow
+def test_a_run_holds_no_more_trajectories_than_the_budget_counts_on(monkeypatch):
+    alive, most, make = weakref.WeakSet(), [], budget.Budget.states
+
+    def counted(self):
+        alive.add(values := make(self))
+        most.append(len(alive))
+        return values
+
+    monkeypatch.setattr(budget.Budget, "states", counted)
+    p = string(24)
+    problem = Problem(p.state, p.u, [p.sensors, Residual(p.y - 0.3), Residual(p.u, weight=1e-3)])
+    gc.disable()
+    try:
+        problem.objective()
+        assert solve(problem).iterations > 10
+    finally:
+        gc.enable()
+    assert max(most) <= budget.COPIES
 
 
 def test_a_small_problem_stays_in_memory_whatever_the_budget():

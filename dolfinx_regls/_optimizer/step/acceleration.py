@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from ..._mpi.collective import Array, anywhere, dot, total
+from ..._mpi.collective import Array, Mask, anywhere, dot, total
 from ..iterate import Iterate
 
 _MEMORY = 3
@@ -19,7 +19,7 @@ class Acceleration:
 
     def __init__(self) -> None:
         self._past: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
-        self._latest: Iterate | None = None
+        self._held: Mask | None = None
 
     def forget(self) -> None:
         self._past.clear()
@@ -31,12 +31,8 @@ class Acceleration:
 
         `damping` is the part of `predicted` that γ takes.
         """
-        latest, self._latest = self._latest, at
-        if (
-            latest is not None
-            and at.held is not None
-            and anywhere(at.comm, (at.held != latest.held).any())
-        ):
+        held, self._held = self._held, at.held
+        if held is not None and at.held is not None and anywhere(at.comm, (at.held != held).any()):
             self._past.clear()
         if predicted > 0.01 * at.objective or damping > 0.1 * predicted:
             self._past.clear()

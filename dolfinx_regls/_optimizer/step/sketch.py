@@ -74,7 +74,10 @@ class Sketch:
                 break
             share = 1.0
             if derivative(1.0) > -1e-3 * derivative(0.0):
-                share = scipy.optimize.brentq(derivative, 0.0, 1.0, xtol=1e-12, rtol=1e-2)
+                # As an argument, since SciPy leaves its function in a reference cycle.
+                share = scipy.optimize.brentq(
+                    lambda x, f: f(x), 0, 1, (derivative,), xtol=1e-12, rtol=1e-2
+                )
             dual, loose = dual + share * move, loose + share * shift
             moved = np.clip(loose, lower, upper)
             if share == 1 and not anywhere(comm, np.where(free, moved != loose, moved != z).any()):

@@ -44,4 +44,6 @@ class Span:
             low, high = high, high + 5
         if low == high or high >= 600:
             return math.exp(high)
-        return math.exp(scipy.optimize.brentq(log_excess, low, high, xtol=0.05))
+        # SciPy leaves its function in a reference cycle, which must not hold an iterate.
+        found = scipy.optimize.brentq(lambda x, f: f(x), low, high, (log_excess,), xtol=0.05)
+        return math.exp(found)

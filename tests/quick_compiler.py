@@ -2,7 +2,9 @@
 
 import atexit
 import functools
+import importlib.machinery
 import importlib.metadata
+import importlib.util
 import os
 import shlex
 import shutil
@@ -15,7 +17,18 @@ from pathlib import Path
 FORM_FLAGS = ["-fPIC", "-std=c17", "-O0", "-g0"]
 
 
+class DirectFinder(importlib.machinery.FileFinder):
+    """FFCx would list its whole cache to find one form in it."""
+
+    def find_spec(self, name, target=None):
+        path = Path(self.path) / (name + importlib.machinery.EXTENSION_SUFFIXES[0])
+        if name.startswith("libffcx_") and path.is_file():
+            return importlib.util.spec_from_file_location(name, path)
+        return super().find_spec(name, target)
+
+
 def speed_up_compiling():
+    importlib.machinery.FileFinder = DirectFinder
     # setuptools reads the metadata of every installed package six times for each form.
     importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))

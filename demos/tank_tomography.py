@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 import common
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 import tank
 import ufl
 from dolfinx import fem
@@ -32,13 +32,12 @@ def make_model(m: fem.Function) -> tuple[list[regls.State], fem.Constant, regls.
     disk = m.function_space.mesh
     V = fem.functionspace(disk, ("Lagrange", 1))
     k, v = fem.Constant(disk, 1.0), TestFunction(V)
-    patterns = scipy.linalg.orth(tank.currents.T).T  # all 76 are sums of these 15
-    potentials, states = [fem.Function(V) for _ in patterns], []
-    for y, currents in zip(potentials, patterns, strict=True):
+    potentials, states = [fem.Function(V) for _ in tank.currents], []
+    for y, currents in zip(potentials, tank.currents, strict=True):
         F = k * exp(m) * inner(grad(y), grad(v)) * dx + tank.metal(y, v)
         sources = [regls.PointSource(tank.centres, currents)]
         states.append(regls.State(F, y, tank.ground(V), sources=sources))
-    mix = np.kron(tank.neighbours, tank.currents @ patterns.T)
+    mix = scipy.sparse.kron(tank.neighbours, scipy.sparse.eye_array(len(states)))
     water = tank.water.T
     voltages = regls.PointResidual(
         potentials, tank.centres, water, sigma=tank.sigma(water), combine=mix

@@ -38,7 +38,7 @@ def data_digest(system: System) -> bytes:
 def checking_constant_in_time(system: System, layout: Layout) -> Iterator[None]:
     """Refuse what is read once for all steps, but follows the time.
 
-    The workspace also learns which data `on_step` leaves alone. If the block surveys `on_step`,
+    The workspace also learns which data `on_step` leaves alone. If the block rehearses `on_step`,
     that pass over the steps serves here too.
     """
     clock = system.clock

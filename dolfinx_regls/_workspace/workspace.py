@@ -25,7 +25,7 @@ from .._petsc import events
 from .._petsc.cache import Cache, Item
 from .._petsc.methods import Plan
 from .clock import Clock
-from .survey import Survey
+from .rehearsal import Rehearsal
 
 T = TypeVar("T", bound=Item)
 Keys = dict["MatrixBuilder[Any]", dict[Level, bytes]]
@@ -74,7 +74,7 @@ class Workspace:
         mesh: That of the first state.
         plans: How to solve with each kind of state matrix.
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
-        survey: What `on_step` has been seen to do, if there is one.
+        rehearsal: What `on_step` has been seen to do, if there is one.
         at_rest: The `id`s of the data that it was last seen to leave the same in all steps.
         poll: Called between solves on all ranks; it may raise to end a long sweep.
     """
@@ -96,7 +96,7 @@ class Workspace:
         self.plans: dict[Hashable, Plan] = {}
         self.kinds: dict[Hashable, object] = {}
         self.data_keys: Keys = {}
-        self.survey: Survey | None = None
+        self.rehearsal: Rehearsal | None = None
         self.at_rest: frozenset[int] = frozenset()
         self.poll: Callable[[], None] = lambda: None
         self._accumulators: dict[int, Accumulator] = {}
@@ -134,8 +134,8 @@ class Workspace:
         known, self._loaded = values is self._loaded, None
         if level is not None and self.clock is not None:
             self.clock.set(level)
-            if self.survey is not None:
-                self.survey.verify(level)
+            if self.rehearsal is not None:
+                self.rehearsal.verify(level)
         for variable in () if known else self._steady:
             variable.write(values.at(variable, level))
         for variable in () if level is None else self._timed:
@@ -210,7 +210,7 @@ class Snapshot:
         if (item := cache.find(builder.kind, builder.per_iterate, key)) is not None:
             return item
         clock = self.workspace.clock
-        # Recomputed states may differ in their last digits. The survey still guards the data.
+        # Recomputed states may differ in their last digits. The rehearsal still guards the data.
         comparable = clock is not None and clock.hooks and not self.values.recomputed
         if known and comparable and self._digest(builder, level) != key:
             raise InputError(

@@ -45,10 +45,10 @@ def test_in_a_matrix_that_the_user_holds(product):
         assert isinstance(caught.value.__cause__, KeyError)
 
 
-@pytest.mark.parametrize("part", ["_residual", "_linearize", "_correct"])
+@pytest.mark.parametrize("part", ["residual", "_linearize", "_correct"])
 def test_in_newtons_method(part, monkeypatch):
     monkeypatch.setattr(NonlinearSolve, "_with_boundary", lambda _, solver, y, *rest: y)
-    owner = Equation if part == "_residual" else NonlinearSolve
+    owner = Equation if part == "residual" else NonlinearSolve
     monkeypatch.setattr(owner, part, lambda *_: failing(margin)())
     problem = semilinear(2).problem
     for margin in MARGINS:  # noqa: B007

@@ -18,7 +18,7 @@ from ..._forms.variables import (
 )
 from ..._states.rows.row import Row
 from ..._workspace.clock import Clock
-from ..._workspace.survey import Datum, Survey
+from ..._workspace.rehearsal import Datum, Rehearsal
 from ..._workspace.workspace import Workspace
 from .roles import Holders
 
@@ -66,8 +66,8 @@ class TimeDependence:
         if clock is not None and clock.hooks:
             for holder in self._data:
                 update_ghosts(holder)
-            self._workspace.survey = Survey(clock, self._watched(), self._workspace.variables)
-            self.moving = self._moving(self._workspace.survey, read_at_start)
+            self._workspace.rehearsal = Rehearsal(clock, self._watched(), self._workspace.variables)
+            self.moving = self._moving(self._workspace.rehearsal, read_at_start)
             timed = [*timed, *self.moving]
         marked = _ids(timed)
         return [not marked.isdisjoint(map(id, inputs)) for inputs in self._residuals]
@@ -87,17 +87,17 @@ class TimeDependence:
             for row in self._rows
         ]
 
-    def _moving(self, survey: Survey, read_at_start: Holders) -> list[FunctionOrConstant]:
+    def _moving(self, rehearsal: Rehearsal, read_at_start: Holders) -> list[FunctionOrConstant]:
         def holders(marked: np.ndarray) -> list[FunctionOrConstant]:
             return [holder for holder, mark in zip(self._data, marked, strict=False) if mark]
 
-        moving, forgetful = survey.moving, np.zeros_like(survey.moving)
+        moving, forgetful = rehearsal.moving, np.zeros_like(rehearsal.moving)
         timed = _ids([*self._timed, *holders(moving)])
         undecided = [f for own in self._residuals if timed.isdisjoint(map(id, own)) for f in own]
-        undecided += among(self._initials, holders(survey.written))
+        undecided += among(self._initials, holders(rehearsal.written))
         # on_step is spared t_0 unless that can make a difference.
         if self._steady or among(self._data, [*undecided, *read_at_start]):
-            other_at_start, forgetful = survey.at_start()
+            other_at_start, forgetful = rehearsal.at_start()
             moving = moving | other_at_start
         if among(self._initials, holders(moving | forgetful)):
             raise InputError("on_step changes the Function given as initial: pass a copy of it.")
@@ -128,8 +128,8 @@ def moved_by_on_step(clock: Clock | None, data: Holders, variables: Sequence[Var
     """The data that differ between any two times, before the equations are there to ask."""
     if clock is None or not clock.hooks:
         return []
-    survey = Survey(clock, [*map(_datum, data)], variables)
-    moving = survey.moving | survey.at_start()[0]
+    rehearsal = Rehearsal(clock, [*map(_datum, data)], variables)
+    moving = rehearsal.moving | rehearsal.at_start()[0]
     return [holder for holder, moves in zip(data, moving, strict=True) if moves]
 
 

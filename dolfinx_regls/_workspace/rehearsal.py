@@ -36,7 +36,7 @@ class Datum:
     storage: Sequence[Array]
 
 
-class Survey:
+class Rehearsal:
     """Visits all steps, forwards and then backwards with other states and controls.
 
     It leaves the data and the variables as it found them.
@@ -71,7 +71,7 @@ class Survey:
         return _differ(again, self._expected[1]), _differ(first, again)
 
     def verify(self, level: int) -> None:
-        """Raise unless the data are those that the survey saw at this level."""
+        """Raise unless the data are those that the rehearsal saw at this level."""
         if level in self._expected and (odd := self._odd_one(self._marks(), level)):
             raise InputError(
                 f"The values of {odd} differ from one visit to the next, at t = "

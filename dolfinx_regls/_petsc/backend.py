@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
-from .factors import is_costly, mumps_factor, solve_with_old_factor
+from .factors import is_costly, mumps_factor, solve_rows, solve_with_old_factor, solves_blocks
 from .hierarchy import has_drifted, keeps_interpolation
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
@@ -21,7 +21,6 @@ SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be mi
 # A user who sets one of these gets that solver, without our short cuts.
 _CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 _FINEST = 1e-12
-_BLOCK_BYTES = 2**26
 
 
 class Backend:
@@ -109,30 +108,13 @@ class Backend:
 
     def takes_blocks(self, transpose: bool) -> bool:
         """Whether MUMPS has its factor ready. No other solver gains from `solve_block`."""
-        if False not in self._ready or self.ksps[False].getType() != "preonly":
-            return False
-        if (factor := mumps_factor(self.ksps[False])) is not None:
-            factor.destroy()
-        return factor is not None and (not transpose or self._plan.factor_transposes)
+        plain = not transpose or self._plan.symmetric
+        return False in self._ready and solves_blocks(self.ksps[False], transposed=not plain)
 
     def solve_block(self, loads: Array, transpose: bool) -> Array:
         """A solution for each row."""
-        ksp, solutions = self.ksps[False], np.zeros(loads.shape)
-        apply = ksp.matSolveTranspose if transpose and not self._plan.symmetric else ksp.matSolve
-        # MUMPS copies each block to one rank.
-        width = max(_BLOCK_BYTES // (8 * self.mat.getSize()[0]), 1)
-        for start in range(0, len(loads), width):
-            parts = [np.ascontiguousarray(a[start : start + width]) for a in (loads, solutions)]
-            sizes = (self.mat.getSizes()[0], (PETSc.DECIDE, len(parts[0])))
-            blocks = [
-                PETSc.Mat().createDense(sizes, array=part.reshape(-1), comm=self.mat.comm)
-                for part in parts
-            ]
-            apply(*blocks)
-            for block in blocks:
-                block.destroy()
         self.tolerance = None
-        return solutions
+        return solve_rows(self.ksps[False], loads, transpose and not self._plan.symmetric)
 
     def _create(self, mat: PETSc.Mat) -> PETSc.KSP:
         plan = self._plan

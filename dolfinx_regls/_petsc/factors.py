@@ -1,8 +1,13 @@
-"""What a factorisation costs, and its use on a matrix that has changed since."""
+"""What a factorisation costs, and its use on many loads or on a matrix that has changed since."""
 
+import numpy as np
 from petsc4py import PETSc
 
+from .._mpi.collective import Array
+
 _Reason = PETSc.KSP.ConvergedReason
+_BLOCK_BYTES = 2**26  # MUMPS copies each block of loads to one rank
+_TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 25)
 _FEWEST_ITERATIONS = 6  # an old factor seldom does with fewer
 
 
@@ -60,3 +65,25 @@ def solve_with_old_factor(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, tolerance:
     finally:
         ksp.pc.setReusePreconditioner(False)
         gmres.destroy()
+
+
+def solves_blocks(ksp: PETSc.KSP, *, transposed: bool) -> bool:
+    """Whether `solve_rows` is possible, and quicker than one load at a time."""
+    if ksp.getType() != "preonly" or (factor := mumps_factor(ksp)) is None:
+        return False
+    factor.destroy()
+    return _TRANSPOSES_BLOCKS or not transposed
+
+
+def solve_rows(ksp: PETSc.KSP, loads: Array, transpose: bool) -> Array:
+    """A solution for each row of `loads`."""
+    solutions, rows = np.zeros(loads.shape), ksp.getOperators()[0].getSizes()[0]
+    width = max(_BLOCK_BYTES // (8 * rows[1]), 1)
+    for start in range(0, len(loads), width):
+        parts = [np.ascontiguousarray(a[start : start + width]) for a in (loads, solutions)]
+        sizes = (rows, (PETSc.DECIDE, len(parts[0])))
+        blocks = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=ksp.comm) for a in parts]
+        (ksp.matSolveTranspose if transpose else ksp.matSolve)(*blocks)
+        for block in blocks:
+            block.destroy()
+    return solutions

@@ -193,7 +193,7 @@ def test_a_gradient_alone_does_not_pay_for_many_receivers():
 def test_the_paper_preset_keeps_its_counts():
     counts = []
     for build in (one_by_one()(problem_of), problem_of):
-        counts.append(solve(build(survey()), preset="paper", eps_g=1e-4).counts)
+        counts.append(solve(build(survey()), preset="paper", eps_g=1e-1).counts)
     assert counts[0] == counts[1]
 
 

@@ -136,7 +136,10 @@ def test_less_than_one_trajectory_is_ever_held(limit, way):
     p = string(150, 3000)
     residuals = [p.sensors, Residual(p.y, loss="huber"), Residual(p.y - p.y_prev)]
     problem = Problem(p.state, p.damping, residuals, **limit(way))
-    problem.gradient()
+    start = p.damping.value.copy()
+    with pytest.warns(regls.ReglsWarning, match="Not converged"):
+        solve(problem, max_iterations=1, hessian="lbfgs")  # or compiling a form would count
+    p.damping.value = start
     with peak_in_trajectories(p) as peak, pytest.warns(regls.ReglsWarning, match="Not converged"):
         solve(problem, max_iterations=1, hessian="lbfgs")
     assert peak[0] < 1

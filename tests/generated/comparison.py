@@ -205,8 +205,8 @@ def compare(seed):
     return "right"
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("error", regls.ReglsWarning)
+def try_seeds(compare):
+    """Count the outcomes for the range of seeds on the command line, and exit."""
     outcomes = Counter()
     for number in range(*map(int, sys.argv[1:])):
         try:
@@ -220,3 +220,8 @@ if __name__ == "__main__":
     if comm.rank == 0:
         print(dict(outcomes))
     sys.exit(outcomes["FAILED"] > 0)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", regls.ReglsWarning)
+    try_seeds(compare)

@@ -5,9 +5,6 @@ The Jacobian from stored fields must agree with that of one plain solve at a tim
 PYTHONPATH=tests python tests/generated/drawn_surveys.py 0 800
 """
 
-import gc
-import sys
-from collections import Counter
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -15,7 +12,7 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
-from comparison import state_of
+from comparison import state_of, try_seeds
 from dolfinx import fem
 from drawing import draw
 from drawn_model import Model, scalar
@@ -84,15 +81,4 @@ def compare(seed):
 
 
 if __name__ == "__main__":
-    outcomes = Counter()
-    for number in range(*map(int, sys.argv[1:])):
-        try:
-            outcomes["stored" if compare(number) else "not stored"] += 1
-        except Exception as error:
-            outcomes["FAILED"] += 1
-            if comm.rank == 0:
-                print(f"seed {number}: {error!r}", flush=True)
-        gc.collect()
-    if comm.rank == 0:
-        print(dict(outcomes))
-    sys.exit(outcomes["FAILED"] > 0)
+    try_seeds(lambda seed: "stored" if compare(seed) else "not stored")

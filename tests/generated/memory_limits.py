@@ -3,18 +3,15 @@
 PYTHONPATH=tests python tests/generated/memory_limits.py 0 2000
 """
 
-import gc
-import sys
 import tempfile
 import warnings
-from collections import Counter
 from contextlib import ExitStack
 from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
-from comparison import stated, terms_of
+from comparison import stated, terms_of, try_seeds
 from drawing import draw
 from drawn_model import Model, entries
 from plain_reference import Reference
@@ -88,16 +85,4 @@ def compare(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", regls.ReglsWarning)
-    outcomes = Counter()
-    for number in range(*map(int, sys.argv[1:])):
-        try:
-            outcome = compare(number)
-        except Exception as error:
-            outcome = "FAILED"
-            if comm.rank == 0:
-                print(f"seed {number}: {error!r}", flush=True)
-        outcomes[outcome] += 1
-        gc.collect()
-    if comm.rank == 0:
-        print(dict(outcomes))
-    sys.exit(outcomes["FAILED"] > 0)
+    try_seeds(compare)

@@ -9,6 +9,7 @@ from ._errors import InputError, ReglsError, ReglsWarning, StateSolveError
 from ._io.field_plot import plot_field
 from ._io.fields import load_fields, save_fields
 from ._io.tables import Measurements, read_measurements
+from ._model.constraint import Constraint
 from ._model.control import Control
 from ._model.data.gaussian_prior import GaussianPrior
 from ._model.data.integral_residual import IntegralResidual
@@ -29,6 +30,7 @@ from ._version import __version__
 
 __all__ = [
     "Cauchy",
+    "Constraint",
     "Control",
     "Counts",
     "GaussianPrior",

@@ -31,7 +31,7 @@ class Format(NamedTuple):
     opener: str
 
 
-CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 3, "a checkpoint", "solve(checkpoint=, resume=True)")
+CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 4, "a checkpoint", "solve(checkpoint=, resume=True)")
 FIELDS = Format(b"REGLSFIELDS\n\0\0\0\0", 1, "a file from save_fields", "load_fields")
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28

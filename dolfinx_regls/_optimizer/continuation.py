@@ -5,6 +5,8 @@ slightly blunter one. At a sharp kink its model also holds for so short a way th
 to nothing. So every run follows the path, however good its start.
 """
 
+import math
+
 from .protocol import Point
 
 _DEEPEST = 0.1
@@ -19,8 +21,9 @@ def is_blurred(point: Point) -> bool:
     return point is not point.sharp
 
 
-def first_stage(start: Point) -> Point:
-    return start.blurred(_DEEPEST * start.objective)
+def first_stage(start: Point, at_stake: float = math.inf) -> Point:
+    """From a minimum of a J that has changed a little, the path starts at what is `at_stake`."""
+    return start.blurred(min(_DEEPEST * start.objective, at_stake))
 
 
 def after_step(before: Point, after: Point) -> Point:

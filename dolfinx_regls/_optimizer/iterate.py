@@ -12,7 +12,7 @@ from .._mpi.collective import Array, Mask, anywhere, total
 from .._petsc.matrices import as_product
 from .metric import DiagonalMetric, parameter_entries
 from .parameters import Parameters
-from .protocol import Columns, LeastSquares, Metric, Point
+from .protocol import Columns, Constraints, LeastSquares, Metric, Point
 
 
 class Iterate:
@@ -33,6 +33,7 @@ class Iterate:
         *,
         euclidean: bool = False,
         dense: Parameters | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         self.comm, self.point, self.spare_bytes = problem.comm, point, problem.spare_bytes
         self.u: Array = point.u.array_r
@@ -55,7 +56,8 @@ class Iterate:
         elif euclidean:
             self.metric = DiagonalMetric(self.comm, *np.ones((2, self.u.size)))
         else:
-            self.metric = self.derivatives.metric()
+            plain = self.derivatives.metric()
+            self.metric = constraints.metric(point, plain) if constraints else plain
         self._least_gain = (1e-18 if euclidean else 1e-14) * self.objective
         bounds = problem.bounds()
         self.restrict(None if bounds is None else (bounds[0].array_r, bounds[1].array_r))

@@ -1,5 +1,6 @@
 """Algorithm 2 of Onwunta and Royer: find a step, try it, and adapt the damping."""
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from .ledger import Ledger, Progress
 from .parameters import Parameters
 from .protocol import LeastSquares, Point
 from .result import Outcome, Reason
+from .rounds import Rounds
 from .settings import Settings
 from .step.adaptive import AdaptiveSteps
 from .step.paper import PaperSteps
@@ -21,6 +23,8 @@ from .stopping import Halt, StoppingTests
 from .trial import Judge
 
 _MOST_PARAMETERS = 200
+_LONGEST_DETOUR = 4
+"""So many iterations may stay above the best J while the active points are sorted out."""
 _IMPOSED = {Reason.ITERATION_LIMIT, Reason.CALLBACK, Reason.TIME_LIMIT, Reason.INTERRUPTED}
 
 
@@ -32,10 +36,15 @@ class Observer(Protocol):
 class Run:
     """One minimisation from `start`, perhaps continuing an earlier one.
 
+    With `rounds` it is one for each of them, and "best" means best within the latest.
+
     Attributes:
         dense: Whether the Jacobian is formed, so that no Krylov method runs.
         lost: After the run, the parameters that no longer affect R.
+        last: After the run, the point at which it ended.
     """
+
+    last: Point
 
     def __init__(
         self,
@@ -43,51 +52,87 @@ class Run:
         settings: Settings,
         start: PETSc.Vec,
         earlier: Progress | None = None,
+        rounds: Rounds | None = None,
     ) -> None:
         self._problem, self._settings, self._start = problem, settings, start
-        self._earlier = earlier
+        self._earlier, self._rounds = earlier, rounds
+        self._constraints = None if rounds is None else rounds.constraints
         entries = problem.parameters[:0] if settings.paper else problem.parameters
         self._parameters = Parameters(problem.comm, entries, start.array_r)
         few = start.getSize() == self._parameters.count <= _MOST_PARAMETERS
         self.dense = few and settings.hessian == "gauss-newton"
+        self._objection: Reason | None = None
         self.lost: Mask = np.zeros(self._parameters.count, dtype=bool)
 
     def minimize(self, observe: Observer) -> Outcome:
         """Iterate until a stopping test holds or `observe` objects."""
-        problem, parameters = self._problem, self._parameters
-        ledger = Ledger(problem, self._earlier)
-        current = self._linearize(problem.evaluate(self._start, None))
-        blurred = current.point if self._settings.paper else continuation.first_stage(current.point)
-        steps = self._stepper(current, ledger.saved_gamma, kinked=blurred is not current.point)
-        stop = StoppingTests(problem, self._settings, current, steps, parameters)
-        judge = Judge(problem, parameters, steps, self._linearize)
+        ledger, rounds = Ledger(self._problem, self._earlier), self._rounds
+        self.last = self._problem.evaluate(self._start, None)
+        if rounds is not None:
+            self.last = rounds.constraints.begin(self.last)
+        end, verdict = self._descend(ledger, observe, None)
+        while rounds is not None and verdict not in _IMPOSED:
+            try:
+                outlook = rounds.conclude(self.last, verdict)
+                if isinstance(outlook, Reason):
+                    return ledger.outcome(end, outlook)
+                self.last, gain = outlook
+                end, verdict = self._descend(ledger, observe, gain)
+            except Halt as halt:
+                self.last, verdict = end.point.sharp, halt.reason
+        return ledger.outcome(end, verdict)
+
+    def _descend(
+        self, ledger: Ledger, observe: Observer, gain: float | None
+    ) -> tuple[Iterate, Reason]:
+        """From `last`, which it moves. `gain` is that of the round before, if there was one."""
+        problem, parameters, rounds = self._problem, self._parameters, self._rounds
+        current = self._linearize(self.last)
+        del self.last  # it may hold a trajectory
+        at_stake = math.inf if gain is None else 10 * gain
+        paper = self._settings.paper
+        blurred = current.point if paper else continuation.first_stage(current.point, at_stake)
+        gamma = ledger.saved_gamma if gain is None else ledger.progress.gamma
+        steps = self._stepper(current, gamma, kinked=blurred is not current.point)
+        interim = (rounds.goal,) if rounds else ()
+        stop = StoppingTests(problem, self._settings, current, steps, parameters, *interim)
+        constraints = self._constraints
+        lenient = bool(constraints and constraints.pointwise) and blurred is current.point
+        judge = Judge(problem, parameters, steps, self._linearize, constraints, lenient)
 
         # On the way from a blurred J to the true one, the latter may rise for a while.
-        best, objection = current, observe(current, ledger.start(current, steps.gamma))
+        best, detour = current, 0
+        if gain is None:
+            self._objection = observe(current, ledger.start(current, steps.gamma))
         try:
             if blurred is not current.point and not stop.meets_eps_g(current):
                 steps.restart(current := self._linearize(blurred))
-            del blurred  # it may hold a trajectory
+            del blurred
             while True:
-                verdict = stop.next_step(current, ledger.progress, objection)
+                verdict = stop.next_step(current, ledger.progress, self._objection)
                 if isinstance(verdict, Step):
                     step, trial = judge(current, verdict)
                     stop.note_trial(current, step, trial)
                     if step.length:
                         steps.learn(current, step, trial)
                     after = trial.accepted or current
-                    best, current = _better(best, current, after), after
-                    objection = observe(best, ledger.add(best, step, trial, steps.gamma))
+                    best, current = _better(best, current, after, judge.lenient), after
+                    detour = 0 if best is current else detour + 1
+                    self._objection = observe(best, ledger.add(best, step, trial, steps.gamma))
+                    if judge.lenient and detour > _LONGEST_DETOUR:
+                        judge.lenient = False
+                        steps.restart(current := best)
                 elif verdict is None:
                     current = self._linearize(continuation.sharpened(current.point))
                 elif current.point.sharp is best.point.sharp or verdict in _IMPOSED:
                     break
                 else:
+                    judge.lenient = False
                     steps.restart(current := self._linearize(best.point.sharp))
         except Halt as halt:
             verdict = halt.reason
-        self.lost = stop.lookout.lost
-        return ledger.outcome(current if current.point.sharp is best.point.sharp else best, verdict)
+        self.lost, self.last = stop.lookout.lost, best.point.sharp
+        return current if current.point.sharp is best.point.sharp else best, verdict
 
     def _stepper(self, first: Iterate, gamma: float | None, *, kinked: bool) -> Stepper:
         if self._settings.paper:
@@ -95,15 +140,24 @@ class Run:
         if self.dense:
             return DenseSteps(self._problem, first, self._parameters)
         shape = "affine" if self._problem.affine else "kinked" if kinked else "smooth"
+        if self._constraints and self._constraints.pointwise and not kinked:
+            shape = "stiff" if self._constraints.preconditioned else "bounded"
         return AdaptiveSteps(self._settings, first, self._parameters, gamma, shape)
 
     def _linearize(self, point: Point) -> Iterate:
-        dense = self._parameters if self.dense else None
-        return Iterate(self._problem, point, euclidean=self._settings.paper, dense=dense)
+        return Iterate(
+            self._problem,
+            point,
+            euclidean=self._settings.paper,
+            dense=self._parameters if self.dense else None,
+            constraints=self._constraints,
+        )
 
 
-def _better(best: Iterate, before: Iterate, after: Iterate) -> Iterate:
+def _better(best: Iterate, before: Iterate, after: Iterate, lenient: bool) -> Iterate:
     """The best point by the true J, once the run has gone from `before` to `after`."""
+    if lenient:
+        return after if best.point.decrease_to(after.point) >= -best.derivatives.noise else best
     if before.point is best.point.sharp:
         return after
     return after if after.point.sharp.objective <= best.point.sharp.objective else best

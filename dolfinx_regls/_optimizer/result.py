@@ -22,6 +22,10 @@ class Reason(Enum):
     CALLBACK = "The callback asked to stop."
     TIME_LIMIT = "The time limit was reached."
     INTERRUPTED = "A signal (Ctrl-C or SIGTERM) asked to stop."
+    INFEASIBLE = (
+        "The constraints cannot be met from here: they contradict each other, the controls' bounds "
+        "or the equations, or need another start."
+    )
 
     def __str__(self) -> str:
         return self.value

@@ -27,6 +27,7 @@ class Settings:
         theta: If None, it is chosen anew in each iteration.
         settle: Whether a small residual counts only once the controls have come to rest.
         eps_g: If None, the run ends by `promise` instead.
+        eps_c: The share of its size to which each constraint is met.
         promise: The share of J that an undamped step may still promise at the end.
     """
 
@@ -39,6 +40,7 @@ class Settings:
     eps_g: float | None
     max_iterations: int
     options: Options
+    eps_c: float
     promise: float = PROMISE
 
 
@@ -50,6 +52,7 @@ def make_settings(
     theta: float | None = None,
     eps_R: float | None = None,
     eps_g: float | None = None,
+    eps_c: float | None = None,
     max_iterations: int | None = None,
     petsc_options: Mapping[str, OptionValue] | None = None,
 ) -> Settings:
@@ -74,4 +77,5 @@ def make_settings(
             "max_iterations", 300 if max_iterations is None else max_iterations
         ),
         options=Options("regls_step_", petsc_options),
+        eps_c=1e-9 if eps_c is None else _checks.number("eps_c", eps_c, strict=True, below=1.0),
     )

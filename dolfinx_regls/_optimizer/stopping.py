@@ -1,6 +1,7 @@
 """Every test that ends a run."""
 
 import math
+from collections.abc import Callable
 
 from .._mpi.collective import anywhere
 from .continuation import is_blurred
@@ -9,7 +10,7 @@ from .exact_fit import ExactFit
 from .iterate import Iterate, Step, Trial
 from .ledger import Progress
 from .parameters import Parameters
-from .protocol import LeastSquares
+from .protocol import LeastSquares, Point
 from .result import Reason
 from .settings import Settings
 from .stepper import Stepper
@@ -30,6 +31,7 @@ class StoppingTests:
     """Decides, alike on all ranks, whether a run goes on.
 
     A run has stalled if the decrease that a step promises is too small to be measured.
+    Where `interim_goal` gives a promise, that one is enough, however large or small it is.
 
     Attributes:
         lookout: Knows which parameters had no effect left when the run ended.
@@ -42,7 +44,9 @@ class StoppingTests:
         start: Iterate,
         steps: Stepper,
         parameters: Parameters,
+        interim_goal: Callable[[Point], float | None] = lambda _: None,
     ) -> None:
+        self._interim_goal = interim_goal
         self._settings, self._steps, self._parameters = settings, steps, parameters
         self._exact_fit = ExactFit(settings, start, parameters)
         self.lookout = Lookout(problem, parameters)
@@ -90,6 +94,8 @@ class StoppingTests:
 
     def _goal(self, at: Iterate) -> float:
         """The decrease that an undamped step may still promise at the end."""
+        if (interim := self._interim_goal(at.point)) is not None:
+            return interim
         noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
         return max(self._settings.promise * at.objective, noise)
 

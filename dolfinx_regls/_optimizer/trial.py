@@ -10,7 +10,7 @@ from .._petsc.matrices import like
 from . import continuation
 from .iterate import Iterate, Step, Trial
 from .parameters import Parameters
-from .protocol import LeastSquares, Point
+from .protocol import Constraints, LeastSquares, Point
 from .settings import ETA
 from .stepper import Stepper
 
@@ -20,18 +20,31 @@ _COLLAPSE = 1e-3
 
 @dataclass
 class Judge:
-    """Accepts a point if ρ ≥ η, unless that would do harm which ρ does not show."""
+    """Accepts a point if ρ ≥ η, unless that would do harm which ρ does not show.
+
+    With `constraints`, a few steps are taken on trust if J is too coarse to judge them.
+
+    Attributes:
+        lenient: Whether to leave out of ρ the penalties of points that the model took for free.
+            The next step brings those back to their bounds, as in an active set method.
+    """
 
     problem: LeastSquares
     parameters: Parameters
     steps: Stepper
     linearize: Callable[[Point], Iterate]
+    constraints: Constraints | None = None
+    lenient: bool = False
+    _trust_left: int = 2
     _refusals_left: int = 6  # the minimum may lie where a parameter has no effect
 
     def __call__(self, current: Iterate, step: Step) -> tuple[Step, Trial]:
         """The step in its final form, and what came of it."""
         try:
             step, point, rho = self._best_variant(current, step)
+            noise = current.derivatives.noise
+            if self.constraints and self._trust_left and max(1.0, -rho) * step.predicted <= noise:
+                self._trust_left, rho = self._trust_left - 1, 1.0
             if rho < ETA:
                 return step, Trial(rho, None)
             after = self.linearize(continuation.after_step(current.point, point))
@@ -58,7 +71,10 @@ class Judge:
     def _visit(self, current: Iterate, step: Step) -> tuple[Point, float]:
         u = like(current.point.u, current.moved(step.s))
         point = self.problem.evaluate(u, current.point)
-        return point, max(current.point.decrease_to(point) / step.predicted, -1e300)
+        decrease = current.point.decrease_to(point)
+        if self.lenient and self.constraints:
+            decrease += self.constraints.newly_active(current.point, point)
+        return point, max(decrease / step.predicted, -1e300)
 
     def _loses_a_parameter(self, before: Iterate, after: Iterate) -> bool:
         """Later steps could hardly undo that. A bound may well switch a parameter off."""

@@ -16,6 +16,7 @@ from .units.fields import Fields
 
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
 _FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+HAS_FACTORISER = bool(_FACTORISERS)
 
 # Unknowns up to which "auto" factorises, by dimension.
 _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}

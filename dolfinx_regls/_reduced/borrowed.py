@@ -30,7 +30,7 @@ def data_digest(system: System) -> bytes:
         with _sparing_variables(system):
             system.clock.set(system.clock.last)
     boundaries = [row.fixed_boundary_values() for row in system.rows]
-    arrays = [array for term in system.terms for array in term.refresh()]
+    arrays = [array for term in system.all_terms for array in term.refresh()]
     return digest(system.comm, [*map(entries, system.data), *boundaries, *arrays])
 
 

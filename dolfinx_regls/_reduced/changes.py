@@ -23,6 +23,20 @@ class Difference(Values):
         return self._end.at(variable, level) - self._start.at(variable, level)
 
 
+class Magnitudes(Values):
+    """The absolute values of `values`."""
+
+    def __init__(self, values: Values) -> None:
+        super().__init__(())
+        self._values = values
+
+    def reach(self, level: Level) -> None:
+        self._values.reach(level)
+
+    def at(self, variable: Variable, level: Level) -> Array:
+        return np.abs(self._values.at(variable, level))
+
+
 class Errors(Values):
     """Random errors of `values`, of these relative sizes. They are the same on each visit."""
 

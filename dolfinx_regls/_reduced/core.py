@@ -40,7 +40,7 @@ class Core:
         self._reduced: Reduced | None = None
         self.latest: Solution | None = None
         self._closed = False
-        self._geometry = self._latest_fingerprint = b""
+        self._geometry = self._latest_fingerprint = self._optimum_fingerprint = b""
 
     def check(self) -> None:
         """Compile, and look for NaN and for doubtful input, before any long work."""
@@ -88,6 +88,14 @@ class Core:
             if borrowed.to_leave is not None:
                 self._latest_fingerprint, self.latest = borrowed.fingerprint(), borrowed.to_leave
             PETSc.garbage_cleanup(self.comm)
+
+    def note_optimum(self) -> None:
+        """Remember that an optimiser has left the latest solution."""
+        self._optimum_fingerprint = self._latest_fingerprint
+
+    def is_at_optimum(self, borrowed: Borrowed) -> bool:
+        """Whether controls, states and data are still as `note_optimum` found them."""
+        return self._optimum_fingerprint == borrowed.fingerprint()
 
     def solution(self, borrowed: Borrowed) -> Solution:
         """The states at the current values, solved only if something has changed."""

@@ -14,6 +14,7 @@ from .._fixed import FixedArguments
 from .._forms.meshes.entity_maps import checked_maps
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, entries, label
 from .._io.files import PathLike
+from .._model.constraint import Constraint
 from .._model.control import Control
 from .._model.data.integral_residual import IntegralResidual
 from .._model.data.point_residual import PointResidual
@@ -29,6 +30,7 @@ from . import prediction, sensitivities
 from .borrowed import Borrowed, data_digest
 from .composition.roles import AnyState
 from .composition.system import ProblemDescription
+from .constraints.reporting import multipliers_of
 from .core import Core
 
 
@@ -49,15 +51,17 @@ class Problem(FixedArguments):
             on stored Jacobians. What does not fit is computed again when it is needed.
         scratch: A folder for the steps that do not fit, which are then read instead.
         entity_maps: What `fem.form` takes for forms that hold submeshes, once for all of them.
+        constraints: A `Constraint`, or a list of them. Only `solve` imposes them.
 
     Raises:
         InputError: If the parts do not fit together.
     """
 
-    _added = ("entity_maps", "scratch")
+    _added = ("entity_maps", "scratch", "constraints")
     states: tuple[State | Interpolation, ...]
     controls: tuple[Control, ...]
     residuals: tuple[AnyResidual, ...]
+    constraints: tuple[Constraint, ...]
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class Problem(FixedArguments):
         memory_budget: float = 2e9,
         scratch: PathLike | None = None,
         entity_maps: Any = None,
+        constraints: Constraint | Iterable[Constraint] = (),
     ) -> None:
         self._keep(states=tuple(_checks.listed("states", states, (State, Interpolation))))
         listed = _checks.listed("controls", controls, (Control, *FUNCTION_OR_CONSTANT))
@@ -82,6 +87,12 @@ class Problem(FixedArguments):
                 raise InputError(f"{name} is empty; a problem needs at least one.")
             if len(set(map(id, items))) < len(items):
                 raise InputError(f"{name} lists the same object twice.")
+        self._constraints = _checks.listed("constraints", constraints, (Constraint,))
+        vars(self).setdefault(
+            "constraints", tuple(self._constraints)
+        )  # a subclass may have its own
+        if len(set(self._constraints)) < len(self._constraints):
+            raise InputError("constraints lists the same object twice.")
         _checks.choice("metric", metric, ("auto", "l2"))
         unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
         description = ProblemDescription(
@@ -91,6 +102,7 @@ class Problem(FixedArguments):
             metric,
             np.inf if unlimited else _checks.number("memory_budget", memory_budget),
             checked_maps(entity_maps),
+            self._constraints,
         )
         self._core = Core(description, scratch)
         self._core.check()
@@ -169,6 +181,20 @@ class Problem(FixedArguments):
         It solves (dF/dy)ᵀ λ = -dJ/dy, and is zero at the Dirichlet dofs.
         """
         return sensitivities.adjoint(self._core, y)
+
+    def multiplier(self, constraint: Constraint) -> Any:
+        """The Lagrange multipliers of a constraint, as the latest `solve` left them.
+
+        Returns:
+            A number; for a pointwise constraint a Function with one at each node. With components,
+            a list of those. If it holds at several times, an array or a list with one for each.
+        """
+        if not any(constraint is own for own in self._constraints):
+            raise InputError("multiplier takes one of the problem's constraints.")
+        with self._core.borrow() as borrowed:
+            index, system = self._constraints.index(constraint), borrowed.reduced.system
+            terms = [term for term, owner in system.constraints.items() if owner == index]
+            return multipliers_of(system.comm, terms)
 
     @property
     def times(self) -> Array | None:

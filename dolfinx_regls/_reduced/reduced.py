@@ -1,7 +1,7 @@
 """The reduced problem in the form that the optimiser asks for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -119,6 +119,8 @@ class Solution:
         weights: The terms that count, with their weights.
         evaluations: Each term at this point.
         values: The value of each term without its weight.
+        objective: J, with the penalties of any constraints that are being imposed.
+        stated_objective: J without those.
         depth: What it is `blurred` by.
     """
 
@@ -133,7 +135,10 @@ class Solution:
         self.reduced, self.u, self.snapshot, self.values = reduced, u, snapshot, values
         self.evaluations = evaluations
         self.weights = {term: weight for term, weight in reduced.weights.items() if weight}
-        self.objective = float(sum(weight * values[term] for term, weight in self.weights.items()))
+        shares = {term: weight * values[term] for term, weight in self.weights.items()}
+        self.objective = float(sum(shares.values()))
+        own = reduced.system.terms
+        self.stated_objective = float(sum(shares[term] for term in shares if term in own))
         self.depth = 0.0
         self._sharp: Solution | None = None
 
@@ -159,6 +164,18 @@ class Solution:
         for term, at in result.evaluations.items():
             at.continue_from(self.evaluations[term])
         return result
+
+    def reweighted(self, renewed: Collection[Term] = ()) -> "Solution":
+        """This point with the problem's weights as they are now, and some terms evaluated anew."""
+        reduced = self.reduced
+        fresh = reduced.memory.evaluations(renewed, self.snapshot)
+        with np.errstate(all="ignore"):
+            sums = total(reduced.comm, np.array([at.value() for at in fresh.values()]))
+        merged = {**self.evaluations, **fresh}
+        evaluations = {term: merged[term] for term in reduced.weights}
+        values = {**self.values, **dict(zip(fresh, sums.tolist(), strict=True))}
+        kept = {term: values[term] for term in evaluations}
+        return Solution(reduced, self.u, self.snapshot, evaluations, kept)
 
     def decrease_to(self, other: "Solution") -> float:
         difference = self.objective - other.objective

@@ -19,6 +19,7 @@ from .._mpi.routing import Words
 from .._optimizer.ledger import Progress
 from .._reduced.reduced import Reduced, Solution
 from .records import checked, counts_of, history_of
+from .stored_multipliers import StoredMultipliers
 
 
 class _Arrangement:
@@ -50,7 +51,7 @@ class _Arrangement:
 
 
 class Checkpoint:
-    """The controls, the guesses for nonlinear steady states, and the optimiser's progress."""
+    """The controls, the guesses for nonlinear steady states, multipliers, and the progress."""
 
     def __init__(self, path: Path, reduced: Reduced, method: str) -> None:
         self._comm, self._reduced, self._method = reduced.comm, reduced, method
@@ -61,7 +62,9 @@ class Checkpoint:
         self._guesses = system.guessed()
         self._constants = [var for var in controls if isinstance(var.holder, fem.Constant)]
         self._fields = [var for var in (*controls, *self._guesses) if var not in self._constants]
-        self._arrangement = _Arrangement(system.mesh, self._fields, by_position=True)
+        self._multipliers = StoredMultipliers(system)
+        fields = [*self._fields, *self._multipliers.fields]
+        self._arrangement = _Arrangement(system.mesh, fields, by_position=True)
         unknowns = [y for equation in system.equations for y in equation.variables]
         self._shape = {
             "controls": [cellwise.describe(variable) for variable in controls],
@@ -77,13 +80,16 @@ class Checkpoint:
 
     def save(self, best: Solution, progress: Progress) -> None:
         values, arrangement = best.snapshot.values.arrays, self._arrangement
+        multipliers = self._multipliers
 
         def pieces() -> Iterator[tuple[int, Words]]:
             for cells, start in arrangement.key_starts.items():
                 yield cells.piece(start, cells.keys[:, None])
             for field, step, start in arrangement.blocks:
                 cells = arrangement.cells_of[field]
-                rows = cellwise.to_cells(field, values[field][step], by_position=cells.by_position)
+                carries = field in multipliers.fields
+                owned = multipliers.entries(field, step) if carries else values[field][step]
+                rows = cellwise.to_cells(field, owned, by_position=cells.by_position)
                 yield cells.piece(start, rows)
 
         first, *others = arrangement.key_starts
@@ -98,6 +104,8 @@ class Checkpoint:
         version = 2 if any(map(cellwise.has_oriented_blocks, self._fields)) else 1
         if others or first.by_position:
             version, trailer["other meshes"] = 3, [cells.record() for cells in others]
+        if records := multipliers.records():
+            version, trailer["constraints"] = 4, records
         try:
             size, kind = arrangement.size, container.CHECKPOINT
             container.write(self._comm, self.path, size, pieces(), trailer, kind, version)
@@ -105,11 +113,17 @@ class Checkpoint:
             self._reduced.system.workspace.unload()
 
     def load(self) -> tuple[Array, dict[Variable, Array], Progress]:
-        """The controls, the guesses and the progress; or an InputError that says why not."""
+        """The controls, the guesses and the progress; or an InputError that says why not.
+
+        The terms of the constraints get their multipliers, or none if the file has none.
+        """
         try:
             with container.reading(self._comm, self.path, container.CHECKPOINT) as reader:
                 mesh, by_position = self._reduced.system.mesh, reader.version >= 3
-                arrangement = _Arrangement(mesh, self._fields, by_position=by_position)
+                records = reader.trailer.get("constraints", [])
+                self._multipliers.restore(records)
+                fields = [*self._fields, *(self._multipliers.fields if records else ())]
+                arrangement = _Arrangement(mesh, fields, by_position=by_position)
                 self._check_fit(reader.trailer, list(arrangement.key_starts))
                 if reader.count != arrangement.size:
                     raise ValueError("its fields have another size than the problem's")
@@ -152,7 +166,9 @@ class Checkpoint:
                 owned = cellwise.from_scrambled_cells(field, rows)
             else:
                 owned = cellwise.from_cells(field, rows, by_position=cells.by_position)
-            if field in self._guesses:
+            if field in self._multipliers.fields:
+                self._multipliers.take(field, step, owned)
+            elif field in self._guesses:
                 guesses[field] = owned
             else:
                 layout.part(u, field)[step] = owned

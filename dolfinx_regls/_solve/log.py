@@ -39,7 +39,12 @@ class Log:
                 self._speaks = False  # a closed pipe on one rank must not end or hang the run
 
     def start(
-        self, reduced: Reduced, settings: Settings, best: Iterate, progress: Progress
+        self,
+        reduced: Reduced,
+        settings: Settings,
+        best: Iterate,
+        progress: Progress,
+        more: list[str],
     ) -> None:
         system, ranks = reduced.system, reduced.comm.size
         krylov = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
@@ -50,12 +55,11 @@ class Log:
             f"{'the paper' if settings.paper else 'default'} settings"
         )
         assert isinstance(best.point, Solution)
-        for line in [*_equations(system), *reduced.choices(best.point)]:
+        for line in [*_equations(system), *reduced.choices(best.point), *more]:
             self.say(f"regls: {line}")
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
-        self.say(
-            f"{len(progress.history):4d}  {best.objective:16.10e}  {best.scaled_gradient:8.2e}"
-        )
+        objective = best.point.stated_objective
+        self.say(f"{len(progress.history):4d}  {objective:16.10e}  {best.scaled_gradient:8.2e}")
 
     def iteration(self, progress: Progress) -> None:
         record = progress.history[-1]

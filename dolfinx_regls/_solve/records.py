@@ -42,3 +42,13 @@ def history_of(stored: dict[str, Any]) -> list[Record]:
     if not isinstance(stored.get("history"), list):
         raise ValueError("'history' is missing")
     return [checked(Record, entry, counts=counts_of(entry)) for entry in stored["history"]]
+
+
+def numbers_of(stored: dict[str, Any], name: str, kind: type) -> tuple[Any, ...]:
+    """A stored list of floats or of ints."""
+    if not isinstance(values := stored.get(name), list):
+        raise ValueError(f"{name!r} is missing")
+    for value in values:
+        if type(value) not in (int, float) or (kind is int and not float(value).is_integer()):
+            raise ValueError(f"{name!r} holds the value {value!r}")
+    return tuple(map(kind, values))

@@ -12,14 +12,15 @@ from .._io import plots
 from .._io.files import PathLike, as_path, replace_with
 from .._optimizer.result import Counts, Outcome, Reason, Record
 from .log import summary
-from .records import checked, counts_of, history_of
+from .records import checked, counts_of, history_of, numbers_of
 from .shared import Shared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT, VERSION = "dolfinx-regls result", 1
+FORMAT, VERSION = "dolfinx-regls result", 2
 _MAX_BYTES = 2**28
+_OF_CONSTRAINTS = {"violations": float, "multipliers": float, "unmet": int}
 _COLUMNS = [
     *(field.name for field in fields(Record) if field.name not in ("counts", "note")),
     *(field.name for field in fields(Counts)),
@@ -29,10 +30,26 @@ _COLUMNS = [
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Outcome, Shared):
-    """The end of a run, the same on every rank. The optimum itself is in the user's Functions."""
+    """The end of a run, the same on every rank. The optimum itself is in the user's Functions.
+
+    Attributes:
+        violations: For each constraint, the most by which it passes a bound, in its own units.
+        multipliers: For each, how fast J falls as its bounds rise: positive at an upper bound.
+        unmet: The indices of the constraints that are violated by more than the tolerance.
+    """
+
+    violations: tuple[float, ...] = ()
+    multipliers: tuple[float, ...] = ()
+    unmet: tuple[int, ...] = ()
+
+    @property
+    def violation(self) -> float:
+        """The largest of `violations`; 0 without constraints."""
+        return max(self.violations, default=0.0)
 
     def __str__(self) -> str:
-        return summary(self)
+        unmet = ", ".join(f"constraints[{i}] by {self.violations[i]:.3g}" for i in self.unmet)
+        return summary(self) + f"\nViolated: {unmet}" * bool(unmet)
 
     def _draw(self, axes: "Axes") -> None:
         plots.draw_convergence(self, axes)
@@ -44,6 +61,9 @@ class Result(Outcome, Shared):
     def save(self, path: PathLike) -> None:
         """Write the result as JSON. Collective."""
         content = {"format": FORMAT, "version": VERSION, **asdict(self), "reason": self.reason.name}
+        if not self.violations:  # the lowest version that will do, which older releases can open
+            content = {key: content[key] for key in content if key not in _OF_CONSTRAINTS}
+            content["version"] = 1
         self._write(path, json.dumps(content, indent=1) + "\n")
 
     @classmethod
@@ -56,14 +76,18 @@ class Result(Outcome, Shared):
             stored = json.loads(source.read_bytes())
             if not isinstance(stored, dict) or stored.get("format") != FORMAT:
                 raise ValueError("it is not a result of dolfinx_regls")
-            if stored.get("version") != VERSION:
+            if stored.get("version") not in range(1, VERSION + 1):
                 raise ValueError(
                     f"it has format version {stored.get('version')!r} and this release reads "
-                    f"{VERSION}; upgrade dolfinx-regls"
+                    f"up to {VERSION}; upgrade dolfinx-regls"
                 )
             if str(stored.get("reason")) not in Reason.__members__:
                 raise ValueError(f"the reason {stored.get('reason')!r} is unknown")
-            parts = {"counts": counts_of(stored), "history": tuple(history_of(stored))}
+            parts: dict[str, Any] = {
+                "counts": counts_of(stored),
+                "history": tuple(history_of(stored)),
+            }
+            parts |= _of_constraints(stored)
             result: Self = checked(cls, stored, reason=Reason[stored["reason"]], **parts)
         except json.JSONDecodeError as error:
             raise InputError(f"Cannot load {source}: it is not JSON ({error}).") from error
@@ -90,6 +114,16 @@ class Result(Outcome, Shared):
             texts = (f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in cells)
             return "<tr>" + "".join(f"<{tag}>{html.escape(t)}</{tag}>" for t in texts) + "</tr>"
 
-        lines = "<br>".join(map(html.escape, summary(self).splitlines()))
+        lines = "<br>".join(map(html.escape, str(self).splitlines()))
         table = row(_COLUMNS, "th") + "".join(row(cells, "td") for cells in self._table())
         return f"<p>{lines}</p><details><summary>History</summary><table>{table}</table></details>"
+
+
+def _of_constraints(stored: dict[str, Any]) -> dict[str, tuple[Any, ...]]:
+    if stored["version"] == 1:
+        return dict.fromkeys(_OF_CONSTRAINTS, ())
+    found = {name: numbers_of(stored, name, kind) for name, kind in _OF_CONSTRAINTS.items()}
+    count = len(found["violations"])
+    if len(found["multipliers"]) != count or not set(found["unmet"]) <= set(range(count)):
+        raise ValueError("'violations', 'multipliers' and 'unmet' do not fit together")
+    return found

@@ -1,7 +1,7 @@
 """Runs the optimiser on a `Problem`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +23,15 @@ from .._reduced.layout import Layout
 from .._reduced.problem import Problem, core_of
 from .breakdown import breakdown
 from .checkpoint import Checkpoint
+from .enforcement import Enforcement
 from .interruptions import Watch
-from .log import Log, summary
+from .log import Log
 from .result import Result
 from .shared import shared_by
 from .supervisor import Supervisor
+
+_CONSTRAINED_PROMISE = 1e-5
+"""Multipliers have only as many digits as the controls, which have half of those of J."""
 
 
 def solve(
@@ -39,6 +43,7 @@ def solve(
     theta: float | None = None,
     eps_R: float | None = None,
     eps_g: float | None = None,
+    eps_c: float | None = None,
     max_iterations: int | None = None,
     callback: Callable[[Record], object] | None = None,
     verbose: bool = True,
@@ -60,6 +65,7 @@ def solve(
         eps_R: Stop at ‖R‖ ≤ eps_R ‖R_0‖ (1e-12); with the preset at ‖R‖ ≤ eps_R (1e-9).
         eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric; with the preset in dofs (1e-8). By default
             the run ends instead when an undamped step promises less than 1e-9 of J.
+        eps_c: Meet each constraint to this share of the numbers that it is made of (1e-9).
         max_iterations: The most steps to try (300).
         callback: Gets each iteration's `Record`, with the best point in the controls and states.
             Returning True on any rank stops the run.
@@ -86,6 +92,7 @@ def solve(
         theta=theta,
         eps_R=eps_R,
         eps_g=eps_g,
+        eps_c=eps_c,
         max_iterations=max_iterations,
         petsc_options=petsc_options,
     )
@@ -120,22 +127,30 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
             method = f"{'paper' if settings.paper else 'default'} {settings.hessian}"
             file = Checkpoint(oversight.checkpoint, reduced, method)
         start, earlier = _starting_point(borrowed, file, oversight.resume)
+        limits = Enforcement(core, borrowed, settings.eps_c, resumed=earlier is not None)
         reduced.surveys.allowed = not settings.paper  # its counts are those of sweeps
         callback, interval = oversight.callback, oversight.interval
-        supervisor = Supervisor(core, borrowed, settings, log, watch, callback, file, interval)
-        run = Run(reduced, settings, vector(comm, start), earlier)
+        supervisor = Supervisor(
+            core, borrowed, settings, log, watch, callback, file, interval, limits.choices
+        )
+        if limits.rounds is not None:
+            settings = replace(settings, promise=settings.promise * _CONSTRAINED_PROMISE)
+        run = Run(reduced, settings, vector(comm, start), earlier, limits.rounds)
         idle = (reduced.sweeps.track, workspace.poll)
         reduced.sweeps.track = log.track
-        try:
-            outcome = run.minimize(supervisor)
-        except StateSolveError:
-            supervisor.save()
-            raise
-        finally:
-            reduced.sweeps.track, workspace.poll = idle
-        supervisor.save()
+        with limits.imposed():
+            try:
+                outcome = run.minimize(supervisor)
+            except StateSolveError:
+                supervisor.save()
+                raise
+            finally:
+                reduced.sweeps.track, workspace.poll = idle
+            supervisor.save(anew=limits.rounds is not None)  # multipliers change between iterations
+            result, remarks = limits.result(outcome, run.last)
         details = [] if borrowed.to_leave is None else breakdown(borrowed.to_leave)
-    log.say("\n".join([*details, summary(outcome)]))
+    core.note_optimum()
+    log.say("\n".join([*details, *remarks, str(result)]))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
     readers += [settings.options] if outcome.iterations and not run.dense else []
     if unread := [name for options in readers for name in options.take_unread()]:
@@ -143,8 +158,9 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
     if run.lost.any():
         _warn_of_lost_parameters(reduced.layout, run.lost)
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:
-        warn(f"Not converged. {outcome.reason} The controls hold the best point found.")
-    return shared_by(comm, Result(**vars(outcome)))
+        unmet = "".join(f"{complaint}. " for complaint in limits.complaints)
+        warn(f"Not converged. {outcome.reason} {unmet}The controls hold the best point found.")
+    return shared_by(comm, result)
 
 
 def _warn_of_lost_parameters(layout: Layout, lost: Mask) -> None:

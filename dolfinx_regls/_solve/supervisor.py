@@ -31,6 +31,7 @@ class Supervisor:
     callback: Callable[[Record], object] | None
     checkpoint: Checkpoint | None
     interval: float
+    remarks: Callable[[], list[str]]  # more lines for the start of the log
     _progress: Progress | None = None
     _saved: tuple[int, float] | None = None  # iteration and seconds
 
@@ -39,7 +40,7 @@ class Supervisor:
         self.borrowed.to_leave = best.point.sharp
         first, self._progress = self._progress is None, progress
         if first:
-            self.log.start(self.borrowed.reduced, self.settings, best, progress)
+            self.log.start(self.borrowed.reduced, self.settings, best, progress, self.remarks())
             # From here on there is a point to fall back on, so that sweeps may be cut short.
             self.borrowed.reduced.system.workspace.poll = self.watch.poll
         if self._saved is None or progress.seconds - self._saved[1] >= self.interval:
@@ -51,12 +52,12 @@ class Supervisor:
         PETSc.garbage_cleanup(best.comm)
         return self.watch.reason()
 
-    def save(self) -> None:
-        """Write the checkpoint, unless it is up to date."""
+    def save(self, *, anew: bool = False) -> None:
+        """Write the checkpoint, unless it has this iteration and is not wanted `anew`."""
         best, progress = self.borrowed.to_leave, self._progress
         if self.checkpoint is None or best is None or progress is None:
             return
-        if self._saved is None or self._saved[0] != len(progress.history):
+        if anew or self._saved is None or self._saved[0] != len(progress.history):
             self.checkpoint.save(best, progress)
             self._saved = (len(progress.history), progress.seconds)
 

@@ -101,6 +101,27 @@ class LevelSum:
         return one
 
 
+class TimeIntegral:
+    """Every point is one sample: the sum over the steps, each times its length."""
+
+    reads_start = False
+
+    def __init__(self, clock: Clock) -> None:
+        self.sampled: dict[Level, float] = dict(enumerate(map(float, clock.steps), start=1))
+
+    def count(self, points: int) -> int:
+        return points
+
+    def measure(self, weights: Array) -> Array:
+        return weights[:, None]
+
+    def gather(self, level: Level, reading: Array, samples: Array) -> None:
+        samples += self.sampled[level] * reading
+
+    def scatter(self, level: Level, samples: Array) -> Array:
+        return self.sampled[level] * samples
+
+
 class DataTimes:
     """Each datum is a sample: the quantity at its point, interpolated linearly to its time.
 

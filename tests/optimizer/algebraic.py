@@ -40,7 +40,7 @@ class Point:
         self.problem, self.u = problem, u
         with np.errstate(all="ignore"):
             self.r = problem.function(u.array_r)
-            self.objective = float(self.r @ self.r / 2)
+            self.objective = self.stated_objective = float(self.r @ self.r / 2)
         if not np.isfinite(self.objective):
             raise StateSolveError("overflow")
 

@@ -48,8 +48,10 @@ class _Run:
 class AdaptiveSteps:
     """A `Stepper` that runs a Krylov method once an iterate, and shortens steps in its span.
 
-    The `shape` of R is "affine", "smooth" or "kinked". Near a kink the curvature changes from step
-    to step, so that nothing is learnt from differences of gradients.
+    The `shape` of R is "affine", "smooth", "kinked", "bounded" or "stiff". Near a kink the
+    curvature changes from step to step, so that nothing is learnt from differences of gradients.
+    The last two have the kinks of pointwise constraints, where a rough step would also pick the
+    wrong points. If R is "stiff", the metric's inverse takes in their penalties.
     """
 
     def __init__(
@@ -62,9 +64,10 @@ class AdaptiveSteps:
     ) -> None:
         self._settings, self._parameters, self._shape = settings, parameters, shape
         self._free_hand = settings.hessian == "gauss-newton" and settings.theta is None
-        exact = shape == "affine" or start.point.u.getSize() <= _FEW
+        exact = shape in ("affine", "bounded", "stiff") or start.point.u.getSize() <= _FEW
         # One run is enough then, and keeping its directions would double the memory.
         self._single_run = shape == "affine" and bool(start.metric.floor) and start.bounds is None
+        self._single_run |= shape == "stiff"  # its preconditioner changes with every step
         self._forcing = Forcing(settings, start, exact=exact)
         self._recycler = Recycler(start, changing_metric=shape == "kinked")
         self._outlook = Outlook(settings, self._recycler)
@@ -120,7 +123,7 @@ class AdaptiveSteps:
         self._run = _Run(model, step, self._recycler.latest)
         if predicted > 0 and self._excess(at, s, step.length) > 1.2:
             return replace(self._shortened(self._run), iterations=step.iterations, note=step.note)
-        if self._recycling() and self._shape != "kinked":
+        if self._recycling() and self._shape not in ("kinked", "bounded"):
             damping = 0.5 * self.gamma * step.length**2
             if better := self._acceleration.improve(at, s, predicted, damping):
                 return replace(

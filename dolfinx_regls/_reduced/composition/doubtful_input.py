@@ -58,7 +58,7 @@ def _is_cell_by_cell(row: Row) -> bool:
 
 def _warn_of_unlinked_controls(system: System) -> None:
     states = {y for equation in system.equations for y in equation.variables}
-    groups = [{variable.source for variable in term.variables} for term in system.terms]
+    groups = [{variable.source for variable in term.variables} for term in system.all_terms]
     observed = set[Variable]().union(*groups)
     for row in reversed(system.interpolations):
         if row.y in observed:
@@ -87,7 +87,7 @@ def _warn_of_mistaken_y_prev(system: System) -> None:
             pasts.setdefault(variable.source, []).append(variable.holder)
     read = {id(holder) for row in system.rows for holder in row.inputs}
     read |= {id(source.holder) for row in system.rows for source in row.sources}
-    read |= {id(variable.holder) for term in system.terms for variable in term.variables}
+    read |= {id(variable.holder) for term in system.all_terms for variable in term.variables}
     moving = set(map(id, system.time.moving))
     still = [holder for holder in system.data if id(holder) not in moving]
     for row in system.rows:

@@ -1,6 +1,6 @@
 """Builds the equations and terms of a problem, and checks that they fit together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -12,7 +12,9 @@ from ..._errors import InputError
 from ..._forms import orientation, symbolic
 from ..._forms.meshes.entity_maps import EntityMaps
 from ..._forms.variables import Level, Variable, among, entries, label, update_ghosts
+from ..._model.constraint import Constraint
 from ..._model.control import ControlDescription
+from ..._model.description import description_of
 from ..._model.interpolation import InterpolationDescription
 from ..._model.state import StateDescription
 from ..._model.validation import (
@@ -30,8 +32,10 @@ from ..._states.equation import Equation
 from ..._states.rows.interpolated import InterpolatedRow
 from ..._states.rows.row import Row
 from ..._states.rows.weak import WeakRow, expect_rows
+from ..._terms.constraints.draft import draft_constraint, unaffected
+from ..._terms.constraints.penalty import ConstraintTerm
 from ..._terms.kinds import AnyResidual, draft_of
-from ..._terms.term import Term
+from ..._terms.term import Draft, Term
 from ..._workspace.clock import Clock
 from ..._workspace.workspace import Workspace
 from .batching import in_batches, only_measured
@@ -52,6 +56,7 @@ class ProblemDescription:
     metric: str
     memory_budget: float
     entity_maps: Any
+    constraints: Sequence[Constraint] = ()
 
     @property
     def mesh(self) -> Mesh:
@@ -75,6 +80,7 @@ class System:
         initials: The Function that each transient variable takes at each level up to 0.
         starts: The variable instead, where that Function is a control or a steady state.
         terms: The residual that each term belongs to.
+        constraints: The index of the constraint that each other term belongs to.
         inputs_of: The Functions and Constants in each residual.
         data: All Functions and Constants in the forms that are no variable.
     """
@@ -84,7 +90,12 @@ class System:
         self.comm, self.memory_budget = mesh.comm, problem.memory_budget
         maps = EntityMaps(problem.entity_maps)
         drafts = {r: draft_of(r, f"residuals[{n}]") for n, r in enumerate(problem.residuals)}
-        of_residuals = [item for d in drafts.values() for item in (*d.forms, *d.subjects)]
+        limits = [
+            draft_constraint(description_of(constraint), f"constraints[{n}]")
+            for n, constraint in enumerate(problem.constraints)
+        ]
+        every = [*drafts.values(), *limits]
+        of_residuals = [item for draft in every for item in (*draft.forms, *draft.subjects)]
         subjects = [item for state in problem.states for item in _subjects(state)] + of_residuals
         self.meshes = self._find_meshes(maps, [*subjects, *(c.u for c in problem.controls)])
         steppings = [s.stepping for s in problem.states if isinstance(s, StateDescription)]
@@ -105,23 +116,32 @@ class System:
         self.rows = [row for own in rows.values() for row in own]
         self.starts = self._initial_variables()
         self.inputs_of = {residual: draft.inputs for residual, draft in drafts.items()}
-        inputs = list(self.inputs_of.values())
+        inputs = [draft.inputs for draft in every]
         initials = list(self.initials.values())
         self.time = TimeDependence(self.workspace, self.rows, self.data, initials, inputs)
         self.interpolations = interpolations_in_order(self.rows)
         solves = solves_in_order(self.workspace, rows)
         self.equations = [solve for solve in solves if isinstance(solve, Equation)]
         self._timed = self.time.of_residuals()
-        self.terms: dict[Term, AnyResidual] = {
-            term: residual
-            for (residual, draft), timed in zip(drafts.items(), self._timed, strict=True)
-            for term in draft.build(self.workspace, timed)
+        built: dict[Draft, Sequence[Any]] = {
+            draft: draft.build(self.workspace, timed)
+            for draft, timed in zip(every, self._timed, strict=True)
         }
-        at_start = [drafts[residual] for term, residual in self.terms.items() if term.reads_start]
+        self.terms: dict[Term, AnyResidual] = {
+            term: residual for residual, draft in drafts.items() for term in built[draft]
+        }
+        self.constraints: dict[ConstraintTerm, int] = {
+            term: index for index, draft in enumerate(limits) for term in built[draft]
+        }
+        self.all_terms: list[Term] = [*self.terms, *self.constraints]
+        at_start = [draft for draft in every if any(term.reads_start for term in built[draft])]
         self._read_at_start = [holder for draft in at_start for holder in draft.inputs]
         self._check_controls_appear()
+        for term in self.constraints:
+            if self.upstream(term.variables).isdisjoint(self.controls.values()):
+                raise unaffected(term.name, "the states in it depend on none")
         self.only_measured = (
-            set() if clock else only_measured(self.equations, self.rows, self.terms)
+            set() if clock else only_measured(self.equations, self.rows, self.all_terms)
         )
         self.schedule = self._schedule(solves)
         self.workspace.shared.forget()
@@ -176,7 +196,7 @@ class System:
 
     def _check_controls_appear(self) -> None:
         used = [source for row in self.rows for source in row.sources]
-        used += [variable for term in self.terms for variable in term.variables]
+        used += [variable for term in self.all_terms for variable in term.variables]
         sources = {found.source for found in (*used, *self.starts.values())}
         for index, variable in enumerate(self.controls.values()):
             if variable not in sources:
@@ -185,6 +205,15 @@ class System:
                     "boundary value, initial value or residual has a derivative by it. A Function "
                     "that follows from it needs an Interpolation among the states."
                 )
+
+    def upstream(self, variables: Iterable[Variable]) -> set[Variable]:
+        """These, and all that they depend on."""
+        links = [(row.y, source.source) for row in self.rows for source in row.sources]
+        links += [(y, source) for (y, _), source in self.starts.items()]
+        found = {variable.source for variable in variables}
+        while more := {source for y, source in links if y in found} - found:
+            found |= more
+        return found
 
     def _schedule(self, solves: Sequence[Equation | Assignment]) -> list[Node]:
         steady = [solve for solve in solves if not solve.variables[0].timed]
@@ -228,8 +257,10 @@ class System:
     @property
     def affine(self) -> bool:
         variables = set(self.workspace.variables)
-        return all(row.is_affine_in(variables) for row in self.rows) and all(
-            term.affine for term in self.terms
+        return (
+            all(row.is_affine_in(variables) for row in self.rows)
+            and all(term.affine for term in self.terms)
+            and all(term.is_linear for term in self.constraints)
         )
 
     def guessed(self) -> list[Variable]:

@@ -98,6 +98,10 @@ class ControlMetric:
 
         return shell(self._comm, self._shape, product)
 
+    def summands(self) -> tuple[Array, Mapping[Variable, tuple[Regulariser, Array]]]:
+        """The diagonal and the regularisers, with their factors, that `inverse` inverts."""
+        return self._measuring, self._regularisers
+
     def inverse_diagonal(self) -> Array:
         """The diagonal of the regularisers' inverses, by one solve for each of their rows."""
         result = np.zeros(self._layout.size)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from ..._errors import StateSolveError
@@ -10,7 +11,7 @@ from ..._forms.variables import Variable
 from ..._mpi.collective import Array, Indices, Mask, anywhere, digest, total
 from ..._petsc import events
 from ..._petsc.linear_solver import LinearSolver
-from ..._petsc.matrices import Product, Sparse, vector
+from ..._petsc.matrices import Product, Sparse, owned_rows, vector
 from ..._petsc.methods import Plan, choose_methods
 from ..._petsc.options import Options
 from ..._petsc.polynomial import Polynomial
@@ -128,6 +129,13 @@ class Regulariser:
         image = ones.duplicate()
         matrix.mult(ones, image)
         return bool(ones.dot(image) > 0.2 * total(self.comm, self.diagonal.sum(keepdims=True))[0])
+
+    def rows(self) -> scipy.sparse.coo_array:
+        """This rank's rows of what `apply` multiplies by."""
+        assert self._matrix is not None
+        rows = owned_rows(self._matrix.mat)
+        rows.data *= self.covered[rows.row]
+        return rows
 
     def apply(self, x: Array) -> Array:
         assert self._matrix is not None

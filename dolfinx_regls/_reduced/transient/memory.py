@@ -35,7 +35,7 @@ class Memory:
         self.budget = budget = Budget(
             self._variables, system.clock.last, system.memory_budget, scratch
         )
-        for term in (term for term in system.terms if sums_states(term.samples)):
+        for term in (term for term in system.all_terms if sums_states(term.samples)):
             # A loss has a memory, and a small matrix for each sample.
             arrays = 2 + term.samples.components if term.has_loss else 1
             need = COPIES * arrays * budget.most(8 * term.row_count())

@@ -32,7 +32,7 @@ _rules = Recent[list[dict[str, Any]]]()
 
 
 def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
-    form = _squared(residual, name)
+    form = integral_of_square(residual.expr, residual.measure, name)
 
     def build(workspace: Workspace, timed: bool) -> list[Term]:
         return [IntegralTerm(workspace, residual, part, name, timed) for part in form.integrals()]
@@ -40,10 +40,10 @@ def draft_integrals(residual: IntegralDescription, name: str) -> Draft:
     return Draft([residual.expr], build, [form])
 
 
-def _squared(residual: IntegralDescription, name: str) -> ufl.Form:
+def integral_of_square(expr: ufl.core.expr.Expr, measure: Any, name: str) -> ufl.Form:
     """∫|expr|² with fixed quadrature rules."""
     try:
-        form = _integrated(ufl.inner(residual.expr, residual.expr), residual.measure)
+        form = _integrated(ufl.inner(expr, expr), measure)
         fixed = _with_rules(form)
     except InputError as error:
         raise InputError(f"In {name}: {error}") from None

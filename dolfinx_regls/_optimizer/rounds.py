@@ -1,0 +1,99 @@
+"""The outer iteration of the augmented Lagrangian method.
+
+A round minimises J plus the penalties, as far as the coming change of the multipliers warrants.
+"""
+
+from dataclasses import dataclass
+
+from .protocol import Constraints, Point, Standing
+from .result import Reason
+
+_INNER_SHARE = 1e-2
+"""A round ends when a step promises less than this share of what new multipliers would add."""
+_GOOD_FALL = 0.03
+_RAISE, _RAISE_IF_STUCK = 10.0, 100.0
+_HOPELESS = 1e8
+"""A penalty has been raised in vain if this factor did not halve the distance."""
+_AT_ROUNDING = 100.0
+"""By how much `eps_c` may be missed where no penalty gets closer."""
+
+
+@dataclass
+class Track:
+    """How one constraint has fared in the rounds so far.
+
+    Attributes:
+        size: The largest `Standing.size`.
+        distance: The latest `Standing.distance`; 0 before the first round has ended.
+        mark: That distance when it last had halved.
+        in_vain: By what the penalty has been raised since.
+    """
+
+    size: float = 0.0
+    distance: float = 0.0
+    mark: float = 0.0
+    in_vain: float = 1.0
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.in_vain > _HOPELESS
+
+
+class Rounds:
+    """Decides when multipliers are renewed, which penalties rise, and when to give up."""
+
+    def __init__(self, constraints: Constraints, tracks: list[Track], tolerance: float) -> None:
+        self.constraints, self._tracks, self._tolerance = constraints, tracks, tolerance
+
+    def _open(self, standings: list[Standing], margin: float = 1.0) -> list[bool]:
+        return [
+            standing.largest_change > margin * self._tolerance * track.size
+            for standing, track in zip(standings, self._tracks, strict=True)
+        ]
+
+    def goal(self, point: Point) -> float | None:
+        """The promise at which this round may end; None if it is the last."""
+        standings = self.constraints.standings(point.sharp)
+        if not any(self._open(standings)):
+            return None
+        return _INNER_SHARE * sum(standing.gain for standing in standings)
+
+    def conclude(self, point: Point, reason: Reason) -> tuple[Point, float] | Reason:
+        """The start of the next round and what it has gained, or why there is none."""
+        were_open = any(self._open(standings := self.constraints.standings(point)))
+        for track, size in zip(self._tracks, self.constraints.sizes(point), strict=True):
+            track.size = max(track.size, size)
+        unsettled = self._open(standings)
+        if not any(unsettled):
+            # A round that was not known to be the last one has been solved only roughly.
+            return (point, 0.0) if were_open else reason
+        factors = [
+            _factor(track, standing) if is_open else 1.0
+            for track, standing, is_open in zip(self._tracks, standings, unsettled, strict=True)
+        ]
+        stuck = [t.is_hopeless and o for t, o in zip(self._tracks, unsettled, strict=True)]
+        if any(stuck) and not any(self._open(standings, _AT_ROUNDING)):
+            return reason if reason is Reason.NO_PROGRESS else Reason.ROUNDING_LEVEL
+        if any(stuck):
+            return Reason.INFEASIBLE if any(self.unmet(standings)) else Reason.NO_PROGRESS
+        gain = sum(standing.gain for standing in standings)
+        return self.constraints.renewed(point, factors), gain
+
+    def unmet(self, standings: list[Standing]) -> list[bool]:
+        """Which constraints are violated by more than rounding explains."""
+        return [
+            standing.violation > _AT_ROUNDING * self._tolerance * track.size
+            for standing, track in zip(standings, self._tracks, strict=True)
+        ]
+
+
+def _factor(track: Track, standing: Standing) -> float:
+    """What to multiply the penalty by."""
+    before, distance, track.distance = track.distance, standing.distance, standing.distance
+    if not track.mark or distance <= track.mark / 2:
+        track.mark, track.in_vain = distance, 1.0
+    if not before or distance <= _GOOD_FALL * before:
+        return 1.0
+    factor = _RAISE_IF_STUCK if track.in_vain > _RAISE else _RAISE
+    track.in_vain *= factor
+    return factor

@@ -1,0 +1,1 @@
+"""Imposes constraints on the reduced problem, for the length of one solve."""

@@ -1,0 +1,89 @@
+"""How far the constraints are from being met at one solution."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._mpi.collective import Array, anywhere, largest, total
+from ..._optimizer.protocol import Standing
+from ..._terms.by_level.stepwise import Stepwise
+from ..._terms.constraints.penalty import ConstraintTerm, Multipliers, PenaltyEvaluation, packed
+from ..changes import Errors, Magnitudes
+from ..reduced import Solution
+
+
+def parts_of(solution: Solution, term: ConstraintTerm) -> Iterator[PenaltyEvaluation]:
+    """Its evaluation, or that of each level in turn."""
+    whole = solution.evaluations[term]
+    for part in map(whole.part, whole.levels) if isinstance(whole, Stepwise) else [whole]:
+        assert isinstance(part, PenaltyEvaluation)
+        yield part
+
+
+def standing_of(solution: Solution, term: ConstraintTerm) -> Standing:
+    square, peaks = 0.0, np.zeros(2)
+    for part in parts_of(solution, term):
+        change = part.excess - part.shifts
+        square += float(np.sum(part.samples.measure * change**2))
+        found = [np.abs(rows).max(initial=0.0) for rows in (part.beyond(), change)]
+        peaks = np.maximum(peaks, found)
+    comm = solution.reduced.comm
+    comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+    square = comm.allreduce(square)
+    gain = 0.5 * solution.weights.get(term, 0.0) * square
+    return Standing(float(peaks[0]), float(peaks[1]), square**0.5, gain)
+
+
+def size_of(solution: Solution, term: ConstraintTerm) -> float:
+    """How large the numbers are that c is made of, whatever cancels in it."""
+    values, found = solution.snapshot.values, [0.0]
+    whole = dict.fromkeys(solution.snapshot.workspace.variables, 1.0)
+    for part in parts_of(solution, term):
+        found.append(np.abs(part.r[part.active]).max(initial=0.0))
+        for change in (Magnitudes(values), Errors(values, whole)):
+            with np.errstate(all="ignore"):
+                rows = np.abs(part.samples.tangent(part.snapshot, change))
+            found.append(rows[np.isfinite(rows)].max(initial=0.0))
+    return largest(solution.reduced.comm, np.array(found))
+
+
+def estimate_of(solution: Solution, term: ConstraintTerm) -> Multipliers:
+    """The multipliers for which the gradient here is that of the Lagrangian."""
+    return {
+        level: packed(part.pull.penalty * excess)
+        for part in parts_of(solution, term)
+        for level, excess in part.by_level(part.excess)
+    }
+
+
+def slack_of(solution: Solution, term: ConstraintTerm) -> tuple[float, float]:
+    """The whole measure, and the root mean square of the distances from the nearer bound."""
+    sums = np.zeros(2)
+    for part in parts_of(solution, term):
+        gaps: Array = np.minimum(*(abs(part.r - b) for b in (part.pull.lower, part.pull.upper)))
+        sums += [part.samples.measure.sum(), np.sum(part.samples.measure * gaps**2)]
+    extent, square = total(solution.reduced.comm, sums).tolist()
+    return extent, (square / extent) ** 0.5
+
+
+def check_start(solution: Solution, term: ConstraintTerm) -> None:
+    """Refuse NaN, and bounds in UFL that cross each other or a number."""
+    comm = solution.reduced.comm
+    if anywhere(comm, sum(not np.isfinite(part.r).all() for part in parts_of(solution, term))):
+        raise InputError(
+            f"{term.name} is NaN or infinite at the start. For no bound at some points, give a "
+            "large number there."
+        )
+    for other in term.opposites:
+        crossed = 0
+        for one, two in zip(parts_of(solution, term), parts_of(solution, other), strict=True):
+            up = np.minimum(one.pull.upper - one.r, two.pull.upper - two.r)
+            down = np.minimum(one.r - one.pull.lower, two.r - two.pull.lower)
+            crossed += int((up + down < -1e-12 * (abs(one.r) + abs(two.r))).any())
+        if anywhere(comm, crossed):
+            raise InputError(
+                f"The bounds of {term.name} are crossed, and leave no value: lower is above upper."
+            )

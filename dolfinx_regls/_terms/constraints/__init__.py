@@ -1,0 +1,1 @@
+"""The terms that stand for constraints while a problem is solved."""

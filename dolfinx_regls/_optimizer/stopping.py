@@ -69,12 +69,13 @@ class StoppingTests:
         if is_blurred(current.point):
             return objection or (None if stalled else self._step(current, self._goal(current)))
         if not stalled:
-            if self._exact_fit.holds(current, progress.initial_objective):
+            interim = self._interim_goal(current.point) is not None
+            if not interim and self._exact_fit.holds(current, progress.initial_objective):
                 return Reason.SMALL_RESIDUAL
             if not progress.history and not anywhere(current.comm, current.gradient.any()):
                 return Reason.ZERO_GRADIENT
             self.lookout.find_lost(current, stalled=False)
-            if self._has_arrived(current):
+            if self._has_arrived(current, interim):
                 return self._way_out(current, objection) or Reason.SMALL_GRADIENT
             if verdict := objection or self._step(current, 1e-17 * current.objective):
                 return verdict
@@ -99,8 +100,8 @@ class StoppingTests:
         noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
         return max(self._settings.promise * at.objective, noise)
 
-    def _has_arrived(self, at: Iterate) -> bool:
-        if self._settings.eps_g is not None:
+    def _has_arrived(self, at: Iterate, interim: bool) -> bool:
+        if self._settings.eps_g is not None and (self._settings.paper or not interim):
             return self.meets_eps_g(at)
         return self._steps.has_arrived(at, self._goal(at))
 

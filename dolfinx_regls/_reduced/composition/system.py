@@ -137,9 +137,10 @@ class System:
         at_start = [draft for draft in every if any(term.reads_start for term in built[draft])]
         self._read_at_start = [holder for draft in at_start for holder in draft.inputs]
         self._check_controls_appear()
-        for term in self.constraints:
-            if self.upstream(term.variables).isdisjoint(self.controls.values()):
-                raise unaffected(term.name, "the states in it depend on none")
+        for index, draft in enumerate(limits):
+            reached = self.upstream(v for term in built[draft] for v in term.variables)
+            if reached.isdisjoint(self.controls.values()):
+                raise unaffected(f"constraints[{index}]", "the states in it depend on none")
         self.only_measured = (
             set() if clock else only_measured(self.equations, self.rows, self.all_terms)
         )

@@ -8,7 +8,6 @@ import numpy as np
 from ..._forms.cellwise import box_of
 from ..._mpi.collective import Array, largest
 from ..._petsc.matrices import Product
-from ..._terms.constraints.draft import unaffected
 from ..._terms.constraints.penalty import ConstraintTerm
 from ..changes import Magnitudes
 from ..derivatives import Derivatives
@@ -22,8 +21,8 @@ _CANCELLED = 1e-10
 
 def first_penalty(
     solution: Solution, term: ConstraintTerm, plain: Derivatives, inverse: Product
-) -> float:
-    """0 if nothing gives a scale here.
+) -> tuple[float, bool]:
+    """It is 0 if nothing gives a scale here. With it, whether c is the same for all controls.
 
     Args:
         solution: Has an evaluation of the term.
@@ -33,15 +32,10 @@ def first_penalty(
     """
     system = solution.reduced.system
     if term.pull.lower == -np.inf and term.pull.upper == np.inf:
-        return 0.0
+        return 0.0, False
     direction, effect = _steepest_change(solution, term, inverse)
     variables = set(system.workspace.variables)
     flat = term.is_linear and all(row.is_affine_in(variables) for row in system.rows)
-    if flat and not effect:
-        raise unaffected(
-            term.name,
-            "the equations and their boundary conditions fix it, whatever the controls are",
-        )
     bold = system.affine and term.nodes is None and len(term.levels) == 1
     by_curvature = plain.curvature(direction) / effect if effect else 0.0
     # Near a point where c is stationary, the curvature says nothing of the way to the bound.
@@ -51,7 +45,7 @@ def first_penalty(
     candidates = [by_curvature] if flat and by_curvature else [by_curvature, 10 * by_distance]
     usable = [value for value in candidates if 0 < value < math.inf]
     fallback = 1 / (extent * gap**2) if gap else 0.0  # J is zero and flat, and has no unit yet
-    return (_BOLD if bold else _CAUTIOUS) * min(usable, default=fallback)
+    return (_BOLD if bold else _CAUTIOUS) * min(usable, default=fallback), flat and not effect
 
 
 def _steepest_change(

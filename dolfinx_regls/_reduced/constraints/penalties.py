@@ -8,6 +8,7 @@ from typing import Any
 from ..._optimizer.protocol import Metric, Standing
 from ..._optimizer.rounds import Track
 from ..._petsc.matrices import as_product
+from ..._terms.constraints.draft import unaffected
 from ..._terms.constraints.penalty import ConstraintTerm, Pull
 from ..reduced import Reduced, Solution
 from .first_penalty import first_penalty
@@ -65,12 +66,21 @@ class Penalties:
             own = self._reduced.system.terms
             plain = solution.linearize({t: w for t, w in solution.weights.items() if t in own})
             inverse = as_product(plain.metric().inverse(None))
-            for term in lacking:
-                penalty = first_penalty(solution, term, plain, inverse)
+            found = {term: first_penalty(solution, term, plain, inverse) for term in lacking}
+            self._refuse_fixed({term for term, (_, is_fixed) in found.items() if is_fixed})
+            for term, (penalty, _) in found.items():
                 term.pull = replace(term.pull, penalty=penalty)
             self._reduced.metrics.forget_scales()
         self._set_weights()
         return solution.reweighted(self.terms)
+
+    def _refuse_fixed(self, fixed: set[ConstraintTerm]) -> None:
+        owners = self._reduced.system.constraints
+        if idle := set(owners.values()) - {owners[term] for term in owners if term not in fixed}:
+            raise unaffected(
+                f"constraints[{min(idle)}]",
+                "the equations and their boundary conditions fix it, whatever the controls are",
+            )
 
     def standings(self, point: Any) -> list[Standing]:
         return [standing_of(point, term) for term in self.terms]

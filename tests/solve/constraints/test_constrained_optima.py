@@ -100,7 +100,8 @@ def test_units_and_the_preconditioner_change_nothing(units, degree, factorised, 
             regls.Constraint(p.y, upper=0.7 * kelvin, measure=ufl.dx),
             regls.Constraint(p.u * p.dx, upper=6.0 * watt * length**2),
         ]
-        assert (result := solve(constrain(p, limits))).converged
+        result = solve(constrain(p, limits))
+        assert result.converged
         forces = np.array(result.multipliers) * [1 / (kelvin * length**2), watt / kelvin**2]
         order = np.lexsort((p.V.tabulate_dof_coordinates() / length).round(9).T)
         return p.u.x.array[order] / watt, forces, result.counts.linear_solves

@@ -1,6 +1,7 @@
 """Algorithm 2 of Onwunta and Royer: find a step, try it, and adapt the damping."""
 
 import math
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -54,7 +55,8 @@ class Run:
         earlier: Progress | None = None,
         rounds: Rounds | None = None,
     ) -> None:
-        self._problem, self._settings, self._start = problem, settings, start
+        self._problem, self._start = problem, start
+        self._settings = replace(settings, constrained=rounds is not None)
         self._earlier, self._rounds = earlier, rounds
         self._constraints = None if rounds is None else rounds.constraints
         entries = problem.parameters[:0] if settings.paper else problem.parameters
@@ -94,8 +96,7 @@ class Run:
         blurred = current.point if paper else continuation.first_stage(current.point, at_stake)
         gamma = ledger.saved_gamma if gain is None else ledger.progress.gamma
         steps = self._stepper(current, gamma, kinked=blurred is not current.point)
-        interim = (rounds.goal,) if rounds else ()
-        stop = StoppingTests(problem, self._settings, current, steps, parameters, *interim)
+        stop = StoppingTests(problem, self._settings, current, steps, parameters, rounds)
         constraints = self._constraints
         lenient = bool(constraints and constraints.pointwise) and blurred is current.point
         judge = Judge(problem, parameters, steps, self._linearize, constraints, lenient)

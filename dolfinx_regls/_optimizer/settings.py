@@ -42,6 +42,15 @@ class Settings:
     options: Options
     eps_c: float
     promise: float = PROMISE
+    constrained: bool = False
+
+    @property
+    def aim(self) -> float:
+        """A `promise` that is worth some more steps.
+
+        Multipliers have only as many digits as the controls, which have half of those of J.
+        """
+        return self.promise * (1e-5 if self.constrained else 1.0)
 
 
 def make_settings(

@@ -1,7 +1,6 @@
 """Every test that ends a run."""
 
 import math
-from collections.abc import Callable
 
 from .._mpi.collective import anywhere
 from .continuation import is_blurred
@@ -10,11 +9,14 @@ from .exact_fit import ExactFit
 from .iterate import Iterate, Step, Trial
 from .ledger import Progress
 from .parameters import Parameters
-from .protocol import LeastSquares, Point
+from .protocol import LeastSquares
 from .result import Reason
+from .rounds import Rounds
 from .settings import Settings
 from .stepper import Stepper
 
+_POLISHING_STEPS = 25
+"""For so many steps a run aims at `Settings.aim`."""
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -31,7 +33,7 @@ class StoppingTests:
     """Decides, alike on all ranks, whether a run goes on.
 
     A run has stalled if the decrease that a step promises is too small to be measured.
-    Where `interim_goal` gives a promise, that one is enough, however large or small it is.
+    Where `rounds` has a goal, that promise is enough, however large or small it is.
 
     Attributes:
         lookout: Knows which parameters had no effect left when the run ended.
@@ -44,9 +46,9 @@ class StoppingTests:
         start: Iterate,
         steps: Stepper,
         parameters: Parameters,
-        interim_goal: Callable[[Point], float | None] = lambda _: None,
+        rounds: Rounds | None = None,
     ) -> None:
-        self._interim_goal = interim_goal
+        self._rounds, self._polish_left = rounds, _POLISHING_STEPS
         self._settings, self._steps, self._parameters = settings, steps, parameters
         self._exact_fit = ExactFit(settings, start, parameters)
         self.lookout = Lookout(problem, parameters)
@@ -69,7 +71,8 @@ class StoppingTests:
         if is_blurred(current.point):
             return objection or (None if stalled else self._step(current, self._goal(current)))
         if not stalled:
-            interim = self._interim_goal(current.point) is not None
+            interim = self._interim_goal(current) is not None
+            self._polish_left -= not interim
             if not interim and self._exact_fit.holds(current, progress.initial_objective):
                 return Reason.SMALL_RESIDUAL
             if not progress.history and not anywhere(current.comm, current.gradient.any()):
@@ -93,12 +96,16 @@ class StoppingTests:
     def meets_eps_g(self, at: Iterate) -> bool:
         return self._settings.eps_g is not None and at.scaled_gradient <= self._settings.eps_g
 
+    def _interim_goal(self, at: Iterate) -> float | None:
+        return None if self._rounds is None else self._rounds.goal(at.point)
+
     def _goal(self, at: Iterate) -> float:
         """The decrease that an undamped step may still promise at the end."""
-        if (interim := self._interim_goal(at.point)) is not None:
+        if (interim := self._interim_goal(at)) is not None:
             return interim
         noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
-        return max(self._settings.promise * at.objective, noise)
+        share = self._settings.aim if self._polish_left > 0 else self._settings.promise
+        return max(share * at.objective, noise)
 
     def _has_arrived(self, at: Iterate, interim: bool) -> bool:
         if self._settings.eps_g is not None and (self._settings.paper or not interim):

@@ -1,7 +1,7 @@
 """Runs the optimiser on a `Problem`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -29,9 +29,6 @@ from .log import Log
 from .result import Result
 from .shared import shared_by
 from .supervisor import Supervisor
-
-_CONSTRAINED_PROMISE = 1e-5
-"""Multipliers have only as many digits as the controls, which have half of those of J."""
 
 
 def solve(
@@ -133,8 +130,6 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
         supervisor = Supervisor(
             core, borrowed, settings, log, watch, callback, file, interval, limits.choices
         )
-        if limits.rounds is not None:
-            settings = replace(settings, promise=settings.promise * _CONSTRAINED_PROMISE)
         run = Run(reduced, settings, vector(comm, start), earlier, limits.rounds)
         idle = (reduced.sweeps.track, workspace.poll)
         reduced.sweeps.track = log.track

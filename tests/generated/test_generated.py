@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 
+import drawn_constraints
 import drawn_surveys
 import memory_limits
 import pytest
@@ -38,6 +39,11 @@ def test_other_ways_to_write_them_agree_too(run):
 @pytest.mark.parametrize("seed", [RUN * 5 + 1, RUN * 53 + 1])
 def test_runs_with_and_without_a_memory_limit_agree(seed):
     assert memory_limits.compare(seed) == "same to the bit"
+
+
+@pytest.mark.slow
+def test_constraint_on_a_drawn_problem_is_preconditioned_exactly():
+    assert drawn_constraints.compare(RUN * 55 + 1) == "binding"
 
 
 def test_those_runs_draw_every_way():

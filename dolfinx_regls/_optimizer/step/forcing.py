@@ -26,12 +26,12 @@ class Forcing:
         # Tighter steps pay only as far as the model is exact, that is, as the residual vanishes.
         loosest = _LOOSEST_IF_CHEAP if at.derivatives.has_cheap_products else _LOOSEST
         theta = 0.0 if self._exact else min(loosest, at.residual_norm / self._first_residual)
-        if settings.eps_g is None:
-            final = math.sqrt(settings.promise * least_curvature)
-            negligible = settings.promise * at.objective / 4
-            negligible *= (least_curvature + gamma) / (1 + gamma)
-        else:
-            final, negligible = settings.eps_g, 0.0
+        final = math.sqrt(settings.aim * least_curvature)
+        negligible = settings.aim * at.objective / 4
+        negligible *= (least_curvature + gamma) / (1 + gamma)
+        if settings.eps_g is not None:  # a loose one does not excuse a violation
+            final = min(final, settings.eps_g) if settings.constrained else settings.eps_g
+            negligible = 0.0
         # An error in the adjoint is magnified by at most ‖G‖. It can only slow the iteration,
         # since J and g come from accurate solves.
         scaled = at.gradient_norm / (at.residual_norm or 1.0)

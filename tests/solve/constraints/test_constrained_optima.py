@@ -5,7 +5,7 @@ import pytest
 import ufl
 from constrained import DensePlate, assert_close, constrain, plate
 from dolfinx import fem
-from support import by_position, field, solve
+from support import by_position, field, integral, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls._reduced.constraints import stiff_inverse
@@ -158,3 +158,25 @@ def test_constraint_that_is_never_reached_changes_nothing():
     assert result.converged
     assert (result.multipliers, result.violation, free.violation) == ((0.0, 0.0), 0.0, 0.0)
     assert_close(by_position(p.u), by_position(q.u), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.driver
+def test_solves_hardly_grow_with_the_mesh():
+    def solves(n):
+        p = plate(n)
+        result = solve(constrain(p, regls.Constraint(p.y, upper=0.5, measure=ufl.dx)))
+        assert result.converged
+        assert p.y.x.array.max() < 0.5 + 1e-8
+        return result.counts.linear_solves
+
+    assert solves(128) <= 2 * solves(32)
+
+
+def test_weight_is_chosen_under_the_constraint():
+    p = plate()
+    problem = constrain(p, regls.Constraint(p.y * p.dx, lower=0.8))
+    choice = regls.choose_weight(problem, p.residuals[1], noise=0.33, verbose=False)
+    assert choice.misfit == pytest.approx(0.33, rel=0.02)
+    assert choice.result.multipliers[0] < 0
+    assert integral(p.y * p.dx) == pytest.approx(0.8, rel=1e-8)

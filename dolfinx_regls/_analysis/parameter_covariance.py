@@ -1,6 +1,6 @@
 """The covariance of the Constants, from their small dense Hessian."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -18,8 +18,10 @@ def _scale_of(diagonal: Array) -> Array:
     return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
-def undetermined(hessian: Array, diagonal: Array, names: Sequence[str]) -> tuple[Array, list[str]]:
-    """The spectrum of the data's Hessian, and a warning for each direction that it hardly sees.
+def undetermined(
+    hessian: Array, diagonal: Array, names: Sequence[str]
+) -> tuple[Array, Array, list[str]]:
+    """The eigenpairs of the data's Hessian, and a warning for each direction that it hardly sees.
 
     Each parameter is scaled by `diagonal`, its curvature with all else fixed.
     """
@@ -36,7 +38,7 @@ def undetermined(hessian: Array, diagonal: Array, names: Sequence[str]) -> tuple
         doubts.append(
             f"The data do not determine this combination: changing {' and '.join(moves)}."
         )
-    return np.maximum(values[::-1], 0.0), doubts
+    return np.maximum(values, 0.0), vectors / scale[:, None], doubts
 
 
 def covariance_root(hessian: Array) -> tuple[Array, Mask]:
@@ -46,3 +48,29 @@ def covariance_root(hessian: Array) -> tuple[Array, Mask]:
     regular = values > _SINGULAR
     root = vectors[:, regular] / np.sqrt(values[regular]) / scale[:, None]
     return root, np.abs(vectors[:, ~regular]).max(axis=1, initial=0.0) > 1e-4
+
+
+class NullSpace:
+    """The combinations of parameters along which a Hessian is singular."""
+
+    def __init__(self, hessian: Array) -> None:
+        scale, self._unseen = _scale_of(np.diag(hessian)), ~(np.diag(hessian) > 0)
+        # Parameters that J does not feel at all have no scale, and so are judged one by one.
+        values, vectors = _scaled_spectrum(hessian + np.diag(self._unseen), scale)
+        singular = values <= _SINGULAR
+        self.is_empty = not (singular.any() or self._unseen.any())
+        # What changes along any of them changes along a random combination.
+        direction = vectors[:, singular] @ np.random.default_rng(0).uniform(1, 2, singular.sum())
+        rounding = np.clip(1e-13 / values[~singular].min(initial=1.0), 1e-9, 1e-4)
+        self._direction = direction / scale
+        self._blur = (1e-6 * np.abs(direction) + rounding) / scale
+
+    def moves(self, slopes: Iterable[Array]) -> Mask:
+        """Which of some numbers change along it, given their slopes by each parameter in turn."""
+        change, error, unseen = np.zeros((3, 1))
+        for index, slope in enumerate(slopes):
+            change = change + self._direction[index] * slope
+            error = error + self._blur[index] * np.abs(slope)
+            unseen = unseen + self._unseen[index] * np.abs(slope)
+        moved: Mask = (np.abs(change) > error) | (unseen > 0)
+        return moved

@@ -131,7 +131,7 @@ class DataTimes:
         self.sampled: dict[Level, slice] = {None: slice(None)}
         self._rows, self._shares = np.arange(len(own)), np.ones((len(own), 1))
         if times is not None:
-            before, share = _between_levels(clock, name, times)
+            before, share = between_levels(clock, name, times)
             needed = np.union1d(before[share < 1], before[share > 0] + 1)
             levels = np.concatenate([before[own], before[own] + 1])
             shares = np.concatenate([1 - share[own], share[own]])
@@ -162,7 +162,7 @@ class DataTimes:
         return reading
 
 
-def _between_levels(clock: Clock | None, name: str, times: Array) -> tuple[Indices, Array]:
+def between_levels(clock: Clock | None, name: str, times: Array) -> tuple[Indices, Array]:
     """The level before each time, and the share of the next one."""
     if clock is None:
         raise InputError(f"times= of {name} needs a TransientState.")

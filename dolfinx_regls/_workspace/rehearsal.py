@@ -42,6 +42,7 @@ class Rehearsal:
     It leaves the data and the variables as it found them.
 
     Attributes:
+        marks: What it saw of the data in each step.
         moving: Which of the data differ between the steps.
         written: Which are other in some step than they were found.
     """
@@ -54,7 +55,7 @@ class Rehearsal:
         with self._keeping():
             self._expected = {level: self._visit(level) for level in range(1, clock.last + 1)}
             self._check_repeats()
-        marks = np.array(list(self._expected.values()))
+        self.marks = marks = np.array(list(self._expected.values()))
         self.moving: Mask = (marks != marks[0]).any(axis=(0, 2))
         self.written: Mask = (marks != found).any(axis=(0, 2))
 
@@ -77,6 +78,10 @@ class Rehearsal:
                 f"The values of {odd} differ from one visit to the next, at t = "
                 f"{self._clock.times[level]:g}. {_ADVICE}. {_NOT_DIFFERENTIATED}."
             )
+
+    def saw(self, marks: Array) -> bool:
+        """Whether the data of all steps are those of an earlier rehearsal, with these `marks`."""
+        return not any(_differ(*pair).any() for pair in zip(self.marks, marks, strict=True))
 
     def _marks(self) -> Array:
         """A projection and the square of each datum, which can be compared with a tolerance."""

@@ -1,0 +1,149 @@
+"""Tests the Gaussian against exp(-J), by the importance weights of its draws."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._errors import InputError, StateSolveError
+from .._mpi.collective import Array, anywhere, dot, warn
+from .._petsc.matrices import like
+from .._reduced.reduced import Solution
+from .._terms.term import Term
+from .gaussian import Gaussian
+
+Bounds = tuple[Array, Array] | None
+
+_RANK = (
+    "rank={} is too small, so that the draws stray in directions that the data inform: call "
+    "laplace with a larger rank."
+)
+_ASTRAY = "The controls are not at the optimum: solve again, with the fitted sigma if there is one."
+_NONLINEAR = (
+    "J is far from quadratic within the error bars, since the model is nonlinear or a loss is at "
+    "work, and the deviations may be well off. Other variables, such as a logarithm, more data or "
+    "a tighter prior can help."
+)
+_ROUNDING = (
+    "J is so large that its rounding may hide the differences between the draws, or else it is far "
+    'from quadratic. If sigma is far below the misfits, use laplace(problem, noise="fit").'
+)
+
+
+def effective_size(logarithms: Array) -> float:
+    """(Σw)² / Σw², from the logarithms of the weights."""
+    if not np.isfinite(logarithms).any():
+        return 0.0
+    with np.errstate(under="ignore"):
+        weights = np.exp(logarithms - logarithms.max())
+        return min(float(weights.sum() ** 2 / (weights @ weights)), float(len(weights)))
+
+
+def _is_small(size: float, count: int) -> bool:
+    """Nearer to one draw than to all of them."""
+    return size < (count + 1) / 2
+
+
+class Trial:
+    """Draws from the Gaussian about `centre`, and solves the states at each.
+
+    Attributes:
+        size: Their effective number.
+    """
+
+    def __init__(
+        self, centre: Solution, gaussian: Gaussian, bounds: Bounds, samples: int, seed: int
+    ) -> None:
+        self._centre, self._gaussian, self._comm = centre, gaussian, centre.reduced.comm
+        self._count, self._beyond, self._failures = samples, 0, list[str]()
+        self._logarithms: dict[int, float] = {}  # by the seed of each draw that counts
+        # These seeds are none of those that `sample` is likely to get.
+        for number in (np.random.SeedSequence(seed).generate_state(samples, np.uint64)).tolist():
+            step, energy = gaussian.draw(number)
+            u = centre.u.array_r + step
+            outside = (
+                bounds is not None and (((u < bounds[0]) | (u > bounds[1])) & (step != 0)).any()
+            )
+            if anywhere(self._comm, outside):
+                self._beyond += 1
+                continue
+            try:
+                self._logarithms[number] = energy - self._rise_to(self._solved(u))
+            except StateSolveError as failure:
+                self._failures.append(str(failure))
+        self.size = effective_size(np.array(list(self._logarithms.values())))
+
+    def _solved(self, u: Array) -> Solution:
+        reduced, controls = self._centre.reduced, like(self._centre.u, u)
+        with np.errstate(all="ignore"):
+            try:
+                return reduced.evaluate(controls, self._centre, as_step=False)
+            except StateSolveError:
+                if all(equation.linear for equation in reduced.system.equations):
+                    raise
+            try:  # Newton's method gives up early on a point near another
+                return reduced.evaluate(controls, None)
+            except InputError as error:
+                raise StateSolveError(str(error).replace(" at the start", "")) from error
+
+    def _rise_to(self, other: Solution) -> float:
+        """The difference in J, with the Gaussian's weights."""
+        centre, weights = self._centre, self._gaussian.weights
+        rise = _weighted(weights, other.values) - (start := _weighted(weights, centre.values))
+        if not math.isfinite(rise):
+            raise StateSolveError("J is NaN or infinite.")
+        if abs(rise) > 1e-8 * start:
+            return rise
+        falls = {t: centre.evaluations[t].decrease_to(other.evaluations[t]) for t in weights}
+        return -float(self._comm.allreduce(_weighted(weights, falls)))
+
+    def warn_if_doubtful(self) -> None:
+        small, lost = _is_small(self.size, self._count), []
+        if self._beyond:
+            lost.append(
+                f"{self._beyond} of the draws lie beyond a bound, which the Gaussian ignores, and "
+                "have the weight zero."
+            )
+        if self._failures:
+            lost.append(
+                f"At {len(self._failures)} of the draws the states could not be solved or J is not "
+                f"finite, and they have the weight zero. At the first: {self._failures[0]}"
+            )
+        if small or lost:
+            verdict = "cannot be trusted" if small else "is doubtful in its tails"
+            warn(
+                " ".join(
+                    [
+                        f"The Gaussian approximation {verdict}: the effective sample size is "
+                        f"{self.size:.3g} of {self._count}.",
+                        *(self._causes() if small else ()),
+                        *lost,
+                    ]
+                )
+            )
+
+    def _causes(self) -> list[str]:
+        """Split the logarithm of each weight by its source, and name those that are too uneven."""
+        gaussian, count = self._gaussian, len(self._logarithms)
+        whole = np.array(list(self._logarithms.values()))
+        if count < 2 or (count < self._count and not _is_small(self.size, count)):
+            return []
+        derivatives = self._centre.linearize(gaussian.weights)
+        by_rank, by_slope = np.zeros((2, count))
+        for index, number in enumerate(self._logarithms):
+            step, energy = gaussian.draw(number)
+            by_slope[index] = -dot(self._comm, derivatives.gradient.array_r, step)
+            if not gaussian.complete:
+                by_rank[index] = energy - gaussian.model_energy(step)
+        rest = whole - by_rank - by_slope
+        sizes = {
+            _RANK.format(gaussian.rank): effective_size(by_rank),
+            _ASTRAY: effective_size(by_slope),
+            _ROUNDING if derivatives.noise > 1 else _NONLINEAR: effective_size(rest),
+        }
+        least = min(sizes.values())
+        return [text for text, size in sizes.items() if size == least or _is_small(size, count)]
+
+
+def _weighted(weights: Mapping[Term, float], values: Mapping[Term, float]) -> float:
+    return sum(weight * values[term] for term, weight in weights.items())

@@ -1,0 +1,69 @@
+"""The eigenvectors of the posterior, as the user's kind of Functions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from .._forms.variables import Variable, cell_dofs, entries
+from .._mpi.collective import Array, dot
+from .._reduced.layout import Layout
+
+_MOST_FUNCTIONS = 300
+"""Under MPI each holds communicators, of which MPICH has about 2,000."""
+
+
+class Modes(Sequence[Any]):
+    """Makes each mode anew when it is asked for."""
+
+    def __init__(self, layout: Layout, vectors: Array) -> None:
+        self._layout, self._vectors = layout, vectors
+        self._weights = np.concatenate([_weights(var).ravel() for var in layout.variables])
+        self._weights *= np.concatenate(
+            [np.full(v.depth * v.size, 0.77**n) for n, v in enumerate(layout.variables)]
+        )
+
+    def __len__(self) -> int:
+        return len(self._vectors)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        layout, vector = self._layout, self._vectors[index]
+        if dot(layout.variables[0].comm, self._weights, vector) < 0:
+            vector = -vector
+        parts = [var.copies(layout.part(vector, var), "mode") for var in layout.variables]
+        return parts if len(parts) > 1 else parts[0]
+
+
+def modes_of(layout: Layout, vectors: Array) -> Sequence[Any]:
+    """A plain list, unless that would hold too many Functions."""
+    each = sum(
+        var.depth for var in layout.variables if isinstance(var.holder, dolfinx.fem.Function)
+    )
+    modes = Modes(layout, vectors)
+    return list(modes) if each * len(modes) <= _MOST_FUNCTIONS else modes
+
+
+def _weights(control: Variable) -> Array:
+    """Positive ones that share no symmetry with a problem, and do not depend on the partition.
+
+    The sum of a mode with them decides its sign. Its largest entry may have an opposite twin.
+    """
+    by_step = np.exp(-0.53 * np.arange(control.depth) / control.depth)
+    if not control.is_field:
+        return np.outer(by_step, np.exp(-0.61 * np.arange(control.size) / control.global_size))
+    mesh, space = control.mesh, control.holder.function_space
+    dimension, nodes = mesh.topology.dim, mesh.geometry.x
+    low = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0)
+    cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
+    mesh.topology.create_connectivity(dimension, dimension)
+    places = (dolfinx.mesh.compute_midpoints(mesh, dimension, cells) - low) / (high - low).max()
+    by_cell = np.exp(-places @ [1.0, 0.71, 0.43])
+    sums = dolfinx.fem.Function(space)
+    np.add.at(entries(sums), cell_dofs(space, cells), by_cell[:, None])
+    sums.x.scatter_reverse(dolfinx.la.InsertMode.add)
+    by_component = 0.83 ** control.fields().labels
+    return np.outer(by_step, by_component * entries(sums)[: control.size])

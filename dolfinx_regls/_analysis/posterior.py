@@ -1,0 +1,230 @@
+"""The user's handle on the Gaussian approximation of the posterior."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .. import _checks
+from .._errors import InputError, ReglsError
+from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, label
+from .._model.data.integral_residual import checked_scalar_form
+from .._mpi.collective import Array, anywhere
+from .._reduced.borrowed import Borrowed, data_digest
+from .._reduced.core import Core
+from .._reduced.outputs import FormOutput, Moment, VariableOutput, check_known, moments
+from .._solve.shared import Shared
+from .gaussian import Gaussian
+from .importance import Trial
+from .modes import modes_of
+from .propagation import Propagation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Subject: TypeAlias = FunctionOrConstant | ufl.Form
+_STALE = "The mesh or the data have changed since laplace(); call it again."
+
+
+class Posterior(Shared):
+    """What `laplace` returns. Its methods are collective, and need the problem to be open.
+
+    It stays at the controls and weights of that call, and leaves the user's Functions as they are.
+    What needs the states is refused once the data have changed.
+
+    Attributes:
+        eigenvalues: Those of the data's Hessian relative to the prior, falling. Directions above 1
+            are decided by the data. With Functions among the controls these are theirs; Constants
+            without a definite prior are scaled to a unit diagonal instead.
+        covariance: That of all entries of the Constants, in order; exact for any rank.
+        correlation: The same, normalised. An entry that is held fixed is correlated with no other.
+        std_error: The relative standard error of `std` for Functions; 0 if it is computed exactly.
+            It rises from 0 once a transient state has had to be sampled where controls need not be.
+        noise: The factor on the data's σ: 1, unless it was fitted.
+    """
+
+    def __init__(self, core: Core, borrowed: Borrowed, gaussian: Gaussian, noise: float) -> None:
+        solution, reduced = borrowed.to_leave, borrowed.reduced
+        assert solution is not None
+        self._core, self._reduced, self._solution = core, reduced, solution
+        self._gaussian, self._propagation = gaussian, Propagation(solution, gaussian)
+        self._system, self._layout = reduced.system, reduced.layout
+        self._bounds, values = self._layout.bounds(), solution.snapshot.values
+        self._given = borrowed.given | {
+            (y, None): values.at(y, None) for y in self._system.guessed()
+        }
+        self._data, self._rehearsal = data_digest(self._system), self._system.workspace.rehearsal
+        self._variance: Array | None = None
+        self.eigenvalues, self.covariance = gaussian.eigenvalues, gaussian.covariance
+        self.std_error, self.noise = gaussian.std_error, noise
+        spread, both = np.sqrt(np.diag(self.covariance)), np.outer(*[gaussian.varying] * 2)
+        with np.errstate(invalid="ignore"):
+            ratios = self.covariance / np.outer(spread, spread)
+        self.correlation: Array = np.where(both, ratios, np.eye(len(spread)))
+
+    @contextmanager
+    def _borrow(self) -> Iterator[None]:
+        with self._core.borrow() as borrowed:
+            if borrowed.reduced is not self._reduced:
+                raise ReglsError(_STALE)
+            yield
+
+    def _check_data(self) -> None:
+        """Sweeps read the user's data, and would mix new ones with the states of the old."""
+        before, now = self._rehearsal, self._system.workspace.rehearsal
+        same_steps = before is None or now is None or now.saw(before.marks)
+        if data_digest(self._system) != self._data or not same_steps:
+            raise ReglsError(_STALE)
+
+    def _variable(self, x: object, caller: str) -> Variable:
+        """That of a control, a state or a target."""
+        for variable in self._system.workspace.variables:
+            if variable.holder is x and variable.source is variable:
+                return variable
+        if isinstance(x, FUNCTION_OR_CONSTANT):
+            what = f"the {label(x)}. Pass a whole Function, and for an earlier step time="
+        elif isinstance(x, ufl.core.expr.Expr):
+            what = "an expression. Multiply it by a measure, or make it an Interpolation's source"
+        else:
+            what = _checks.kind_of(x)
+        raise InputError(
+            f"The argument of {caller} must be the Function or Constant of a control, a state's "
+            f"Function, an Interpolation's target or a scalar form, not {what}."
+        )
+
+    def _form(self, x: object, time: object, caller: str) -> FormOutput:
+        self._check_data()
+        form = checked_scalar_form(f"The argument of {caller}", x)
+        return FormOutput(self._solution, form, time, caller)
+
+    def _moments(self, variable: Variable, time: object, caller: str) -> list[Moment]:
+        times = moments(self._system, time, caller, timed=variable.timed)
+        check_known(self._system, [variable], times)
+        if not self._is_at_hand(variable, times):
+            self._check_data()
+        return times
+
+    def _is_at_hand(self, variable: Variable, times: list[Moment]) -> bool:
+        """Whether these are `_rows` of a vector like u: of a control, and not between two steps."""
+        return variable in self._layout.variables and len(times[0]) == 1
+
+    def _rows(self, u: Array, variable: Variable, times: list[Moment]) -> Array:
+        return self._layout.part(u, variable)[[variable.row(level) for (level,) in times]]
+
+    def _copies(self, variable: Variable, rows: Array, time: object, name: str) -> Any:
+        if time is not None:
+            variable = Variable(
+                variable.holder, self._system.mesh, as_constant=not variable.is_field
+            )
+        return variable.copies(rows, name)
+
+    def std(
+        self, x: Subject | None = None, *, time: float | None = None, control: Subject | None = None
+    ) -> Any:
+        """The standard deviation of a control, or to first order of what follows from them.
+
+        Args:
+            x: The Function or Constant of a control, the Function of a state, the target of an
+                `Interpolation`, or a scalar UFL form of any of these.
+            time: Any from t_0 to t_N. Between two steps x is interpolated linearly.
+            control: Another name for `x`.
+
+        Returns:
+            A Function with that of each dof, an array for a Constant, or a float for a form. What
+            changes in time gives one for each of t_1..t_N unless `time` is given: a list of
+            Functions, or an array.
+        """
+        x = _one_of(x, control, "std")
+        with self._borrow():
+            if isinstance(x, ufl.Form | fem.Form):
+                form = self._form(x, time, "std")
+                return _numbers(form, np.sqrt(self._propagation.of_form(form)))
+            variable = self._variable(x, "std")
+            times = self._moments(variable, time, "std")
+            if self._is_at_hand(variable, times):
+                if self._variance is None:
+                    self._variance = self._gaussian.variances()
+                variances = self._rows(self._variance, variable, times)
+            else:
+                variances = self._propagation.of_variable(variable, times)
+                self.std_error = max(self.std_error, self._propagation.std_error)
+            return self._copies(variable, np.sqrt(variances), time, "std")
+
+    def sample(
+        self,
+        x: Subject | None = None,
+        *,
+        seed: int = 0,
+        time: float | None = None,
+        control: Subject | None = None,
+    ) -> Any:
+        """One draw, with the arguments and the shape of `std`. Those with one seed belong together.
+
+        States and forms follow the controls' draw to first order. With Functions among the
+        controls, draws repeat on the same partition only.
+        """
+        x, seed = _one_of(x, control, "sample"), _checks.count("seed", seed)
+        with self._borrow():
+            self._check_bounded()
+            step = self._gaussian.draw(seed).step
+            if isinstance(x, ufl.Form | fem.Form):
+                form = self._form(x, time, "sample")
+                return _numbers(form, form.values() + form.tangent(step))
+            variable = self._variable(x, "sample")
+            times = self._moments(variable, time, "sample")
+            if self._is_at_hand(variable, times):
+                rows = self._rows(self._solution.u.array_r + step, variable, times)
+            else:
+                output = VariableOutput(self._solution, [(variable, when) for when in times])
+                rows = (output.values() + output.tangent(step)).reshape(len(times), variable.size)
+            return self._copies(variable, rows, time, "sample")
+
+    def _check_bounded(self) -> None:
+        if anywhere(self._system.comm, self._gaussian.unbounded.any()):
+            raise InputError("Some Constants have infinite variance; give them a prior to sample.")
+
+    @cached_property
+    def modes(self) -> Sequence[Any]:
+        """The direction that belongs to each of `eigenvalues`, of length 1 in the prior's norm.
+
+        Each is shaped as `std` of the control, or with several controls is a list of those, as
+        `Problem.tangent` takes it. Reading them is collective.
+        """
+        if self._core.reduced() is not self._reduced:
+            raise ReglsError(_STALE)
+        return modes_of(self._layout, self._gaussian.modes)
+
+    def check(self, samples: int = 100, *, seed: int = 0) -> float:
+        """Test the Gaussian against the true J, by solving the states at `samples` draws.
+
+        Returns:
+            The effective sample size of their importance weights: `samples` if the posterior is
+            this Gaussian, and near 1 if it is far from it. Below half there is a warning.
+        """
+        samples, seed = _checks.count("samples", samples, minimum=2), _checks.count("seed", seed)
+        with self._borrow():
+            self._check_bounded()
+            self._check_data()
+            self._reduced.restart(self._given)
+            trial = Trial(self._solution, self._gaussian, self._bounds, samples, seed)
+            trial.warn_if_doubtful()
+            return trial.size
+
+    def _draw(self, axes: "Axes") -> None:
+        axes.semilogy(np.arange(1, len(self.eigenvalues) + 1), self.eigenvalues, ".-")
+        axes.axhline(1, color="k", linestyle=":")
+        axes.set(xlabel="number", ylabel="eigenvalue", title="data against prior")
+
+
+def _one_of(x: Subject | None, control: Subject | None, caller: str) -> Subject | None:
+    if x is not None and control is not None:
+        raise InputError(f"{caller} takes x or control, which is another name for it, not both.")
+    return control if x is None else x
+
+
+def _numbers(form: FormOutput, values: Array) -> Array | float:
+    return values if form.is_series else float(values[0])

@@ -1,0 +1,187 @@
+"""What the model predicts beside its data: variables and scalar forms at some times, linearised."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse
+import ufl
+
+from .. import _checks
+from .._errors import InputError
+from .._forms import symbolic
+from .._forms.variables import Level, Values, Variable, label
+from .._model.data.integral_residual import IntegralResidual
+from .._mpi.collective import Array, anywhere, total
+from .._petsc.linear_solver import TIGHT
+from .._terms.integrals import Integrals
+from .._terms.samples import Job
+from .._terms.timing import between_levels
+from .._workspace.history.frames import Duals
+from .composition.system import System
+from .composition.time_dependence import moved_by_on_step
+from .reduced import Solution
+
+Moment = Mapping[Level, float]
+"""A time, as the shares of the levels that it is interpolated from."""
+
+
+class Output(Protocol):
+    """Some numbers that follow from the controls, in one flat array."""
+
+    def values(self) -> Array:
+        """At the solution."""
+
+    def tangent(self, direction: Array) -> Array:
+        """Their change along a vector in the layout of u, by one tangent sweep."""
+
+
+def moments(system: System, time: object, caller: str, *, timed: bool) -> list[Moment]:
+    """That of `time`, or without one those of t_1..t_N. What is not `timed` has one for all."""
+    clock = system.clock
+    if time is None:
+        return [{n: 1.0} for n in range(1, clock.last + 1)] if clock and timed else [{None: 1.0}]
+    if clock is None:
+        raise InputError(f"time= of {caller} needs a TransientState.")
+    when = np.array([_checks.number("time", time, minimum=-np.inf)])
+    levels, fractions = between_levels(clock, caller, when)
+    before, share = int(levels[0]), float(fractions[0])
+    shares: Moment = {n: part for n, part in ((before, 1 - share), (before + 1, share)) if part}
+    return [shares if timed else {None: 1.0}]
+
+
+def check_known(system: System, variables: Collection[Variable], times: Sequence[Moment]) -> None:
+    """Refuse a time that needs the target of an `Interpolation` at t_0, if it has none there."""
+    if not any(0 in moment for moment in times):
+        return
+    assigned = [node.variables[0] for node, level in system.schedule if level == 0]
+    for row in system.interpolations:
+        if row.y.timed and row.y in variables and row.y not in assigned:
+            raise InputError(
+                f"The problem does not compute the {label(row.y.holder)} at t_0. Ask for a time "
+                "from t_1 on, or list a Residual of it with at=t_0 and the weight 0."
+            )
+
+
+def _tangent_sweep(
+    solution: Solution,
+    direction: Array,
+    levels: Collection[Level],
+    visit: Callable[[Values, Level], None],
+) -> None:
+    """It holds no more steps than the budget allows, and skips the short cuts of surveys."""
+    reduced = solution.reduced
+    budget, system = reduced.memory.budget, reduced.system
+    change = budget.tangents(read_again=False) if budget else Values(system.workspace.variables)
+    reduced.layout.spread(direction, change)
+    jobs = [Job(levels, partial(visit, change))]
+    reduced.sweeps.tangent(solution.snapshot, change, TIGHT, system.schedule, jobs)
+
+
+class VariableOutput:
+    """The owned entries of some variables, each at a moment, one after the other."""
+
+    def __init__(self, solution: Solution, picks: Sequence[tuple[Variable, Moment]]) -> None:
+        self._solution, self._size = solution, 0
+        self._due: dict[Level, list[tuple[Variable, float, slice]]] = {}
+        for variable, moment in picks:
+            place = slice(self._size, self._size + variable.size)
+            self._size += variable.size
+            for level, share in moment.items():
+                self._due.setdefault(level, []).append((variable, share, place))
+
+    def _gather(self, result: Array, values: Values, level: Level) -> None:
+        values.reach(level)
+        for variable, share, place in self._due[level]:
+            result[place] += share * values.at(variable, level)
+
+    def values(self) -> Array:
+        result = np.zeros(self._size)
+        for level in self._due:
+            self._gather(result, self._solution.snapshot.values, level)
+        return result
+
+    def tangent(self, direction: Array) -> Array:
+        result = np.zeros(self._size)
+        _tangent_sweep(self._solution, direction, self._due, partial(self._gather, result))
+        return result
+
+
+class FormOutput:
+    """A scalar form at the `moments` of `time`, the same on every rank.
+
+    Attributes:
+        count: How many those are.
+        is_series: Whether they are the steps.
+    """
+
+    def __init__(self, solution: Solution, form: ufl.Form, time: object, caller: str) -> None:
+        system, self._solution = solution.reduced.system, solution
+        self._comm, self._snapshot = system.comm, solution.snapshot
+        end = None if system.clock is None else system.clock.times[-1:]
+        residual = IntegralResidual(form, [0.0], times=end)
+        (term,) = system.terms_of_another(residual, f"the argument of {caller}")
+        assert isinstance(term.quantity, Integrals)
+        self._integral, timed = term.quantity, _follows_time(system, form)
+        self._moments = moments(system, time, caller, timed=timed)
+        self.count, self.is_series = len(self._moments), timed and time is None
+        check_known(system, system.workspace.variables_among(symbolic.inputs(form)), self._moments)
+        self._levels = dict.fromkeys(level for moment in self._moments for level in moment)
+        self._timeless: dict[Variable, scipy.sparse.csr_array] = {}
+
+    def _slopes(self, level: Level) -> Iterator[tuple[Variable, Array]]:
+        """They bypass the problem's cache, where those of every form would stay for good."""
+        for variable, builder in self._integral.derivatives.items():
+            if (row := self._timeless.get(variable)) is None:
+                self._snapshot.load(level)
+                builder.fill(item := builder.create())
+                if anywhere(self._comm, not np.isfinite((row := item.rows).data).all()):
+                    raise InputError(
+                        f"The form's derivative by the {label(variable.holder)} holds NaN or "
+                        "infinity, so that it has no deviation."
+                    )
+                if builder.timeless:
+                    self._timeless[variable] = row
+            yield variable, row.toarray()[0]
+
+    def _at_moments(self, shares: Mapping[Level, float]) -> Array:
+        mixed = [sum(part * shares[n] for n, part in moment.items()) for moment in self._moments]
+        return total(self._comm, np.array(mixed))
+
+    def values(self) -> Array:
+        read = partial(self._integral.read, self._snapshot)
+        return self._at_moments({level: read(level).item() for level in self._levels})
+
+    def tangent(self, direction: Array) -> Array:
+        shares: dict[Level, float] = {}
+
+        def visit(change: Values, level: Level) -> None:
+            parts = [slope @ change.at(var, level) for var, slope in self._slopes(level)]
+            shares[level] = float(np.sum(parts))
+
+        _tangent_sweep(self._solution, direction, self._levels, visit)
+        return self._at_moments(shares)
+
+    def gradient(self, index: int) -> Array:
+        """That of its value at one of the moments, in the layout of u, by one adjoint sweep."""
+        reduced, moment = self._solution.reduced, self._moments[index]
+        budget, system = reduced.memory.budget, reduced.system
+        duals = Duals(budget.layout) if budget else Values(system.workspace.variables)
+
+        def add(level: Level) -> None:
+            for variable, slope in self._slopes(level):
+                duals.at(variable, level)[:] += moment[level] * slope
+
+        duals.add_at(moment, add)
+        reduced.sweeps.adjoint(self._snapshot, duals, TIGHT, system.schedule)
+        return reduced.layout.collect(duals)
+
+
+def _follows_time(system: System, form: ufl.Form) -> bool:
+    """`on_step` may also set data that the problem has never seen."""
+    inputs, workspace = symbolic.inputs(form), system.workspace
+    if system.time.follows_time(inputs):
+        return True
+    data = [holder for holder in inputs if not workspace.shared.variable_of(holder)]
+    return bool(data and moved_by_on_step(system.clock, data, workspace.variables))

@@ -73,7 +73,8 @@ def is_nodal(field: Variable) -> bool:
     return bool(simple.family_name == "P" and simple.basix_element.interpolation_is_identity)
 
 
-def _dofs_by_position(field: Variable) -> Indices:
+def dofs_by_position(field: Variable) -> Indices:
+    """Those of each owned cell of a nodal field, in the order of `_ranked`."""
     space, cells = field.holder.function_space, _owned_cells(field.mesh)
     (part,) = orientation.parts_of(space.ufl_element())
     points = part.element.basix_element.points
@@ -133,7 +134,7 @@ def covered(field: Variable) -> Mask:
 
 def _dofs(field: Variable, by_position: bool) -> Indices:
     if by_position and not compat.is_real(field.holder.ufl_element()):
-        return _dofs_by_position(field)
+        return dofs_by_position(field)
     return cell_dofs(field.holder.function_space, _owned_cells(field.mesh))
 
 

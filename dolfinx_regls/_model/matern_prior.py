@@ -1,71 +1,208 @@
 """A Gaussian prior with a Matérn covariance, as the user states it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
+import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
-from .._forms.variables import FunctionOrConstant
+from .._forms import compat, orientation, symbolic
+from .._forms.random_fields.lengths import check_positive, checked_lengths
+from .._forms.random_fields.nodes import Nodes, uniform_value
+from .._forms.random_fields.operator import MaternOperator
+from .._forms.variables import entries, label, owned_entries, update_ghosts
+from .._mpi.collective import Array, anywhere, together
 from .description import ResidualDescription
 from .residual import Residual
-from .validation import check_holder, same_space
+from .validation import as_expression, check_holder, check_holders, check_real
+
+Expr: TypeAlias = ufl.core.expr.Expr
+Given: TypeAlias = ArrayLike | Expr | Callable[[Array], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False)
 class MaternDescription(ResidualDescription):
-    """A `MaternPrior`, without its weight.
+    """A `MaternPrior`, without its weight. `mean` and `std` are scalar or of the shape of u."""
 
-    Attributes:
-        factors: Those of the operator's stiffness, mass and boundary terms.
-    """
-
-    expr: ufl.core.expr.Expr
+    expr: Expr
     u: fem.Function
-    mean: FunctionOrConstant
-    factors: fem.Constant
+    mean: Expr
+    std: Expr
+    length: Expr
+    nodes: Nodes
+    operator: MaternOperator
+
+    def deviations(self) -> Array:
+        """`std` as it is now, at each owned dof."""
+        seen = uniform_value(self.std)
+        comm = self.u.function_space.mesh.comm
+        check_positive(comm, "std", self.nodes.seen(self.std) if seen is None else seen)
+        return self.nodes.values(self.std)
 
 
 class MaternPrior(Residual):
-    """The residual τ(κ² - Δ)(u - mean), which makes u a Matérn field of smoothness 2 - d/2.
+    """The residual τ(κ² - Δ)((u - mean) / std), which makes u a Matérn field of smoothness 2 - d/2.
 
-    A Robin condition keeps the variance near the boundary close to that inside. A per-step
-    control gets the term in each step, times the step's length.
+    A Robin condition keeps the variance near the boundary close to that inside. The components of
+    u are independent. A per-step control gets the term in each step, times the step's length.
 
     Args:
-        u: A control in a scalar Lagrange space of degree 1.
-        std: The pointwise standard deviation.
-        length: The distance at which the correlation has fallen to about 0.13.
-        mean: A number, or a Function in the space of u.
+        u: A control in a continuous Lagrange space: scalar, vector or tensor, of any degree.
+        std: The pointwise standard deviation, for all components or of the shape of u: numbers, a
+            Constant, a Function or UFL expression on the mesh of u, or a function of x as for
+            `interpolate`.
+        length: The distance at which the correlation has fallen to about 0.13. It is one for all
+            directions, a vector with one for each axis, or a symmetric positive definite tensor
+            whose eigenvalues are those along its eigenvectors. It may be UFL too.
+        mean: As `std`.
     """
 
     def __init__(
-        self, u: fem.Function, std: float, length: float, *, mean: float | fem.Function = 0.0
+        self, u: fem.Function, std: Given, length: ArrayLike | Expr, *, mean: Given = 0.0
     ) -> None:
         check_holder("u", u, (fem.Function,))
-        element, mesh = u.ufl_element(), u.function_space.mesh
-        if u.ufl_shape or (element.family_name, element.degree, element.discontinuous) != (
-            "P",
-            1,
-            False,
-        ):
-            raise InputError("MaternPrior needs a scalar Lagrange control of degree 1.")
-        if not isinstance(mean, fem.Function):
-            mean = fem.Constant(mesh, _checks.number("mean", mean, minimum=-math.inf))
-        elif not same_space(mean, u):
-            raise InputError("A Function as mean must be in the same space as the control.")
-        super().__init__(u - mean)
-        self._u, self._mean = u, mean
-        dimension = mesh.topology.dim
-        smoothness = 2 - dimension / 2
-        kappa = math.sqrt(8 * smoothness) / _checks.number("length", length, strict=True)
-        variance = (
-            math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2) / kappa ** (2 * smoothness)
+        _check_space(u)
+        mesh, nodes = u.function_space.mesh, Nodes(u)
+        mean, std = _pointwise("mean", mean, u, nodes), _pointwise("std", std, u, nodes)
+        length, size = _expression("length", length, u), mesh.geometry.dim
+        if length.ufl_shape not in ((), (size,), (size, size)):
+            raise InputError(
+                f"length must be a number, or have the shape {(size,)} or {(size, size)} on a mesh "
+                f"with {size} coordinates, not {length.ufl_shape}."
+            )
+        super().__init__(u - _in_shape(mean, u.ufl_shape))
+        operator = MaternOperator(u.function_space, length)
+        self._prior = MaternDescription(self.expr, u, mean, std, length, nodes, operator)
+        self._prior.deviations()
+        checked_lengths(length, mesh)
+
+    def sample(self, seed: int = 0) -> fem.Function:
+        """A new Function drawn from the prior, with the deviation std / √weight. Collective.
+
+        A seed gives the same field on any number of ranks. It knows nothing of the bounds and
+        `bcs` of a `Control`.
+        """
+        seed, prior = _checks.count("seed", seed), self._prior
+        if not (weight := self.weight):
+            raise InputError("A prior of weight 0 has no finite variance to draw from.")
+        for holder in symbolic.joint_inputs([prior.mean, prior.std, prior.length]):
+            update_ghosts(holder)
+        space, mean, std = (
+            prior.u.function_space,
+            prior.nodes.values(prior.mean),
+            prior.deviations(),
         )
-        tau = math.sqrt(variance) / _checks.number("std", std, strict=True)
-        self._factors = fem.Constant(mesh, [tau, tau * kappa**2, tau * kappa / math.sqrt(2)])
+        if anywhere(space.mesh.comm, not np.isfinite(mean).all()):
+            raise InputError("mean must be finite, but holds NaN or infinity.")
+        field = prior.operator.field_of(prior.nodes.white_noise(seed))
+        draw = fem.Function(space, name=prior.u.name)
+        owned_entries(draw)[:] = mean + std / math.sqrt(weight) * field
+        update_ghosts(draw)
+        return draw
 
     def _hand_over(self) -> ResidualDescription:
-        return MaternDescription(self.expr, self._u, self._mean, self._factors)
+        return self._prior
+
+
+def _check_space(u: fem.Function) -> None:
+    element = u.ufl_element()
+    if compat.is_real(element) or not u.function_space.mesh.topology.dim:
+        raise InputError("MaternPrior is for fields. For a few numbers, use GaussianPrior.")
+    simple = next(orientation.parts_of(element)).element
+    lagrange = not (element.is_mixed or simple.is_quadrature) and simple.family_name == "P"
+    if (
+        not lagrange
+        or simple.discontinuous
+        or not (simple.degree == 1 or simple.basix_element.interpolation_is_identity)
+    ):
+        raise InputError(
+            "MaternPrior needs a control in a continuous, nodal Lagrange space of degree 1 or "
+            "higher, not a mixed one. Make such a Function m the control, and list "
+            "Interpolation(u, m) among the states."
+        )
+
+
+def _expression(name: str, given: Any, u: fem.Function) -> Expr:
+    """UFL on the mesh of u."""
+    if isinstance(given, ufl.core.expr.Expr):
+        expr = given
+    elif _holds_ufl(given):
+        expr = as_expression(name, given)
+    elif not np.isscalar(given) and (numbers := _checks.reals(name, given)).ndim:
+        expr = as_expression(name, numbers)
+    else:
+        expr = ufl.as_ufl(_checks.number(name, given, minimum=-math.inf))
+    holders = symbolic.inputs(as_expression(name, expr))
+    check_holders(holders)
+    for holder in holders:
+        check_real(name, entries(holder))
+        if holder is u:
+            raise InputError(f"{name} must not depend on a control, but holds u itself.")
+    mesh = u.function_space.mesh
+    for item, domain in symbolic.located(expr).items():
+        if domain == mesh.ufl_domain():
+            continue
+        if not (isinstance(item, ufl.SpatialCoordinate) and len(item) == mesh.geometry.dim):
+            what = f"the {label(item)}" if isinstance(item, fem.Function) else "the geometry"
+            raise InputError(
+                f"{name} holds {what} of another mesh than that of u. Interpolate it into a "
+                "Function on that mesh first."
+            )
+        expr = ufl.replace(expr, {item: ufl.SpatialCoordinate(mesh)})
+    for holder in holders:
+        update_ghosts(holder)
+    return expr
+
+
+def _holds_ufl(given: Any) -> bool:
+    return isinstance(given, ufl.core.expr.Expr) or (
+        isinstance(given, list | tuple) and any(map(_holds_ufl, given))
+    )
+
+
+def _pointwise(name: str, given: Any, u: fem.Function, nodes: Nodes) -> Expr:
+    """A scalar, or an expression of the shape of u."""
+    if callable(given) and not isinstance(given, ufl.core.expr.Expr):
+        return _interpolated(name, given, u, nodes)
+    expr = _expression(name, given, u)
+    if expr.ufl_shape not in ((), u.ufl_shape):
+        wanted = f"a scalar or of the shape of u, {u.ufl_shape}" if u.ufl_shape else "a scalar"
+        raise InputError(f"{name} must be {wanted}, but has the shape {expr.ufl_shape}.")
+    if expr.ufl_shape and len(nodes.stored) < math.prod(u.ufl_shape):
+        own, turned = nodes.values(expr), nodes.values(expr.T)
+        if anywhere(u.function_space.mesh.comm, not np.allclose(own, turned, 1e-5, 0, True)):
+            raise InputError(f"{name} must be symmetric, as u is.")
+    return expr
+
+
+def _interpolated(name: str, given: Any, u: fem.Function, nodes: Nodes) -> fem.Function:
+    """It is called once, at the nodes."""
+    space, components = u.function_space, math.prod(u.ufl_shape)
+    function, points = fem.Function(space, name=name), space.tabulate_dof_coordinates()
+    count = len(points)
+    with together(space.mesh.comm):
+        values = _checks.reals(name, given(points.T)) if count else np.zeros(())
+        if values.shape in ((components, count), (*u.ufl_shape, count)):
+            values = values.reshape(components, count)[nodes.stored]
+        elif values.shape not in ((), (count,)):
+            raise InputError(
+                f"For x of the shape (3, n), {name} must return n values, or n for each component "
+                f"of u. With n = {count} it returns the shape {values.shape}."
+            )
+    entries(function).reshape(count, len(nodes.stored))[:] = (
+        values.T if values.ndim > 1 else values[..., None]
+    )
+    update_ghosts(function)
+    return function
+
+
+def _in_shape(expr: Expr, shape: tuple[int, ...]) -> Expr:
+    if expr.ufl_shape == shape:
+        return expr
+    return ufl.as_tensor([_in_shape(expr, shape[1:])] * shape[0])

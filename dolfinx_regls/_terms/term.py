@@ -28,7 +28,7 @@ class Curvature:
         dimension: That of the term's measure; None if the matrix is known to be definite.
         matrix: Makes the matrix anew.
         root: Gives the local row count of an L with LᵀL = matrix, and the products with L and Lᵀ.
-        square_of: If the matrix is A diag(m)⁻¹ A, what makes A, and m.
+        square_of: If the matrix is S⁻¹ A diag(m)⁻¹ A S⁻¹, what makes A, then m and the diagonal S.
     """
 
     key: Hashable
@@ -36,7 +36,7 @@ class Curvature:
     dimension: int | None
     matrix: Callable[[], PETSc.Mat]
     root: Callable[[], tuple[int, Product, Product]]
-    square_of: tuple[Callable[[], PETSc.Mat], Array] | None = None
+    square_of: tuple[Callable[[], PETSc.Mat], Array, Array] | None = None
 
 
 class Term:

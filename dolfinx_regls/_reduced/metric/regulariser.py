@@ -168,7 +168,8 @@ class Regulariser:
                 self.comm, not self.covered.all()
             )
             if whole and not others:
-                return _Squared(LinearSolver(square_of[0](), plan), square_of[1] / first.weight)
+                operator, mass, scale = square_of
+                return _Squared(LinearSolver(operator(), plan), mass / first.weight, scale)
         if any(part.curvature.dimension is None for part in self._parts):
             # Multigrid does not suit an operator of fourth order.
             return LinearSolver(matrix.copy(), self._make_plan("direct", plan.options))
@@ -209,13 +210,13 @@ class Regulariser:
 
 
 class _Squared:
-    """Solves with A diag(m)⁻¹ A by two solves with A."""
+    """Solves with S⁻¹ A diag(m)⁻¹ A S⁻¹ by two solves with A."""
 
-    def __init__(self, solver: LinearSolver, mass: Array) -> None:
-        self._solver, self._mass = solver, mass
+    def __init__(self, solver: LinearSolver, mass: Array, scale: Array) -> None:
+        self._solver, self._mass, self._scale = solver, mass, scale
 
     def solve(self, b: Array) -> Array:
-        return self._solver.solve(self._mass * self._solver.solve(b))
+        return self._scale * self._solver.solve(self._mass * self._solver.solve(self._scale * b))
 
     def destroy(self) -> None:
         self._solver.destroy()

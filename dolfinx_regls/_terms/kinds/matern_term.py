@@ -1,17 +1,16 @@
 """The term of a `MaternPrior`, from its stochastic PDE."""
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from ..._errors import InputError
-from ..._forms.variables import Level, Values, entries
+from ..._forms import symbolic
+from ..._forms.variables import Level, Values, Variable, label
 from ..._model.matern_prior import MaternDescription
 from ..._mpi.collective import Array
 from ..._petsc.matrices import Product, Sparse, vector
-from ..._workspace.blocks import Block
-from ..._workspace.workspace import Snapshot, Workspace
+from ..._workspace.blocks import empty_matrix
+from ..._workspace.workspace import MatrixBuilder, Snapshot, Workspace
 from ..evaluation import Evaluation
 from ..samples import Samples
 from ..series import Tile, into_rows, root_of, tiled
@@ -24,74 +23,116 @@ def draft_matern(prior: MaternDescription, name: str) -> Draft:
         noise = WhiteNoise(workspace, prior, name)
         return [MaternTerm(name, noise, LevelSum(workspace.clock, name, timed=timed))]
 
-    return Draft([prior.expr], build)
+    return Draft([prior.expr, *symbolic.joint_inputs([prior.std, prior.length])], build)
+
+
+class _Whitening(Sparse):
+    """The matrix A, with the lumped mass m and the deviation at each owned dof."""
+
+    mass: Array
+    std: Array
+
+    def forward(self, x: Array) -> Array:
+        """diag(m)^(-1/2) A (x / std)."""
+        return self.apply(x / self.std) / np.sqrt(self.mass)
+
+    def backward(self, rows: Array) -> Array:
+        """The transpose of `forward`."""
+        return self.apply(rows / np.sqrt(self.mass)) / self.std
+
+
+class _Builder(MatrixBuilder[_Whitening]):
+    def __init__(self, workspace: Workspace, prior: MaternDescription, field: Variable) -> None:
+        super().__init__(workspace, object(), symbolic.joint_inputs([prior.std, prior.length]))
+        self._prior, self._field = prior, field
+
+    def create(self) -> _Whitening:
+        return _Whitening(empty_matrix(self._field.size, self._field))
+
+    def fill(self, item: _Whitening) -> None:
+        item.std = self._prior.deviations()
+        matrix, item.mass = self._prior.operator.assemble()
+        item.replace(matrix)
 
 
 class WhiteNoise:
-    """The quantity A(u - mean) over the lumped mass at each dof. That mass is also its weight."""
+    """The noise that gives u: a number for each dof, of unit variance under the prior."""
 
     affine, components = True, 1
 
     def __init__(self, workspace: Workspace, prior: MaternDescription, name: str) -> None:
-        self._mean = prior.mean
-        self.variables = workspace.variables_among([prior.u, prior.mean])
-        if [variable.holder is prior.u for variable in self.variables] != [True]:
-            raise InputError(f"The u of {name} must be a control, and its mean must not.")
-        (field,) = self.variables
-        test, trial, factors = field.direction(0), field.direction(1), prior.factors
-        form = factors[0] * ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx
-        form += factors[1] * trial * test * ufl.dx + factors[2] * trial * test * ufl.ds
-        self._field, self._block = field, Block(workspace, form, field, field)
-        self.weights = workspace.accumulator(field)(fem.form(test * ufl.dx))
+        self._prior, self.variables = prior, workspace.variables_among([prior.u])
+        if not self.variables:
+            raise InputError(f"The u of {name} must be a control.")
+        for what, given in (("mean", prior.mean), ("std", prior.std), ("length", prior.length)):
+            for variable in workspace.variables_among(symbolic.inputs(given)):
+                raise InputError(
+                    f"The {what} of {name} must not depend on a control or a state, but holds the "
+                    f"{label(variable.holder)}. Put the prior on a field z of its own, and make u "
+                    "from it by an Interpolation."
+                )
+        (self._field,) = self.variables
+        self.builder = _Builder(workspace, prior, self._field)
+        self.weights = np.ones(self._field.size)
 
-    def operator(self, snapshot: Snapshot) -> Sparse:
-        """A."""
-        return snapshot.fetch(self._block, None)
-
-    def _image(self, snapshot: Snapshot, x: Array) -> Array:
-        return (self.operator(snapshot).apply(x) / self.weights)[:, None]
+    def whitening(self, snapshot: Snapshot) -> _Whitening:
+        return snapshot.fetch(self.builder, None)
 
     def read(self, snapshot: Snapshot, level: Level) -> Array:
         snapshot.load(level)
-        mean = np.resize(entries(self._mean), self.weights.size)
-        return self._image(snapshot, self._field.read() - mean)
+        offset = self._field.read() - self._prior.nodes.values(self._prior.mean)
+        return self.whitening(snapshot).forward(offset)[:, None]
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
-        return self._image(snapshot, change.at(self._field, level))
+        return self.whitening(snapshot).forward(change.at(self._field, level))[:, None]
 
     def adjoint(self, snapshot: Snapshot, level: Level, rows: Array, duals: Values) -> None:
-        duals.at(self._field, level)[:] += self.operator(snapshot).apply(rows[:, 0] / self.weights)
+        duals.at(self._field, level)[:] += self.whitening(snapshot).backward(rows[:, 0])
 
 
 class MaternTerm(Term):
-    """Its matrix A diag(m)⁻¹ A is best solved with by two solves with A."""
+    """Its matrix holds A diag(m)⁻¹ A, and is best solved with by two solves with A."""
 
     def __init__(self, name: str, noise: WhiteNoise, timing: LevelSum) -> None:
         super().__init__(name, Samples(noise, timing))
         self._noise, self._timing = noise, timing
 
+    def refresh(self) -> list[Array]:
+        if self._noise.builder.inputs and not self._noise.builder.timeless:
+            raise InputError(
+                f"The std or length of {self.name} changes in time, but holds for all steps alike. "
+                "For a deviation that changes, put the prior on a control z, and write "
+                "mean + std * z in F."
+            )
+        return []
+
     def curvature(self, at: Evaluation) -> Curvature | None:
         (field,), noise, snapshot = self.variables, self._noise, at.snapshot
         if (duration := self._timing.duration(field)) is None:
             return None
-        scale = noise.weights**-0.5
+        whitening = noise.whitening(snapshot)
+        mass, std = whitening.mass, whitening.std
 
         def operator() -> PETSc.Mat:
-            return noise.operator(snapshot).mat.copy()
+            return noise.whitening(snapshot).mat.copy()
 
         def matrix() -> PETSc.Mat:
-            rows = operator()
-            rows.diagonalScale(vector(field.comm, scale))
-            return rows.transposeMatMult(rows)
+            rows, scales = operator(), [vector(field.comm, s) for s in (mass**-0.5, 1 / std)]
+            rows.diagonalScale(*scales)
+            square = rows.transposeMatMult(rows)
+            for item in (rows, *scales):
+                item.destroy()
+            return square
 
         def root() -> tuple[int, Product, Product]:
             return (
-                scale.size,
-                lambda x: scale * noise.operator(snapshot).apply(x),
-                lambda rows: noise.operator(snapshot).apply(scale * rows).copy(),
+                mass.size,
+                lambda x: noise.whitening(snapshot).forward(x),
+                lambda rows: noise.whitening(snapshot).backward(rows),
             )
 
-        return Curvature(self, duration, None, matrix, root, square_of=(operator, noise.weights))
+        key = (self, snapshot.key(noise.builder, None))
+        return Curvature(key, duration, None, matrix, root, square_of=(operator, mass, std))
 
     def series_curvature(self, at: Evaluation) -> Curvature | None:
         (field,), in_a_step = self.variables, self.curvature(at)
@@ -102,4 +143,4 @@ class MaternTerm(Term):
             rows = into_rows(in_a_step.matrix())
             return tiled(field, (Tile(n, n, dt, rows) for n, dt in enumerate(self._timing.factors)))
 
-        return Curvature(self, 1.0, None, matrix, root_of(field, at))
+        return Curvature(in_a_step.key, 1.0, None, matrix, root_of(field, at))

@@ -1,0 +1,1 @@
+"""The finite elements of a Matérn field: its nodes, its lengths and its operator."""

@@ -70,7 +70,7 @@ class Trial:
             try:
                 self._logarithms[number] = energy - self._rise_to(self._solved(u))
             except StateSolveError as failure:
-                self._failures.append(str(failure))
+                self._failures.append(str(failure).split(". ")[0].rstrip("."))  # without its advice
         self.size = effective_size(np.array(list(self._logarithms.values())))
 
     def _solved(self, u: Array) -> Solution:
@@ -107,7 +107,7 @@ class Trial:
         if self._failures:
             lost.append(
                 f"At {len(self._failures)} of the draws the states could not be solved or J is not "
-                f"finite, and they have the weight zero. At the first: {self._failures[0]}"
+                f"finite, and they have the weight zero. At the first: {self._failures[0]}."
             )
         if small or lost:
             verdict = "cannot be trusted" if small else "is doubtful in its tails"

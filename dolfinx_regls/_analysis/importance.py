@@ -110,7 +110,9 @@ class Trial:
                 f"finite, and they have the weight zero. At the first: {self._failures[0]}."
             )
         if small or lost:
-            verdict = "cannot be trusted" if small else "is doubtful in its tails"
+            verdict = "is only rough" if small else "is doubtful in its tails"
+            if self.size < (self._count + 3) / 4:
+                verdict = "cannot be trusted"
             warn(
                 " ".join(
                     [

@@ -97,6 +97,19 @@ def test_uncertainty(folder):
     assert sharp < smooth < 0.5
 
 
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.launcher)]
+)
+def test_groundwater_runs_when_copied_alone(folder, ranks):
+    shutil.copy(ROOT / "demos" / "groundwater.py", folder)
+    _, log = demo("groundwater", folder / "output", "--n", 8, ranks=ranks, home=folder)
+    assert (printed("Outflow", log), printed("±", log)) == pytest.approx((1616, 249), abs=2)
+    low, high = map(float, re.search(r"interval from (\d+) to (\d+)", log).groups())
+    assert low < printed("True outflow", log) < high
+    size = printed("Effective sample size", log)  # the draws depend on the partition
+    assert size > 20 and log.count("passes its check") == (size > 100)
+
+
 @pytest.mark.slow
 def test_elasticity_calibration(folder):
     _, log = demo("elasticity_calibration", folder)

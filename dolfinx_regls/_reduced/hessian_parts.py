@@ -1,6 +1,6 @@
 """The Gauss-Newton Hessian at a solution, split into that of the data and that of the prior."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -14,6 +14,8 @@ from .._petsc.matrices import as_product, random_like
 from .._terms.term import Term
 from .derivatives import Derivatives
 from .metric.control_metric import ControlMetric
+from .metric.linked.penalties import Penalty
+from .metric.linked.regulariser import LinkedRegulariser
 from .metric.parts import regularising_parts
 from .metric.regulariser import Regulariser
 from .reduced import Solution
@@ -31,9 +33,29 @@ class HessianParts:
     """
 
     def __init__(self, solution: Solution, weights: Mapping[Term, float]) -> None:
+        self._regularisers: dict[Variable, tuple[Regulariser, Array]] = {}
+        reduced = solution.reduced
+        penalties = [
+            penalty
+            for variable in reduced.layout.variables
+            for penalty in reduced.metrics.penalties.usable(variable, weights)
+            if not penalty.shared
+        ]
+        # A term that holds data is a prior only if there is none without it.
+        centred = [penalty for penalty in penalties if penalty.centred]
+        try:
+            self._split(solution, weights, centred)
+        except InputError:
+            if len(centred) == len(penalties):
+                raise
+            self._split(solution, weights, penalties)
+
+    def _split(
+        self, solution: Solution, weights: Mapping[Term, float], penalties: Sequence[Penalty]
+    ) -> None:
         reduced = solution.reduced
         layout, clock, comm = reduced.layout, reduced.system.clock, reduced.comm
-        self._regularisers: dict[Variable, tuple[Regulariser, Array]] = {}
+        self._regularisers = {}
         covered, bare = np.zeros((2, layout.size))
         others = dict(weights)
         self.parameters: list[Array] = []
@@ -44,18 +66,27 @@ class HessianParts:
                     layout.part(self.parameters[-1], variable)[step, index : index + 1] = 1.0
                 continue
             parts = regularising_parts(solution.evaluations, weights, variable, clock)
-            if not parts.terms:
+            linked = [penalty for penalty in penalties if penalty.control is variable]
+            if not (parts.terms or linked):
                 self.destroy()
                 raise InputError(
                     f"The {label(variable.holder)} has no prior: add a residual in it alone, "
-                    "such as MaternPrior, that is the same in every step."
+                    "such as MaternPrior, that is the same in every step. One on a linear state "
+                    "will do, if that holds no other control and does not smooth this one."
                 )
-            regulariser = Regulariser(variable, coupled=parts.coupled, exact=True)
+            direct, pinned = list(parts.terms.values()), layout.pins[variable].dofs
+            regulariser: Regulariser
+            if linked:
+                regulariser = LinkedRegulariser(variable, exact=True)
+                regulariser.take(direct, linked, solution.evaluations, weights, pinned)
+            else:
+                regulariser = Regulariser(variable, coupled=parts.coupled, exact=True)
+                regulariser.update(direct, pinned)
             self._regularisers[variable] = (regulariser, parts.factors)
-            regulariser.update(list(parts.terms.values()), layout.pins[variable].dofs)
             reached = regulariser.covered.reshape(regulariser.steps, variable.size)
             layout.part(covered, variable)[:], layout.part(bare, variable)[:] = reached, ~reached
-            others = {term: weight for term, weight in others.items() if term not in parts.terms}
+            priors = {*parts.terms, *(penalty.term for penalty in linked)}
+            others = {term: weight for term, weight in others.items() if term not in priors}
         bare[layout.pinned] = 0.0
         constants = {
             term: weight

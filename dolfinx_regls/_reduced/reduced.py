@@ -69,7 +69,8 @@ class Reduced:
     def choices(self, start: "Solution") -> list[str]:
         """For the log: how time and memory are saved."""
         surveys = self.surveys.describe(start.snapshot)
-        return [*self.sweeps.choices(), *self.memory.choices(), *surveys]
+        penalties = self.metrics.choices(start.weights)
+        return [*self.sweeps.choices(), *self.memory.choices(), *surveys, *penalties]
 
     def bounds(self) -> tuple[PETSc.Vec, PETSc.Vec] | None:
         return self._bounds

@@ -29,6 +29,7 @@ class Curvature:
         matrix: Makes the matrix anew.
         root: Gives the local row count of an L with LᵀL = matrix, and the products with L and Lᵀ.
         square_of: If the matrix is S⁻¹ A diag(m)⁻¹ A S⁻¹, what makes A, then m and the diagonal S.
+        order: How many derivatives L takes, if that is known to be more than one.
     """
 
     key: Hashable
@@ -37,6 +38,7 @@ class Curvature:
     matrix: Callable[[], PETSc.Mat]
     root: Callable[[], tuple[int, Product, Product]]
     square_of: tuple[Callable[[], PETSc.Mat], Array, Array] | None = None
+    order: int = 1
 
 
 class Term:

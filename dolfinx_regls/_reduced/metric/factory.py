@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._forms.variables import Variable
-from ..._mpi.collective import Array, anywhere, dot, largest
+from ..._errors import StateSolveError
+from ..._forms.variables import Variable, label
+from ..._mpi.collective import Array, anywhere, dot, largest, warn
 from ..._optimizer.metric import parameter_entries
 from ..._petsc.matrices import as_product
 from ..._terms.evaluation import Evaluation
@@ -15,7 +16,9 @@ from ..._workspace.blocks import mass_diagonal
 from ..composition.system import System
 from ..layout import Layout
 from .control_metric import ControlMetric
-from .parts import regularising_parts
+from .linked.penalties import Penalties, Penalty
+from .linked.regulariser import LinkedRegulariser
+from .parts import Parts, regularising_parts
 from .regulariser import Regulariser
 
 
@@ -61,11 +64,17 @@ class _Group:
 
 
 class MetricFactory:
-    """Makes B at each iterate, and keeps what stays the same."""
+    """Makes B at each iterate, and keeps what stays the same.
+
+    Attributes:
+        penalties: The terms that reach a control through states.
+    """
 
     def __init__(self, system: System, layout: Layout, kind: str) -> None:
         self._system, self._layout, self._kind, self._comm = system, layout, kind, system.comm
         self._regularisers: dict[tuple[Variable, bool], Regulariser] = {}
+        self._linked: dict[Variable, LinkedRegulariser] = {}
+        self.penalties = Penalties(system)
         self._masses: dict[Variable, Array] = {}
         self.forget_scales()
 
@@ -73,6 +82,11 @@ class MetricFactory:
         self._groups: dict[tuple[Variable, int], _Group] = {}
         self._first_values: Array | None = None
         self._probe: Array | None = None
+        self._failed: set[Variable] = set()
+
+    def choices(self, weights: Mapping[Term, float]) -> list[str]:
+        """For the log: the penalties that the metric has to do without."""
+        return self.penalties.notes(weights) if self._kind == "auto" else []
 
     def at(
         self, evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], at: Linearised
@@ -80,17 +94,18 @@ class MetricFactory:
         layout, clock = self._layout, self._system.clock
         entries, regularisers = np.zeros((2, layout.size)), {}
         entries[:, layout.parameters] = self._parameter_entries(at)
-        scaled = bool(layout.constants)
+        scaled, shared = bool(layout.constants), False
         for variable in (var for var in layout.variables if var not in layout.constants):
             factors = clock.steps if clock and variable.timed else np.ones(1)
             bare = np.ones((variable.depth, variable.size), dtype=bool)
-            if self._kind == "auto" and (
-                (parts := regularising_parts(evaluations, weights, variable, clock)).terms
-            ):
-                if (key := (variable, parts.coupled)) not in self._regularisers:
-                    self._regularisers[key] = Regulariser(variable, coupled=parts.coupled)
-                regulariser = self._regularisers[key]
-                regulariser.update(list(parts.terms.values()), layout.pins[variable].dofs)
+            regulariser: Regulariser | None = None
+            if self._kind == "auto":
+                parts = regularising_parts(evaluations, weights, variable, clock)
+                if penalties := self._penalties(variable, weights, parts):
+                    regulariser = self._through_states(penalties, parts, evaluations, weights)
+                    shared |= any(penalty.shared for penalty in penalties)
+                regulariser = regulariser or self._direct(variable, parts)
+            if regulariser is not None:
                 regularisers[variable] = (regulariser, parts.factors)
                 bare &= ~regulariser.covered.reshape(len(bare) // len(parts.factors), variable.size)
             for index in range(1 if variable.is_field else variable.global_size):
@@ -111,10 +126,49 @@ class MetricFactory:
         if scaled and regularisers:
             fields = ControlMetric(layout, np.zeros_like(entries), regularisers, 1.0)
             rescaling = np.where(entries[0] > 0, 1 / self._data_over_prior(fields, at), 1.0)
-        floor = 0.0 if scaled else 1.0
+        # A penalty on several controls is in the block of each, though they may cancel in it.
+        floor = 0.0 if scaled or shared else 1.0
         return ControlMetric(
             layout, rescaling * entries, regularisers, floor, rescaling, at.curvature
         )
+
+    def _direct(self, variable: Variable, parts: Parts) -> Regulariser | None:
+        if not parts.terms:
+            return None
+        if (key := (variable, parts.coupled)) not in self._regularisers:
+            self._regularisers[key] = Regulariser(variable, coupled=parts.coupled)
+        self._regularisers[key].update(list(parts.terms.values()), self._layout.pins[variable].dofs)
+        return self._regularisers[key]
+
+    def _penalties(
+        self, variable: Variable, weights: Mapping[Term, float], parts: Parts
+    ) -> list[Penalty]:
+        """One that compares mere values with data counts only if the control has no other."""
+        usable = [] if variable in self._failed else self.penalties.usable(variable, weights)
+        clear = [penalty for penalty in usable if penalty.centred or penalty.path.order > 0]
+        return clear if clear or parts.terms else usable
+
+    def _through_states(
+        self,
+        penalties: list[Penalty],
+        parts: Parts,
+        evaluations: Mapping[Term, Evaluation],
+        weights: Mapping[Term, float],
+    ) -> Regulariser | None:
+        if (control := penalties[0].control) not in self._linked:
+            self._linked[control] = LinkedRegulariser(control)
+        regulariser, pinned = self._linked[control], self._layout.pins[control].dofs
+        try:
+            regulariser.take(list(parts.terms.values()), penalties, evaluations, weights, pinned)
+        except StateSolveError as failure:
+            self._failed.add(control)
+            warn(
+                f"{penalties[0].term.name} cannot precondition the steps of the "
+                f"{label(control.holder)}, so that they may take many solves: "
+                f"{failure.__cause__ or failure}. Write the penalty in the control itself."
+            )
+            return None
+        return regulariser
 
     def _parameter_entries(self, at: Linearised) -> Array:
         values = np.abs(at.u[self._layout.parameters])
@@ -142,5 +196,5 @@ class MetricFactory:
         return self._masses[variable]
 
     def destroy(self) -> None:
-        for regulariser in self._regularisers.values():
+        for regulariser in (*self._regularisers.values(), *self._linked.values()):
             regulariser.destroy()

@@ -1,6 +1,7 @@
 """The Hessian of one control's regularisers, as a matrix that can be solved with."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,11 +22,18 @@ from .parts import Part
 _SMALL = 5_000
 
 
+class Solver(Protocol):
+    def solve(self, b: Array, /) -> Array: ...
+
+    def destroy(self) -> None: ...
+
+
 class Regulariser:
     """W + shift · diag(W) on the dofs that the regularisers cover, and zero on the others.
 
     With N dofs in d dimensions the shift is N^(-2/d). That is next to nothing for a mass matrix,
     and for a seminorm it is a mass term as large as the lowest mode, which makes it definite.
+    A part of a higher order k counts for N^(-2k/d) of its diagonal.
     With `exact` there is no shift, and solves are accurate. If it is `coupled`, W acts on the
     control's whole series, and "dofs" are those of all steps.
 
@@ -44,9 +52,7 @@ class Regulariser:
         fields = variable.fields()
         self.fields = Fields(self.comm, np.tile(fields.labels, self.steps), fields.count)
         self._plan = self._make_plan("auto", Options("regls_metric_"))
-        self._solvers: dict[
-            bool, LinearSolver | Polynomial | _Squared
-        ] = {}  # by whether more dofs are held
+        self._solvers: dict[bool, Solver] = {}  # by whether more dofs are held
         self._restriction: PETSc.Mat | None = None
         self._held_key = b""
         self._matrix: Sparse | None = None
@@ -84,16 +90,14 @@ class Regulariser:
         matrix = first.curvature.matrix()
         matrix.scale(first.weight)
         entries = matrix.getDiagonal()
-        within_steps = entries.array_r * (not first.rate)
+        within_steps = entries.array_r * self._share_of(first)
         for part in others:
             addend = part.curvature.matrix()
             matrix.axpy(part.weight, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            within_steps += part.weight * addend.getDiagonal(entries).array_r * self._share_of(part)
             addend.destroy()
-            if not part.rate:
-                within_steps = matrix.getDiagonal(entries).array_r.copy()
-        diagonal, fields = matrix.getDiagonal(entries).array_r.copy(), self.fields
-        (largest,) = fields.sizes(diagonal)
-        self.covered: Mask = diagonal > 1e-24 * largest[fields.labels]
+        diagonal = matrix.getDiagonal(entries).array_r.copy()
+        self.covered: Mask = self._reached(diagonal)
         self.covered[pinned] = False
         count = max(self.comm.allreduce(int(self.covered.sum())), 1)
         self._shift = np.where(self.covered, self._shift_for(diagonal, within_steps, count), 0.0)
@@ -105,8 +109,18 @@ class Regulariser:
         matrix.setDiagonal(entries)
         entries.destroy()
         self._cut_out(matrix, ~self.covered)
-        self.destroy()
+        self._release()
         self._matrix = Sparse(matrix)
+
+    def _share_of(self, part: Part) -> float:
+        """How much of its diagonal the shift is taken from."""
+        exponent = 2 * (1 - part.curvature.order) / (part.curvature.dimension or 1)
+        return 0.0 if part.rate else float(max(self.global_size, 1) ** exponent)
+
+    def _reached(self, diagonal: Array) -> Mask:
+        (largest,) = self.fields.sizes(diagonal)
+        reached: Mask = diagonal > 1e-24 * largest[self.fields.labels]
+        return reached
 
     def _shift_for(self, diagonal: Array, within_steps: Array, count: int) -> Array:
         """A dof that has nothing but a rate gets the lowest mode in time instead."""
@@ -146,7 +160,7 @@ class Regulariser:
                 self._held_key = key
             if restricted not in self._solvers:
                 self._solvers[restricted] = self._solver(
-                    self._restriction if restricted else self._matrix.mat
+                    self._restriction if restricted else self._matrix.mat, free
                 )
             try:
                 return free * self._solvers[restricted].solve(free * b)
@@ -159,7 +173,7 @@ class Regulariser:
         """The diagonal that was added to W."""
         return self._shift
 
-    def _solver(self, matrix: PETSc.Mat) -> "LinearSolver | Polynomial | _Squared":
+    def _solver(self, matrix: PETSc.Mat, free: Mask) -> Solver:
         """The method needs only a fixed inverse that is right within a small factor."""
         plan, variable = self._plan, self._variable
         (first, *others), square_of = self._parts, self._parts[0].curvature.square_of
@@ -170,7 +184,7 @@ class Regulariser:
             if whole and not others:
                 operator, mass, scale = square_of
                 return _Squared(LinearSolver(operator(), plan), mass / first.weight, scale)
-        if any(part.curvature.dimension is None for part in self._parts):
+        if any(p.curvature.dimension is None or p.curvature.order > 1 for p in self._parts):
             # Multigrid does not suit an operator of fourth order.
             return LinearSolver(matrix.copy(), self._make_plan("direct", plan.options))
         # A factor pays where it is small, or serves every time step.
@@ -202,6 +216,9 @@ class Regulariser:
         return [*blocks, (shift.size, lambda x: shift * x, lambda rows: shift * rows)]
 
     def destroy(self) -> None:
+        self._release()
+
+    def _release(self) -> None:
         self._release_restriction()
         for item in (*self._solvers.values(), self._matrix):
             if item is not None:

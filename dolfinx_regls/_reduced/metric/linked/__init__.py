@@ -1,0 +1,1 @@
+"""Penalties that reach a control through states, such as |w|² with M w = A m."""

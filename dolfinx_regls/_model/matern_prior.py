@@ -82,22 +82,18 @@ class MaternPrior(Residual):
         self._prior.deviations()
         checked_lengths(length, mesh)
 
-    def sample(self, seed: int = 0) -> fem.Function:
+    def sample(self, *, seed: int = 0) -> fem.Function:
         """A new Function drawn from the prior, with the deviation std / √weight. Collective.
 
         A seed gives the same field on any number of ranks. It knows nothing of the bounds and
         `bcs` of a `Control`.
         """
         seed, prior = _checks.count("seed", seed), self._prior
-        if not (weight := self.weight):
-            raise InputError("A prior of weight 0 has no finite variance to draw from.")
+        weight = _checks.number("The weight of a prior to draw from", self.weight, strict=True)
         for holder in symbolic.joint_inputs([prior.mean, prior.std, prior.length]):
             update_ghosts(holder)
-        space, mean, std = (
-            prior.u.function_space,
-            prior.nodes.values(prior.mean),
-            prior.deviations(),
-        )
+        space = prior.u.function_space
+        mean, std = prior.nodes.values(prior.mean), prior.deviations()
         if anywhere(space.mesh.comm, not np.isfinite(mean).all()):
             raise InputError("mean must be finite, but holds NaN or infinity.")
         field = prior.operator.field_of(prior.nodes.white_noise(seed))

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from problems import UNEVEN, poisson
+from scipy.sparse import csr_array
 from support import check_derivatives, comm, real_function, solve
 from ufl import dx
 
@@ -62,6 +63,28 @@ def test_a_per_step_constant_has_it_once_in_each_step(correlated):
     np.testing.assert_allclose(problem.get_series(c), means + covariance[1], rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "spread",
+    [{"covariance": COVARIANCE}, {"covariance": csr_array(COVARIANCE)}, {"std": [2.0, 0.5]}],
+)
+def test_draws_have_the_stated_mean_and_covariance(spread):
+    prior = GaussianPrior(level(1.0)[1], MEAN, **spread)
+    prior.weight = 4.0
+    draws = np.array([prior.sample(seed=seed) for seed in range(2000)])
+    stated = np.diag(np.diag(COVARIANCE)) if "std" in spread else COVARIANCE
+    white = np.linalg.solve(np.linalg.cholesky(stated / 4), (draws - MEAN).T)
+    np.testing.assert_allclose(white @ white.T / 2000, np.eye(2), atol=0.1)
+    assert all(np.array_equal(draw, draws[0]) for draw in comm.allgather(prior.sample()))
+
+
+def test_a_prior_on_a_series_draws_all_steps():
+    c = level(1.0)[1]
+    assert GaussianPrior(c, np.ones((3, 2)), covariance=COVARIANCE).sample().shape == (3, 2)
+    assert GaussianPrior(c, MEAN, covariance=np.eye(8)).sample().shape == (4, 2)
+    with pytest.raises(InputError, match="has 3 rows"):
+        GaussianPrior(c, MEAN, covariance=np.eye(3)).sample()
+
+
 REFUSED = {
     "entries of one": lambda p, c: GaussianPrior([c, p.g], 0.0, std=1.0),
     "use MaternPrior": lambda p, c: GaussianPrior(p.u, 0.0, std=1.0),
@@ -74,6 +97,8 @@ REFUSED = {
     r"shape \(2,\), not \(4, 2\)": lambda p, c: GaussianPrior(c, np.ones((4, 2)), std=1.0),
     "has 3 rows": lambda p, c: GaussianPrior(c, 0.0, covariance=np.eye(3)),
     "not positive definite": lambda p, c: GaussianPrior(c, 0.0, covariance=np.ones((2, 2))),
+    "covariance is not positive": lambda p, c: GaussianPrior(c, 0.0, covariance=[[1, 2], [2, 1]]),
+    "diagonal of covariance": lambda p, c: GaussianPrior(c, 0.0, covariance=-np.eye(2)),
     "must be a control": lambda p, c: GaussianPrior(p.g, 0.0, std=1.0),
 }
 

@@ -79,6 +79,12 @@ class Covariance:
             self._whitener, self._present = Whitener(self.size, factors), blocks.copy()
         return self._whitener
 
+    def errors(self, noise: Array) -> Array:
+        """Those that standard normal `noise` gives, in its shape: the correlation times L⁻ᵀ."""
+        dual = self.whitener(np.ones(noise.size, dtype=bool)).apply(noise, transpose=True)
+        errors: Array = (dual.reshape(-1, self.size) / self.deviations) @ self._matrix
+        return errors.reshape(noise.shape)
+
     def _factor(self, kept: Indices) -> Solve:
         scale, part = 1 / self.deviations[kept], self._matrix[np.ix_(kept, kept)]
         if isinstance(part, np.ndarray):

@@ -96,6 +96,25 @@ class GaussianPrior(FixedArguments):
             if given is not None:
                 _spread(name, given, (*given.shape[: given.ndim > len(c.ufl_shape)], *c.ufl_shape))
 
+    def sample(self, *, seed: int = 0) -> Array:
+        """Values of c drawn from the prior, with the deviation std / √weight. All ranks agree.
+
+        They have a first axis for the steps if `mean`, `std` or `covariance` is that of a series.
+        """
+        prior, own = self._description, self._description.c.ufl_shape
+        weight = _checks.number("The weight of a prior to draw from", self.weight, strict=True)
+        steps = [len(x) for x in (prior.mean, prior.std) if x is not None and x.ndim > len(own)]
+        if prior.covariance is not None and prior.covariance.size > math.prod(own):
+            steps.append(prior.covariance.size // math.prod(own))
+        shape = (max(steps), *own) if max(steps, default=1) > 1 else own
+        noise = np.random.default_rng(_checks.count("seed", seed)).standard_normal(shape)
+        if prior.std is not None:
+            errors = _spread("std", prior.std, shape) * noise
+        elif prior.covariance is not None:
+            prior.covariance.deviations_for(shape)  # checks its size
+            errors = prior.covariance.errors(noise)
+        return np.asarray(_spread("mean", prior.mean, shape) + errors / math.sqrt(weight))
+
     def _hand_over(self) -> ResidualDescription:
         return self._description
 

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._mpi.collective import Array, Mask, dot, total
 from .._petsc import lifetimes
-from .._petsc.matrices import as_product, random_like
+from .._petsc.matrices import Product, as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.reduced import Solution
 from .._terms.term import Term
@@ -19,7 +19,7 @@ from .parameter_covariance import NullSpace, covariance_root, undetermined
 from .spectrum import dominant_pairs, solve_definite
 
 EXACT_UP_TO = 3_000
-_OVERSAMPLING = 10
+_OVERSAMPLING, _TOLERANCE = 10, 1e-9
 
 
 class Draw(NamedTuple):
@@ -34,10 +34,19 @@ class Draw(NamedTuple):
     energy: float
 
 
+class Spectrum(NamedTuple):
+    """The leading eigenpairs of `hessian` relative to the prior."""
+
+    values: Array
+    vectors: Array
+    hessian: Product
+
+
 class Gaussian:
     """A centred Gaussian on vectors in the layout of u, for the terms with the given weights.
 
-    It is conditional on the entries of Constants that are `held`.
+    It is conditional on the entries of Constants that are `held`. A `guess` for the same prior
+    spares the search for eigenpairs, if its Hessian proves to be that of the data.
 
     Attributes:
         eigenvalues: As for `Posterior`, like `covariance` and `std_error`.
@@ -59,6 +68,7 @@ class Gaussian:
         rank: int,
         samples: int,
         held: Mask,
+        guess: Spectrum | None = None,
     ) -> None:
         self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
         self._parts = parts = HessianParts(solution, weights)
@@ -67,14 +77,7 @@ class Gaussian:
         self._prior = as_product(parts.prior.matrix())
         self._inverse = as_product(parts.prior.inverse(None))
         self.dofs: int = self._comm.allreduce(int(parts.fields.sum()))
-        values, vectors = dominant_pairs(
-            self._comm,
-            self._layout.size,
-            min(rank + _OVERSAMPLING, self.dofs),
-            lambda x: parts.fields * parts.data(x),
-            self._prior,
-            self._inverse,
-        )
+        values, vectors, _ = self._spectrum = self._find_spectrum(guess)
         if len(values) > rank and values[rank] > 0.1:
             self.doubts.append(
                 f"rank={rank} is too small: the next eigenvalue is {values[rank]:.3g}, not well "
@@ -91,12 +94,36 @@ class Gaussian:
         self.unknown: Mask = ~parts.fields & ~np.any(parts.parameters, axis=0)
         self.unknown[self._layout.pinned] = False
 
+    def _find_spectrum(self, guess: Spectrum | None) -> Spectrum:
+        comm, parts = self._comm, self._parts
+
+        def hessian(x: Array) -> Array:
+            return parts.fields * parts.data(x)
+
+        if guess is not None and self.dofs:
+            # On a draw, the two differ by about the relative error that the covariance would get.
+            draw = self._inverse(dual := self._prior_noise(0))
+            shrinking = 1 - 1 / np.sqrt(1 + guess.values)
+            draw -= shrinking * total(comm, guess.vectors @ dual) @ guess.vectors
+            if abs(dot(comm, draw, hessian(draw) - guess.hessian(draw))) < _TOLERANCE:
+                return Spectrum(guess.values, guess.vectors, hessian)
+        count = min(self.rank + _OVERSAMPLING, self.dofs)
+        pairs = dominant_pairs(comm, self._layout.size, count, hessian, self._prior, self._inverse)
+        return Spectrum(*pairs, hessian)
+
+    def scaled_spectrum(self, factor: float) -> Spectrum | None:
+        """That for `factor` times the data, unless pairs too small to find would then count."""
+        values, vectors, hessian = self._spectrum
+        if factor > 1e3 and len(values) < min(self.rank + _OVERSAMPLING, self.dofs):
+            return None
+        return Spectrum(factor * values, vectors, lambda x: factor * hessian(x))
+
     def _field_covariance(self, x: Array) -> Array:
         """The inverse of the fields' block of the Hessian, as far as the eigenpairs give it."""
         shares = self._values / (1 + self._values) * total(self._comm, self._vectors @ x)
         return self._inverse(x) - shares @ self._vectors
 
-    def _solve_fields(self, x: Array) -> Array:
+    def _solve_fields(self, x: Array, tolerance: float = _TOLERANCE) -> Array:
         """The same inverse at any rank, by CG."""
         parts = self._parts
         return solve_definite(
@@ -104,6 +131,7 @@ class Gaussian:
             lambda x: parts.fields * parts.data(x) + self._prior(x),
             self._field_covariance,
             parts.fields * x,
+            tolerance,
         )
 
     def _add_parameters(self, held: Mask) -> None:
@@ -143,10 +171,14 @@ class Gaussian:
         """The prior's covariance times `dual`, without its part along the eigenvectors."""
         return self._inverse(dual) - total(self._comm, self._vectors @ dual) @ self._vectors
 
-    def _uninformed_sample(self, seed: int) -> Array:
+    def _prior_noise(self, seed: int) -> Array:
+        """A draw whose covariance is the prior's Hessian."""
         root = self._parts.prior.root()
         noise = random_like(self._comm, root.getLocalSize()[0], seed)
-        return self._uninformed(as_product(root, transpose=True)(noise))
+        return as_product(root, transpose=True)(noise)
+
+    def _uninformed_sample(self, seed: int) -> Array:
+        return self._uninformed(self._prior_noise(seed))
 
     def _uninformed_samples(self) -> Iterator[Array]:
         """Scaled, so that their squares add up to an estimate of the variance."""
@@ -227,7 +259,9 @@ class Gaussian:
         """That of the product with `dual`. `exactly` makes up for eigenpairs that are missing."""
         of_fields = self._parts.fields * dual
         if exactly and not self.complete:
-            variance = dot(self._comm, of_fields, self._solve_fields(of_fields))
+            # Its error is the square of CG's, unless many iterations lose their orthogonality.
+            tolerance = max(1e-5 / (1 + self._values[-1]), _TOLERANCE)
+            variance = dot(self._comm, of_fields, self._solve_fields(of_fields, tolerance))
         else:  # as a sum of squares, since the data may leave next to nothing of the prior's
             informed = total(self._comm, self._vectors @ of_fields) ** 2 @ (1 / (1 + self._values))
             variance = float(informed) + self._prior_square(self._uninformed(of_fields))

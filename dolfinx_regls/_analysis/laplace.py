@@ -63,7 +63,8 @@ def laplace(
         if noise == "fit":
             gaussian.lease.end()
             factor = misfits.factor(gaussian.fitted)
-            gaussian = Gaussian(solution, weights := misfits.weights(factor), rank, samples, held)
+            weights, guess = misfits.weights(factor), gaussian.scaled_spectrum(factor**-2)
+            gaussian = Gaussian(solution, weights, rank, samples, held, guess)
             if not astray:
                 _warn_if_moved(gaussian, solution.linearize(weights).gradient.array_r, factor)
         elif not astray:

@@ -12,7 +12,10 @@ from dolfinx import fem
 from .. import _checks
 from .._errors import InputError, ReglsError
 from .._forms.variables import FUNCTION_OR_CONSTANT, FunctionOrConstant, Variable, label
+from .._model.control import Control
 from .._model.data.integral_residual import checked_scalar_form
+from .._model.interpolation import Interpolation
+from .._model.state import State
 from .._mpi.collective import Array, anywhere
 from .._reduced.borrowed import Borrowed, data_digest
 from .._reduced.core import Core
@@ -26,7 +29,7 @@ from .propagation import Propagation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Subject: TypeAlias = FunctionOrConstant | ufl.Form
+Subject: TypeAlias = FunctionOrConstant | Control | State | Interpolation | ufl.Form
 _STALE = "The mesh or the data have changed since laplace(); call it again."
 
 
@@ -86,14 +89,17 @@ class Posterior(Shared):
             if variable.holder is x and variable.source is variable:
                 return variable
         if isinstance(x, FUNCTION_OR_CONSTANT):
-            what = f"the {label(x)}. Pass a whole Function, and for an earlier step time="
+            what = (
+                f"the {label(x)}. For a part of a state, take .sub() of the whole one's result; "
+                "for an earlier step, pass time="
+            )
         elif isinstance(x, ufl.core.expr.Expr):
             what = "an expression. Multiply it by a measure, or make it an Interpolation's source"
         else:
             what = _checks.kind_of(x)
         raise InputError(
-            f"The argument of {caller} must be the Function or Constant of a control, a state's "
-            f"Function, an Interpolation's target or a scalar form, not {what}."
+            f"The argument of {caller} must be a control, a state or an Interpolation of the "
+            f"problem, or a scalar form, not {what}."
         )
 
     def _form(self, x: object, time: object, caller: str) -> FormOutput:
@@ -128,8 +134,8 @@ class Posterior(Shared):
         """The standard deviation of a control, or to first order of what follows from them.
 
         Args:
-            x: The Function or Constant of a control, the Function of a state, the target of an
-                `Interpolation`, or a scalar UFL form of any of these.
+            x: A control, a state or an `Interpolation`, or its Function or Constant; or a scalar
+                UFL form of any of these.
             time: Any from t_0 to t_N. Between two steps x is interpolated linearly.
             control: Another name for `x`.
 
@@ -220,10 +226,19 @@ class Posterior(Shared):
         axes.set(xlabel="number", ylabel="eigenvalue", title="data against prior")
 
 
-def _one_of(x: Subject | None, control: Subject | None, caller: str) -> Subject | None:
+def _one_of(x: Subject | None, control: Subject | None, caller: str) -> Any:
+    """The one that is given; for one of our objects, what holds its values."""
     if x is not None and control is not None:
         raise InputError(f"{caller} takes x or control, which is another name for it, not both.")
-    return control if x is None else x
+    given = control if x is None else x
+    if isinstance(given, State):
+        unknowns = given.y if isinstance(given.y, tuple) else (given.y,)
+        if len(unknowns) > 1:
+            raise InputError(f"The state has {len(unknowns)} unknowns; pass one to {caller}.")
+        return unknowns[0]
+    if isinstance(given, Interpolation):
+        return given.target
+    return given.u if isinstance(given, Control) else given
 
 
 def _numbers(form: FormOutput, values: Array) -> Array | float:

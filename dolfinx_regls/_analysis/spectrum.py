@@ -45,15 +45,17 @@ def dominant_pairs(
     return np.maximum(values[::-1], 0.0), vectors[:, ::-1].T @ basis
 
 
-def solve_definite(comm: MPI.Comm, product: Product, inverse: Product, rhs: Array) -> Array:
-    """CG to nearly full accuracy."""
+def solve_definite(
+    comm: MPI.Comm, product: Product, inverse: Product, rhs: Array, tolerance: float
+) -> Array:
+    """CG, until the residual has fallen by `tolerance` in the norm of `inverse`."""
     ksp = PETSc.KSP().create(comm)
     try:
         ksp.setOperators(shell(comm, (rhs.size, rhs.size), product))
         ksp.setType("cg")
         precondition(ksp, inverse)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=1e-9, atol=0.0, max_it=2000)
+        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=2000)
         x = vector(comm, np.zeros_like(rhs))
         with own_errors():
             ksp.solve(vector(comm, rhs), x)

@@ -108,7 +108,10 @@ def test_targets_and_nonlinear_forms_with_data_of_their_own():
     p = source()
     square, weight = fem.Function(p.V), field(p.V, lambda x: 1 + x[0])
     states = [p.state, regls.Interpolation(square, p.y**2 + 0.01 * p.u)]
-    posterior = laplace(Problem(states, p.u, p.problem.residuals))
+    posterior = laplace(Problem(states, control := Control(p.u), p.problem.residuals))
+    for ours, function in zip([*states, control], [p.y, square, p.u], strict=True):
+        for method in (posterior.std, posterior.sample):
+            np.testing.assert_array_equal(method(ours).x.array, method(function).x.array)
     slopes = 2 * by_position(p.y)[:, None] * p.response + 0.01 * np.eye(25)
     found = by_position(posterior.std(square))
     np.testing.assert_allclose(found, deviations(slopes, p.covariance), rtol=1e-7)
@@ -209,6 +212,23 @@ def test_fitted_noise_scales_predictions():
     assert by_position(fitted.std(y))[0] == pytest.approx(fitted.std(b))  # the boundary value
 
 
+@pytest.mark.filterwarnings("ignore:With σ scaled")
+@pytest.mark.parametrize(
+    ("sigma", "other", "reused"), [(0.03, 0.0, True), (0.03, 1.0, False), (1e8, 0.0, False)]
+)
+def test_fitted_noise_reuses_the_eigenpairs_only_if_they_scale(sigma, other, reused):
+    p = source()
+    p.sensors.sigma = sigma
+    residuals = [*p.problem.residuals, Residual(p.y - 0.02, weight=other)]
+    solve(problem := Problem(p.state, p.u, residuals))
+    fitted, count = sweeps(problem, lambda: laplace(problem, noise="fit"))
+    assert (count <= sweeps(problem, lambda: laplace(problem))[1] + 6) == reused
+    G = p.response[p.wells] / (sigma * fitted.noise)
+    hessian = p.prior + G.T @ G + other * p.response.T @ p.dense.mass @ p.response
+    expected = deviations(p.flux, np.linalg.inv(hessian))
+    assert fitted.std(outflow(p.y)) == pytest.approx(expected, rel=1e-8)
+
+
 def test_it_stays_at_its_own_controls_and_weights_and_refuses_other_data():
     p = source(distributed=True)
     with pytest.warns(ReglsWarning, match="rank=2"):
@@ -242,6 +262,9 @@ def test_refused_with_the_cause():
     ]:
         with pytest.raises(InputError, match=cause):
             posterior.std(x)
+    z = fem.Function(p.V)
+    with pytest.raises(InputError, match="2 unknowns; pass one"):
+        posterior.std(regls.State([p.F, (z - p.y) * p.v * dx], [p.y, z]))
     with pytest.raises(InputError, match="needs a TransientState"):
         posterior.std(p.y, time=0.0)
     with pytest.raises(InputError, match="not both"):

@@ -118,6 +118,9 @@ def test_a_strongly_nonlinear_problem_is_warned_of():
     with pytest.warns(ReglsWarning, match="cannot be trusted.*far from quadratic") as caught:
         assert laplace(problem).check(40) < 16
     assert "rank" not in str(caught[0].message)
+    problem.residuals[0].sigma = 0.12
+    with pytest.warns(ReglsWarning, match="is only rough"):
+        assert 10 < laplace(problem).check(40) < 20
 
 
 def test_draws_beyond_a_bound_or_without_a_state_have_no_weight():

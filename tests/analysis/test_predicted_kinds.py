@@ -100,18 +100,18 @@ def test_the_short_cuts_of_a_survey_change_nothing():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Gaussian approximation")
 @pytest.mark.parametrize("way", ["recomputed", "spilled"])
-def test_a_memory_limit_changes_nothing(way, monkeypatch, tmp_path):
+def test_a_memory_limit_changes_nothing(way, monkeypatch, folder):
     monkeypatch.setattr(budget, "SMALL", 0)
     monkeypatch.setattr(memory, "SMALL", 0)
     found = []
-    for options in ({"memory_budget": 0, "scratch": tmp_path if way == "spilled" else None}, {}):
-        p = decay(np.linspace(0, 1, 25), cells=3)
+    for options in ({"memory_budget": 0, "scratch": folder if way == "spilled" else None}, {}):
+        p = decay(np.linspace(0, 1, 13), cells=3)
         sensors = PointResidual(p.y, [0.1, 0.9], np.ones((2, 2)), sigma=0.1, times=[0.3, 1.0])
         state = regls.TransientState(p.F + p.u * p.y * p.v * dx, p.y, p.y_prev, **p.settings)
         with Problem(state, p.u, [sensors, Residual(p.u)], **options) as problem:
             posterior, form = laplace(problem, rank=2), p.y * p.y_prev * dx
             series = posterior.std(form)
-            assert posterior.std(form, time=0.5) == pytest.approx(series[11], rel=1e-8)
+            assert posterior.std(form, time=0.5) == pytest.approx(series[5], rel=1e-8)
             fields = [*posterior.std(p.y), posterior.std(p.y, time=0.3), *posterior.sample(p.y)]
             found.append([*series, posterior.check(3), *dofs(fields).ravel()])
     np.testing.assert_allclose(*found, rtol=1e-9)

@@ -41,12 +41,11 @@ class HessianParts:
             for penalty in reduced.metrics.penalties.usable(variable, weights)
             if not penalty.shared
         ]
-        # A term that holds data is a prior only if there is none without it.
-        centred = [penalty for penalty in penalties if penalty.centred]
+        evident = [penalty for penalty in penalties if penalty.is_evident]
         try:
-            self._split(solution, weights, centred)
+            self._split(solution, weights, evident)
         except InputError:
-            if len(centred) == len(penalties):
+            if len(evident) == len(penalties):
                 raise
             self._split(solution, weights, penalties)
 

@@ -143,10 +143,9 @@ class MetricFactory:
     def _penalties(
         self, variable: Variable, weights: Mapping[Term, float], parts: Parts
     ) -> list[Penalty]:
-        """One that compares mere values with data counts only if the control has no other."""
         usable = [] if variable in self._failed else self.penalties.usable(variable, weights)
-        clear = [penalty for penalty in usable if penalty.centred or penalty.path.order > 0]
-        return clear if clear or parts.terms else usable
+        evident = [penalty for penalty in usable if penalty.is_evident]
+        return evident if evident or parts.terms else usable
 
     def _through_states(
         self,

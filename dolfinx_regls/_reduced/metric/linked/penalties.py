@@ -76,6 +76,11 @@ class Penalty:
     smoothed: bool
 
     @property
+    def is_evident(self) -> bool:
+        """One that compares mere values with data may be a misfit, and counts as a last resort."""
+        return self.centred or self.path.order > 0
+
+    @property
     def duration(self) -> float | None:
         """As for `Curvature`."""
         timing = self.term.samples.timing

@@ -51,9 +51,9 @@ def gradient_of_a_copy(p, **settings):
     return p.problem(Residual(grad(p.w), **settings), states=[copy])
 
 
-def twice(p):
+def twice(p, *others):
     second = State(p.equation(p.w, p.z, 0.1, 0.5, 1), p.z)
-    return p.problem(Residual(p.z), states=[State(p.link, p.w), second])
+    return p.problem(Residual(p.z), *others, states=[State(p.link, p.w), second])
 
 
 def in_each_step(p):
@@ -127,13 +127,27 @@ def test_a_loss_takes_the_steps_of_the_direct_one():
     assert products(linked) <= 1.2 * products(direct)
 
 
-def test_a_lumped_inverse_serves_large_problems(monkeypatch):
-    exact = solve(KINDS["beside a direct one"](20))
-    monkeypatch.setitem(regulariser.LARGEST_SADDLE, 2, 0)
-    monkeypatch.setattr(regulariser, "Saddle", None)
-    lumped = solve(KINDS["beside a direct one"](20))
+def fail(*_):
+    raise StateSolveError("no pivot")
+
+
+@pytest.mark.parametrize("cause", ["size", "failure"])
+def test_a_lumped_inverse_stands_in_for_the_exact_one(cause, monkeypatch):
+    exact = solve(KINDS["beside a direct one"](16))
+    if cause == "size":
+        monkeypatch.setitem(regulariser.LARGEST_SADDLE, 2, 0)
+    else:
+        monkeypatch.setattr(inverses.Saddle, "solve", fail)
+    lumped = solve(KINDS["beside a direct one"](16))
     assert lumped.objective == pytest.approx(exact.objective, rel=1e-8)
-    assert products(lumped) <= 3 * products(exact)
+    assert products(exact) < products(lumped) <= 3 * products(exact)
+
+
+@pytest.mark.slow
+def test_the_exact_inverse_has_room_for_its_pivots():
+    p = model(48)
+    problem = twice(p, Residual(p.m))
+    assert products(solve(problem)) < 15
 
 
 @pytest.mark.parametrize("direct", [0.0, 3.0])
@@ -184,9 +198,6 @@ def test_the_log_names_a_penalty_that_is_smoothed(capfd):
 
 
 def test_a_failed_inverse_is_reported_and_done_without(monkeypatch):
-    def fail(*_):
-        raise StateSolveError("no pivot")
-
     expected = solve(KINDS["plain"](4)).objective
     monkeypatch.setattr(inverses.Unwound, "solve", fail)
     with pytest.warns(regls.ReglsWarning, match="cannot precondition the steps.*no pivot"):

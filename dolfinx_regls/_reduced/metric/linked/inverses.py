@@ -113,7 +113,13 @@ class Saddle:
         matrix, held = both.of(blocks), np.zeros(both.size)
         held[self._control] = ~free
         cut_columns(matrix, 1 - held, held)
-        options, dimension = Options("regls_metric_"), chain.control.mesh.topology.dim
+        # Zeros on the diagonal delay pivots, and double the factor. On one rank MUMPS can pair
+        # them beforehand; on several it needs the room.
+        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2}
+        options = Options(
+            "regls_metric_", {"mat_mumps_icntl_14": 500} if comm.size > 1 else pairing
+        )
+        dimension = chain.control.mesh.topology.dim
         shape = {"size": both.global_size, "ranks": comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=False, **shape)
         self._solver = LinearSolver(matrix, Plan(methods, options, dimension))

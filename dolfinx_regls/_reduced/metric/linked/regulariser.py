@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from ...._errors import StateSolveError
 from ...._forms.variables import Variable
 from ...._mpi.collective import Array, Indices, Mask
 from ...._petsc.matrices import Sparse, random_like
@@ -95,7 +96,7 @@ class LinkedRegulariser(Regulariser):
         summands += [into_rows(stack.matrix(control, stack.widened(control, r))) for r in others]
         self._hessian.replace(stack.of(summands))
         if not self._exact:  # laplace has a check of its own
-            self.solve(np.sqrt(self.diagonal) * random_like(self.comm, self.size))
+            self.solve(self._load())
 
     def _try_to_unwind(self, pinned: Indices) -> Unwound | None:
         chain = self._chain
@@ -138,11 +139,22 @@ class LinkedRegulariser(Regulariser):
             return self._unwound
         unknowns = 2 * chain.stack.global_size - self.global_size
         large = unknowns > LARGEST_SADDLE[self._plan.dimension]
-        local = all(penalty.path.local for penalty, *_ in self._linked)
-        if chain.is_sparse or (large and local and not self._exact):
+        may_lump = not self._exact and all(penalty.path.local for penalty, *_ in self._linked)
+        if chain.is_sparse or (large and may_lump):
             return super()._solver(matrix, free)
         sizes = np.divide(1, np.sqrt(self.diagonal), np.zeros(self.size), where=self.diagonal > 0)
-        return Saddle(chain, self._hessian.mat, sizes, free)
+        saddle = Saddle(chain, self._hessian.mat, sizes, free)
+        if may_lump:
+            try:
+                saddle.solve(self._load())
+            except StateSolveError:
+                saddle.destroy()
+                return super()._solver(matrix, free)
+        return saddle
+
+    def _load(self) -> Array:
+        """A right-hand side to try a solver on."""
+        return np.sqrt(self.diagonal) * random_like(self.comm, self.size)
 
     def _release_chain(self) -> None:
         self._release()

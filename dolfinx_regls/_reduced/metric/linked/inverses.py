@@ -12,6 +12,7 @@ from ...._petsc.linear_solver import LinearSolver
 from ...._petsc.matrices import Sparse, from_rows, owned_rows, random_like, vector
 from ...._petsc.methods import Plan, choose_methods
 from ...._petsc.options import Options
+from ...._petsc.units.fields import Fields
 from ...._terms.series import into_rows
 from .chain import Chain, cut_columns, solver_for
 from .stack import Rows, Stack, row_sizes, scaled
@@ -122,7 +123,11 @@ class Saddle:
         dimension = chain.control.mesh.topology.dim
         shape = {"size": both.global_size, "ranks": comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=False, **shape)
-        self._solver = LinearSolver(matrix, Plan(methods, options, dimension))
+        # The blocks of a solution differ by powers of the mesh size, and are checked one by one.
+        counts = [part.stop - part.start for part in chain.stack.slices.values()]
+        counts += counts[1:]
+        fields = Fields(comm, np.arange(len(counts)).repeat(counts), len(counts))
+        self._solver = LinearSolver(matrix, Plan(methods, options, dimension, fields=fields))
 
     def solve(self, b: Array) -> Array:
         load = np.zeros(self._stack.size)

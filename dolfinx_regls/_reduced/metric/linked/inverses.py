@@ -12,6 +12,7 @@ from ...._petsc.linear_solver import LinearSolver
 from ...._petsc.matrices import Sparse, from_rows, owned_rows, random_like, vector
 from ...._petsc.methods import Plan, choose_methods
 from ...._petsc.options import Options
+from ...._petsc.units.fields import Fields
 from ...._terms.series import into_rows
 from .chain import Chain, cut_columns, solver_for
 from .stack import Rows, Stack, row_sizes, scaled
@@ -113,10 +114,20 @@ class Saddle:
         matrix, held = both.of(blocks), np.zeros(both.size)
         held[self._control] = ~free
         cut_columns(matrix, 1 - held, held)
-        options, dimension = Options("regls_metric_"), chain.control.mesh.topology.dim
+        # Zeros on the diagonal delay pivots, and double the factor. On one rank MUMPS can pair
+        # them beforehand; on several it needs the room.
+        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2}
+        options = Options(
+            "regls_metric_", {"mat_mumps_icntl_14": 500} if comm.size > 1 else pairing
+        )
+        dimension = chain.control.mesh.topology.dim
         shape = {"size": both.global_size, "ranks": comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=False, **shape)
-        self._solver = LinearSolver(matrix, Plan(methods, options, dimension))
+        # The blocks of a solution differ by powers of the mesh size, and are checked one by one.
+        counts = [part.stop - part.start for part in chain.stack.slices.values()]
+        counts += counts[1:]
+        fields = Fields(comm, np.arange(len(counts)).repeat(counts), len(counts))
+        self._solver = LinearSolver(matrix, Plan(methods, options, dimension, fields=fields))
 
     def solve(self, b: Array) -> Array:
         load = np.zeros(self._stack.size)

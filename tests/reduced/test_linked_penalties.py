@@ -20,9 +20,9 @@ from dolfinx_regls._reduced.metric.linked.penalties import Penalties
 POINTS = scattered(12)
 
 
-def model(n, element=("Lagrange", 1), *, unit=1.0, reaction=0.5, ranks=comm):
+def model(n, element=("Lagrange", 1), *, unit=1.0, reaction=0.5, ranks=comm, rows=None):
     """Readings of y with the source m, and w = A m in other units."""
-    square = mesh.create_unit_square(ranks, n, n)
+    square = mesh.create_unit_square(ranks, n, rows or n)
     V = fem.functionspace(square, element)
     y, m, w, z = (fem.Function(V, name=name) for name in "ymwz")
     v = ufl.TestFunction(V)
@@ -104,6 +104,12 @@ def test_steps_do_not_grow_and_the_optimum_is_the_same(kind, monkeypatch):
     assert products(fine) <= 1.5 * products(coarse) + 2
     without_the_short_cut(monkeypatch)
     assert solve(KINDS[kind](5)).objective == pytest.approx(coarse.objective, rel=1e-7)
+
+
+def test_stretched_cells_take_no_more_steps():
+    models = [model(n, rows=3) for n in (8, 512)]
+    square, stretched = (solve(p.problem(p.penalty, Residual(p.m))) for p in models)
+    assert products(stretched) <= products(square) + 2
 
 
 @pytest.mark.parametrize("settings", [{}, {"step": "lsqr"}])
@@ -191,14 +197,27 @@ def test_a_misfit_stays_out_of_the_metric(monkeypatch, capfd):
     assert (result.counts, result.objective) == (plain.counts, plain.objective)
 
 
-def test_the_log_names_a_penalty_that_is_smoothed(capfd):
-    p = model(3)
-    problem = p.problem(Residual(grad(p.y)), states=[])
-    assert "residuals[1] reaches the Function 'm' through a state" in log_of(problem, capfd)[1]
+def in_a_circle(p):
+    forms = [p.link + p.equation(p.z, p.w, 0, 0.1, 0), p.equation(p.z, p.w, 0.1, 1, 1)]
+    return p.problem(states=[State(forms, [p.w, p.z])])
+
+
+UNUSABLE = {
+    "that state smooths it": lambda p: p.problem(Residual(grad(p.y)), states=[]),
+    "a coupled or singular state": in_a_circle,
+    "it has a loss and several": lambda p: p.problem(Residual(p.w + p.m, loss=regls.Huber(1e3))),
+}
+
+
+@pytest.mark.parametrize("reason", UNUSABLE)
+def test_the_log_names_a_penalty_that_the_metric_lacks(reason, capfd):
+    lines = log_of(UNUSABLE[reason](model(3)), capfd)[1].splitlines()
+    (line,) = (line for line in lines if "residuals[1] reaches the Function 'm'" in line)
+    assert reason in line
 
 
 def test_a_failed_inverse_is_reported_and_done_without(monkeypatch):
-    expected = solve(KINDS["plain"](4)).objective
-    monkeypatch.setattr(inverses.Unwound, "solve", fail)
+    expected = solve(KINDS["seminorm"](4)).objective
+    monkeypatch.setattr(regulariser.LinkedRegulariser, "solve", fail)
     with pytest.warns(regls.ReglsWarning, match="cannot precondition the steps.*no pivot"):
-        assert solve(KINDS["plain"](4)).objective == pytest.approx(expected, rel=1e-7)
+        assert solve(KINDS["seminorm"](4)).objective == pytest.approx(expected, rel=1e-7)

@@ -2,6 +2,8 @@
 
 from typing import Self
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -9,7 +11,7 @@ from ...._errors import StateSolveError
 from ...._forms.variables import Variable
 from ...._mpi.collective import Array, Mask, anywhere
 from ...._petsc.linear_solver import LinearSolver
-from ...._petsc.matrices import Sparse, from_rows, owned_rows, random_like, vector
+from ...._petsc.matrices import Product, Sparse, from_rows, owned_rows, random_like, vector
 from ...._petsc.methods import Plan, choose_methods
 from ...._petsc.options import Options
 from ...._petsc.units.fields import Fields
@@ -61,8 +63,18 @@ class Unwound:
         self._solvers = []
 
 
+def is_regular(comm: MPI.Comm, product: Product, inverse: Product, free: Mask) -> bool:
+    """Whether a vector in the `free` entries is recovered from its image."""
+    known = free * (2 + np.cos(random_like(comm, free.size)))
+    try:
+        error = inverse(product(known).copy()) - known
+    except StateSolveError:
+        return False
+    return not anywhere(comm, (np.abs(error) > 1e-4).any())
+
+
 def _regular(matrix: PETSc.Mat, unknown: Variable, free: Mask) -> LinearSolver | None:
-    """A solver for a copy of the square matrix, if that recovers a vector from its image."""
+    """A solver for a copy of the square matrix, if that is regular."""
     comm, rows = unknown.comm, owned_rows(matrix)
     fields, sizes = unknown.fields(), row_sizes(rows)
     if anywhere(comm, not sizes[free].all()):
@@ -72,13 +84,7 @@ def _regular(matrix: PETSc.Mat, unknown: Variable, free: Mask) -> LinearSolver |
     pins = np.where(free, 0.0, np.where(largest > 0, largest, 1.0)[fields.labels])
     cut_columns(copy, free.astype(float), pins)
     solver, product = solver_for(copy, unknown), Sparse(copy.copy())
-    known = free * (2 + np.cos(random_like(comm, unknown.size)))
-    try:
-        regular = not anywhere(
-            comm, (np.abs(solver.solve(product.apply(known).copy()) - known) > 1e-5).any()
-        )
-    except StateSolveError:
-        regular = False
+    regular = is_regular(comm, product.apply, solver.solve, free)
     product.destroy()
     if not regular:
         solver.destroy()
@@ -114,12 +120,10 @@ class Saddle:
         matrix, held = both.of(blocks), np.zeros(both.size)
         held[self._control] = ~free
         cut_columns(matrix, 1 - held, held)
-        # Zeros on the diagonal delay pivots, and double the factor. On one rank MUMPS can pair
-        # them beforehand; on several it needs the room.
-        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2}
-        options = Options(
-            "regls_metric_", {"mat_mumps_icntl_14": 500} if comm.size > 1 else pairing
-        )
+        # Zeros on the diagonal delay pivots, which takes room. On one rank MUMPS can pair most
+        # of them beforehand.
+        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if comm.size == 1 else {}
+        options = Options("regls_metric_", {"mat_mumps_icntl_14": 500} | pairing)
         dimension = chain.control.mesh.topology.dim
         shape = {"size": both.global_size, "ranks": comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=False, **shape)

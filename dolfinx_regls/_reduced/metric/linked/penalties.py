@@ -127,7 +127,8 @@ class Penalties:
         direct = any(all(v.source is control for v in term.variables) for term in weights)
         if direct or not item.centred or self.usable(control, weights):
             return ""
-        return "that state smooths it" if item.smoothed else self._obstacle(item, weights)
+        smooths = item.smoothed and not item.path.obstacle
+        return "that state smooths it" if smooths else self._obstacle(item, weights)
 
     def _obstacle(self, item: Penalty, weights: Mapping[Term, float]) -> str:
         term, control = item.term, item.control
@@ -176,7 +177,7 @@ class Penalties:
             linear = all(row.is_affine_in(self._upstream_of(row.y) | {row.y}) for row in path.rows)
             smoothed = not (path.order > 0 or path.local)
             penalises = (centred or not smoothed) if linear else (path.local and path.order > 0)
-            if penalises and path.rows:
+            if penalises and (path.rows or path.obstacle):
                 yield Penalty(term, control, path, own, centred, len(sources) > 1, smoothed)
 
     def _upstream_of(self, variable: Variable) -> set[Variable]:

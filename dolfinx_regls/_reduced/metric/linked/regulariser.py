@@ -20,7 +20,7 @@ from ..parts import Part
 from ..regulariser import Regulariser, Solver
 from .chain import Chain
 from .curvatures import Root, Stacked, stacked_curvature
-from .inverses import Saddle, Unwound
+from .inverses import Saddle, Unwound, is_regular
 from .penalties import Penalty
 
 LARGEST_SADDLE = {1: math.inf, 2: 600_000, 3: 60_000}
@@ -31,7 +31,8 @@ class LinkedRegulariser(Regulariser):
     """W = Tᵀ N T for the penalties, where T gives their states, plus the matrices of the others.
 
     The sparse matrix of the base class has lumped mass matrices in T. It gives the diagonal, and
-    an approximate inverse where no exact one is affordable. Products are exact.
+    an approximate inverse where no exact one is affordable. Products are exact, and an exact
+    inverse needs no shift unless W is singular.
     """
 
     def __init__(self, variable: Variable, *, exact: bool = False) -> None:
@@ -39,6 +40,7 @@ class LinkedRegulariser(Regulariser):
         self._chain: Chain | None = None
         self._hessian: Sparse | None = None  # N, with all else that acts on the stack
         self._unwound: Unwound | None = None
+        self._shifted = self._singular = False
         self._direct: Sequence[Part] = ()
         self._linked: list[tuple[Penalty, float, Stacked]] = []
         self._snapshot: Snapshot | None = None
@@ -88,15 +90,31 @@ class LinkedRegulariser(Regulariser):
         self._chain = chain = Chain(control, list(rows), self._snapshot)
         stack = chain.stack
         summands = [weight * into_rows(own.matrix(stack)) for _, weight, own in self._linked]
-        self._hessian = Sparse(stack.of(summands))
+        self._hessian = hessian = Sparse(stack.of(summands))
         self._unwound = self._try_to_unwind(pinned)
+        # On stretched or graded cells a shift would hide the lowest modes of a high order.
+        self._shifted = self._unwound is None and (self._singular or not self._takes_saddle())
         super()._assemble(pinned)
         others = [part.weight * into_rows(part.curvature.matrix()) for part in self._direct]
         others.append(into_rows(diagonal_matrix(control, self._shift)))
         summands += [into_rows(stack.matrix(control, stack.widened(control, r))) for r in others]
-        self._hessian.replace(stack.of(summands))
-        if not self._exact:  # laplace has a check of its own
-            self.solve(self._load())
+        hessian.replace(stack.of(summands))
+        if self._exact:  # laplace has a check of its own
+            return
+        if self._shifted or self._unwound is not None:
+            self.apply(self.solve(self._load()))  # a failure must show before the steps
+        elif not is_regular(self.comm, self.apply, self.solve, self.covered):
+            self._singular = True
+            self._assemble(pinned)
+
+    def _may_lump(self) -> bool:
+        return not self._exact and all(penalty.path.local for penalty, *_ in self._linked)
+
+    def _takes_saddle(self) -> bool:
+        assert self._chain is not None
+        unknowns = 2 * self._chain.stack.global_size - self.global_size
+        large = unknowns > LARGEST_SADDLE[self._plan.dimension]
+        return not (self._chain.is_sparse or (large and self._may_lump()))
 
     def _try_to_unwind(self, pinned: Indices) -> Unwound | None:
         chain = self._chain
@@ -120,7 +138,7 @@ class LinkedRegulariser(Regulariser):
 
     def _shift_for(self, diagonal: Array, within_steps: Array, count: int) -> Array:
         shift = super()._shift_for(diagonal, within_steps, count)
-        return shift if self._unwound is None else np.zeros_like(shift)
+        return shift if self._shifted else np.zeros_like(shift)
 
     def _product(self, x: Array) -> Array:
         assert self._chain is not None and self._hessian is not None
@@ -137,14 +155,11 @@ class LinkedRegulariser(Regulariser):
         assert chain is not None and self._hessian is not None
         if self._unwound is not None and matrix is not self._restriction:
             return self._unwound
-        unknowns = 2 * chain.stack.global_size - self.global_size
-        large = unknowns > LARGEST_SADDLE[self._plan.dimension]
-        may_lump = not self._exact and all(penalty.path.local for penalty, *_ in self._linked)
-        if chain.is_sparse or (large and may_lump):
+        if not self._takes_saddle():
             return super()._solver(matrix, free)
         sizes = np.divide(1, np.sqrt(self.diagonal), np.zeros(self.size), where=self.diagonal > 0)
         saddle = Saddle(chain, self._hessian.mat, sizes, free)
-        if may_lump:
+        if self._may_lump():
             try:
                 saddle.solve(self._load())
             except StateSolveError:

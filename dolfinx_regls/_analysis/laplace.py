@@ -24,9 +24,9 @@ def laplace(
 ) -> Posterior:
     """Approximate exp(-J) by a Gaussian about the controls' current values, with Hessian GᵀG.
 
-    The residuals in one control alone are its prior, and all others are data. For the result to
-    mean anything the weights must be inverse variances. An entry of a Constant that is at a bound
-    is held fixed, with a warning.
+    The residuals in one control alone are its prior, as are penalties through a linear state that
+    does not smooth it. All others are data. For the result to mean anything the weights must be
+    inverse variances. An entry of a Constant that is at a bound is held fixed, with a warning.
 
     Args:
         problem: A solved problem.

@@ -1,6 +1,7 @@
 """The Hessian of one control's regularisers, as a matrix that can be solved with."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -22,11 +23,18 @@ from .parts import Part
 _SMALL = 5_000
 
 
+class Solver(Protocol):
+    def solve(self, b: Array, /) -> Array: ...
+
+    def destroy(self) -> None: ...
+
+
 class Regulariser:
     """W + shift · diag(W) on the dofs that the regularisers cover, and zero on the others.
 
     With N dofs in d dimensions the shift is N^(-2/d). That is next to nothing for a mass matrix,
     and for a seminorm it is a mass term as large as the lowest mode, which makes it definite.
+    A part of a higher order k counts for N^(-2k/d) of its diagonal.
     With `exact` there is no shift, and solves are accurate. If it is `coupled`, W acts on the
     control's whole series, and "dofs" are those of all steps.
 
@@ -45,9 +53,7 @@ class Regulariser:
         fields = variable.fields()
         self.fields = Fields(self.comm, np.tile(fields.labels, self.steps), fields.count)
         self._plan = self._make_plan("auto", Options("regls_metric_"))
-        self._solvers: dict[
-            bool, LinearSolver | Polynomial | _Squared
-        ] = {}  # by whether more dofs are held
+        self._solvers: dict[bool, Solver] = {}  # by whether more dofs are held
         self._restriction: PETSc.Mat | None = None
         self._held_key = b""
         self._matrix: Sparse | None = None
@@ -85,16 +91,14 @@ class Regulariser:
         matrix = first.curvature.matrix()
         matrix.scale(first.weight)
         entries = matrix.getDiagonal()
-        within_steps = entries.array_r * (not first.rate)
+        within_steps = entries.array_r * self._share_of(first)
         for part in others:
             addend = part.curvature.matrix()
             matrix.axpy(part.weight, addend, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+            within_steps += part.weight * addend.getDiagonal(entries).array_r * self._share_of(part)
             addend.destroy()
-            if not part.rate:
-                within_steps = matrix.getDiagonal(entries).array_r.copy()
-        diagonal, fields = matrix.getDiagonal(entries).array_r.copy(), self.fields
-        (largest,) = fields.sizes(diagonal)
-        self.covered: Mask = diagonal > 1e-24 * largest[fields.labels]
+        diagonal = matrix.getDiagonal(entries).array_r.copy()
+        self.covered: Mask = self._reached(diagonal)
         self.covered[pinned] = False
         count = max(self.comm.allreduce(int(self.covered.sum())), 1)
         self._shift = np.where(self.covered, self._shift_for(diagonal, within_steps, count), 0.0)
@@ -106,8 +110,18 @@ class Regulariser:
         matrix.setDiagonal(entries)
         entries.destroy()
         self._cut_out(matrix, ~self.covered)
-        self.destroy()
+        self._release()
         self._matrix = Sparse(matrix)
+
+    def _share_of(self, part: Part) -> float:
+        """How much of its diagonal the shift is taken from."""
+        exponent = 2 * (1 - part.curvature.order) / (part.curvature.dimension or 1)
+        return 0.0 if part.rate else float(max(self.global_size, 1) ** exponent)
+
+    def _reached(self, diagonal: Array) -> Mask:
+        (largest,) = self.fields.sizes(diagonal)
+        reached: Mask = diagonal > 1e-24 * largest[self.fields.labels]
+        return reached
 
     def _shift_for(self, diagonal: Array, within_steps: Array, count: int) -> Array:
         """A dof that has nothing but a rate gets the lowest mode in time instead."""
@@ -154,7 +168,7 @@ class Regulariser:
                 self._held_key = key
             if restricted not in self._solvers:
                 self._solvers[restricted] = self._solver(
-                    self._restriction if restricted else self._matrix.mat
+                    self._restriction if restricted else self._matrix.mat, free
                 )
             try:
                 return free * self._solvers[restricted].solve(free * b)
@@ -167,7 +181,7 @@ class Regulariser:
         """The diagonal that was added to W."""
         return self._shift
 
-    def _solver(self, matrix: PETSc.Mat) -> "LinearSolver | Polynomial | _Squared":
+    def _solver(self, matrix: PETSc.Mat, free: Mask) -> Solver:
         """The method needs only a fixed inverse that is right within a small factor."""
         plan, variable = self._plan, self._variable
         (first, *others), square_of = self._parts, self._parts[0].curvature.square_of
@@ -176,8 +190,9 @@ class Regulariser:
                 self.comm, not self.covered.all()
             )
             if whole and not others:
-                return _Squared(LinearSolver(square_of[0](), plan), square_of[1] / first.weight)
-        if any(part.curvature.dimension is None for part in self._parts):
+                operator, mass, scale = square_of
+                return _Squared(LinearSolver(operator(), plan), mass / first.weight, scale)
+        if any(p.curvature.dimension is None or p.curvature.order > 1 for p in self._parts):
             # Multigrid does not suit an operator of fourth order.
             return LinearSolver(matrix.copy(), self._make_plan("direct", plan.options))
         # A factor pays where it is small, or serves every time step.
@@ -209,6 +224,9 @@ class Regulariser:
         return [*blocks, (shift.size, lambda x: shift * x, lambda rows: shift * rows)]
 
     def destroy(self) -> None:
+        self._release()
+
+    def _release(self) -> None:
         self._release_restriction()
         for item in (*self._solvers.values(), self._matrix):
             if item is not None:
@@ -217,13 +235,13 @@ class Regulariser:
 
 
 class _Squared:
-    """Solves with A diag(m)⁻¹ A by two solves with A."""
+    """Solves with S⁻¹ A diag(m)⁻¹ A S⁻¹ by two solves with A."""
 
-    def __init__(self, solver: LinearSolver, mass: Array) -> None:
-        self._solver, self._mass = solver, mass
+    def __init__(self, solver: LinearSolver, mass: Array, scale: Array) -> None:
+        self._solver, self._mass, self._scale = solver, mass, scale
 
     def solve(self, b: Array) -> Array:
-        return self._solver.solve(self._mass * self._solver.solve(b))
+        return self._scale * self._solver.solve(self._mass * self._solver.solve(self._scale * b))
 
     def destroy(self) -> None:
         self._solver.destroy()

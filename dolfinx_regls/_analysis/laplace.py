@@ -9,6 +9,8 @@ from .._errors import InputError
 from .._mpi.collective import Array, Mask, anywhere, warn
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
+from .._reduced.composition.system import System
+from .._reduced.constraints.reporting import binds
 from .._reduced.layout import Layout
 from .._reduced.problem import Problem, core_of
 from .._solve.shared import shared_by
@@ -36,7 +38,8 @@ def laplace(
             by one factor, so that χ² equals the degrees of freedom. The problem is not changed.
 
     Raises:
-        InputError: If a Function is at a bound, or its prior is missing or singular.
+        InputError: If a Function is at a bound, its prior is missing or singular, or a
+            constraint binds.
     """
     core = core_of("laplace", problem)
     rank, samples = (
@@ -49,6 +52,7 @@ def laplace(
         constants = [variable for variable in reduced.layout.variables if not variable.is_field]
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
+        _refuse_binding_constraints(reduced.system)
         borrowed.to_leave = solution = core.solution(borrowed)
         at = Iterate(reduced, solution)
         held = _held_at_bounds(at, reduced.layout)
@@ -72,6 +76,14 @@ def laplace(
         for doubt in gaussian.doubts:
             warn(doubt)
         return shared_by(reduced.comm, Posterior(core, borrowed, gaussian, factor))
+
+
+def _refuse_binding_constraints(system: System) -> None:
+    if names := [term.name for term in system.constraints if binds(system.comm, term)]:
+        raise InputError(
+            f"{names[0]} binds, and no Gaussian describes the posterior there. If it states what "
+            "you know, write it as data with a small sigma, such as an IntegralResidual."
+        )
 
 
 def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:

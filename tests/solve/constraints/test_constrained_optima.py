@@ -175,8 +175,8 @@ def test_solves_hardly_grow_with_the_mesh():
 
 def test_weight_is_chosen_under_the_constraint():
     p = plate()
-    problem = constrain(p, regls.Constraint(p.y * p.dx, lower=0.8))
-    choice = regls.choose_weight(problem, p.residuals[1], noise=0.33, verbose=False)
-    assert choice.misfit == pytest.approx(0.33, rel=0.02)
-    assert choice.result.multipliers[0] < 0
-    assert integral(p.y * p.dx) == pytest.approx(0.8, rel=1e-8)
+    problem = constrain(p, regls.Constraint(p.y * p.dx, upper=0.4))
+    choice = regls.choose_weight(problem, p.residuals[1], noise=0.28, verbose=False)
+    assert choice.misfit == pytest.approx(0.28, rel=0.02)
+    assert choice.result.multipliers[0] > 0
+    assert integral(p.y * p.dx) == pytest.approx(0.4, rel=1e-8)

@@ -119,6 +119,17 @@ def test_short_calls_go_on_from_each_other(p):
     assert_close(by_position(p.u), u)
 
 
+def test_error_bars_are_refused_only_while_a_constraint_binds(p):
+    problem = constrain(p, limit := Constraint(p.y * p.dx, upper=0.4))
+    solve(problem)
+    with pytest.raises(InputError, match=r"constraints\[0\] binds"):
+        regls.laplace(problem)
+    limit.upper = 4.0
+    solve(problem)
+    found, wanted = (regls.laplace(own).std(p.y * p.dx) for own in (problem, constrain(p, [])))
+    assert found == pytest.approx(wanted, rel=1e-8)
+
+
 def test_log_tells_of_the_constraints(p, capfd):
     ceiling = field(p.V, 0.4)
     problem = constrain(p, Constraint(p.y, upper=ceiling, measure=p.dx))

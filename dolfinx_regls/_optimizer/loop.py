@@ -98,7 +98,7 @@ class Run:
         steps = self._stepper(current, gamma, kinked=blurred is not current.point)
         stop = StoppingTests(problem, self._settings, current, steps, parameters, rounds)
         constraints = self._constraints
-        lenient = bool(constraints and constraints.pointwise) and blurred is current.point
+        lenient = constraints is not None and blurred is current.point
         judge = Judge(problem, parameters, steps, self._linearize, constraints, lenient)
 
         # On the way from a blurred J to the true one, the latter may rise for a while.

@@ -15,7 +15,7 @@ _RAISE, _RAISE_IF_STUCK = 10.0, 100.0
 _HOPELESS = 1e8
 """A penalty has been raised in vain if this factor did not halve the distance."""
 _AT_ROUNDING = 100.0
-"""By how much `eps_c` may be missed where no penalty gets closer."""
+"""By how much `eps_c` may be missed where a penalty that much larger gets no closer."""
 
 
 @dataclass
@@ -27,12 +27,14 @@ class Track:
         distance: The latest `Standing.distance`; 0 before the first round has ended.
         mark: That distance when it last had halved.
         in_vain: By what the penalty has been raised since.
+        margin: The factor on its tolerance.
     """
 
     size: float = 0.0
     distance: float = 0.0
     mark: float = 0.0
     in_vain: float = 1.0
+    margin: float = 1.0
 
     @property
     def is_hopeless(self) -> bool:
@@ -45,9 +47,9 @@ class Rounds:
     def __init__(self, constraints: Constraints, tracks: list[Track], tolerance: float) -> None:
         self.constraints, self._tracks, self._tolerance = constraints, tracks, tolerance
 
-    def _open(self, standings: list[Standing], margin: float = 1.0) -> list[bool]:
+    def _open(self, standings: list[Standing]) -> list[bool]:
         return [
-            standing.largest_change > margin * self._tolerance * track.size
+            standing.largest_change > track.margin * self._tolerance * track.size
             for standing, track in zip(standings, self._tracks, strict=True)
         ]
 
@@ -61,8 +63,13 @@ class Rounds:
     def conclude(self, point: Point, reason: Reason) -> tuple[Point, float] | Reason:
         """The start of the next round and what it has gained, or why there is none."""
         were_open = any(self._open(standings := self.constraints.standings(point)))
-        for track, size in zip(self._tracks, self.constraints.sizes(point), strict=True):
+        sizes = self.constraints.sizes(point)
+        for track, standing, size in zip(self._tracks, standings, sizes, strict=True):
             track.size = max(track.size, size)
+            # More rounds would only add the rounding errors, times ρ, to the multipliers.
+            near = standing.largest_change <= _AT_ROUNDING * self._tolerance * track.size
+            if near and track.in_vain >= _AT_ROUNDING and standing.distance > track.mark / 2:
+                track.margin = _AT_ROUNDING
         unsettled = self._open(standings)
         if not any(unsettled):
             # A round that was not known to be the last one has been solved only roughly.
@@ -71,10 +78,7 @@ class Rounds:
             _factor(track, standing) if is_open else 1.0
             for track, standing, is_open in zip(self._tracks, standings, unsettled, strict=True)
         ]
-        stuck = [t.is_hopeless and o for t, o in zip(self._tracks, unsettled, strict=True)]
-        if any(stuck) and not any(self._open(standings, _AT_ROUNDING)):
-            return reason if reason is Reason.NO_PROGRESS else Reason.ROUNDING_LEVEL
-        if any(stuck):
+        if any(t.is_hopeless and o for t, o in zip(self._tracks, unsettled, strict=True)):
             return Reason.INFEASIBLE if any(self.unmet(standings)) else Reason.NO_PROGRESS
         gain = sum(standing.gain for standing in standings)
         return self.constraints.renewed(point, factors), gain

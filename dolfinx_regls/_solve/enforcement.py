@@ -13,6 +13,9 @@ from .._reduced.constraints.standing import estimate_of
 from .._reduced.core import Core
 from .result import Result
 
+_ROUGHEST = 1e-5
+"""Loose tolerances of the states' solvers loosen that of the constraints, up to this."""
+
 
 class Enforcement:
     """Goes on from the multipliers of a checkpoint, or of the solve that left these controls.
@@ -30,6 +33,8 @@ class Enforcement:
         self.complaints: list[str] = []
         if self._penalties is not None:
             self._penalties.prepare(go_on=resumed or core.is_at_optimum(borrowed))
+            errors = [equation.stated_error() for equation in borrowed.reduced.system.equations]
+            tolerance = max([tolerance, *(min(10 * error, _ROUGHEST) for error in errors)])
             self.rounds = Rounds(self._penalties, self._penalties.tracks, tolerance)
 
     def choices(self) -> list[str]:

@@ -90,6 +90,16 @@ class Equation:
 
     def loose_tolerances(self) -> list[str]:
         """The user's options that leave a solution with fewer than about six digits."""
+        number = self.operator.plan.options.number
+        return [name for name, limit in self._tolerances().items() if number(name) > limit]
+
+    def stated_error(self) -> float:
+        """The largest relative tolerance among the user's options that count; else 0."""
+        names = self._tolerances().keys() - {"snes_stol"}
+        return max(map(self.operator.plan.options.number, names), default=0.0)
+
+    def _tolerances(self) -> dict[str, float]:
+        """The options that can end a solve, each with the value that leaves six digits."""
         plan = self.operator.plan
         factorised = plan.methods[0] in ("small", "direct")
         # Newton's method settles for these only when it runs out of iterations.
@@ -97,7 +107,7 @@ class Equation:
         limits = {"snes_rtol": 1e-6, "snes_stol": 1e-3} if limited else {}
         if (plan.options.get("ksp_type") or ("preonly" if factorised else "")) != "preonly":
             limits["ksp_rtol"] = 1e-6
-        return [name for name, limit in limits.items() if plan.options.number(name) > limit]
+        return limits
 
     def solve(
         self, snapshot: Snapshot, level: Level, *, trial: bool, residual: Residual | None = None

@@ -38,12 +38,12 @@ def test_bounds_on_an_integral(kind, cubic):
     wanted = copy.optimum([(copy.integral(form(copy.p)), lower, upper)])
     assert wanted[2][0].any()
     compare(p, result, wanted)
+    assert cubic or kind == "budget" or result.iterations <= 6
     assert problem.multiplier(limit) == result.multipliers[0]
     assert problem.objective() == pytest.approx(result.objective, rel=1e-12)
 
 
-@pytest.mark.short_pass
-@pytest.mark.parametrize("cubic", [False, True])
+@pytest.mark.parametrize("cubic", [pytest.param(False, marks=pytest.mark.short_pass), True])
 def test_limit_on_the_state_at_every_point(cubic):
     p, copy = plate(cubic=cubic), DensePlate(cubic=cubic)
     limit = regls.Constraint(p.y, upper=0.4, measure=ufl.dx)
@@ -59,6 +59,7 @@ def test_limit_on_the_state_at_every_point(cubic):
     ids=str,
 )
 @pytest.mark.parametrize("pointwise", [False, True])
+@pytest.mark.slow
 def test_other_steps(settings, pointwise):
     p, copy = plate(), DensePlate()
     limit = regls.Constraint(p.y * p.dx, upper=0.4)
@@ -91,6 +92,7 @@ def test_several_kinds_and_bounds_on_the_control(factorised, monkeypatch):
 @pytest.mark.parametrize("factorised", [True, False])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("units", [(1e-6, 1e7, 1e-9), (1e5, 1e-8, 1e6)], ids=str)
+@pytest.mark.slow
 def test_units_and_the_preconditioner_change_nothing(units, degree, factorised, monkeypatch):
     monkeypatch.setattr(stiff_inverse, "HAS_FACTORISER", factorised)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from constrained import assert_close, constrain, plate
+from constrained import EDGE, assert_close, constrain, plate
 from dolfinx import fem
 from support import by_position, field, integral, log_of, solve
 
@@ -63,8 +63,15 @@ def test_bounds_that_cross_later(p):
         solve(problem)
 
 
-@pytest.mark.short_pass
-@pytest.mark.parametrize("cause", ["each other", "bounds", "boundary values", "no root"])
+@pytest.mark.parametrize(
+    "cause",
+    [
+        "each other",
+        "bounds",
+        pytest.param("boundary values", marks=pytest.mark.short_pass),
+        pytest.param("no root", marks=pytest.mark.slow),
+    ],
+)
 def test_infeasible_problem_names_the_constraint(p, cause):
     harmless = Constraint(p.u * p.dx, upper=1e3)
     limits, control = {
@@ -97,6 +104,25 @@ def test_loose_tolerances_do_not_excuse_a_violation(p, settings):
     result = solve(constrain(p, Constraint(p.y * p.dx, lower=0.8)), **settings)
     assert result.converged
     assert integral(p.y * p.dx) > 0.8 - 1e-8
+
+
+def test_boundary_value_a_hair_beyond_the_bound_spoils_nothing(p):
+    p.residuals[0], q = regls.Residual(p.y - 0.5 + p.target), plate(4)
+    q.residuals[0] = regls.Residual(q.y - 0.5 + q.target)
+    result = solve(constrain(p, Constraint(p.y, lower=EDGE + 2e-9, measure=p.dx)))
+    wanted = solve(constrain(q, Constraint(q.y, lower=EDGE, measure=q.dx)))
+    assert result.converged
+    assert_close(by_position(p.u), by_position(q.u))
+    assert_close(result.multipliers, wanted.multipliers, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Not converged")
+@pytest.mark.slow
+def test_rough_solver_is_not_taken_for_infeasibility():
+    p = plate(12, linear_solver="amg", petsc_options={"ksp_rtol": 1e-6})
+    result = solve(constrain(p, Constraint(p.y, upper=0.4, measure=p.dx)))
+    assert result.reason is not Reason.INFEASIBLE
+    assert result.violation < 1e-5
 
 
 def test_exact_fit_at_the_start_does_not_hide_a_constraint(p):

@@ -50,6 +50,7 @@ def test_constants_on_a_sphere_with_a_limit_on_the_state():
     assert_close(result.multipliers, [own.sum() for own in forces])
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.floats(-5, 5), min_size=3, max_size=3), st.integers(-9, 9))
 def test_projection_onto_the_simplex(target, decade):
@@ -113,6 +114,7 @@ def test_limit_on_a_part(where):
 
 
 @pytest.mark.parametrize("loss", [regls.SmoothL1(1e-2), regls.Huber(2.0)], ids=str)
+@pytest.mark.slow
 def test_losses_give_the_same_optimum_without_the_preconditioner(loss, monkeypatch):
     def optimum():
         p = plate()

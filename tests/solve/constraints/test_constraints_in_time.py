@@ -118,6 +118,7 @@ def test_ramp_limit_on_the_control():
 
 
 @pytest.mark.parametrize("scratch", [False, True])
+@pytest.mark.slow
 def test_memory_limit_changes_nothing(scratch, folder):
     def optimum_with(**options):
         p = decay(np.linspace(0, 1, 41), cells=30)

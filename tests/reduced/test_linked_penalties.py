@@ -1,5 +1,6 @@
 """Penalties that reach a control through states, in the metric and as priors."""
 
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -51,9 +52,9 @@ def gradient_of_a_copy(p, **settings):
     return p.problem(Residual(grad(p.w), **settings), states=[copy])
 
 
-def twice(p, *others):
+def twice(p):
     second = State(p.equation(p.w, p.z, 0.1, 0.5, 1), p.z)
-    return p.problem(Residual(p.z), *others, states=[State(p.link, p.w), second])
+    return p.problem(Residual(p.z), states=[State(p.link, p.w), second])
 
 
 def in_each_step(p):
@@ -144,16 +145,15 @@ def test_a_lumped_inverse_stands_in_for_the_exact_one(cause, monkeypatch):
         monkeypatch.setitem(regulariser.LARGEST_SADDLE, 2, 0)
     else:
         monkeypatch.setattr(inverses.Saddle, "solve", fail)
-    lumped = solve(KINDS["beside a direct one"](16))
+    with pytest.warns(match="only roughly.*no pivot") if cause == "failure" else nullcontext():
+        lumped = solve(KINDS["beside a direct one"](16))
     assert lumped.objective == pytest.approx(exact.objective, rel=1e-8)
     assert products(exact) < products(lumped) <= 3 * products(exact)
 
 
 @pytest.mark.slow
 def test_the_exact_inverse_has_room_for_its_pivots():
-    p = model(48)
-    problem = twice(p, Residual(p.m))
-    assert products(solve(problem)) < 15
+    assert products(solve(KINDS["walls of w"](64))) < 20
 
 
 @pytest.mark.parametrize("direct", [0.0, 3.0])

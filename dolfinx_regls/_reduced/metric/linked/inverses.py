@@ -122,8 +122,12 @@ class Saddle:
         cut_columns(matrix, 1 - held, held)
         # Zeros on the diagonal delay pivots, which takes room. On one rank MUMPS can pair most
         # of them beforehand.
-        pairing = {"mat_mumps_icntl_6": 5, "mat_mumps_icntl_12": 2} if comm.size == 1 else {}
-        options = Options("regls_metric_", {"mat_mumps_icntl_14": 500} | pairing)
+        mumps: dict[str, float] = {"icntl_14": 500}
+        if comm.size == 1:
+            mumps |= {"icntl_6": 5, "icntl_12": 2}
+        if len(chain.links) > 1:  # beyond the fourth order, small pivots cost the last digits
+            mumps["cntl_1"] = 0.4
+        options = Options("regls_metric_", {f"mat_mumps_{k}": value for k, value in mumps.items()})
         dimension = chain.control.mesh.topology.dim
         shape = {"size": both.global_size, "ranks": comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=False, **shape)

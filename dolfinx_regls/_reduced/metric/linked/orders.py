@@ -1,6 +1,6 @@
 """How many derivatives a form or an expression takes: what tells a penalty from a misfit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import ufl
@@ -34,21 +34,24 @@ def order_in(expr: ufl.core.expr.Expr, variable: Variable) -> int:
     return _derivatives(expr, lambda node: node is variable.holder)
 
 
-def order_of_row(row: Row, source: Variable) -> int:
-    """That of the row's matrix for `source`, with the derivatives that are on the test function."""
+def order_of_row(row: Row, source: Variable, known: dict[Hashable, int]) -> int:
+    """That of the row's matrix for `source`, with the derivatives that are on the test function.
+
+    `known` keeps those of the forms, which many experiments may share.
+    """
     if isinstance(row, InterpolatedRow):
         return order_in(symbolic.expanded(row.subjects[0]), source)
-    blocks = [c.builder for c in row.couplings if c.source is source]
-    forms = [block.symbolic for block in blocks if isinstance(block, Block)]
-    orders = [
-        max(
-            _derivatives(integral.integrand(), lambda node: isinstance(node, ufl.Argument)),
-            _ON_JUMPS * (integral.integral_type() == "interior_facet"),
-        )
-        for form in forms
-        for integral in form.integrals()
-    ]
-    return max(orders, default=0)
+    builders = [c.builder for c in row.couplings if c.source is source]
+    blocks = [builder for builder in builders if isinstance(builder, Block)]
+    for block in blocks:
+        if block.identity not in known:
+            known[block.identity] = max(map(_order_of, block.symbolic.integrals()), default=0)
+    return max((known[block.identity] for block in blocks), default=0)
+
+
+def _order_of(integral: ufl.Integral) -> int:
+    order = _derivatives(integral.integrand(), lambda node: isinstance(node, ufl.Argument))
+    return max(order, _ON_JUMPS * (integral.integral_type() == "interior_facet"))
 
 
 def differentiates(row: Row, source: Variable) -> bool:

@@ -5,7 +5,7 @@ take no derivative of their own unknowns, or if the path as a whole differentiat
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -99,6 +99,7 @@ class Penalties:
     def __init__(self, system: System) -> None:
         self._system, self._rows = system, {row.y: row for row in system.rows}
         self._paths: dict[tuple[Variable, Variable], Path] = {}
+        self._orders: dict[Hashable, int] = {}
         self._upstream: dict[Variable, set[Variable]] = {}
 
     def usable(self, control: Variable, weights: Mapping[Term, float]) -> list[Penalty]:
@@ -173,11 +174,12 @@ class Penalties:
             own = [variable for variable in term.variables if self._follows(variable, control)]
             orders = [2 if is_matern else order_in(expr, variable) + on_jumps for variable in own]
             path = _joined([(n, self._path(v, control)) for n, v in zip(orders, own, strict=True)])
-            centred = is_matern or symbolic.vanishes_with(expr, *(v.holder for v in term.variables))
             linear = all(row.is_affine_in(self._upstream_of(row.y) | {row.y}) for row in path.rows)
             smoothed = not (path.order > 0 or path.local)
-            penalises = (centred or not smoothed) if linear else (path.local and path.order > 0)
-            if penalises and (path.rows or path.obstacle):
+            if not (linear or (path.local and path.order > 0)) or not (path.rows or path.obstacle):
+                continue
+            centred = is_matern or symbolic.vanishes_with(expr, *(v.holder for v in term.variables))
+            if centred or not smoothed:
                 yield Penalty(term, control, path, own, centred, len(sources) > 1, smoothed)
 
     def _upstream_of(self, variable: Variable) -> set[Variable]:
@@ -213,17 +215,14 @@ class Penalties:
         sources = [source for source in row.sources if self._follows(source, control)]
         if not sources or not any(coupling.source is y for coupling in row.couplings):
             return _TANGLED
-        own = order_of_row(row, y)
+        own = order_of_row(row, y, self._orders)
         if singular and own:
             return _TANGLED
         # A mixed space may hold w beside a field that is smoothed, and hide that it is not.
         mixed = y.holder.ufl_element().is_mixed
         steps = [
-            (
-                order_of_row(row, x) - (0 if mixed and differentiates(row, x) else own),
-                self._path(x, control),
-            )
+            order_of_row(row, x, self._orders) - (0 if mixed and differentiates(row, x) else own)
             for x in sources
         ]
-        path = _joined(steps)
+        path = _joined([(n, self._path(x, control)) for n, x in zip(steps, sources, strict=True)])
         return Path(path.order, (*path.rows, row), path.local and not own, path.obstacle)

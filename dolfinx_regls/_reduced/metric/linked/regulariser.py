@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ...._errors import StateSolveError
 from ...._forms.variables import Variable
-from ...._mpi.collective import Array, Indices, Mask
+from ...._mpi.collective import Array, Indices, Mask, warn
 from ...._petsc.matrices import Sparse, random_like
 from ...._terms.evaluation import Evaluation
 from ...._terms.series import into_rows
@@ -159,11 +159,16 @@ class LinkedRegulariser(Regulariser):
             return super()._solver(matrix, free)
         sizes = np.divide(1, np.sqrt(self.diagonal), np.zeros(self.size), where=self.diagonal > 0)
         saddle = Saddle(chain, self._hessian.mat, sizes, free)
-        if self._may_lump():
+        # Without a shift, a failure with the whole matrix is for `is_regular` to find.
+        if self._may_lump() and (self._shifted or matrix is self._restriction):
             try:
                 saddle.solve(self._load())
-            except StateSolveError:
+            except StateSolveError as failure:
                 saddle.destroy()
+                warn(
+                    f"{self._linked[0][0].term.name} preconditions the steps only roughly, so "
+                    f"that they may take many solves: {failure}."
+                )
                 return super()._solver(matrix, free)
         return saddle
 

@@ -131,9 +131,13 @@ class Constraint(FixedArguments):
 
     def _number(self, name: str, default: float) -> Array:
         given = getattr(self, name)
+        if callable(given) and name not in self._offsets:
+            raise InputError(f"{name} is a Python function; interpolate it into a Function.")
         values = _checks.reals(name, default if given is None or name in self._offsets else given)
         if np.isnan(values).any():
-            raise InputError(f"{name} of a Constraint holds NaN.")
+            raise InputError(
+                f"{name} of a Constraint holds NaN or None; for no bound, give ±np.inf."
+            )
         if values.shape not in ((), self._shape):
             raise InputError(
                 f"{name} has the shape {values.shape}, but the constraint has {self._shape}; give "

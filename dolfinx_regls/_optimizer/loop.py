@@ -119,7 +119,9 @@ class Run:
                     after = trial.accepted or current
                     best, current = _better(best, current, after, judge.lenient), after
                     detour = 0 if best is current else detour + 1
-                    self._objection = observe(best, ledger.add(best, step, trial, steps.gamma))
+                    # A run that is cut short must not fall back, or short calls would never gain.
+                    shown = current if judge.lenient else best
+                    self._objection = observe(shown, ledger.add(shown, step, trial, steps.gamma))
                     if judge.lenient and detour > _LONGEST_DETOUR:
                         judge.lenient = False
                         steps.restart(current := best)
@@ -132,6 +134,7 @@ class Run:
                     steps.restart(current := self._linearize(best.point.sharp))
         except Halt as halt:
             verdict = halt.reason
+        best = current if judge.lenient else best
         self.lost, self.last = stop.lookout.lost, best.point.sharp
         return current if current.point.sharp is best.point.sharp else best, verdict
 

@@ -196,6 +196,9 @@ class Constraints(Protocol):
     def renewed(self, point: Point, factors: Sequence[float]) -> Point:
         """The same point with the next multipliers, and with the penalties times these factors."""
 
+    def unstuck(self, point: Point, index: int) -> Point:
+        """The same point with a penalty that trials show to be large enough, or a better one."""
+
     def newly_active(self, before: Point, after: Point) -> float:
         """The share of J at `after` that comes from samples which were free `before`."""
 

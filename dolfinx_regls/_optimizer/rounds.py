@@ -12,6 +12,8 @@ _INNER_SHARE = 1e-2
 """A round ends when a step promises less than this share of what new multipliers would add."""
 _GOOD_FALL = 0.03
 _RAISE, _RAISE_IF_STUCK = 10.0, 100.0
+_SUSPICIOUS = _RAISE**2 * _RAISE_IF_STUCK
+"""By now the fault may lie with a first penalty that was far too small, or a stationary point."""
 _HOPELESS = 1e8
 """A penalty has been raised in vain if this factor did not halve the distance."""
 _AT_ROUNDING = 100.0
@@ -81,7 +83,11 @@ class Rounds:
         if any(t.is_hopeless and o for t, o in zip(self._tracks, unsettled, strict=True)):
             return Reason.INFEASIBLE if any(self.unmet(standings)) else Reason.NO_PROGRESS
         gain = sum(standing.gain for standing in standings)
-        return self.constraints.renewed(point, factors), gain
+        point = self.constraints.renewed(point, factors)
+        for index, (track, factor) in enumerate(zip(self._tracks, factors, strict=True)):
+            if factor > 1 and track.in_vain == _SUSPICIOUS:
+                point = self.constraints.unstuck(point, index)
+        return point, gain
 
     def unmet(self, standings: list[Standing]) -> list[bool]:
         """Which constraints are violated by more than rounding explains."""

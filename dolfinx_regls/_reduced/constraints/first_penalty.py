@@ -12,9 +12,10 @@ from ..._terms.constraints.penalty import ConstraintTerm
 from ..changes import Magnitudes
 from ..derivatives import Derivatives
 from ..reduced import Solution
-from .standing import size_of, slack_of
+from .secant import secant_of
+from .standing import size_of, slack_of, without_derivative
 
-_CAUTIOUS, _BOLD = 10.0, 1e4
+CAUTIOUS, _BOLD = 10.0, 1e4
 """How many times stiffer than J the penalty is. Only kinks and curves make a large one harmful."""
 _CANCELLED = 1e-10
 
@@ -42,10 +43,14 @@ def first_penalty(
     extent, gap = slack_of(solution, term)
     gap = max(gap, 1e-3 * size_of(solution, term))
     by_distance = 2 * solution.stated_objective / (extent * gap**2) if gap else 0.0
-    candidates = [by_curvature] if flat and by_curvature else [by_curvature, 10 * by_distance]
+    cap = math.inf if flat and by_curvature else 10 * by_distance
+    # J may be small, as after an exact fit, and yet stiff.
+    if not cap >= by_curvature > 0 and not flat and (secant := secant_of(solution, term, plain)):
+        cap = max(cap, secant.stiffness)
+    candidates = [by_curvature, cap]
     usable = [value for value in candidates if 0 < value < math.inf]
     fallback = 1 / (extent * gap**2) if gap else 0.0  # J is zero and flat, and has no unit yet
-    return (_BOLD if bold else _CAUTIOUS) * min(usable, default=fallback), flat and not effect
+    return (_BOLD if bold else CAUTIOUS) * min(usable, default=fallback), flat and not effect
 
 
 def _steepest_change(
@@ -53,6 +58,8 @@ def _steepest_change(
 ) -> tuple[Array, float]:
     """A change of the controls that raises c, and Σ w δc² along it; 0 if that is rounding."""
     comm, pull = solution.reduced.comm, term.pull
+    if without_derivative(solution, term):
+        return np.zeros(solution.reduced.layout.size), 0.0
     term.pull = replace(pull, probe=_profile(solution, term))
     try:
         probed = solution.reweighted([term])
@@ -60,7 +67,7 @@ def _steepest_change(
         term.pull = pull
     derivatives, at = probed.linearize({term: 1.0}), probed.evaluations[term]
     slope = derivatives.gradient.array_r
-    if not 0 < (size := largest(comm, np.nan_to_num(slope, nan=np.inf, posinf=np.inf))) < np.inf:
+    if not (size := largest(comm, slope)):
         return np.zeros_like(slope), 0.0
     direction = inverse(slope / size)
     direction /= largest(comm, direction) or 1.0

@@ -1,5 +1,6 @@
 """Adds the constraints' penalties to J, and renews them from round to round."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,8 +11,10 @@ from ..._optimizer.rounds import Track
 from ..._petsc.matrices import as_product
 from ..._terms.constraints.draft import unaffected
 from ..._terms.constraints.penalty import ConstraintTerm, Pull
+from ..derivatives import Derivatives
 from ..reduced import Reduced, Solution
-from .first_penalty import first_penalty
+from .first_penalty import CAUTIOUS, first_penalty
+from .secant import secant_of
 from .standing import check_start, estimate_of, parts_of, size_of, standing_of
 from .stiff_inverse import StiffInverse
 
@@ -63,8 +66,7 @@ class Penalties:
 
     def _with_penalties(self, solution: Solution, lacking: Sequence[ConstraintTerm]) -> Solution:
         if lacking:
-            own = self._reduced.system.terms
-            plain = solution.linearize({t: w for t, w in solution.weights.items() if t in own})
+            plain = self._plain(solution)
             inverse = as_product(plain.metric().inverse(None))
             found = {term: first_penalty(solution, term, plain, inverse) for term in lacking}
             self._refuse_fixed({term for term, (_, is_fixed) in found.items() if is_fixed})
@@ -73,6 +75,25 @@ class Penalties:
             self._reduced.metrics.forget_scales()
         self._set_weights()
         return solution.reweighted(self.terms)
+
+    def _plain(self, solution: Solution) -> Derivatives:
+        """Those of J alone."""
+        own = self._reduced.system.terms
+        return solution.linearize({t: w for t, w in solution.weights.items() if t in own})
+
+    def unstuck(self, point: Any, index: int) -> Solution:
+        term, solution = self.terms[index], point
+        secant = secant_of(solution, term, self._plain(solution))
+        self._reduced.metrics.forget_scales()
+        if secant is None or not 0 < (penalty := CAUTIOUS * secant.stiffness) < math.inf:
+            return solution
+        term.pull = replace(term.pull, penalty=max(penalty, term.pull.penalty))
+        here, there = (self._with_penalties(own, []) for own in (solution, secant.reached))
+        if there.objective >= here.objective:
+            return here
+        # It sat where c is stationary, so that what was learnt there means nothing.
+        term.pull = replace(term.pull, penalty=penalty, multipliers={})
+        return self._with_penalties(there, [])
 
     def _refuse_fixed(self, fixed: set[ConstraintTerm]) -> None:
         owners = self._reduced.system.constraints

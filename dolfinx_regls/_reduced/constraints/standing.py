@@ -69,13 +69,28 @@ def slack_of(solution: Solution, term: ConstraintTerm) -> tuple[float, float]:
     return extent, (square / extent) ** 0.5
 
 
+def without_derivative(solution: Solution, term: ConstraintTerm, *, violated: bool = False) -> bool:
+    """Whether c has none at some point, as a root of zero; perhaps only where it is `violated`."""
+    change, found = Magnitudes(solution.snapshot.values), 0
+    for part in parts_of(solution, term):
+        with np.errstate(all="ignore"):
+            broken = ~np.isfinite(part.samples.tangent(part.snapshot, change))
+        found += int((broken & (part.beyond() != 0) if violated else broken).any())
+    return anywhere(solution.reduced.comm, found)
+
+
 def check_start(solution: Solution, term: ConstraintTerm) -> None:
-    """Refuse NaN, and bounds in UFL that cross each other or a number."""
+    """Refuse NaN in c or its derivative, and bounds in UFL that cross each other or a number."""
     comm = solution.reduced.comm
     if anywhere(comm, sum(not np.isfinite(part.r).all() for part in parts_of(solution, term))):
         raise InputError(
             f"{term.name} is NaN or infinite at the start. For no bound at some points, give a "
             "large number there."
+        )
+    if without_derivative(solution, term, violated=term.nodes is not None):
+        raise InputError(
+            f"{term.name} has no derivative at the start, as a root has none at zero. Bound its "
+            "square, add a small number under the root, or start elsewhere."
         )
     for other in term.opposites:
         crossed = 0

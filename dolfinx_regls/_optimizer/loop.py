@@ -25,7 +25,7 @@ from .trial import Judge
 
 _MOST_PARAMETERS = 200
 _LONGEST_DETOUR = 4
-"""So many iterations may stay above the best J while the active points are sorted out."""
+"""So many steps may raise J, with no better point, while the active points are sorted out."""
 _IMPOSED = {Reason.ITERATION_LIMIT, Reason.CALLBACK, Reason.TIME_LIMIT, Reason.INTERRUPTED}
 
 
@@ -64,6 +64,7 @@ class Run:
         few = start.getSize() == self._parameters.count <= _MOST_PARAMETERS
         self.dense = few and settings.hessian == "gauss-newton"
         self._objection: Reason | None = None
+        self._dense_steps: DenseSteps | None = None
         self.lost: Mask = np.zeros(self._parameters.count, dtype=bool)
 
     def minimize(self, observe: Observer) -> Outcome:
@@ -117,8 +118,9 @@ class Run:
                     if step.length:
                         steps.learn(current, step, trial)
                     after = trial.accepted or current
+                    rose = after.objective > current.objective
                     best, current = _better(best, current, after, judge.lenient), after
-                    detour = 0 if best is current else detour + 1
+                    detour = 0 if best is current else detour + rose
                     # A run that is cut short must not fall back, or short calls would never gain.
                     shown = current if judge.lenient else best
                     self._objection = observe(shown, ledger.add(shown, step, trial, steps.gamma))
@@ -142,7 +144,9 @@ class Run:
         if self._settings.paper:
             return PaperSteps(self._settings, first, gamma)
         if self.dense:
-            return DenseSteps(self._problem, first, self._parameters)
+            earlier = self._dense_steps.secant if self._dense_steps else None
+            self._dense_steps = DenseSteps(self._problem, first, self._parameters, earlier)
+            return self._dense_steps
         shape = "affine" if self._problem.affine else "kinked" if kinked else "smooth"
         if self._constraints and self._constraints.pointwise and not kinked:
             shape = "stiff" if self._constraints.preconditioned else "bounded"

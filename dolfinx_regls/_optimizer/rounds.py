@@ -17,7 +17,7 @@ _SUSPICIOUS = _RAISE**2 * _RAISE_IF_STUCK
 _HOPELESS = 1e8
 """A penalty has been raised in vain if this factor did not halve the distance."""
 _AT_ROUNDING = 100.0
-"""By how much `eps_c` may be missed where a penalty that much larger gets no closer."""
+"""By how much `eps_c` may be missed if a round stalls, or a penalty that much larger is no help."""
 
 
 @dataclass
@@ -70,7 +70,8 @@ class Rounds:
             track.size = max(track.size, size)
             # More rounds would only add the rounding errors, times ρ, to the multipliers.
             near = standing.largest_change <= _AT_ROUNDING * self._tolerance * track.size
-            if near and track.in_vain >= _AT_ROUNDING and standing.distance > track.mark / 2:
+            in_vain = track.in_vain >= _AT_ROUNDING and standing.distance > track.mark / 2
+            if near and (in_vain or reason is Reason.ROUNDING_LEVEL):
                 track.margin = _AT_ROUNDING
         unsettled = self._open(standings)
         if not any(unsettled):

@@ -22,19 +22,30 @@ _SETTLED = 3e-8
 
 
 class DenseSteps:
-    """A `Stepper` on the Jacobian itself, so that a new γ costs no PDE solve."""
+    """A `Stepper` on the Jacobian itself, so that a new γ costs no PDE solve.
 
-    def __init__(self, problem: LeastSquares, start: Iterate, parameters: Parameters) -> None:
+    Attributes:
+        secant: The curvature that GᵀG lacks. It can be had from an `earlier` round.
+    """
+
+    def __init__(
+        self,
+        problem: LeastSquares,
+        start: Iterate,
+        parameters: Parameters,
+        earlier: Secant | None = None,
+    ) -> None:
         self._problem, self._parameters = problem, parameters
         self.gamma = LEAST_GAMMA
         self._measured: tuple[float, Array] | None = None  # a J, and the missing curvature there
         self.restart(start)
+        self.secant: Secant = earlier or self.secant
 
     def restart(self, at: Iterate) -> None:
         self._region = Region()
-        self._secant = Secant(self._parameters.count)
+        self.secant = Secant(self._parameters.count)
         if self._measured is not None and self._measured[0] == at.objective:
-            self._secant.matrix, self._secant.helps = self._measured[1], True
+            self.secant.matrix, self.secant.helps = self._measured[1], True
         self._retrying = False
         self._suspects = np.zeros(self._parameters.count, dtype=bool)
 
@@ -53,8 +64,8 @@ class DenseSteps:
         model, measures = self._model(at, self._suspects), self._measures(at)
         if self._suspects.any() and model.decrease(model.step()) <= 1e-3 * at.objective:
             model = self._model(at)
-        if self._secant.helps:
-            model = model.with_curvature(self._secant.matrix) or model
+        if self.secant.helps:
+            model = model.with_curvature(self.secant.matrix) or model
         measurable = min(1e3 * at.derivatives.noise, model.decrease(model.step()) / 2)
         while True:
             scales = self._region.scales(measures)
@@ -75,7 +86,7 @@ class DenseSteps:
     def correct(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:
         """Geodesic acceleration: the trial shows how R bends along s, and the step can follow."""
         assert at.columns is not None
-        if rho >= GOOD or step.predicted <= 1e3 * at.derivatives.noise or self._secant.helps:
+        if rho >= GOOD or step.predicted <= 1e3 * at.derivatives.noise or self.secant.helps:
             return None
         model, damping, scales, first = self._latest
         linear = at.columns.factor @ self._parameters.gather(step.s)
@@ -101,16 +112,16 @@ class DenseSteps:
         self._region.learn(self._measures(before), s, joint, trial, retry)
         if trial.rho is None or self._problem.affine:
             return
-        self._secant.judge(s, model.decrease(s), trial.rho * step.predicted)
+        self.secant.judge(s, model.decrease(s), trial.rho * step.predicted)
         if (after := trial.accepted) is None:
             return
         # While J falls fast, the residual is far from the one whose curvature matters.
-        self._secant.helps &= after.objective > 0.8 * before.objective
+        self.secant.helps &= after.objective > 0.8 * before.objective
         assert before.columns is not None
         change = self._parameters.gather(after.gradient - before.gradient)
         with np.errstate(all="ignore"):
             explained = before.columns.projected_change(after.point) @ before.columns.factor
-        self._secant.update(s, change, change - explained)
+        self.secant.update(s, change, change - explained)
 
     def has_arrived(self, at: Iterate, goal: float) -> bool:
         """Correlated parameters can lack digits at a J that has them all, so they must rest too."""

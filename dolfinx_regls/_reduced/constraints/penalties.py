@@ -89,9 +89,9 @@ class Penalties:
             return solution
         term.pull = replace(term.pull, penalty=max(penalty, term.pull.penalty))
         here, there = (self._with_penalties(own, []) for own in (solution, secant.reached))
-        if there.objective >= here.objective:
+        if not secant.stationary or there.objective >= here.objective:
             return here
-        # It sat where c is stationary, so that what was learnt there means nothing.
+        # What was learnt at a stationary point means nothing.
         term.pull = replace(term.pull, penalty=penalty, multipliers={})
         return self._with_penalties(there, [])
 

@@ -15,14 +15,20 @@ from ..reduced import Solution
 from .standing import parts_of
 
 _MOST_TRIALS = 12
-_NEAR, _WIDEST_JUMP = 2.0, 1e4
+_NEAR, _WIDEST_JUMP, _UNEXPLAINED = 2.0, 1e4, 1e-4
 
 
 class Secant(NamedTuple):
-    """A point at which c has changed by about its violation, and ‖G Δu‖² / Σ w Δc² up to it."""
+    """A point at which c has changed by about its violation.
+
+    Attributes:
+        stiffness: ‖G Δu‖² / Σ w Δc² up to there.
+        stationary: Whether the derivative of c explains next to nothing of that change.
+    """
 
     reached: Solution
     stiffness: float
+    stationary: bool
 
 
 def secant_of(solution: Solution, term: ConstraintTerm, plain: Derivatives) -> Secant | None:
@@ -45,7 +51,8 @@ def secant_of(solution: Solution, term: ConstraintTerm, plain: Derivatives) -> S
         _, change = _squares(solution, reached, term)
         ratio = math.sqrt(change / violation)
         if 1 / _NEAR <= ratio <= _NEAR:
-            return Secant(reached, plain.curvature(moved - u) / change)
+            stationary = effect * length**2 < _UNEXPLAINED * change
+            return Secant(reached, plain.curvature(moved - u) / change, stationary)
         # That is exact where c is quadratic, as it is about a stationary point.
         length *= float(np.clip(ratio or 1e-300, _WIDEST_JUMP**-2, _WIDEST_JUMP**2)) ** -0.5
     return None

@@ -14,6 +14,8 @@ from ..._terms.constraints.penalty import ConstraintTerm, Multipliers, PenaltyEv
 from ..changes import Errors, Magnitudes
 from ..reduced import Solution
 
+_CANCELLATION = 1e-2
+
 
 def parts_of(solution: Solution, term: ConstraintTerm) -> Iterator[PenaltyEvaluation]:
     """Its evaluation, or that of each level in turn."""
@@ -38,16 +40,18 @@ def standing_of(solution: Solution, term: ConstraintTerm) -> Standing:
 
 
 def size_of(solution: Solution, term: ConstraintTerm) -> float:
-    """How large the numbers are that c is made of, whatever cancels in it."""
-    values, found = solution.snapshot.values, [0.0]
+    """That of the bounds that are reached, or of the numbers that c is made of if they cancel."""
+    values, found, reached = solution.snapshot.values, [0.0], 0.0
     whole = dict.fromkeys(solution.snapshot.workspace.variables, 1.0)
     for part in parts_of(solution, term):
-        found.append(np.abs(part.r[part.active]).max(initial=0.0))
+        bounds = np.where(part.excess > 0, part.pull.upper, part.pull.lower)[part.active]
+        reached = max(reached, np.abs(bounds).max(initial=0.0))
         for change in (Magnitudes(values), Errors(values, whole)):
             with np.errstate(all="ignore"):
                 rows = np.abs(part.samples.tangent(part.snapshot, change))
             found.append(rows[np.isfinite(rows)].max(initial=0.0))
-    return largest(solution.reduced.comm, np.array(found))
+    bound, gross = (largest(solution.reduced.comm, np.array(own)) for own in ([reached], found))
+    return max(bound, _CANCELLATION * gross) if bound else gross
 
 
 def estimate_of(solution: Solution, term: ConstraintTerm) -> Multipliers:

@@ -128,6 +128,8 @@ def _expression(name: str, given: Any, u: fem.Function) -> Expr:
     """UFL on the mesh of u."""
     if isinstance(given, ufl.core.expr.Expr):
         expr = given
+    elif callable(given):
+        raise InputError(f"{name} is a Python function; write it in UFL, or as a Function.")
     elif _holds_ufl(given):
         expr = as_expression(name, given)
     elif not np.isscalar(given) and (numbers := _checks.reals(name, given)).ndim:

@@ -80,7 +80,8 @@ class StoppingTests:
             self.lookout.find_lost(current, stalled=False)
             if self._has_arrived(current, interim):
                 return self._way_out(current, objection) or Reason.SMALL_GRADIENT
-            if verdict := objection or self._step(current, 1e-17 * current.objective):
+            # New multipliers are of no use until the controls have followed them.
+            if verdict := objection or self._step(current, 1e-17 * current.objective * (not interim)):
                 return verdict
         self.lookout.find_lost(current, stalled=True)
         verdict = self._way_out(current, objection) or self._after_stall(current, objection)

@@ -42,7 +42,7 @@ class Judge:
         """The step in its final form, and what came of it."""
         try:
             step, point, rho = self._best_variant(current, step)
-            noise = current.derivatives.noise
+            noise = max(current.derivatives.noise, 4e-15 * current.objective)
             if self.constraints and self._trust_left and max(1.0, -rho) * step.predicted <= noise:
                 self._trust_left, rho = self._trust_left - 1, 1.0
             if rho < ETA:

@@ -62,7 +62,7 @@ def solve(
         eps_R: Stop at ‖R‖ ≤ eps_R ‖R_0‖ (1e-12); with the preset at ‖R‖ ≤ eps_R (1e-9).
         eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric; with the preset in dofs (1e-8). By default
             the run ends instead when an undamped step promises less than 1e-9 of J.
-        eps_c: Meet each constraint to this share of the numbers that it is made of (1e-9).
+        eps_c: Meet each constraint to this share of its bound, or of what cancels in it (1e-9).
         max_iterations: The most steps to try (300).
         callback: Gets each iteration's `Record`, with the best point in the controls and states.
             Returning True on any rank stops the run.

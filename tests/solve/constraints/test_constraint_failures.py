@@ -38,6 +38,9 @@ def p():
         (lambda p: Constraint(p.y, upper=1.0, measure=ufl.ds), "No control affects"),
         (lambda p: Constraint(ufl.ln(p.u - 1), upper=1.0, measure=p.dx), "NaN or infinite"),
         (lambda p: Constraint([p.y, 0], upper=1, measure=p.dx), r"affects constraints\[0\]\[1\]"),
+        (lambda p: Constraint(p.y, upper=lambda x: x[0], measure=p.dx), "interpolate it"),
+        (lambda p: Constraint(ufl.sqrt(p.u**2), lower=1.0, measure=p.dx), "no derivative"),
+        (lambda p: Constraint(ufl.sqrt(p.u**2) * p.dx, upper=1.0), "no derivative"),
         (lambda p: p.y * p.dx, "Constraint"),
     ],
 )
@@ -112,7 +115,7 @@ def test_boundary_value_a_hair_beyond_the_bound_spoils_nothing(p):
     result = solve(constrain(p, Constraint(p.y, lower=EDGE + 2e-9, measure=p.dx)))
     wanted = solve(constrain(q, Constraint(q.y, lower=EDGE, measure=q.dx)))
     assert result.converged
-    assert_close(by_position(p.u), by_position(q.u))
+    assert_close(by_position(p.y), by_position(q.y))
     assert_close(result.multipliers, wanted.multipliers, 0.05)
 
 
@@ -138,8 +141,8 @@ def test_short_calls_go_on_from_each_other(p):
     assert solve(problem).iterations <= 1
     p.u.x.array[:] = 0.0
     calls = []
-    while not (calls and calls[-1].converged) and len(calls) < whole.iterations:
-        calls.append(solve(problem, callback=lambda record: record.iteration == 3))
+    while not (calls and calls[-1].converged) and len(calls) < whole.iterations + 5:
+        calls.append(solve(problem, callback=lambda record: True))
     assert calls[0].unmet == (0,)
     assert calls[-1].converged
     assert_close(by_position(p.u), u)

@@ -65,6 +65,35 @@ def test_projection_onto_the_simplex(target, decade):
     assert result.multipliers[0] * 10.0**decade == pytest.approx(shift, abs=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-7, 1e8])
+@pytest.mark.parametrize("start", ["at the fit", "elsewhere"])
+@pytest.mark.parametrize("kind", ["product", "away from the fit"])
+def test_exact_fit_and_stationary_points_are_not_taken_for_infeasibility(kind, start, unit):
+    state, _, c, wanted = fit_of_three()
+    wanted.value = unit * np.array([2.0, 3.0, -1.0])
+    c.value = wanted.value * (start == "at the fit")
+    limit, objective = {
+        "product": (regls.Constraint(c[0] * c[1], lower=0.0, upper=0.0), 2.0),
+        "away from the fit": (regls.Constraint((c - wanted) ** 2, lower=unit**2), 0.5),
+    }[kind]
+    result = solve(regls.Problem(state, c, regls.Residual(c - wanted), constraints=limit))
+    assert result.converged
+    assert result.objective == pytest.approx(objective * unit**2, rel=1e-6)
+
+
+def test_root_from_a_start_where_it_has_no_derivative():
+    def optimum(bounded, upper):
+        p = plate()
+        limit = regls.Constraint(bounded(p.u**2), upper=upper, measure=ufl.dx)
+        assert solve(constrain(p, limit)).converged
+        return by_position(p.u)
+
+    copy = DensePlate()
+    wanted = copy.optimum([], bounds=(-12.0, 12.0))[0]
+    assert_close(optimum(ufl.sqrt, 12.0), wanted)
+    assert_close(optimum(lambda square: square, 144.0), wanted)
+
+
 def test_bound_that_is_a_control_gives_the_least_peak():
     p, copy = plate(), DensePlate()
     peak = fem.Constant(p.domain, 0.0)

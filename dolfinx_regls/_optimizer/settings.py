@@ -50,7 +50,7 @@ class Settings:
 
         Multipliers have only as many digits as the controls, which have half of those of J.
         """
-        return self.promise * (1e-5 if self.constrained else 1.0)
+        return self.promise * (1e-6 if self.constrained else 1.0)
 
 
 def make_settings(

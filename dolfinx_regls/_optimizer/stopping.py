@@ -16,7 +16,7 @@ from .settings import Settings
 from .stepper import Stepper
 
 _POLISHING_STEPS = 25
-"""For so many steps a run aims at `Settings.aim`."""
+"""For so many steps the last round aims at `Settings.aim`."""
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -81,7 +81,9 @@ class StoppingTests:
             if self._has_arrived(current, interim):
                 return self._way_out(current, objection) or Reason.SMALL_GRADIENT
             # New multipliers are of no use until the controls have followed them.
-            if verdict := objection or self._step(current, 1e-17 * current.objective * (not interim)):
+            if verdict := objection or self._step(
+                current, 1e-17 * current.objective * (not interim)
+            ):
                 return verdict
         self.lookout.find_lost(current, stalled=True)
         verdict = self._way_out(current, objection) or self._after_stall(current, objection)
@@ -105,8 +107,9 @@ class StoppingTests:
         if (interim := self._interim_goal(at)) is not None:
             return interim
         noise = min(at.derivatives.noise, _MOST_NOISE * at.objective)
-        share = self._settings.aim if self._polish_left > 0 else self._settings.promise
-        return max(share * at.objective, noise)
+        if self._settings.constrained and self._polish_left > 0:
+            return max(self._settings.aim * at.objective, noise / 100)  # steps are taken on trust
+        return max(self._settings.promise * at.objective, noise)
 
     def _has_arrived(self, at: Iterate, interim: bool) -> bool:
         if self._settings.eps_g is not None and (self._settings.paper or not interim):

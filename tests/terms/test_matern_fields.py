@@ -137,6 +137,7 @@ REFUSED = {
     "length is not positive definite": lambda u: MaternPrior(u, 1.0, [[1.0, 2.0], [2.0, 1.0]]),
     "length must be positive": lambda u: MaternPrior(u, 1.0, [1.0, 0.0]),
     r"length must be a number, or have the shape \(2,\)": lambda u: MaternPrior(u, 1.0, [1, 2, 3]),
+    "length is a Python function": lambda u: MaternPrior(u, 1.0, lambda x: 1 + x[0]),
     "std must be positive": lambda u: MaternPrior(u, lambda x: x[0] - 0.1, 1.0),
     "std must be a scalar": lambda u: MaternPrior(u, [1.0, 2.0], 1.0),
     "std must return n values": lambda u: MaternPrior(u, lambda x: x, 1.0),

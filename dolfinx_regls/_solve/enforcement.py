@@ -37,9 +37,9 @@ class Enforcement:
             tolerance = max([tolerance, *(min(10 * error, _ROUGHEST) for error in errors)])
             self.rounds = Rounds(self._penalties, self._penalties.tracks, tolerance)
 
-    def choices(self) -> list[str]:
-        """Lines for the log."""
-        return self._penalties.choices() if self._penalties else []
+    def choices(self, *, preconditioned: bool) -> list[str]:
+        """Lines for the log. Dense steps and those of the preset are not `preconditioned`."""
+        return self._penalties.choices(preconditioned=preconditioned) if self._penalties else []
 
     @contextmanager
     def imposed(self) -> Iterator[None]:

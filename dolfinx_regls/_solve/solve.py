@@ -126,11 +126,12 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
         start, earlier = _starting_point(borrowed, file, oversight.resume)
         limits = Enforcement(core, borrowed, settings.eps_c, resumed=earlier is not None)
         reduced.surveys.allowed = not settings.paper  # its counts are those of sweeps
+        run = Run(reduced, settings, vector(comm, start), earlier, limits.rounds)
+        remarks = limits.choices(preconditioned=not (run.dense or settings.paper))
         callback, interval = oversight.callback, oversight.interval
         supervisor = Supervisor(
-            core, borrowed, settings, log, watch, callback, file, interval, limits.choices
+            core, borrowed, settings, log, watch, callback, file, interval, remarks
         )
-        run = Run(reduced, settings, vector(comm, start), earlier, limits.rounds)
         idle = (reduced.sweeps.track, workspace.poll)
         reduced.sweeps.track = log.track
         with limits.imposed():
@@ -142,10 +143,10 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
             finally:
                 reduced.sweeps.track, workspace.poll = idle
             supervisor.save(anew=limits.rounds is not None)  # multipliers change between iterations
-            result, remarks = limits.result(outcome, run.last)
+            result, standings = limits.result(outcome, run.last)
         details = [] if borrowed.to_leave is None else breakdown(borrowed.to_leave)
     core.note_optimum()
-    log.say("\n".join([*details, *remarks, str(result)]))
+    log.say("\n".join([*details, *standings, str(result)]))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
     readers += [settings.options] if outcome.iterations and not run.dense else []
     if unread := [name for options in readers for name in options.take_unread()]:

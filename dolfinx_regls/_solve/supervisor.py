@@ -31,7 +31,7 @@ class Supervisor:
     callback: Callable[[Record], object] | None
     checkpoint: Checkpoint | None
     interval: float
-    remarks: Callable[[], list[str]]  # more lines for the start of the log
+    remarks: list[str]  # more lines for the start of the log
     _progress: Progress | None = None
     _saved: tuple[int, float] | None = None  # iteration and seconds
 
@@ -40,7 +40,7 @@ class Supervisor:
         self.borrowed.to_leave = best.point.sharp
         first, self._progress = self._progress is None, progress
         if first:
-            self.log.start(self.borrowed.reduced, self.settings, best, progress, self.remarks())
+            self.log.start(self.borrowed.reduced, self.settings, best, progress, self.remarks)
             # From here on there is a point to fall back on, so that sweeps may be cut short.
             self.borrowed.reduced.system.workspace.poll = self.watch.poll
         if self._saved is None or progress.seconds - self._saved[1] >= self.interval:

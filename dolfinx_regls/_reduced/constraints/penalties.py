@@ -126,9 +126,9 @@ class Penalties:
     def metric(self, point: Any, plain: Metric) -> Metric:
         return self._stiff.around(point, plain)
 
-    def choices(self) -> list[str]:
+    def choices(self, *, preconditioned: bool) -> list[str]:
         """Lines for the log."""
         owners = self._reduced.system.constraints
         places = {owners[term]: term.nodes.description for term in self.terms if term.nodes}
         lines = [f"constraints[{index}] holds at {place}" for index, place in places.items()]
-        return lines + self._stiff.choices()
+        return lines + self._stiff.choices() * preconditioned

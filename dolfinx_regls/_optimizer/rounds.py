@@ -25,7 +25,7 @@ class Track:
     """How one constraint has fared in the rounds so far.
 
     Attributes:
-        size: The largest `Standing.size`.
+        size: The largest that `Constraints.sizes` has given.
         distance: The latest `Standing.distance`; 0 before the first round has ended.
         mark: That distance when it last had halved.
         in_vain: By what the penalty has been raised since.
@@ -69,7 +69,8 @@ class Rounds:
         for track, standing, size in zip(self._tracks, standings, sizes, strict=True):
             track.size = max(track.size, size)
             # More rounds would only add the rounding errors, times ρ, to the multipliers.
-            near = standing.largest_change <= _AT_ROUNDING * self._tolerance * track.size
+            limit = self._tolerance * track.size
+            near = limit < standing.largest_change <= _AT_ROUNDING * limit
             in_vain = track.in_vain >= _AT_ROUNDING and standing.distance > track.mark / 2
             if near and (in_vain or reason is Reason.ROUNDING_LEVEL):
                 track.margin = _AT_ROUNDING

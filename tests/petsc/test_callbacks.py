@@ -33,7 +33,7 @@ def test_in_a_krylov_solve(part):
     for margin in MARGINS:
         parts = {"product": np.copy, "inverse": np.copy, part: failing(margin)}
         with pytest.raises(KeyError, match="mine"):
-            solve_definite(comm, rhs=np.ones(2), **parts)
+            solve_definite(comm, rhs=np.ones(2), tolerance=1e-10, **parts)
 
 
 @pytest.mark.parametrize("product", ["mult", "multTranspose"])

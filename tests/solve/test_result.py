@@ -24,7 +24,10 @@ def test_result_files(result, folder):
     result.save_history(folder / "history.csv")
     result.plot(folder / "convergence.png")
     assert Result.load(folder / "result.json") == result == pickle.loads(pickle.dumps(result))
-    assert {f.name for f in fields(Result)} < set(json.loads((folder / "result.json").read_text()))
+    stored, released = (
+        json.loads(path.read_text()) for path in (folder / "result.json", DATA / "result-1.json")
+    )
+    assert (stored["version"], set(stored)) == (1, set(released))  # without constraints
     rows = list(csv.DictReader((folder / "history.csv").read_text().splitlines()))
     assert [float(row["objective"]) for row in rows] == [r.objective for r in result.history]
     assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
@@ -54,10 +57,13 @@ def test_result_saved_again_by_an_editor(encoding, folder):
 @pytest.mark.driver
 @given(
     st.sampled_from(["format", "version", *(f.name for f in fields(Result))]),
-    st.sampled_from([None, "x", [1], {}]),
+    st.sampled_from([None, "x", [7], {}]),
 )
 def test_damaged_result_is_refused(tmp_path_factory, name, value):
     path = tmp_path_factory.mktemp("result") / "result.json"
-    path.write_text(json.dumps(json.loads((DATA / "result-1.json").read_text()) | {name: value}))
-    with pytest.raises(InputError, match="Cannot load"):
-        Result.load(path)
+    samples = [json.loads((DATA / f"result-{version}.json").read_text()) for version in (1, 2)]
+    assert name in samples[-1]
+    for stored in (stored for stored in samples if name in stored):
+        path.write_text(json.dumps(stored | {name: value}))
+        with pytest.raises(InputError, match="Cannot load"):
+            Result.load(path)

@@ -1,6 +1,6 @@
 """Constrains drawn problems so that their start is feasible, and checks the preconditioner.
 
-PYTHONPATH=tests python tests/generated/drawn_constraints.py 441 443
+PYTHONPATH=tests python tests/generated/drawn_constraints.py 456 460
 """
 
 import warnings

@@ -43,7 +43,7 @@ def test_runs_with_and_without_a_memory_limit_agree(seed):
 
 @pytest.mark.slow
 def test_constraint_on_a_drawn_problem_is_preconditioned_exactly():
-    assert drawn_constraints.compare(RUN * 55 + 1) == "binding"
+    assert drawn_constraints.compare(RUN * 57) == "binding"
 
 
 def test_those_runs_draw_every_way():

@@ -13,7 +13,7 @@ from ..changes import Magnitudes
 from ..derivatives import Derivatives
 from ..reduced import Solution
 from .secant import secant_of
-from .standing import size_of, slack_of, without_derivative
+from .standing import pulled, size_of, slack_of, without_derivative
 
 CAUTIOUS, _BOLD = 10.0, 1e4
 """How many times stiffer than J the penalty is. Only kinks and curves make a large one harmful."""
@@ -57,14 +57,10 @@ def _steepest_change(
     solution: Solution, term: ConstraintTerm, inverse: Product
 ) -> tuple[Array, float]:
     """A change of the controls that raises c, and Σ w δc² along it; 0 if that is rounding."""
-    comm, pull = solution.reduced.comm, term.pull
+    comm = solution.reduced.comm
     if without_derivative(solution, term):
         return np.zeros(solution.reduced.layout.size), 0.0
-    term.pull = replace(pull, probe=_profile(solution, term))
-    try:
-        probed = solution.reweighted([term])
-    finally:
-        term.pull = pull
+    probed = pulled(solution, term, replace(term.pull, probe=_profile(solution, term)))
     derivatives, at = probed.linearize({term: 1.0}), probed.evaluations[term]
     slope = derivatives.gradient.array_r
     if not (size := largest(comm, slope)):

@@ -12,7 +12,7 @@ from ..._petsc.matrices import as_product, like, random_like
 from ..._terms.constraints.penalty import ConstraintTerm
 from ..derivatives import Derivatives
 from ..reduced import Solution
-from .standing import parts_of
+from .standing import parts_of, pulled
 
 _MOST_TRIALS = 12
 _NEAR, _WIDEST_JUMP, _UNEXPLAINED = 2.0, 1e4, 1e-4
@@ -74,12 +74,8 @@ def _towards_the_bound(
     solution: Solution, term: ConstraintTerm, plain: Derivatives
 ) -> tuple[Array, float]:
     """The steepest descent of the violation, or else any direction; and Σ w δc² along it."""
-    comm, metric, pull = solution.reduced.comm, plain.metric(), term.pull
-    term.pull = replace(pull, multipliers={})
-    try:
-        derivatives = solution.reweighted([term]).linearize({term: 1.0})
-    finally:
-        term.pull = pull
+    comm, metric = solution.reduced.comm, plain.metric()
+    derivatives = pulled(solution, term, replace(term.pull, multipliers={})).linearize({term: 1.0})
     slope = derivatives.gradient.array_r
     if not largest(comm, slope):
         slope = np.sqrt(metric.diagonal().array_r) * random_like(comm, slope.size)

@@ -10,7 +10,13 @@ from ..._errors import InputError
 from ..._mpi.collective import Array, anywhere, largest, total
 from ..._optimizer.protocol import Standing
 from ..._terms.by_level.stepwise import Stepwise
-from ..._terms.constraints.penalty import ConstraintTerm, Multipliers, PenaltyEvaluation, packed
+from ..._terms.constraints.penalty import (
+    ConstraintTerm,
+    Multipliers,
+    PenaltyEvaluation,
+    Pull,
+    packed,
+)
 from ..changes import Errors, Magnitudes
 from ..reduced import Solution
 
@@ -23,6 +29,15 @@ def parts_of(solution: Solution, term: ConstraintTerm) -> Iterator[PenaltyEvalua
     for part in map(whole.part, whole.levels) if isinstance(whole, Stepwise) else [whole]:
         assert isinstance(part, PenaltyEvaluation)
         yield part
+
+
+def pulled(solution: Solution, term: ConstraintTerm, pull: Pull) -> Solution:
+    """The same point, with the term evaluated for another pull than its own."""
+    own, term.pull = term.pull, pull
+    try:
+        return solution.reweighted([term])
+    finally:
+        term.pull = own
 
 
 def standing_of(solution: Solution, term: ConstraintTerm) -> Standing:

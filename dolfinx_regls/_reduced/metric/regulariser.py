@@ -145,7 +145,7 @@ class Regulariser:
         return bool(ones.dot(image) > 0.2 * total(self.comm, self.diagonal.sum(keepdims=True))[0])
 
     def rows(self) -> scipy.sparse.coo_array:
-        """This rank's rows of what `apply` multiplies by."""
+        """This rank's rows of the sparse matrix, in the covered dofs."""
         assert self._matrix is not None
         rows = owned_rows(self._matrix.mat)
         rows.data *= self.covered[rows.row]

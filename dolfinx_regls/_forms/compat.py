@@ -14,6 +14,8 @@ from .._mpi.collective import Indices
 
 HAS_ENTITY_MAP = hasattr(dolfinx.mesh, "EntityMap")
 """Whether `fem.form` takes a list of those, as from 0.10 on, and not a dict of arrays."""
+DS_TAKES_INTERIOR_FACETS = dolfinx.__version__.startswith("0.10.")
+"""Whether `fem.form` integrates a tagged `ds` over the interior facets with that tag too."""
 
 
 def geometry_dofmap(mesh: Mesh) -> Indices:
@@ -93,7 +95,7 @@ class FormBinder:
         kernels, module = compiled.ufcx_form, compiled.module
         places = kernels.original_coefficient_positions
         used = [self._coefficients[places[n]] for n in range(kernels.num_coefficients)]
-        address = module.ffi.cast("uintptr_t", module.ffi.addressof(kernels))
+        address = int(module.ffi.cast("uintptr_t", module.ffi.addressof(kernels)))
         subdomains = self._subdomains
         if entities is not None:
             subdomains = {kind: [(0, entities)] for kind in subdomains}

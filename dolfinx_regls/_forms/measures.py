@@ -3,10 +3,11 @@
 import basix
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from .._errors import InputError
-from .._mpi.collective import Indices, anywhere
+from .._mpi.collective import Indices, anywhere, warn
 from . import compat
 
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
@@ -21,6 +22,18 @@ def check_subdomain(mesh: Mesh, integral: ufl.Integral, name: str) -> None:
     """DOLFINx drops an integral over an unknown or empty subdomain without a word."""
     if is_listable(integral):
         entities_of(mesh, integral, name)
+
+
+def on_boundary(mesh: Mesh, tags: MeshTags) -> MeshTags:
+    """The tags of this rank's exterior facets alone."""
+    kept = np.isin(tags.indices, exterior_facet_indices(mesh.topology))
+    return meshtags(mesh, tags.dim, tags.indices[kept], tags.values[kept])
+
+
+def volume_of(mesh: Mesh) -> float:
+    """The integral of one over all cells. Collective."""
+    one = fem.form(fem.Constant(mesh, 1.0) * ufl.dx(domain=mesh, degree=1))
+    return float(mesh.comm.allreduce(fem.assemble_scalar(one)))
 
 
 def facets_of_cells(mesh: Mesh) -> Indices:
@@ -55,7 +68,15 @@ def entities_of(mesh: Mesh, integral: ufl.Integral, name: str) -> Indices:
         raise InputError(f"A {kind} measure has tags of dimension {tags.dim}, not {dimension}.")
     else:
         found = tags.find(tag)
-        rows = _with_cells(mesh, kind, found[found < owned])
+        found = found[found < owned]
+        rows = _with_cells(mesh, kind, found)
+        differs = kind == "exterior_facet" and compat.DS_TAKES_INTERIOR_FACETS
+        if differs and anywhere(mesh.comm, len(rows) < len(found)):
+            warn(
+                f"The tag {tag} of a ds measure marks interior facets too. They are left out here, "
+                "as in DOLFINx 0.9 and 0.11, but your DOLFINx 0.10 integrates over them in its own "
+                "forms. Tag the boundary with locate_entities_boundary, and use dS inside."
+            )
     if not anywhere(mesh.comm, len(rows)):
         raise InputError(f"A measure of {name} is empty: no {kind} has the tag {tag}.")
     return rows

@@ -10,6 +10,7 @@ from support import (
     check_derivatives,
     comm,
     dofs_where,
+    field,
     integral,
     left,
     scattered,
@@ -20,6 +21,8 @@ from support import (
 from ufl import dx, exp, grad, inner
 
 import dolfinx_regls as regls
+from dolfinx_regls._forms.compat import FormBinder
+from dolfinx_regls._forms.families.binding import Binding
 from dolfinx_regls._forms.families.pattern import FormPattern, Key, Pattern
 from dolfinx_regls._reduced.problem import core_of
 
@@ -217,3 +220,15 @@ def test_a_prior_on_a_long_constant_takes_no_assembly(prior, monkeypatch):
     expected = {"weighted": 4 / 3 * (values - 2), "on the boundary": 8 * values**3}
     assert answers(problem)[1:] == pytest.approx(expected.get(prior, values - 2))
     check_derivatives(problem)
+
+
+def test_kernels_are_bound_by_a_plain_integer(monkeypatch):
+    """DOLFINx after 0.11 refuses cffi's own integers."""
+    survey = Survey()
+    form, other = survey.u * survey.ds(1), field(survey.u.function_space, 3.0)
+    compiled, spy = fem.form(form), Mock(wraps=fem.form_cpp_class(np.float64))
+    monkeypatch.setattr(fem, "form_cpp_class", lambda _: spy)
+    bound = FormBinder(form)(compiled, Binding([(survey.u, other)]).each, None)
+    (address,) = np.ravel(np.array(spy.call_args.args[0], dtype=object))
+    assert type(address) is int
+    assert comm.allreduce(fem.assemble_scalar(bound)) == pytest.approx(3.0)

@@ -9,13 +9,13 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
 
 from ..._errors import InputError
 from ..._mpi.collective import Indices, anywhere
 from .. import compat, symbolic
-from ..measures import check_subdomain, entities_of, facets_of_cells
+from ..measures import check_subdomain, entities_of, facets_of_cells, is_listable, on_boundary
 from ..variables import Variable, is_uniform, label
 from .entity_maps import EntityMaps
 
@@ -44,6 +44,7 @@ class Compiler:
         self._twins: dict[tuple[ufl.Mesh, fem.Function], fem.Function] = {}
         self._reaches: dict[Hashable, _Reach] = {}
         self._indicators: dict[ufl.Mesh, fem.Function] = {}
+        self._boundary_tags: dict[int, tuple[MeshTags, MeshTags]] = {}
 
     def checked(self, form: ufl.Form, name: str) -> ufl.Form:
         """The `expanded` form of the user's, unless DOLFINx would refuse it or get it wrong."""
@@ -51,6 +52,8 @@ class Compiler:
         for integral in form.integrals():
             mesh = self._maps.mesh_of(integral.ufl_domain())
             check_subdomain(mesh, integral, name)
+            if compat.DS_TAKES_INTERIOR_FACETS:
+                integral = self._without_interior_facets(mesh, integral)
             # FFCx takes the coordinates of a mesh of facets from the wrong nodes.
             positions = extract_type(integral, ufl.SpatialCoordinate)
             if others := [x for x in positions if x.ufl_domains() != (integral.ufl_domain(),)]:
@@ -61,6 +64,16 @@ class Compiler:
                     self._check_held(mesh, integral, terminal, self._maps.mesh_of(domain), name)
             integrals.append(integral)
         return ufl.Form(integrals)
+
+    def _without_interior_facets(self, mesh: Mesh, integral: ufl.Integral) -> ufl.Integral:
+        """A tagged `ds` must cover the facets that `entities_of` lists for it."""
+        tags = integral.subdomain_data()
+        tagged = is_listable(integral) and not isinstance(tags, list)
+        if not tagged or integral.integral_type() != "exterior_facet":
+            return integral
+        if id(tags) not in self._boundary_tags:  # the user's are kept, so that no others get the id
+            self._boundary_tags[id(tags)] = on_boundary(mesh, tags), tags
+        return integral.reconstruct(subdomain_data=self._boundary_tags[id(tags)][0])
 
     def _needs_twin(self, mesh: Mesh, item: Any) -> bool:
         """DOLFINx cannot read a Real-space Function on a mesh of lower dimension than its own."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..._forms import symbolic
 from ..._forms.families.pattern import FormPattern
+from ..._forms.measures import volume_of
 from ..._forms.variables import Level, Values
 from ..._model.constraint import ConstraintDescription, Side
 from ..._mpi.collective import Array, total
@@ -95,10 +96,7 @@ def _as_form(workspace: Workspace, subject: Any) -> ufl.Form:
     if isinstance(subject, ufl.Form):
         return subject
     mesh = workspace.mesh
-    dx = ufl.dx(domain=mesh, degree=1)
-    share = fem.Constant(mesh, 1.0)
-    share.value = 1 / mesh.comm.allreduce(fem.assemble_scalar(fem.form(share * dx)))
-    return share * subject * dx
+    return fem.Constant(mesh, 1 / volume_of(mesh)) * subject * ufl.dx(domain=mesh, degree=1)
 
 
 class Total:

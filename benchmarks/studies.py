@@ -8,6 +8,8 @@ scaling   C with AMG from 100,000 to 1,000,000 dofs, with a plot
 memory    A with AMG at 1,000,000 dofs, beside one forward solve
 solvers   "auto", "direct" and "amg"
 multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
+elasticity one solve of a clamped body beside plain DOLFINx, in a PETSc with Hypre; it takes
+          bodies of elasticity.py with their dofs, such as P2-beam:100000
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
 compiling the time that a first run spends on compiling its forms
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
@@ -29,13 +31,18 @@ from harness.tools import HOME
 AMG = "--linear-solver=amg"
 SIZE_FLAGS = ("--n=", "--steps=", "--sources=", "--receivers=")
 BUDGET = 3e7  # bytes. One trajectory of 5,000 steps takes 2e8.
+ELASTIC_DOFS = (30_000, 100_000, 300_000)
 
 Jobs = dict[str, Callable[[], Run]]
 
 
 def probe(name: str, argument: object = "", ranks: int = 1, **environment: str) -> Run:
+    return worker("probes.py", name, argument, ranks=ranks, **environment)
+
+
+def worker(script: str, *arguments: object, ranks: int = 1, **environment: str) -> Run:
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(HOME / "probes.py"), name, str(argument)]
+    command = [*launcher, sys.executable, str(HOME / script), *map(str, arguments)]
     paths = filter(None, [str(HOME.parent), os.environ.get("PYTHONPATH")])
     variables = os.environ | ONE_THREAD | environment | {"PYTHONPATH": os.pathsep.join(paths)}
     output = subprocess.check_output(command, env=variables, text=True)
@@ -135,6 +142,25 @@ def multigrid(problems: list[str], runs: int) -> None:
         tabulate({f"{problem}, BoomerAMG": ours(problem, AMG), f"{problem}, GAMG": gamg}, runs)
 
 
+def elasticity(cases: list[str], runs: int) -> None:
+    usual = [
+        f"{body}:{dofs}" for body in ("P1-cube", "P2-cube", "P1-beam") for dofs in ELASTIC_DOFS
+    ]
+    tools, rows = ("regls", "gamg", "boomeramg", "tuned-boomeramg"), []
+    for case in cases or usual:
+        body, _, dofs = case.partition(":")
+        size = dofs or ELASTIC_DOFS[0]
+        jobs = {f"{case}, {t}": partial(worker, "elasticity.py", t, body, size) for t in tools}
+        own, *plain = tabulate(jobs, runs)
+        if any(abs(run["deflection"] / own["deflection"] - 1) > 1e-5 for run in plain):
+            sys.exit(f"The deflections of {case} differ.")
+        best = min(plain, key=lambda run: run["seconds"])
+        rows.append([body, f"{own['dofs']:,}"])
+        rows[-1] += [f"{figure(run['seconds'])} s, {run['peak_mib']:.0f}" for run in (own, *plain)]
+        rows[-1] += [f"{own[key] / best[key]:.2f}" for key in ("seconds", "peak_mib")]
+    print(markdown("Body | Dofs | Ours | GAMG | BoomerAMG | Tuned BoomerAMG | Time | Memory", rows))
+
+
 def zeros(problems: list[str], runs: int) -> None:
     for problem in problems or "ABC":
         kept = partial(probe, "with_zeros", problem)
@@ -156,12 +182,12 @@ def messages(_: list[str], __: int) -> None:
 
 def main() -> None:
     known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
-    studies = {study.__name__: study for study in (*known, messages)}
+    studies = {study.__name__: study for study in (*known, elasticity, messages)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("study", choices=studies)
-    parser.add_argument("problems", nargs="*", help="letters, for a study of several problems")
+    parser.add_argument("problems", nargs="*", help="for a study of several problems")
     parser.add_argument("--runs", type=int, default=3, help="runs for each median (default: 3)")
     arguments = parser.parse_args()
     if arguments.runs < 1:

@@ -12,6 +12,7 @@ from .factors import is_costly, mumps_factor, solve_rows, solve_with_old_factor,
 from .hierarchy import has_drifted, keeps_interpolation
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
+from .multigrid import separate_components
 from .reasons import in_words, is_numerical
 from .rough import ROUGH, judged_by_updates
 from .splits import declare_splits
@@ -147,14 +148,19 @@ class Backend:
             self._loans.append(loan)
         if transposed:
             mat = mat.transpose(PETSc.Mat())
-        if plan.near_nullspace is not None:
-            mat.setNearNullSpace(plan.near_nullspace)
+        if plan.elastic:
+            mat.setNearNullSpace(plan.rigid_body_modes)
         if transposed not in self.ksps:
             self.ksps[transposed] = self._create(mat)
         ksp = self.ksps[transposed]
-        ksp.setOperators(mat)
+        if method == "boomeramg":
+            separated = separate_components(mat)
+            ksp.setOperators(mat, separated)
+            separated.destroy()  # the solver holds the last reference, as to a transposed matrix
+        else:
+            ksp.setOperators(mat)
         if transposed:
-            mat.destroy()  # the solver holds the last reference
+            mat.destroy()
         try:
             ksp.setUp()
         except PETSc.Error as error:

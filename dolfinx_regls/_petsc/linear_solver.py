@@ -71,8 +71,8 @@ class LinearSolver:
             if plan.probe is None:
                 plan.probe = random_like(comm, len(self._fields.labels))
             plan.symmetric = magnitudes.is_symmetric(self.mat, plan.probe)
-        plan.review(self.mat)
         self._balance = plan.balance = find_balance(magnitudes, plan.symmetric, plan.balance)
+        plan.review(self.mat, magnitudes)
         self._scale_for_backend()
         self._magnitudes[False] = magnitudes
 

@@ -1,5 +1,16 @@
-"""Which linear solver a matrix gets, and that solver's default options."""
+"""Which linear solver a matrix gets, and that solver's default options.
 
+The methods of a plan are:
+
+    small      PETSc's own factorisation, on one rank
+    direct     MUMPS, or the user's factorisation
+    iterative  CG, or GMRES for a nonsymmetric matrix, with multigrid or the user's preconditioner
+    gmres      the same with GMRES in any case
+    boomeramg  for elasticity: "iterative" with BoomerAMG on the separate components
+    gamg       for elasticity: "iterative" with GAMG and the rigid body modes
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,11 +19,13 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._mpi.collective import Array
 from .events import Tally
+from .multigrid import boomeramg_options, gamg_options
 from .nullspace import NullSpace
 from .options import Options, OptionValue
 from .splits import Split
 from .units.balance import Balance
 from .units.fields import Fields
+from .units.magnitudes import Magnitudes
 
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
 _FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
@@ -34,6 +47,13 @@ _SMALL_SOLID = 10_000
 # From so many right-hand sides at once, and unknowns, MUMPS is the faster in 2D too.
 _WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
 
+_FOR_ELASTICITY = ("boomeramg", "gamg")
+# BoomerAMG knows no rotations, so that its iterations grow with a body's slenderness. A solve with
+# GAMG is the faster from about a beam of 5:1 or a plate of 10:1 on, which have this slenderness.
+_SLENDER = 3.0
+# A compact body takes 40 to 100 iterations. Far more mean that stiff parts rotate in a soft one.
+_ITERATIONS_BEFORE_GAMG = 200
+
 
 @dataclass
 class Plan:
@@ -42,6 +62,8 @@ class Plan:
     Attributes:
         methods: The methods left to try, best first.
         symmetric: True until a matrix of the operator is found not to be.
+        rigid_body_modes: Those of the unknown, if it has the shape of a displacement.
+        elastic: Whether the latest matrix treats the unknown as a displacement too.
         fields: The fields of the unknown; None stands for one.
         balance: The units in which the latest matrix was solved.
         probe: A random vector to try the matrices on.
@@ -57,7 +79,8 @@ class Plan:
     dimension: int
     tally: Tally = field(default_factory=Tally)
     nullspace: NullSpace | None = None
-    near_nullspace: PETSc.NullSpace | None = None
+    rigid_body_modes: PETSc.NullSpace | None = None
+    elastic: bool = False
     symmetric: bool = True
     regular: bool = False
     divides: bool = False
@@ -76,12 +99,24 @@ class Plan:
         return (self.options.get("pc_factor_mat_solver_type") or default) in ("mumps", "petsc")
 
     def destroy(self) -> None:
-        for modes in (self.near_nullspace, *(split.near_nullspace for split in self.splits)):
+        for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
             if modes is not None:
                 modes.destroy()
 
-    def review(self, mat: PETSc.Mat) -> None:
-        """Leave a matrix to MUMPS if it turns out too large for PETSc's own factorisation."""
+    def expect_elasticity(self, request: str, slenderness: Callable[[], float]) -> None:
+        """Put the methods for elasticity first, unless the user's options name a multigrid."""
+        if not HAS_HYPRE or self.options.mentions("pc_type", "pc_hypre"):
+            return
+        slender = request == "auto" and slenderness() > _SLENDER
+        self.methods[:0] = ["gamg"] if slender else _FOR_ELASTICITY
+
+    def review(self, mat: PETSc.Mat, magnitudes: Magnitudes) -> None:
+        """Drop the methods that turn out not to suit the matrix."""
+        if self.rigid_body_modes is not None:
+            # A rotation mixes the components, so that they must share a unit and be coupled.
+            self.elastic = self.balance is None and magnitudes.couples_all_fields()
+            if not self.elastic:
+                self.methods[:] = [name for name in self.methods if name not in _FOR_ELASTICITY]
         if self.methods[0] != "small" or self.dimension == 1:
             return
         size, nonzeros = mat.getSize()[0], mat.getInfo()["nz_used"]
@@ -124,7 +159,7 @@ def communicators_held(method: str, options: Options) -> int:
         return 0 if own else 5
     preconditioner = options.get("pc_type")
     if preconditioner is None:
-        return 2 * HAS_HYPRE
+        return 2 * (HAS_HYPRE and method != "gamg")
     # Any other may have factorisations inside.
     return 0 if preconditioner in ("none", "jacobi", "sor", "ilu", "icc") else 10
 
@@ -133,52 +168,33 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
     """The options of `method` that apply unless the user sets them."""
     if method in ("small", "direct"):
         return _factorisation(method, plan)
-    conjugate_gradients = method == "iterative" and plan.symmetric
+    chosen = plan.options.get("pc_type")
+    preconditioner = chosen or ("hypre" if HAS_HYPRE and method != "gamg" else "gamg")
+    limit = 10_000 if chosen else _ITERATIONS_BEFORE_GAMG if method == "boomeramg" else 1000
     options: dict[str, OptionValue] = {
-        "ksp_type": "cg" if conjugate_gradients else "gmres",
+        "ksp_type": "cg" if plan.symmetric and method != "gmres" else "gmres",
         "ksp_gmres_restart": 100,
-        "ksp_max_it": 1000 if plan.options.get("pc_type") is None else 10_000,
+        "ksp_max_it": limit,
         "ksp_atol": 0.0,
-        "pc_type": "hypre" if HAS_HYPRE else "gamg",
+        "pc_type": preconditioner,
     }
-    if plan.options.get("pc_type") == "fieldsplit":
+    if preconditioner == "fieldsplit":
         options["ksp_type"] = "fgmres"  # the inner solvers may iterate
-    return options | (_boomeramg if HAS_HYPRE else _gamg)(plan, block_size)
-
-
-def _gamg(plan: Plan, block_size: int) -> dict[str, OptionValue]:
-    if plan.symmetric and block_size > 1:
-        return {}
-    # One symmetric Gauss-Seidel sweep beats Chebyshev smoothing, and needs no real spectrum.
-    options: dict[str, OptionValue] = {
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "sor",
-        "pc_gamg_threshold": 0.01,
-    }
-    return options if plan.options.get("pc_type") in (None, "gamg") else {}
-
-
-def _boomeramg(plan: Plan, block_size: int) -> dict[str, OptionValue]:
-    options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    if plan.symmetric and block_size == 1:
-        # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
-        options |= {"agg_nl": int(plan.dimension > 1), "no_CF": True}
-        options |= {"relax_type_down": "SOR/Jacobi", "relax_type_up": "backward-SOR/Jacobi"}
-    elif plan.dimension == 3:
-        options["strong_threshold"] = 0.5
-    if plan.near_nullspace is not None:
-        options |= {"nodal_coarsen": 4, "vec_interp_variant": 2, "vec_interp_qmax": 4}
-    return {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+    elif preconditioner == "gamg":
+        options |= gamg_options(symmetric=plan.symmetric, components=block_size)
+    elif preconditioner == "hypre":
+        options |= boomeramg_options(symmetric=plan.symmetric, dimension=plan.dimension)
+    return options
 
 
 def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     small = method == "small"
     own = "petsc" if small or not _FACTORISERS else _FACTORISERS[0]
     package = plan.options.get("pc_factor_mat_solver_type") or own
+    has_cholesky = small or package in ("mumps", "cholmod")
     options: dict[str, OptionValue] = {
         "ksp_type": "preonly",
-        "pc_type": "cholesky" if plan.symmetric and (package == "mumps" or small) else "lu",
+        "pc_type": "cholesky" if plan.symmetric and has_cholesky else "lu",
         "pc_factor_mat_solver_type": package,
     }
     if package == "petsc":

@@ -86,7 +86,7 @@ class Equation:
     @property
     def accuracy(self) -> float:
         """About the relative error of a solution."""
-        return TIGHT if self.operator.plan.methods[0] in ("iterative", "gmres") else 1e-13
+        return 1e-13 if self.operator.plan.methods[0] in ("small", "direct") else TIGHT
 
     def loose_tolerances(self) -> list[str]:
         """The user's options that leave a solution with fewer than about six digits."""

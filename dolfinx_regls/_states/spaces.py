@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from .._errors import InputError
+from .._forms.measures import volume_of
 from .._forms.orientation import parts_of
 from .._forms.variables import Variable
 from .._model.state import StateDescription
-from .._mpi.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere, largest
 from .._petsc.matrices import vector
 from .._petsc.splits import Split
 from .unknowns import Unknowns
@@ -34,6 +38,16 @@ def rigid_body_modes(y: Variable) -> PETSc.NullSpace | None:
     modes = PETSc.NullSpace().createRigidBody(coordinates)
     coordinates.destroy()
     return modes
+
+
+def slenderness(mesh: Mesh) -> float:
+    """The diameter of the body over the side of a cube of its volume; √3 for a cube."""
+    nodes, comm = mesh.geometry.x, mesh.comm
+    corners = np.array([nodes.max(axis=0, initial=-np.inf), -nodes.min(axis=0, initial=np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
+    centre = (corners[0] - corners[1]) / 2
+    diameter = 2 * largest(comm, np.linalg.norm(nodes - centre, axis=1))
+    return float(diameter / volume_of(mesh) ** (1 / mesh.topology.dim))
 
 
 def splits_of(unknowns: Unknowns) -> list[Split]:

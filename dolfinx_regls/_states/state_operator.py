@@ -10,7 +10,7 @@ from .._petsc.methods import Plan, choose_methods
 from .._petsc.nullspace import NullSpace
 from .._workspace.workspace import MatrixBuilder, Workspace
 from .jacobian import Jacobian
-from .spaces import is_lagrange, rigid_body_modes, splits_of
+from .spaces import is_lagrange, rigid_body_modes, slenderness, splits_of
 from .unknowns import Unknowns
 
 
@@ -60,7 +60,9 @@ def _plan_for(unknowns: Unknowns, solving: Solving) -> Plan:
     plan.divides = not options.mentions("ksp_", "pc_", "mat_")
     plan.has_dense_rows = any(map(is_uniform, unknowns.holders))
     if methods[0] == "iterative" and not others:
-        plan.near_nullspace = rigid_body_modes(first)
+        plan.rigid_body_modes = rigid_body_modes(first)
+        if plan.rigid_body_modes is not None:
+            plan.expect_elasticity(solving.linear_solver, lambda: slenderness(first.mesh))
     if options.get("pc_type") == "fieldsplit":
         plan.splits = splits_of(unknowns)
     return plan

@@ -1,5 +1,6 @@
 """How large the terms are that each row of a matrix adds up."""
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,9 @@ from ..._mpi.collective import Array, anywhere, total
 from .fields import UNDERFLOW, Fields
 
 _ASYMMETRY = 1e-13
+_COUPLED = 1e-8  # far above rounding, and below the coupling within very flat cells
 _OFF_DIAGONAL = 2e-14
+_LARGE, _PIECES = 20_000, 8  # rows on a rank from which a matrix is copied in so many pieces
 _SAMPLES = 500
 _TINY = 1e-300
 
@@ -32,15 +35,22 @@ class Magnitudes:
         elif fields.count == 1 and fields.comm.size == 1:
             self.sums[0] = np.bincount(columns, values, len(starts) - 1)
         else:
-            csr = (starts, columns, values)
-            absolute = PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm)
-            marks, image = absolute.createVecs()
-            for field, sums in enumerate(self.sums):
-                marks.array_w[:] = fields.labels == field
-                (absolute.multTranspose if transpose else absolute.mult)(marks, image)
-                sums[:] = image.array_r
-            for item in (absolute, marks, image):
-                item.destroy()
+            # A second whole copy of a large matrix would set the peak memory of a solve.
+            large = mat.getSize()[0] > _LARGE * fields.comm.size
+            ends = np.linspace(0, len(values), (_PIECES if large else 1) + 1).astype(int).tolist()
+            for first, end in itertools.pairwise(ends):
+                csr = (starts.clip(first, end) - first, columns[first:end], values[first:end])
+                self._add(PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm), transpose)
+
+    def _add(self, absolute: PETSc.Mat, transpose: bool) -> None:
+        """Count in a matrix with some of the |A_ij|, and destroy it."""
+        marks, image = absolute.createVecs()
+        for field, sums in enumerate(self.sums):
+            marks.array_w[:] = self.fields.labels == field
+            (absolute.multTranspose if transpose else absolute.mult)(marks, image)
+            sums += image.array_r
+        for item in (absolute, marks, image):
+            item.destroy()
 
     def terms(self, sizes: Array) -> Array:
         """The bound for each row, if the fields have these sizes."""
@@ -94,14 +104,28 @@ class Magnitudes:
     def is_symmetric(self, mat: PETSc.Mat, probe: Array) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
         fields, differs = self.fields, False
+        stiffness = self._stiffness() if fields.count > 1 else None
         (x, image), other = mat.createVecs(), mat.createVecLeft()
         for field, sums in enumerate(self.sums):
             x.array_w[:] = probe if fields.count == 1 else probe * (fields.labels == field)
             mat.mult(x, image)
             mat.multTranspose(x, other)
-            if fields.count > 1:  # between fields, whole rows may be nothing but rounding
-                sums = sums + self.blocks[fields.labels, field] * (fields.labels != field)
+            if stiffness is not None:  # between fields, whole rows may be nothing but rounding
+                typical = self.blocks[fields.labels, field] * (fields.labels != field)
+                sums = sums + stiffness * typical
             differs |= bool((np.abs(image.array_r - other.array_r) > _ASYMMETRY * sums).any())
         for item in (x, image, other):
             item.destroy()
         return not anywhere(fields.comm, differs)
+
+    def _stiffness(self) -> Array:
+        """By what factor each row exceeds the typical one of its field, as its rounding does."""
+        labels = self.fields.labels
+        own, typical = self.sums[labels, np.arange(len(labels))], self.blocks.diagonal()[labels]
+        larger = (own > typical) & (typical > 0)
+        factors: Array = np.divide(own, typical, out=np.ones(len(labels)), where=larger)
+        return factors
+
+    def couples_all_fields(self) -> bool:
+        """Whether the rows of each field hold every other field, by more than rounding."""
+        return bool(self.blocks.min() > _COUPLED * self.blocks.max())

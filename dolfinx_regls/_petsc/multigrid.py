@@ -1,0 +1,59 @@
+"""How the two algebraic multigrid methods are set up. docs/performance.md has the measurements."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .options import OptionValue
+
+
+def boomeramg_options(*, symmetric: bool, dimension: int) -> dict[str, OptionValue]:
+    """Hypre coarsens each component of a vector on its own.
+
+    Its nodal coarsening with rigid body modes is several times slower for elasticity, and breaks
+    down for other vector fields.
+    """
+    options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    if symmetric:
+        # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
+        options |= {"agg_nl": int(dimension > 1), "agg_num_paths": 2, "no_CF": True}
+        # Without the l1 damping a sweep can diverge on several ranks, and CG then breaks down.
+        options["relax_type_down"] = "l1-Gauss-Seidel"
+        options["relax_type_up"] = "backward-l1-Gauss-Seidel"
+    elif dimension == 3:
+        options["strong_threshold"] = 0.5
+    return {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+
+
+def separate_components(mat: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix with the entries of `mat` that couple a component of a vector with itself.
+
+    In elasticity Korn's inequality bounds the condition of `mat` relative to it, whatever the
+    mesh size. Its hierarchy takes a third of the memory.
+    """
+    (starts, columns, values), components = mat.getValuesCSR(), mat.getBlockSize()
+    of_rows = (np.arange(len(starts) - 1) % components).astype(np.int8)
+    of_columns = np.remainder(columns, components, out=np.empty(len(columns), np.int8))
+    kept = np.flatnonzero(of_columns == of_rows.repeat(np.diff(starts)))
+    del of_columns  # memory peaks here, so that each large array goes as soon as it can
+    columns = columns[kept]
+    values = values[kept]
+    csr = (kept.searchsorted(starts).astype(starts.dtype), columns, values)
+    return PETSc.Mat().createAIJ(mat.getSizes(), bsize=components, csr=csr, comm=mat.comm)
+
+
+def gamg_options(*, symmetric: bool, components: int) -> dict[str, OptionValue]:
+    """PETSc's smoothed aggregation."""
+    if symmetric and components > 1:
+        return {
+            # An aggregate must not straddle the surface of a stiff inclusion.
+            "pc_gamg_threshold": 0.02,
+            # PETSc's margin of 1.1 on the estimated largest eigenvalue is too small near one.
+            "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3",
+        }
+    # One symmetric Gauss-Seidel sweep beats Chebyshev smoothing, and needs no real spectrum.
+    return {
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "pc_gamg_threshold": 0.01,
+    }

@@ -1,5 +1,6 @@
 """The suite runs once on one rank and once under `mpirun -n 3`."""
 
+import faulthandler
 import gc
 import os
 import shutil
@@ -24,6 +25,7 @@ from dolfinx_regls._mpi.lifeline import Lifeline
 speed_up_compiling()
 comm = MPI.COMM_WORLD
 failures = Lifeline(comm)
+STDERR = pytest.StashKey[int]()
 # Ranks must draw the same examples, so that nothing may depend on time or on stored failures.
 settings.register_profile(
     "seeded",
@@ -43,8 +45,20 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
+    config.stash[STDERR] = os.dup(sys.__stderr__.fileno())  # before a test captures it
     if comm.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
+
+
+def pytest_timeout_set_timer(item, settings):
+    """pytest-timeout's thread never runs if a rank hangs in C++ with the interpreter's lock."""
+    faulthandler.dump_traceback_later(settings.timeout, exit=True, file=item.config.stash[STDERR])
+    return True
+
+
+def pytest_timeout_cancel_timer():
+    faulthandler.cancel_dump_traceback_later()
+    return True
 
 
 def pytest_runtest_setup(item):

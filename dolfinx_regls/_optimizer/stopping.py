@@ -1,6 +1,7 @@
 """Every test that ends a run."""
 
 import math
+from collections import deque
 
 from .._mpi.collective import anywhere
 from .continuation import is_blurred
@@ -17,6 +18,12 @@ from .stepper import Stepper
 
 _POLISHING_STEPS = 25
 """For so many steps the last round aims at `Settings.aim`."""
+_CRAWLING_STEPS = 10
+"""A round that is not the last also ends if so many steps together gain less than its goal.
+
+The model lacks the curvature of a constraint. Where one cannot be met, the model goes on predicting
+a large decrease, while the steps bring next to none.
+"""
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -53,6 +60,7 @@ class StoppingTests:
         self._exact_fit = ExactFit(settings, start, parameters)
         self.lookout = Lookout(problem, parameters)
         self._stalled = False
+        self._gains: deque[float] = deque(maxlen=_CRAWLING_STEPS)
         self._restarted = math.inf  # the J at which that was last done
 
     def next_step(
@@ -95,6 +103,8 @@ class StoppingTests:
         """Take in what the next `next_step` needs to know of this step."""
         self._exact_fit.note(before, step, trial.accepted or before)
         self._stalled = not trial.accepted and step.predicted <= before.derivatives.noise
+        if trial.accepted:
+            self._gains.append(abs(before.objective - trial.accepted.objective))
 
     def meets_eps_g(self, at: Iterate) -> bool:
         return self._settings.eps_g is not None and at.scaled_gradient <= self._settings.eps_g
@@ -114,7 +124,9 @@ class StoppingTests:
     def _has_arrived(self, at: Iterate, interim: bool) -> bool:
         if self._settings.eps_g is not None and (self._settings.paper or not interim):
             return self.meets_eps_g(at)
-        return self._steps.has_arrived(at, self._goal(at))
+        goal = self._goal(at)
+        crawls = interim and len(self._gains) == _CRAWLING_STEPS and sum(self._gains) < goal
+        return crawls or self._steps.has_arrived(at, goal)
 
     def _step(self, at: Iterate, least: float) -> Step | None:
         step = self._steps.propose(at)

@@ -1,5 +1,6 @@
 """The log of a run, on the first rank."""
 
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
@@ -18,6 +19,10 @@ from .._states.equation import Equation
 
 T = TypeVar("T")
 _BAR_AFTER_SECONDS = 1.0
+_THREADS = (
+    "OMP_NUM_THREADS is not set, so each rank may start a thread for every core. "
+    "That can make the solves many times slower; set it to 1."
+)
 
 
 class Log:
@@ -54,6 +59,8 @@ class Log:
             f"hessian {settings.hessian}, {method} steps, "
             f"{'the paper' if settings.paper else 'default'} settings"
         )
+        if ranks > 1 and not os.environ.get("OMP_NUM_THREADS"):
+            self.say(f"regls: {_THREADS}")
         assert isinstance(best.point, Solution)
         for line in [*_equations(system), *reduced.choices(best.point), *more]:
             self.say(f"regls: {line}")

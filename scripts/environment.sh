@@ -1,6 +1,10 @@
 #!/bin/sh
-# Prints the path of a Python that has DOLFINx, this package and the given extras (such as "test").
-# It is the active one if that has DOLFINx; otherwise .venv is made with the binary wheel.
+# Usage: environment.sh [EXTRAS]
+# Prints the path of a Python that has DOLFINx and what the given extras (such as "test") need.
+# It takes the first of these, and says which:
+#   1. the active environment, or that of $PYTHON, if it has DOLFINx;
+#   2. .conda, made from environment.yml by $CONDA, or else by micromamba, mamba or conda;
+#   3. .venv with the binary wheel, if there is none of these programs, or $CONDA is "none".
 set -eu
 cd "$(dirname "$0")/.."
 extras=${1:-}
@@ -16,7 +20,7 @@ has_requirements() {
     case $extras in *test*) modules="$modules hypothesis pytest pytest_timeout xdist pip setuptools" ;; esac
     case $extras in *lint*) modules="$modules importlinter mypy ruff" ;; esac
     # Other environments, such as Debian's, may lack one of these: its tests are then skipped.
-    case $1:$extras in .venv/*test*) modules="$modules openpyxl python_calamine" ;; esac
+    case $1:$extras in .venv/*test* | .conda/*test*) modules="$modules openpyxl python_calamine" ;; esac
     case $extras in *workbook*) modules="$modules python_calamine" ;; esac
     # shellcheck disable=SC2086
     "$1" -c 'import importlib.util, sys
@@ -26,9 +30,11 @@ sys.exit(not all(map(importlib.util.find_spec, sys.argv[1:])))' $modules
 give_up() {
     cat >&2 <<END
 $1
-Either activate an environment with DOLFINx 0.9 to 0.11 and petsc4py
-  (conda install -c conda-forge fenics-dolfinx, or apt install python3-dolfinx-real on Debian 13),
-or, on Linux x86_64, install Python 3.12 or later with venv and its headers, and a C compiler.
+Any one of these will do:
+  - Put micromamba, mamba or conda on the PATH, with access to conda-forge.
+  - Activate an environment that has DOLFINx 0.9 to 0.11 and petsc4py.
+  - On Linux x86_64, install Python 3.12 or later with venv and its headers, and a C compiler.
+    Then run make with CONDA=none, which takes a community wheel of DOLFINx without Hypre.
 docs/installation.md has the details, and docker/Dockerfile an image.
 END
     exit 1
@@ -44,17 +50,56 @@ make_venv() {
             return
         fi
     done
-    give_up "Found neither DOLFINx nor a Python of 3.12 or later that can make a venv."
+    give_up "Found no Python of 3.12 or later that can make a venv."
+}
+
+find_conda() {
+    [ "${CONDA:-}" != none ] || return 1
+    # GitHub's runners and some installers set CONDA to a folder, which is passed over.
+    for program in "${CONDA:-micromamba}" micromamba mamba conda; do
+        if path=$(command -v "$program") && [ -f "$path" ]; then
+            echo "$path"
+            return
+        fi
+    done
+    return 1
+}
+
+# The copy of environment.yml is written last, so that an interrupted installation starts afresh.
+make_conda_environment() {
+    if [ -e .conda ] && [ ! -e .conda/conda-meta ] && [ ! -e .conda.unfinished ]; then
+        give_up "$PWD/.conda exists, and is no conda environment. Move it away."
+    fi
+    echo "Creating .conda from environment.yml with $1" >&2
+    touch .conda.unfinished
+    rm -rf .conda
+    CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
+        "$1" env create --quiet --prefix "$PWD/.conda" --file environment.yml >&2 ||
+        give_up "$1 could not create the environment."
+    .conda/bin/python -m pip install -q --root-user-action=ignore \
+        --no-deps --no-build-isolation --no-index -e . >&2
+    cp environment.yml .conda/environment.yml
+    rm .conda.unfinished
+}
+
+add_requirements() {
+    has_requirements "$1" || "$1" -m pip install -q -e ".${extras:+[$extras]}" >&2 || {
+        echo "Install the packages that pyproject.toml lists into the environment of $1." >&2
+        exit 1
+    }
 }
 
 python=${PYTHON:-python3}
 if has_dolfinx "$python"; then
-    has_requirements "$python" || "$python" -m pip install -e ".${extras:+[$extras]}" >&2 || {
-        echo "Install the packages that pyproject.toml lists into this environment." >&2
-        exit 1
-    }
+    origin="the active environment"
+    add_requirements "$python"
+elif conda=$(find_conda); then
+    origin="conda-forge" python=.conda/bin/python
+    { cmp -s environment.yml .conda/environment.yml && has_dolfinx $python; } ||
+        make_conda_environment "$conda"
+    add_requirements $python
 else
-    python=.venv/bin/python
+    origin="the community wheel, which has no Hypre" python=.venv/bin/python
     if ! { has_dolfinx $python && has_requirements $python; }; then
         $python -m pip --version >/dev/null 2>&1 || make_venv
         echo "Installing the DOLFINx wheel into .venv" >&2
@@ -62,9 +107,15 @@ else
             give_up "pip could not install the binary wheel."
     fi
 fi
+python=$("$python" -c 'import sys; print(sys.executable)')
+PATH=$(dirname "$python"):$PATH # conda-forge's compiler is there
 "$python" -c 'import os, shutil, sys, sysconfig
 compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
 header = os.path.join(sysconfig.get_config_var("INCLUDEPY"), "Python.h")
 sys.exit(not (shutil.which(compiler) and os.path.exists(header)))' ||
     give_up "DOLFINx compiles forms at run time, but a C compiler or Python.h is missing."
-"$python" -c 'import sys; print(sys.executable)'
+version=$("$python" -c 'from mpi4py import MPI
+import dolfinx
+print(dolfinx.__version__)')
+echo "Using DOLFINx $version from $origin: $python" >&2
+echo "$python"

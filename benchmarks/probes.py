@@ -4,16 +4,23 @@ import cProfile
 import json
 import pstats
 import runpy
+import statistics
 import sys
 import tempfile
 import time
+import timeit
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 import run
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc as fem_petsc
 from harness.progress import peak_mib
 from harness.tools import HOME
+from models.plain import MUMPS, make_solver
 from petsc4py import PETSc
 from problems.cases import FULL, TINY
 from tools.statements import state
@@ -90,8 +97,31 @@ def first_run(name: str) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - start}
 
 
+def one_solve(package: str) -> dict[str, Any]:
+    """Milliseconds for one right-hand side with a Cholesky factor of 1 − Δ, in plain DOLFINx."""
+    world, found = MPI.COMM_WORLD, {}
+    for name, domain in {
+        "100 × 100": mesh.create_unit_square(world, 100, 100),
+        "256 × 256": mesh.create_unit_square(world, 256, 256),
+        "24 × 24 × 24": mesh.create_unit_cube(world, 24, 24, 24),
+    }.items():
+        V = fem.functionspace(domain, ("Lagrange", 1))
+        w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a = (w * v + ufl.inner(ufl.grad(w), ufl.grad(v))) * ufl.dx
+        A = fem_petsc.assemble_matrix(fem.form(a))
+        A.assemble()
+        x, b = A.createVecs()
+        b.setRandom()
+        options = MUMPS | {"pc_factor_mat_solver_type": package}
+        if domain.topology.dim == 3:
+            del options["mat_mumps_icntl_7"]
+        solve = partial(make_solver(A, options).solve, b, x)
+        found[name] = 1e3 * statistics.median(timeit.repeat(solve, number=1, repeat=51))
+    return found
+
+
 if __name__ == "__main__":
-    probes = (tank, messages, without_hypre, with_zeros, first_run)
+    probes = (tank, messages, without_hypre, with_zeros, first_run, one_solve)
     found = {probe.__name__: probe for probe in probes}[sys.argv[1]](sys.argv[2])
     if found and MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

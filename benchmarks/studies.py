@@ -10,6 +10,7 @@ solvers   "auto", "direct" and "amg"
 multigrid BoomerAMG beside GAMG, in a PETSc with Hypre
 elasticity one solve of a clamped body beside plain DOLFINx, in a PETSc with Hypre; it takes
           bodies of elasticity.py with their dofs, such as P2-beam:100000
+factors   one solve with a factor of MUMPS, or of packages such as cholmod, on this BLAS
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
 compiling the time that a first run spends on compiling its forms
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
@@ -18,6 +19,7 @@ messages  messages and reductions for each Krylov iteration of problem C, on 2 t
 import argparse
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -161,6 +163,13 @@ def elasticity(cases: list[str], runs: int) -> None:
     print(markdown("Body | Dofs | Ours | GAMG | BoomerAMG | Tuned BoomerAMG | Time | Memory", rows))
 
 
+def factors(packages: list[str], runs: int) -> None:
+    for package in packages or ["mumps"]:
+        each = [probe("one_solve", package) for _ in range(runs)]
+        for name in each[0]:
+            print(f"{package}, {name}: {figure(statistics.median(run[name] for run in each))} ms")
+
+
 def zeros(problems: list[str], runs: int) -> None:
     for problem in problems or "ABC":
         kept = partial(probe, "with_zeros", problem)
@@ -182,7 +191,7 @@ def messages(_: list[str], __: int) -> None:
 
 def main() -> None:
     known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
-    studies = {study.__name__: study for study in (*known, elasticity, messages)}
+    studies = {study.__name__: study for study in (*known, elasticity, factors, messages)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -1,5 +1,6 @@
 """`python -m dolfinx_regls` prints the versions and solvers that were found."""
 
+import ctypes
 import platform
 
 from mpi4py import MPI
@@ -13,6 +14,19 @@ from petsc4py import PETSc
 
 from ._petsc.methods import HAS_HYPRE
 from ._version import __version__
+
+_BLAS_BY_SYMBOL = {
+    "openblas_get_config": "OpenBLAS",
+    "mkl_get_version": "MKL",
+    "bli_info_get_version_str": "BLIS, with which solves by MUMPS are several times slower. "
+    'In conda, run: conda install -c conda-forge "libblas=*=*openblas"',
+}
+
+
+def blas() -> str:
+    """Name the BLAS that PETSc is linked to, which need not be NumPy's."""
+    linked = ctypes.CDLL(PETSc.__file__)
+    return next((name for key, name in _BLAS_BY_SYMBOL.items() if hasattr(linked, key)), "unknown")
 
 
 def report() -> dict[str, str]:
@@ -28,6 +42,7 @@ def report() -> dict[str, str]:
             ","
         ),
         "ranks": str(MPI.COMM_WORLD.size),
+        "BLAS": blas(),
         "PETSc packages": ", ".join(packages) or "none",
         '"direct"': next(
             (name for name in packages if name != "hypre"), "PETSc's own, on one rank"

@@ -1,4 +1,4 @@
-"""The suite runs once on one rank and once under `mpirun -n 3`."""
+"""The suite runs once on one rank, and once under `mpirun`."""
 
 import faulthandler
 import gc
@@ -11,6 +11,7 @@ from pathlib import Path
 # Unoptimised kernels compile faster, and a worker may have to wait for another's form.
 # DOLFINx reads these settings when it first compiles.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("HYPOTHESIS_STORAGE_DIRECTORY", tempfile.gettempdir() + "/regls-hypothesis")
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 from petsc4py import PETSc
+from public_names import PublicNames
 from quick_compiler import speed_up_compiling
 
 from dolfinx_regls._mpi.lifeline import Lifeline
@@ -41,11 +43,14 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--require-hypre", action="store_true", help="fail where Hypre is missing")
+    parser.addoption("--public-names", action="store_true", help="fail if one is left untouched")
 
 
 @pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     config.stash[STDERR] = os.dup(sys.__stderr__.fileno())  # before a test captures it
+    if config.getoption("--public-names") and sys.version_info >= (3, 12):  # for sys.monitoring
+        config.pluginmanager.register(PublicNames())
     if comm.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
 

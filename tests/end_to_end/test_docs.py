@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 from support import ELLIPTIC_OPTIMUM, ROOT, run
@@ -131,3 +132,10 @@ def test_version_report():
     report = run("-m", "dolfinx_regls")
     assert regls.__version__ in report
     assert "mumps" in report
+    if list(Path(sys.prefix).glob("conda-meta/libblas-*openblas.json")):
+        assert "OpenBLAS" in report
+
+
+@pytest.mark.driver
+def test_citation_names_this_version():
+    assert f"\nversion: {regls.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -29,6 +29,13 @@ def test_log_names_the_multigrid(capfd):
     assert f"linear, CG with {expected}" in log_of(poisson(linear_solver="amg").problem, capfd)[1]
 
 
+@pytest.mark.short_pass
+def test_log_warns_of_threads_on_several_ranks(capfd, monkeypatch):
+    assert "OMP_NUM_THREADS" not in log_of(poisson().problem, capfd)[1]
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    assert ("OMP_NUM_THREADS is not set" in log_of(poisson().problem, capfd)[1]) == (comm.size > 1)
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_bar_on_a_terminal_only(terminal, monkeypatch):
     stream = io.StringIO()

@@ -12,7 +12,7 @@ from .factors import is_costly, mumps_factor, solve_rows, solve_with_old_factor,
 from .hierarchy import has_drifted, keeps_interpolation
 from .matrices import bytes_of
 from .methods import Plan, communicators_held, default_options, describe
-from .multigrid import separate_components
+from .multigrid import separate_components, set_up_needs_diagonal, sweeps_need_diagonal
 from .reasons import in_words, is_numerical
 from .rough import ROUGH, judged_by_updates
 from .splits import declare_splits
@@ -161,6 +161,8 @@ class Backend:
             ksp.setOperators(mat)
         if transposed:
             mat.destroy()
+        if set_up_needs_diagonal(ksp.pc):
+            self._check_diagonal()
         try:
             ksp.setUp()
         except PETSc.Error as error:
@@ -171,8 +173,8 @@ class Backend:
                 f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
             ) from error
         plan.tally.factorizations += 1
-        if method not in ("small", "direct"):
-            self._check_diagonal(ksp)
+        if sweeps_need_diagonal(ksp.pc):
+            self._check_diagonal()
         if (factor := mumps_factor(ksp)) is not None:
             null_pivots = factor.getMumpsInfog(28)
             factor.destroy()
@@ -191,13 +193,7 @@ class Backend:
         if not self.ksps:
             self._first_diagonal = diagonal.copy()
 
-    def _check_diagonal(self, ksp: PETSc.KSP) -> None:
-        """Gauss-Seidel sweeps would stop at a zero, on the rank that has it."""
-        pc = ksp.pc
-        if pc.getType() == "gamg" and pc.getMGLevels() > 1:
-            pc = pc.getMGSmoother(pc.getMGLevels() - 1).pc
-        if pc.getType() != "sor":
-            return
+    def _check_diagonal(self) -> None:
         if anywhere(self.mat.comm.tompi4py(), not self.mat.getDiagonal(self._work).array_r.all()):
             self.release()
             raise StateSolveError(

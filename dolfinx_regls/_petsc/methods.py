@@ -171,8 +171,9 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
     chosen = plan.options.get("pc_type")
     preconditioner = chosen or ("hypre" if HAS_HYPRE and method != "gamg" else "gamg")
     limit = 10_000 if chosen else _ITERATIONS_BEFORE_GAMG if method == "boomeramg" else 1000
+    for_cg = plan.symmetric and method != "gmres"
     options: dict[str, OptionValue] = {
-        "ksp_type": "cg" if plan.symmetric and method != "gmres" else "gmres",
+        "ksp_type": "cg" if for_cg else "gmres",
         "ksp_gmres_restart": 100,
         "ksp_max_it": limit,
         "ksp_atol": 0.0,
@@ -183,7 +184,7 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
     elif preconditioner == "gamg":
         options |= gamg_options(symmetric=plan.symmetric, components=block_size)
     elif preconditioner == "hypre":
-        options |= boomeramg_options(symmetric=plan.symmetric, dimension=plan.dimension)
+        options |= boomeramg_options(plan.options, for_cg=for_cg, dimension=plan.dimension)
     return options
 
 

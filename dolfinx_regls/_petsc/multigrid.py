@@ -3,25 +3,49 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .options import OptionValue
+from .options import Options, OptionValue
+
+_BOOMERAMG = "pc_hypre_boomeramg_"
 
 
-def boomeramg_options(*, symmetric: bool, dimension: int) -> dict[str, OptionValue]:
+def boomeramg_options(given: Options, *, for_cg: bool, dimension: int) -> dict[str, OptionValue]:
     """Hypre coarsens each component of a vector on its own.
 
     Its nodal coarsening with rigid body modes is several times slower for elasticity, and breaks
     down for other vector fields.
     """
     options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    if symmetric:
+    if for_cg and not given.mentions(_BOOMERAMG + "nodal", _BOOMERAMG + "vec_interp"):
         # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
         options |= {"agg_nl": int(dimension > 1), "agg_num_paths": 2, "no_CF": True}
-        # Without the l1 damping a sweep can diverge on several ranks, and CG then breaks down.
-        options["relax_type_down"] = "l1-Gauss-Seidel"
-        options["relax_type_up"] = "backward-l1-Gauss-Seidel"
+        if not given.mentions(_BOOMERAMG + "relax_type_all"):  # which these would outrank
+            # Without the l1 damping a sweep can diverge on several ranks, and CG breaks down.
+            options["relax_type_down"] = "l1-Gauss-Seidel"
+            options["relax_type_up"] = "backward-l1-Gauss-Seidel"
     elif dimension == 3:
         options["strong_threshold"] = 0.5
-    return {f"pc_hypre_boomeramg_{name}": value for name, value in options.items()}
+    return {_BOOMERAMG + name: value for name, value in options.items()}
+
+
+def set_up_needs_diagonal(pc: PETSc.PC) -> bool:
+    """Whether Hypre, with the active options, would fail on a zero in the diagonal.
+
+    It would do so on one rank alone, and every later call to Hypre would fail too.
+    """
+    if pc.getType() != "hypre" or pc.getHYPREType() != "boomeramg":
+        return False
+    database = PETSc.Options((pc.getOptionsPrefix() or "") + _BOOMERAMG)
+    names = (database.getString(f"relax_type_{sweep}", "") for sweep in ("all", "down", "up"))
+    return any(
+        word in name.lower() for name in names for word in ("l1-gauss", "l1scaled-sor", "cheb")
+    )
+
+
+def sweeps_need_diagonal(pc: PETSc.PC) -> bool:
+    """Whether a preconditioner that is set up has PETSc's Gauss-Seidel, which stops at a zero."""
+    if pc.getType() == "gamg" and pc.getMGLevels() > 1:
+        pc = pc.getMGSmoother(pc.getMGLevels() - 1).pc
+    return bool(pc.getType() == "sor")
 
 
 def separate_components(mat: PETSc.Mat) -> PETSc.Mat:

@@ -16,7 +16,7 @@ import dolfinx_regls as regls
 from dolfinx_regls._mpi.collective import dot
 from dolfinx_regls._petsc import backend, linear_solver, polynomial
 from dolfinx_regls._petsc.matrices import Sparse, random_like
-from dolfinx_regls._petsc.methods import Plan
+from dolfinx_regls._petsc.methods import Plan, default_options
 from dolfinx_regls._petsc.options import Options
 
 
@@ -95,3 +95,28 @@ def test_a_matrix_that_has_changed_much_gets_a_new_interpolation():
     assert renewed == iterations(1e4)
     with mock.patch.object(backend, "has_drifted", lambda *_: False):
         assert iterations(1.0, 1e4) > renewed
+
+
+@pytest.mark.hypre
+@pytest.mark.quick
+@pytest.mark.parametrize("smoother", [None, "l1-Gauss-Seidel", "l1scaled-SOR/Jacobi", "Chebyshev"])
+def test_zero_in_the_diagonal_is_refused_and_leaves_hypre_usable(smoother):
+    def solver(method):
+        options = {"pc_hypre_boomeramg_relax_type_all": smoother} if smoother else {}
+        return linear_solver.LinearSolver(matrix, Plan([method], Options("a_", options), 2))
+
+    matrix, load = diffusion((8, 8))
+    matrix.setValue(0, 0, 0.0)
+    matrix.assemble()
+    with pytest.raises(regls.StateSolveError, match="diagonal without zeros"):
+        solver("iterative").solve(load)
+    matrix, load = diffusion((8, 8))
+    assert solver("gmres").solve(load) == pytest.approx(solver("direct").solve(load), rel=1e-6)
+
+
+@pytest.mark.hypre
+def test_smoother_of_the_user_outranks_ours():
+    options = Options("a_", {"pc_hypre_boomeramg_relax_type_all": "Jacobi"})
+    offered = default_options("iterative", Plan(["iterative"], options, 2), 1)
+    assert "pc_hypre_boomeramg_agg_nl" in offered
+    assert not [name for name in offered if "relax_type" in name]

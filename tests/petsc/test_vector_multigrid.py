@@ -201,3 +201,9 @@ def test_cholmod_needs_only_its_name():
     options = {"pc_factor_mat_solver_type": "cholmod"}
     plan = solved(body(), linear_solver="direct", petsc_options=options)
     assert plan.description == "cholmod Cholesky"
+
+
+@pytest.mark.hypre
+def test_nodal_coarsening_can_still_be_asked_for():
+    options = {"pc_hypre_boomeramg_nodal_coarsen": 4, "pc_hypre_boomeramg_vec_interp_variant": 2}
+    assert solved(body(n=4), petsc_options=options).description == "CG with Hypre BoomerAMG"

@@ -57,7 +57,7 @@ def test_one_constant_without_a_regulariser(settings):
     assert c.value == pytest.approx(expected, rel=1e-5)
 
 
-def elastic_bar(linear_solver, n=2):
+def elastic_bar(n=2, **options):
     domain = mesh.create_box(comm, [[0, 0, 0], [1, 0.3, 0.3]], [3 * n, n, n])
     V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
     y, v = fem.Function(V), ufl.TestFunction(V)
@@ -67,7 +67,7 @@ def elastic_bar(linear_solver, n=2):
     F = inner(stress, grad(v)) * dx - (1e7 * v[0] - 1e5 * v[2]) * dx
     bc = fem.dirichletbc(np.array([1e-6, 0, 0]), dofs_where(V, left), V)
     data = fem.Function(V)
-    problem = Problem(State(F, y, [bc], linear_solver=linear_solver), [E, nu], Residual(y - data))
+    problem = Problem(State(F, y, [bc], **options), [E, nu], Residual(y - data))
     problem.objective()
     data.x.array[:] = y.x.array
     return problem, E, nu
@@ -77,7 +77,7 @@ def elastic_bar(linear_solver, n=2):
     ("start", "linear_solver"), [(2e10, "direct"), (2e12, "direct"), (2e12, "amg")]
 )
 def test_elastic_constants_come_back_from_exact_data(start, linear_solver):
-    problem, E, nu = elastic_bar(linear_solver)
+    problem, E, nu = elastic_bar(linear_solver=linear_solver)
     E.value, nu.value = start, 0.2
     check_derivatives(problem)
     result = solve(problem)
@@ -85,8 +85,8 @@ def test_elastic_constants_come_back_from_exact_data(start, linear_solver):
     assert (E.value, nu.value) == pytest.approx((2e11, 0.3), rel=1e-6)
 
 
-def test_multigrid_gets_the_rigid_body_modes():
-    problem, *_ = elastic_bar("amg", 6)
+def test_gamg_gets_the_rigid_body_modes():
+    problem, *_ = elastic_bar(6, petsc_options={"pc_type": "gamg"})
     with problem._core.borrow() as borrowed:
         (equation,) = borrowed.reduced.system.equations
         solver = problem._core.solution(borrowed).snapshot.fetch(equation.operator, None)

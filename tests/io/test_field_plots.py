@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from support import comm, field, real_function, right, run, submesh
+from support import comm, field, one_quadrilateral, real_function, right, run, submesh
 
 from dolfinx_regls import InputError, plot_field
 from dolfinx_regls._io import field_plot
@@ -61,7 +61,8 @@ def cubic(x):
 @pytest.mark.short_pass
 def test_high_degree_is_resolved_inside_the_cells(cell):
     """The mesh leaves ranks without a cell."""
-    axes = plot_field(on(square(cell, 1), ("P", 3), cubic))
+    domain = square(cell, 1) if cell == Cell.triangle else one_quadrilateral()
+    axes = plot_field(on(domain, ("P", 3), cubic))
     np.testing.assert_allclose(shown(axes, *PROBES), cubic(PROBES.T), atol=0.04)
     assert axes.collections[0].get_clim() == pytest.approx((-1, 2))
 

@@ -7,10 +7,13 @@ WORKERS ?= auto
 
 # pytest ends with 5 if it has no test to run. ARGS may cause that in a pass, but not in all.
 WITH_ARGS = $(if $(ARGS),$(ARGS) || [ $$? = 5 ])
-on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 -m "$(1)" $(WITH_ARGS)
-on_three_ranks = $(YIELD) $(RUN) test mpirun -n 3 python3 -m pytest -m "$(1)" \
-	-p no:cacheprovider --capture=sys $(2) $(WITH_ARGS)
+on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 \
+	-m "not launcher $(1)" $(2) $(WITH_ARGS)
+on_ranks = $(YIELD) $(RUN) test mpirun -n $(1) python3 -m pytest -m "not driver and $(2)" \
+	-p no:cacheprovider --capture=sys $(WITH_ARGS)
 launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
+# Three ranks crawl on two cores, so that the long pass has two.
+long_pass = $(call on_ranks,2,not three_ranks)
 
 .PHONY: demo test test-all test-one-rank test-ranks any-test lint bench
 .NOTPARALLEL:
@@ -18,26 +21,30 @@ launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
 demo:
 	$(YIELD) $(RUN) "" mpirun -n $(RANKS) python3 demos/elliptic.py $(ARGS)
 
+TIER = -m quick
+test-all test-one-rank test-ranks: TIER =
 any-test:
-	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq $(ARGS))
+	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq $(TIER) $(ARGS) || \
+		{ echo "ARGS selects no test$(if $(TIER), of the quick tier; try make test-all)."; exit 1; })
 
 test: any-test
-	$(call on_one_rank,not launcher and not slow)
-	$(call on_three_ranks,not driver and short_pass)
+	$(call on_one_rank,and quick,$(if $(ARGS),,--public-names))
+	$(call on_ranks,3,quick and three_ranks)
 
-# After the quick tests, all that they leave out. LONG_PASS may name the folders for three ranks.
 test-all: test
-	$(call on_one_rank,not launcher and slow)
+	$(call on_one_rank,and not quick)
 	$(launchers)
-	$(call on_three_ranks,not driver and not short_pass,$(LONG_PASS))
+	$(call on_ranks,3,not quick and three_ranks)
+	$(long_pass)
 
 # The same tests as test-all, divided by the number of ranks instead.
 test-one-rank: any-test
-	$(call on_one_rank,not launcher)
+	$(call on_one_rank)
 
 test-ranks: any-test
 	$(launchers)
-	$(call on_three_ranks,not driver)
+	$(call on_ranks,3,three_ranks)
+	$(long_pass)
 
 lint:
 	$(RUN) test,lint python3 -m ruff check .

@@ -21,10 +21,12 @@ from hypothesis import HealthCheck, Phase, settings
 from petsc4py import PETSc
 from public_names import PublicNames
 from quick_compiler import speed_up_compiling
+from single_cells import keep_single_cells_on_rank_zero
 
 from dolfinx_regls._mpi.lifeline import Lifeline
 
 speed_up_compiling()
+keep_single_cells_on_rank_zero()
 comm = MPI.COMM_WORLD
 failures = Lifeline(comm)
 STDERR = pytest.StashKey[int]()
@@ -64,6 +66,14 @@ def pytest_timeout_set_timer(item, settings):
 def pytest_timeout_cancel_timer():
     faulthandler.cancel_dump_traceback_later()
     return True
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Every Taylor test runs on three ranks."""
+    for item in items:
+        if {"check_derivatives", "taylor_test"} & set(item.function.__code__.co_names):
+            item.add_marker("three_ranks")
 
 
 def pytest_runtest_setup(item):

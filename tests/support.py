@@ -31,15 +31,6 @@ def solve(problem, **settings):
     return regls.solve(problem, **{"verbose": False, **settings})
 
 
-def one_quadrilateral():
-    """The unit square, on rank 0. ParMETIS would fail on a cell without a neighbour."""
-
-    def partitioner(*_):
-        return dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((int(comm.rank == 0), 1), np.int32))
-
-    return mesh.create_unit_square(comm, 1, 1, mesh.CellType.quadrilateral, partitioner=partitioner)
-
-
 def boundary_dofs(V):
     topology = V.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)

@@ -18,7 +18,7 @@ from dolfinx_regls._analysis import modes
 from dolfinx_regls._analysis.importance import effective_size
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_modes_are_the_dense_eigenvectors_with_the_same_sign_on_any_ranks():
     p, data, prior = linear_problem()
     posterior = laplace(p.problem, rank=25)
@@ -33,6 +33,7 @@ def test_modes_are_the_dense_eigenvectors_with_the_same_sign_on_any_ranks():
     assert by_position(p.problem.tangent(p.y, posterior.modes[0]))[12] > 0
 
 
+@pytest.mark.quick
 def test_modes_of_several_and_of_per_step_controls_are_directions(monkeypatch):
     monkeypatch.setattr(modes, "_MOST_FUNCTIONS", 3)
     p = decay(UNEVEN)
@@ -57,7 +58,7 @@ def test_modes_of_constants():
         np.testing.assert_allclose(np.abs(posterior.modes), np.abs(vectors.T[::-1]))
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_a_linear_problem_passes_and_is_left_as_it_was():
     p, *_ = linear_problem(with_constant=True)
     posterior = laplace(p.problem, rank=25)
@@ -101,6 +102,7 @@ def scalar_fit(equation, value, sigma, start=1.0, **bounds):
     return problem, c
 
 
+@pytest.mark.quick
 def test_the_size_is_that_of_the_weights_by_hand():
     problem, c = scalar_fit(lambda y, c: y - ufl.exp(c), 1.0, 0.3)
     posterior = laplace(problem)
@@ -112,7 +114,7 @@ def test_the_size_is_that_of_the_weights_by_hand():
     assert effective_size(np.array([-1e9, 1e5, -np.inf])) == 1
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_a_strongly_nonlinear_problem_is_warned_of():
     problem, _ = scalar_fit(lambda y, c: y - 0.1 * c - c**3, 0.0, 0.3, start=0.0)
     with pytest.warns(ReglsWarning, match="cannot be trusted.*far from quadratic") as caught:
@@ -123,6 +125,7 @@ def test_a_strongly_nonlinear_problem_is_warned_of():
         assert 10 < laplace(problem).check(40) < 20
 
 
+@pytest.mark.quick
 def test_draws_beyond_a_bound_or_without_a_state_have_no_weight():
     problem, _ = scalar_fit(lambda y, c: y - c, 1.0, 1.0, lower=0.0)
     with pytest.warns(ReglsWarning, match="draws lie beyond a bound") as caught:
@@ -134,7 +137,7 @@ def test_draws_beyond_a_bound_or_without_a_state_have_no_weight():
     assert problem.objective() < 1e-20
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("bounds", "words"),
     [({"upper": 2.99}, "its upper bound"), ({"lower": 2.99, "upper": 2.99}, "its only value")],
@@ -154,6 +157,7 @@ def test_a_constant_at_a_bound_is_as_good_as_known(bounds, words):
     assert posterior.check(10) == pytest.approx(known.check(10))
 
 
+@pytest.mark.quick
 def test_all_constants_at_bounds_and_one_beside_a_field():
     problem, c = scalar_fit(lambda y, c: y - c, -1.0, 1.0, lower=0.0)
     with pytest.warns(ReglsWarning, match="at 0, its lower bound"):

@@ -42,7 +42,7 @@ def linear_problem(n=4, *, with_constant=False):
     return p, 1e4 * response.T @ M @ response, prior
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_full_rank_matches_the_dense_posterior():
     p, data, prior = linear_problem()
     posterior = laplace(p.problem, rank=25)
@@ -93,6 +93,7 @@ def test_pde_solves_do_not_grow_with_the_mesh_and_estimates_are_as_good_as_state
     assert 0.01 < np.sqrt(np.mean((centres[1] / centres[0] - 1) ** 2)) < 0.08
 
 
+@pytest.mark.quick
 def test_per_step_control():
     steps = np.diff(UNEVEN)
     response = steps / np.cumprod((1 + steps)[::-1])[::-1]
@@ -117,7 +118,6 @@ def test_per_step_control():
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_intervals_cover_the_truth():
     stiffness, v, y, bc, k, b, sensors = two_parameters()
     problem = Problem(regls.State(stiffness - v * dx, y, [bc]), [k, b], sensors)
@@ -145,6 +145,7 @@ def test_combination_that_the_data_do_not_determine():
         posterior.sample(b)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("cause", "bounds", "prior"),
     [

@@ -25,7 +25,7 @@ def line_fit(count=12, *, outliers=0, **settings):
     return problem, x, values
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("sigma", [None, 1e-4, 7.0])
 def test_fitted_noise_gives_the_textbook_covariance_whatever_sigma_was(sigma):
     problem, x, values = line_fit(sigma=sigma)
@@ -37,6 +37,7 @@ def test_fitted_noise_gives_the_textbook_covariance_whatever_sigma_was(sigma):
     assert problem.objective() == before
 
 
+@pytest.mark.quick
 def test_a_sigma_that_was_left_out_is_warned_of_until_it_is_given():
     problem, *_ = line_fit()
     with pytest.warns(ReglsWarning, match=r'has no sigma.*size 0\.0\d+.*noise="fit"'):
@@ -47,6 +48,7 @@ def test_a_sigma_that_was_left_out_is_warned_of_until_it_is_given():
     assert laplace(problem).noise == laplace(line_fit(sigma=1.0)[0]).noise == 1
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
 def test_outliers_under_a_loss_hardly_widen_the_deviations(loss):
     problem, x, _ = line_fit(600, outliers=6, sigma=0.04, loss=loss)
@@ -96,11 +98,13 @@ def test_with_priors_only_the_directions_that_the_data_decide_count_as_fitted():
     )
 
 
+@pytest.mark.quick
 def test_a_fitted_noise_that_moves_the_optimum_says_so():
     with pytest.warns(ReglsWarning, match="standard deviations away"):
         laplace(field_fit(1.0)[0].problem, noise="fit")
 
 
+@pytest.mark.quick
 def test_refused_with_the_cause():
     with pytest.raises(InputError, match="of 2 it uses 2"):
         laplace(line_fit(2)[0], noise="fit")

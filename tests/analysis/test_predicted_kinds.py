@@ -54,7 +54,6 @@ def compare(problem, states, forms, **options):
     np.testing.assert_allclose(found, np.linalg.norm(slopes, axis=0), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_mixed_darcy_flow_with_a_flux_through_inner_facets():
     square = mesh.create_unit_square(comm, 2, 2)
     parts = [basix.ufl.element("RT", "triangle", 1), basix.ufl.element("DG", "triangle", 0)]
@@ -67,7 +66,6 @@ def test_mixed_darcy_flow_with_a_flux_through_inner_facets():
     compare(problem, [w], [inner(q, n)("+") ** 2 * dS, p * inner(q, n) * ds], rank=2)
 
 
-@pytest.mark.slow
 def test_blocked_states_on_a_submesh_with_a_boundary_value_as_control():
     square = mesh.create_unit_square(comm, 2, 2)
     part, maps = submesh(square, 2, lambda x: x[0] > 0.49)
@@ -82,7 +80,7 @@ def test_blocked_states_on_a_submesh_with_a_boundary_value_as_control():
     compare(problem, [y, z], [z * y * dx_part, y.dx(0) * ds(square)])
 
 
-@pytest.mark.slow
+@pytest.mark.quick
 def test_the_short_cuts_of_a_survey_change_nothing():
     s = survey()
 
@@ -97,7 +95,6 @@ def test_the_short_cuts_of_a_survey_change_nothing():
         np.testing.assert_allclose(found, answers(problem_of(s)), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Gaussian approximation")
 @pytest.mark.parametrize("way", ["recomputed", "spilled"])
 def test_a_memory_limit_changes_nothing(way, monkeypatch, folder):
@@ -117,7 +114,7 @@ def test_a_memory_limit_changes_nothing(way, monkeypatch, folder):
     np.testing.assert_allclose(*found, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.quick
 def test_data_that_on_step_sets_are_followed_and_must_not_change():
     p, factor = reaction(), [1.0]
     other = fem.Constant(p.domain, 0.0)
@@ -138,6 +135,7 @@ def test_data_that_on_step_sets_are_followed_and_must_not_change():
         posterior.std(p.y)
 
 
+@pytest.mark.quick
 def test_a_target_at_the_start_and_a_state_of_many_steps(monkeypatch):
     p = decay(UNEVEN)
     twice = fem.Function(p.V)

@@ -71,7 +71,7 @@ def sweeps(problem, call):
     return call(), tally(problem).jacobian_products - before.jacobian_products
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("sigma", "unit"), [(1e-2, 1.0), (1e-6, 1e-9), (1e2, 1e9)])
 def test_a_flux_takes_one_adjoint_sweep_and_a_state_is_exact(sigma, unit):
     p = source(sigma=sigma, unit=unit)
@@ -104,6 +104,7 @@ def test_a_large_state_is_sampled_as_well_as_stated(monkeypatch):
     assert 0.001 < np.abs(errors).max() < 3 * posterior.std_error
 
 
+@pytest.mark.quick
 def test_targets_and_nonlinear_forms_with_data_of_their_own():
     p = source()
     square, weight = fem.Function(p.V), field(p.V, lambda x: 1 + x[0])
@@ -145,7 +146,7 @@ def cooling(**options):
     return p
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.filterwarnings("ignore:The data do not determine")
 def test_states_and_forms_at_any_time():
     p = cooling()
@@ -185,6 +186,7 @@ def test_draws_of_states_and_forms_belong_to_those_of_the_controls():
     )
 
 
+@pytest.mark.quick
 @pytest.mark.filterwarnings("ignore:No state depends on")
 def test_only_what_follows_an_undetermined_combination_is_infinite():
     stiffness, v, y, bc, k, b, sensors = two_parameters()
@@ -248,6 +250,7 @@ def test_it_stays_at_its_own_controls_and_weights_and_refuses_other_data():
     assert by_position(posterior.std(control=p.u)).all()
 
 
+@pytest.mark.quick
 def test_refused_with_the_cause():
     p = source()
     posterior = laplace(p.problem)
@@ -272,7 +275,6 @@ def test_refused_with_the_cause():
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_intervals_of_a_flux_cover_the_truth():
     p, covered = source(), 0
     flux, root = outflow(p.y), np.linalg.cholesky(np.linalg.inv(p.prior))

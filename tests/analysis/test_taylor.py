@@ -8,7 +8,7 @@ from support import solve
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_taylor_test_finds_a_wrong_derivative_and_changes_nothing():

@@ -30,6 +30,7 @@ def test_discrepancy_principle(nonlinear, weight, folder):
     assert choice.linear_solves <= 4 * cold.counts.linear_solves
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("noise", "cause"), [(1e-3, "cannot fit the data"), (1e3, "prior alone fits")]
 )
@@ -41,6 +42,7 @@ def test_noise_level_that_no_weight_meets(noise, cause):
     assert (p.u.x.array == 1).all()
 
 
+@pytest.mark.quick
 def test_l_curve_finds_a_weight_near_the_best():
     p = noisy_inversion(16, nonlinear=False, sigma=3e-3)
     prior = Residual(p.u)
@@ -55,6 +57,7 @@ def test_l_curve_finds_a_weight_near_the_best():
     assert choice.plot().get_title() == "L-curve"
 
 
+@pytest.mark.quick
 def test_l_curve_of_a_well_posed_problem_has_no_corner():
     p = noisy_inversion(16, nonlinear=False)  # a precise sensor at every vertex
     prior = Residual(p.u)
@@ -66,7 +69,6 @@ def test_l_curve_of_a_well_posed_problem_has_no_corner():
 
 @pytest.mark.parametrize(("loss", "metric"), [(regls.SmoothL1(0.1), "auto"), (None, "l2")])
 @pytest.mark.driver
-@pytest.mark.slow
 def test_rough_solves_do_not_spoil_the_bracket(loss, metric):
     p = poisson(12)
     state = regls.State((0.1 * inner(grad(p.y), grad(p.v)) + (p.y - p.u) * p.v) * dx, p.y)

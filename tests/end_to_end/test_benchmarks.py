@@ -23,7 +23,6 @@ def one_run(folder, *flags):
     return json.loads(next(line for line in log.splitlines() if line.startswith("{")))
 
 
-@pytest.mark.slow
 def test_a_comparison_is_continued_where_it_ended(folder):
     output = folder / "runs.json"
     flags = ["--size=tiny", "--tools=regls", "--runs=1", f"--output={output}", "--problems", "A"]
@@ -35,7 +34,6 @@ def test_a_comparison_is_continued_where_it_ended(folder):
     assert [entry["runs"]["regls"][0]["status"] for entry in problems.values()] == ["reached"] * 2
 
 
-@pytest.mark.slow
 def test_a_survey_has_the_optimum_of_plain_gauss_newton(folder):
     ours, plain = (one_run(folder, tool, "G") for tool in ("regls", "reference"))
     assert ours["initial"] == pytest.approx(plain["initial"], rel=1e-9)

@@ -18,7 +18,6 @@ def test_default_settings(nu, most):
 
 @pytest.mark.driver
 @pytest.mark.parametrize("nu", REFERENCE)
-@pytest.mark.slow
 def test_finer_grid_needs_hardly_more_solves(nu):
     coarse, fine = (solve(burgers.make_problem(nu, n)) for n in (50, 200))
     assert fine.converged
@@ -28,7 +27,6 @@ def test_finer_grid_needs_hardly_more_solves(nu):
 @pytest.mark.driver
 @pytest.mark.parametrize(("nu", "solves"), [(0.1, [17, 19, 21]), (0.01, [18, 21, 27])])
 @pytest.mark.parametrize("theta", [0.0, 0.5])
-@pytest.mark.slow
 def test_paper_counts(nu, solves, theta):
     result = solve(burgers.make_problem(nu), preset="paper", theta=theta, eps_R=1e-2, eps_g=1e-6)
     rows = paper_tables.EXPERIMENTS[f"burgers-{nu}"].state_solves

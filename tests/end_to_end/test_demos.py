@@ -53,7 +53,6 @@ def test_elliptic_flags_and_petsc_options(folder):
     assert all(f"Regls{event}" in log for event in ("State", "Tangent", "Adjoint", "Step"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["elliptic", "burgers"])
 def test_bad_flags_get_a_message(name, folder):
     script = ROOT / "demos" / f"{name}.py"
@@ -63,19 +62,16 @@ def test_bad_flags_get_a_message(name, folder):
     assert "-regls_state_pc_type or" in run(script, "-pc_type", "lu", status=2)
 
 
-@pytest.mark.slow
 def test_burgers(folder):
     result, _ = demo("burgers", folder, "--nu", 0.01)
     assert result["objective"] == pytest.approx(0.0588215734, rel=1e-8)
 
 
-@pytest.mark.slow
 def test_heat_assimilation(folder):
     _, log = demo("heat_assimilation", folder)
     assert printed("initial temperature", log) < 0.08
 
 
-@pytest.mark.slow
 def test_waveform(folder):
     result, log = demo("waveform", folder, "--n", 12)
     assert printed("error of the speed", log) < 0.03  # 0.04 at the start
@@ -90,16 +86,13 @@ def test_conductivity(folder):
     assert result["counts"]["factorizations"] == result["counts"]["state_solves"]
 
 
-@pytest.mark.slow
 def test_uncertainty(folder):
     _, log = demo("uncertainty", folder)
     smooth, sharp = map(float, re.findall(r"L1 error ([\d.]+)", log))
     assert sharp < smooth < 0.5
 
 
-@pytest.mark.parametrize(
-    "ranks", [pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.launcher)]
-)
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.launcher)])
 def test_groundwater_runs_when_copied_alone(folder, ranks):
     shutil.copy(ROOT / "demos" / "groundwater.py", folder)
     _, log = demo("groundwater", folder / "output", "--n", 8, ranks=ranks, home=folder)
@@ -110,13 +103,11 @@ def test_groundwater_runs_when_copied_alone(folder, ranks):
     assert size > 20 and log.count("passes its check") == (size > 100)
 
 
-@pytest.mark.slow
 def test_elasticity_calibration(folder):
     _, log = demo("elasticity_calibration", folder)
     assert (printed("E =", log), printed("nu =", log)) == pytest.approx((2e11, 0.3), rel=1e-6)
 
 
-@pytest.mark.slow
 def test_flow_control(folder):
     result, log = demo("flow_control", folder)
     assert result["objective"] < 0.4 * result["initial_objective"]

@@ -38,7 +38,6 @@ def test_code_runs(page, folder, monkeypatch):
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_readme_tank_finds_the_objects_as_near_as_it_says(folder, monkeypatch):
     from tank_tomography import find_inclusions
 
@@ -50,6 +49,7 @@ def test_readme_tank_finds_the_objects_as_near_as_it_says(folder, monkeypatch):
     assert (folder / "tank.png").exists()
 
 
+@pytest.mark.quick
 @pytest.mark.driver
 def test_links_lead_somewhere():
     for page in PAGES:
@@ -89,7 +89,6 @@ def test_reference_has_every_name_and_argument():
 
 @pytest.mark.driver
 @pytest.mark.parametrize("source", ["wheel", "git"])
-@pytest.mark.slow
 def test_readme_script_runs_from_an_installed_package(source, folder):
     copy, site = folder / "copy", folder / "site"
     shutil.copytree(ROOT / "dolfinx_regls", copy / "dolfinx_regls")
@@ -127,6 +126,7 @@ def test_no_source_folder_has_a_name_that_tools_pass_over():
     assert not folders & ignored
 
 
+@pytest.mark.quick
 @pytest.mark.driver
 def test_version_report():
     report = run("-m", "dolfinx_regls")
@@ -136,6 +136,7 @@ def test_version_report():
         assert "OpenBLAS" in report
 
 
+@pytest.mark.quick
 @pytest.mark.driver
 def test_citation_names_this_version():
     assert f"\nversion: {regls.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -17,8 +17,6 @@ from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump, outer
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.slow
-
 
 def forget(parameter, guess, *solutions):
     """The true value, and copies of the solutions as data. The parameter gets the guess."""

@@ -13,9 +13,10 @@ def test_objective_at_the_start():
     assert poisson(42).problem.objective() == pytest.approx(ELLIPTIC_START, rel=1e-11)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("linear_solver", ["auto", "direct", "amg"])
 @pytest.mark.parametrize("step", ["cg", "lsqr"])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_optimum_in_few_state_solves(step, linear_solver):
     problem = poisson(42, linear_solver=linear_solver).problem
     result = solve(problem, step=step)
@@ -73,7 +74,6 @@ def graded_square(n):
     return square
 
 
-@pytest.mark.slow
 def test_work_does_not_depend_on_the_mesh():
     meshes = [mesh.create_unit_square(comm, n, n) for n in (32, 512)] + [graded_square(64)]
     counts = [solve(poisson(domain=domain).problem).counts for domain in meshes]

@@ -13,10 +13,9 @@ import dolfinx_regls as regls
 pytestmark = pytest.mark.driver
 TANK = ROOT / "demos" / "tank_tomography.py"
 TRUTH = {"resistive": (-0.0469, 0.0213), "conductive": (0.0471, -0.0248)}
-RANKS = [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.launcher)]
+RANKS = [1, pytest.param(3, marks=pytest.mark.launcher)]
 
 
-@pytest.mark.slow
 def test_pumping_test_gives_the_published_values(folder):
     log = run(ROOT / "demos" / "pumping_test.py", "--output", folder)
     found = np.array(re.findall(r"([\d.e-]+) ± ([\d.e-]+)", log), dtype=float)
@@ -41,7 +40,6 @@ def test_tank_finds_both_inclusions(folder, ranks):
     assert all(np.linalg.norm(np.subtract(found[kind], TRUTH[kind])) < 0.012 for kind in TRUTH)
 
 
-@pytest.mark.slow
 def test_tank_finds_a_synthetic_inclusion_of_one_kind_with_the_same_settings(folder):
     import tank
     import tank_tomography

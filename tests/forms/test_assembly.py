@@ -11,7 +11,7 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls._forms import assembly, symbolic
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 @pytest.mark.parametrize("cells", [(1, 1), (7, 5), (3, 4, 3)])

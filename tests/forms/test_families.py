@@ -104,7 +104,7 @@ def answers(problem):
 @pytest.mark.parametrize(
     ("experiment", "element", "unit"),
     [(experiment, ("Lagrange", 1), 1.0) for experiment in [*EXPERIMENTS, on_a_submesh]]
-    + [pytest.param(other_electrodes, ("Lagrange", 2), 1e-9, marks=pytest.mark.short_pass)],
+    + [pytest.param(other_electrodes, ("Lagrange", 2), 1e-9, marks=pytest.mark.three_ranks)],
 )
 def test_sharing_changes_no_answer(experiment, element, unit, monkeypatch):
     shared = answers(Survey(element, unit).problem(experiment, 2))
@@ -178,7 +178,8 @@ def test_a_relative_with_an_unknown_tag_is_refused_by_its_own_name():
         regls.Problem(states, s.u, sensors(sum(ys)))
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 def test_a_list_of_states_reads_as_its_entries_do():
     s = Survey()
     ys = [fem.Function(s.V) for _ in range(3)]

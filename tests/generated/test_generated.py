@@ -11,7 +11,7 @@ from drawing import RUN, draw
 
 from dolfinx_regls._forms import orientation
 
-QUICK = (0, 11)
+FIRST = (0, 11)
 WIDER = (1, 2, 4, 5, 7, 9, 14, 16, 18, 21, 23, 33, 36)
 STYLED = (53, 55, 57, 67, 71, 78, 84)
 
@@ -19,8 +19,9 @@ STYLED = (53, 55, 57, 67, 71, 78, 84)
 @pytest.mark.parametrize(
     "run",
     [
-        *(pytest.param(run, marks=pytest.mark.short_pass) for run in QUICK),
-        *(pytest.param(run, marks=pytest.mark.slow) for run in WIDER),
+        pytest.param(FIRST[0], marks=[pytest.mark.quick, pytest.mark.three_ranks]),
+        pytest.param(FIRST[1], marks=pytest.mark.three_ranks),
+        *WIDER,
     ],
 )
 def test_drawn_problems_agree_with_plain_dolfinx(run):
@@ -28,20 +29,17 @@ def test_drawn_problems_agree_with_plain_dolfinx(run):
     assert outcomes.count("right") >= 2, outcomes
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("run", STYLED)
 def test_other_ways_to_write_them_agree_too(run):
     outcomes = [compare(seed) for seed in (RUN * run, RUN * run + 2)]
     assert "right" in outcomes, outcomes
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [RUN * 5 + 1, RUN * 53 + 1])
 def test_runs_with_and_without_a_memory_limit_agree(seed):
     assert memory_limits.compare(seed) == "same to the bit"
 
 
-@pytest.mark.slow
 def test_constraint_on_a_drawn_problem_is_preconditioned_exactly():
     assert drawn_constraints.compare(RUN * 57) == "binding"
 
@@ -60,6 +58,6 @@ def test_comparison_notices_a_wrong_gradient(monkeypatch):
         compare(RUN * 11 + 2)
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in (40, 427))])
+@pytest.mark.parametrize("seed", [1, 40, 427])
 def test_stored_and_matrix_free_jacobians_agree(seed):
     assert drawn_surveys.compare(seed)

@@ -5,7 +5,6 @@ from parameter_fits import compare
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_no_false_convergence_and_no_less_success_than_scipy():
     tally, false_claims = compare([*range(12), 56, 122])
     assert not false_claims

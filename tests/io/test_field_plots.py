@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from support import comm, field, one_quadrilateral, real_function, right, run, submesh
+from support import comm, field, real_function, right, run, submesh
 
 from dolfinx_regls import InputError, plot_field
 from dolfinx_regls._io import field_plot
@@ -58,11 +58,10 @@ def cubic(x):
 
 
 @pytest.mark.parametrize("cell", [Cell.triangle, Cell.quadrilateral])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_high_degree_is_resolved_inside_the_cells(cell):
     """The mesh leaves ranks without a cell."""
-    domain = square(cell, 1) if cell == Cell.triangle else one_quadrilateral()
-    axes = plot_field(on(domain, ("P", 3), cubic))
+    axes = plot_field(on(square(cell, 1), ("P", 3), cubic))
     np.testing.assert_allclose(shown(axes, *PROBES), cubic(PROBES.T), atol=0.04)
     assert axes.collections[0].get_clim() == pytest.approx((-1, 2))
 
@@ -72,6 +71,7 @@ def test_jumps_stay_sharp():
     np.testing.assert_allclose(shown(axes, (0.49, 0.3), (0.51, 0.3)), [3, 4], atol=0.01)
 
 
+@pytest.mark.quick
 def test_quadrature_element_shows_the_nearest_point():
     rule = basix.ufl.quadrature_element("quadrilateral", degree=3)
     q = fem.Function(fem.functionspace(square(Cell.quadrilateral, 1), rule))
@@ -120,6 +120,7 @@ def test_function_in_a_real_space():
     assert shown(plot_field(k), (0.5, 0.5)) == pytest.approx([5], abs=0.01)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("length", "unit", "origin"), [(1e-9, 1e200, 0), (40, 1e-200, 5e6)])
 def test_any_units(length, unit, origin):
     domain = square()
@@ -144,6 +145,7 @@ def test_cells_without_a_finite_value_are_grey(folder):
     np.testing.assert_allclose(pixels(plot_field(u, folder / "a.pdf"), (0.4, 0.5)), 0.8, atol=0.01)
 
 
+@pytest.mark.quick
 def test_curved_cell():
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
     mine = slice(None if comm.rank == 0 else 0)
@@ -153,7 +155,7 @@ def test_curved_cell():
     assert area == pytest.approx(0.5 + 2 / 3 * 0.4, rel=1e-4)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_graph_has_jumps_and_gaps():
     rod = mesh.create_unit_interval(comm, 5)
     pieces = submesh(rod, 1, lambda x: (x[0] < 0.41) | (x[0] > 0.79))[0]
@@ -165,6 +167,7 @@ def test_graph_has_jumps_and_gaps():
     np.testing.assert_allclose(y[x > 0.8], 4 + x[x > 0.8] ** 2)
 
 
+@pytest.mark.quick
 def test_submeshes_of_facets():
     cube, plate = mesh.create_unit_cube(comm, 2, 2, 2), square()
     axes = plot_field(on(submesh(cube, 2, right)[0], ("P", 1), lambda x: x[1] + 2 * x[2]))
@@ -188,6 +191,7 @@ def test_surface_leaves_out_the_inside(cell, folder):
     assert axes.collections[0].get_clim() == pytest.approx((0.5, 0.75**0.5))
 
 
+@pytest.mark.quick
 def test_surface_on_flat_axes_shows_the_near_sides():
     axes = Figure().subfigures(1, 2)[0].add_subplot()
     normal = ufl.FacetNormal(mesh.create_unit_cube(comm, 1, 1, 1))
@@ -200,7 +204,7 @@ def test_surface_on_flat_axes_shows_the_near_sides():
     np.testing.assert_allclose(6 * greys - 3, [1, 2, 3], atol=0.05)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("cell", [Cell.tetrahedron, Cell.hexahedron, Cell.prism])
 def test_slices_inside_cells_between_them_and_on_the_boundary(cell, monkeypatch):
     monkeypatch.setitem(field_plot._SMOOTH, 2, 500)
@@ -225,6 +229,7 @@ def test_oblique_slices_have_the_area_of_the_cut(monkeypatch):
     check()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", ["$a_{b$ \\x", "k_1^2 <&>"])
 def test_names_stay_text(name, folder):
     for domain in (square(), mesh.create_unit_interval(comm, 3)):
@@ -234,14 +239,15 @@ def test_names_stay_text(name, folder):
     FigureCanvasAgg(axes.figure).draw()
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_large_picture_is_whole_on_the_first_rank(monkeypatch):
     monkeypatch.setattr(field_plot, "_COPIES", 0)
     area = triangles_of(plot_field(X(square())[0]))[1]
     assert area == pytest.approx(1 if comm.rank == 0 else 1 / 8)
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 def test_bad_arguments(folder):
     u, cube = on(square(), ("P", 1), 1.0), X(mesh.create_unit_cube(comm, 1, 1, 1))
     V, alone = u.function_space, mesh.create_unit_interval(MPI.COMM_SELF, 1)
@@ -271,7 +277,6 @@ def test_bad_arguments(folder):
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_needs_no_pyplot(folder):
     script = (
         "import sys; from support import comm, mesh; import ufl; "

@@ -20,6 +20,8 @@ from support import DATA, LAST, comm, field, real_function, right, submesh, wavy
 
 from dolfinx_regls import InputError, ReglsError, load_fields, save_fields
 
+pytestmark = pytest.mark.quick
+
 element = basix.ufl.element
 
 
@@ -140,7 +142,7 @@ def values_of(holder):
     return holder.x.array if isinstance(holder, fem.Function) else holder.value
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("source", ["one rank", "all ranks", "stored"])
 def test_fields_on_several_meshes(source, folder):
     """The stored file was written on three ranks."""
@@ -298,7 +300,7 @@ def test_failed_load_changes_no_field(cause, folder):
     assert (values_of(target) == 5).all()
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_bad_arguments(folder):
     u, path = square_field(), folder / "f"
     V, c = u.function_space, fem.Constant(u.function_space.mesh, 1.0)
@@ -326,7 +328,7 @@ def test_bad_arguments(folder):
             load_fields(*arguments)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.skipif(comm.size == 1, reason="needs several ranks")
 def test_ranks_that_disagree(folder):
     u = square_field()

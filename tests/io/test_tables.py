@@ -13,6 +13,8 @@ from table_support import nan, read, same
 from dolfinx_regls import InputError
 from dolfinx_regls._io.tables import read_measurements
 
+pytestmark = pytest.mark.quick
+
 comm = MPI.COMM_WORLD
 driver = pytest.mark.driver
 INDICES = {"x": 0, "y": 1, "value": 2}

@@ -83,6 +83,7 @@ def outcome(folder, table, options):
     return told, [a is not None and (a.shape, repr(a.tolist())) for a in vars(data).values()]
 
 
+@pytest.mark.quick
 @driver
 @settings(max_examples=300)
 @given(
@@ -104,6 +105,7 @@ def test_short_cuts_change_nothing(folder, table, size, options):
     assert quick == whole or (isinstance(quick, str) and isinstance(whole, str))
 
 
+@pytest.mark.quick
 @driver
 @pytest.mark.parametrize(
     ("header", "row"),
@@ -140,6 +142,7 @@ def test_memory_is_that_of_the_numbers(folder):
     assert len(data.values) == count and peak < 3 * count * 4 * 8
 
 
+@pytest.mark.quick
 @driver
 def test_late_lines_keep_their_numbers_and_their_code_page(folder, monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 101)
@@ -151,6 +154,7 @@ def test_late_lines_keep_their_numbers_and_their_code_page(folder, monkeypatch):
         read(folder, table + "\r\n,2,a\r\n" + "1,2.5,a\r\n" * 50)
 
 
+@pytest.mark.quick
 @driver
 def test_a_pipe(folder):
     os.mkfifo(folder / "pipe")
@@ -159,7 +163,7 @@ def test_a_pipe(folder):
     same(read_measurements(folder / "pipe").values, [2])
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_all_ranks_get_arrays_in_pieces_and_warnings(folder, monkeypatch):
     monkeypatch.setattr(reader, "MESSAGE_NUMBERS", 3)
     with pytest.warns(ReglsWarning, match="Dropped 1 of 3"):

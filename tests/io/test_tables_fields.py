@@ -6,7 +6,7 @@ from table_support import check, nan, read, read_with_warnings, same
 
 from dolfinx_regls import InputError, ReglsWarning
 
-pytestmark = pytest.mark.driver
+pytestmark = [pytest.mark.quick, pytest.mark.driver]
 
 # Each has the same two good points, and one that failed between them.
 FIELDS = {

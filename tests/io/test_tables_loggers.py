@@ -14,6 +14,8 @@ from table_support import check, nan, read, read_with_warnings, same
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, ReglsWarning
 
+pytestmark = pytest.mark.quick
+
 driver = pytest.mark.driver
 
 LVM_HEAD = (
@@ -155,7 +157,7 @@ def test_a_test_of_one_sensor_spares_the_others(folder):
     check(data, [[0]], [[1]], [0])
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_a_logger_goes_straight_into_a_fit(folder):
     """y = k t everywhere, with k = 0.25."""
     table = "time,a,b\n2025-03-01T10:00:00Z,0,0\n2025-03-01T10:00:02Z,0.5,\n"

@@ -5,7 +5,7 @@ from table_support import check, nan, read, read_with_warnings
 
 from dolfinx_regls import InputError, ReglsWarning
 
-pytestmark = pytest.mark.driver
+pytestmark = [pytest.mark.quick, pytest.mark.driver]
 
 XYT = 'VARIABLES = "X", "Y", "T"\n'
 NODES = "0 0 5.5\n1 0 6\n0 1 7\n"

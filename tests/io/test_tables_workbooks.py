@@ -12,7 +12,7 @@ from table_support import check, nan, read
 from dolfinx_regls import InputError
 from dolfinx_regls._io.tables import text
 
-pytestmark = pytest.mark.driver
+pytestmark = [pytest.mark.quick, pytest.mark.driver]
 
 
 @pytest.fixture(params=["python_calamine", "openpyxl"])

@@ -15,7 +15,7 @@ from support import LAST, comm, field, solve
 import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_series_files(folder):

@@ -12,6 +12,8 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, State
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def p():
@@ -126,7 +128,7 @@ def test_bad_setting(p, name, value):
 
 
 @pytest.mark.parametrize(("name", "cause"), [("u", "start.*'u'"), ("z", "data.*'z'")])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_nan_on_one_rank(p, name, cause):
     if comm.rank == comm.size - 1:
         getattr(p, name).x.array[0] = np.nan

@@ -10,7 +10,7 @@ from ufl import dx
 import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def drifting_sensors(p):

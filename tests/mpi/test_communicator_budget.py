@@ -51,7 +51,7 @@ def test_open_problems_share_what_the_program_has_left(leaving):
         problem.close()
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_steady_states_with_factors_of_their_own(monkeypatch):
     monkeypatch.setattr(communicators, "MOST", 10)
     p, states = poisson(2), []
@@ -64,6 +64,7 @@ def test_steady_states_with_factors_of_their_own(monkeypatch):
     assert 5 < problem._core.reduced().tally.factorizations < 10
 
 
+@pytest.mark.quick
 @mpich_only
 def test_with_the_last_ones_an_open_problem_works_and_a_new_one_is_refused(leaving):
     p = poisson(2, linear_solver="direct")

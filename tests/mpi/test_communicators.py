@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from problems import poisson, semilinear
 from support import comm, solve
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_problems_on_subcommunicators_and_inside_each_other():

@@ -7,7 +7,7 @@ from support import LAST, run, solve
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_exception_in_the_callback_of_one_rank():

@@ -19,7 +19,7 @@ def bounded(n, **bounds):
 
 
 @pytest.mark.parametrize("settings", [{}, {"step": "lsqr"}, {"hessian": "lbfgs"}], ids=str)
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_reference_problem(settings):
     p, problem = bounded(32, lower=0, upper=10)
     result = solve(problem, **settings)
@@ -88,6 +88,7 @@ def test_bounds_for_each_step_can_be_changed():
         assert (problem.get_series(p.u) == control.lower).all()
 
 
+@pytest.mark.quick
 def test_warning_where_dofs_do_not_bound_the_function():
     p = poisson(2)
     with pytest.warns(regls.ReglsWarning, match="dofs only"):
@@ -95,6 +96,7 @@ def test_warning_where_dofs_do_not_bound_the_function():
     Control(fem.Function(fem.functionspace(p.mesh, ("DG", 1, (2,)))), lower=[0, 1])
 
 
+@pytest.mark.quick
 def test_bad_bounds():
     p = poisson(4)
     crossing = field(p.V, 1.0)
@@ -112,7 +114,6 @@ def test_bad_bounds():
 
 
 @pytest.mark.parametrize("n", [32, pytest.param(64, marks=pytest.mark.driver)])
-@pytest.mark.slow
 def test_a_small_weight_takes_no_more_solves_than_l_bfgs_b(n):
     def target(x):
         return np.sin(2 * np.pi * x[0]) * np.sin(2 * np.pi * x[1]) * np.exp(2 * x[0]) / 6
@@ -133,6 +134,7 @@ def test_a_small_weight_takes_no_more_solves_than_l_bfgs_b(n):
     assert evaluations < 200
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("element", "unit"), [(("DG", 0), 1e8), (("Lagrange", 1), 1e-8)])
 def test_rough_steps_end_where_exact_ones_do(element, unit):
     p = poisson(8, lambda x: 0.1 * np.sin(7 * x[0]))

@@ -43,7 +43,7 @@ def test_fit_just_below_the_fold():
         ("singular", "singular"),
     ],
 )
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_failure_at_a_trial_point_rejects_the_step(fault, cause):
     """From c = 1 the full step for √c = 0.1 lands at c < 0."""
     p = poisson(4)
@@ -62,6 +62,7 @@ def test_failure_at_a_trial_point_rejects_the_step(fault, cause):
     np.testing.assert_allclose(p.y.x.array, 0.01 if fault == "residual" else 0.1, rtol=1e-9)
 
 
+@pytest.mark.quick
 def test_failed_time_step_at_a_trial_point():
     p = decay(UNEVEN)
     c = fem.Constant(p.domain, 1.0)
@@ -102,6 +103,7 @@ def test_diverged_krylov_solve_at_a_trial_point(equation, monkeypatch):
     assert "DIVERGED_MAX_IT" in failed(result)[0]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("step", ["cg", "lsqr"])
 def test_failed_tangent_solve_is_an_error_and_keeps_the_best_point(step, monkeypatch):
     p, seen = semilinear(linear_solver="amg"), []

@@ -64,7 +64,6 @@ def test_the_minimiser_of_a_sketch_is_optimal(seed):
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_a_rejection_costs_no_krylov_run_and_only_shortens_the_step():
     p = noisy_inversion(16, nonlinear=True, sigma=3e-4)
     result = solve(Problem(p.state, p.u, [p.sensors, Residual(grad(p.u), weight=10)]))
@@ -85,7 +84,6 @@ def heat_sink():
     return Problem(state, Control(a, lower=0, upper=1), [*terms, Residual(a + 1, weight=5)])
 
 
-@pytest.mark.slow
 def test_quasi_newton_steps_take_over_at_a_large_residual():
     """The problem has many minima. A given θ keeps to Gauss-Newton steps."""
     result = solve(heat_sink())
@@ -96,7 +94,6 @@ def test_quasi_newton_steps_take_over_at_a_large_residual():
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_early_steps_without_a_regulariser_are_cheap():
     def problem():
         p = noisy_inversion(16, nonlinear=True)

@@ -31,7 +31,6 @@ def test_six_digits(name, start):
 
 
 @pytest.mark.parametrize("name", ["BoxBOD", "Lanczos3", "MGH10"])
-@pytest.mark.slow
 def test_six_digits_through_a_state(name):
     """Each observation is a cell."""
     data = SETS[name]

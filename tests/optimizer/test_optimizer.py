@@ -12,7 +12,7 @@ from numpy import array, exp
 from dolfinx_regls import Reason
 from dolfinx_regls._petsc.matrices import vector
 
-pytestmark = pytest.mark.driver
+pytestmark = [pytest.mark.quick, pytest.mark.driver]
 
 
 METHODS = {"dense": {}, "cg": {"dense": False}, "lsqr": {"dense": False, "step": "lsqr"}}

@@ -34,6 +34,7 @@ def rod(**options):
     return SimpleNamespace(**locals())
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("budget", [0, 2e9])
 def test_an_insensitive_parameter_does_not_run_away(budget):
     """At q = 0 the column of log k is mere rounding."""
@@ -82,6 +83,7 @@ def test_columns_and_bend_agree_with_the_rows_of_the_jacobian(budget):
         np.testing.assert_allclose(comm.bcast(rows.gradient_towards(there)), change @ G, rtol=1e-9)
 
 
+@pytest.mark.quick
 def test_columns_keep_their_digits_where_the_normal_equations_lose_them():
     """The monomials up to x⁹ have a condition number of 1e6 and more."""
     V = fem.functionspace(mesh.create_unit_interval(comm, 6), ("DG", 9))
@@ -109,6 +111,7 @@ def test_a_parameter_that_runs_off_is_named_and_is_no_minimum():
     assert "controls[0][0] = " in str(caught[0].message)
 
 
+@pytest.mark.quick
 def test_a_parameter_without_effect_is_named_at_the_minimum():
     problem, c = uniform(lambda c: c[0], [1.0, 7.0], [2.0, 4.0])
     with pytest.warns(regls.ReglsWarning, match=r"depends on controls\[0\]\[1\] = 7 there"):
@@ -147,6 +150,7 @@ def test_redundant_parameters_converge():
     assert seen[-1].prod() == pytest.approx(1 + WIGGLE @ X / (X @ X))
 
 
+@pytest.mark.quick
 @pytest.mark.driver
 @pytest.mark.parametrize("dense", [True, False])
 def test_a_minimum_at_which_a_column_vanishes(dense):

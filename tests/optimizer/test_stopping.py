@@ -61,6 +61,7 @@ def test_a_seminorm_does_not_hide_its_null_space(kind):
     np.testing.assert_allclose(u.x.array, 3, rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_a_field_far_below_its_start_gets_its_digits():
     p = poisson(4)
     state = State((p.y - 1e15 * p.u) * p.v * dx, p.y)
@@ -80,7 +81,6 @@ def test_a_given_eps_g_ends_the_run_at_the_first_gradient_below_it(eps_g):
     ("degree", "unit", "metric"),
     [(1, 1.0, "auto"), (2, 1e-7, "auto"), pytest.param(1, 1e6, "l2", marks=pytest.mark.driver)],
 )
-@pytest.mark.slow
 def test_the_default_stop_leaves_nothing_and_comes_soon(degree, unit, metric):
     """The reference has a given θ, which turns off every estimate from earlier steps."""
     p = noisy_inversion(16, nonlinear=True, sigma=3e-3)

@@ -13,7 +13,7 @@ from dolfinx_regls._petsc.matrices import shell
 from dolfinx_regls._states.equation import Equation
 from dolfinx_regls._states.nonlinear import NonlinearSolve
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 MARGINS = range(30)
 
 

@@ -23,7 +23,7 @@ def test_closed_problem_refuses_work_and_keeps_the_optimum():
     assert Problem(p.state, p.u, p.residuals).objective() == pytest.approx(result.objective)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_problem_that_is_dropped_unclosed_is_released():
     p = poisson(4, linear_solver="direct")
     solve(p.problem)
@@ -55,6 +55,7 @@ def test_more_step_matrices_than_mpi_has_communicators():
     assert "Error" not in run("-c", LONG_RUN, ranks=2)
 
 
+@pytest.mark.quick
 def test_earlier_iterates_are_freed_without_the_collector():
     p = semilinear()
     robust = regls.Residual(p.y - 2, loss=regls.SmoothL1(0.1))

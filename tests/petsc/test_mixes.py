@@ -17,7 +17,7 @@ SIZE = 40
 MINE = np.array_split(np.arange(SIZE), comm.size)[comm.rank]
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6), st.integers(0, 6), st.integers(0, 5), st.integers(0, 3))
 def test_the_rank_is_found_in_any_units(seed, rank, more, given_count):
@@ -53,6 +53,7 @@ def test_a_load_that_is_small_only_in_its_units_is_not_lost():
     assert np.allclose(found, np.linalg.solve(matrix, loads.T).T[:, MINE], rtol=0, atol=1e-13)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("transpose", [False, True])
 def test_a_mix_that_does_not_hold_is_not_used(transpose):
     matrix = 3 * np.eye(SIZE) - np.eye(SIZE, k=1)

@@ -19,6 +19,8 @@ from dolfinx_regls._petsc.matrices import Sparse, random_like
 from dolfinx_regls._petsc.methods import Plan, default_options
 from dolfinx_regls._petsc.options import Options
 
+pytestmark = pytest.mark.quick
+
 
 def diffusion(cells, contrast=1.0, reaction=1.0):
     create = mesh.create_unit_square if len(cells) == 2 else mesh.create_unit_cube
@@ -98,7 +100,6 @@ def test_a_matrix_that_has_changed_much_gets_a_new_interpolation():
 
 
 @pytest.mark.hypre
-@pytest.mark.quick
 @pytest.mark.parametrize("smoother", [None, "l1-Gauss-Seidel", "l1scaled-SOR/Jacobi", "Chebyshev"])
 def test_zero_in_the_diagonal_is_refused_and_leaves_hypre_usable(smoother):
     def solver(method):

@@ -28,6 +28,7 @@ def test_auto_takes_multigrid_for_a_large_cube(capfd):
     assert "AMG" in log_of(parts.problem, capfd)[1]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("wind", "serial"), [(0.0, "PETSc Cholesky"), (5.0, "MUMPS LU")])
 def test_auto_in_the_plane_depends_on_symmetry(wind, serial, capfd):
     p = poisson(110)
@@ -47,7 +48,7 @@ def test_multigrid_copes_with_an_indefinite_matrix():
 
 
 @pytest.mark.parametrize("source", ["dict", "command line", "database"])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_options_reach_every_solve_and_the_counters_are_honest(source, capfd, monkeypatch):
     state = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_converged_reason": None}
     state["snes_converged_reason"] = None
@@ -85,6 +86,7 @@ def test_preconditioner_without_a_transpose():
     check_derivatives(regls.Problem(state, parts.u, parts.residuals))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "options", [{"pc_type": "nonsense"}, {"ksp_type": "nonsense"}, {"snes_max_it": "many"}], ids=str
 )

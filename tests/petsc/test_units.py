@@ -50,6 +50,7 @@ def test_plate_of_any_size_deflects_as_in_naviers_series(side, solver):
 exponents = st.lists(st.integers(-12, 12), min_size=3, max_size=3)
 
 
+@pytest.mark.quick
 @given(exponents, exponents, st.integers(0, 511), st.sampled_from(["direct", "gmres"]))
 def test_any_scaling_of_any_block_pattern(row_units, column_units, pattern, method):
     count, random = 4 * comm.size, np.random.default_rng(pattern)
@@ -105,6 +106,7 @@ def test_singular_field_is_noticed_beside_a_regular_one(unit, solver):
         Problem(State(F, w, linear_solver=solver), c, Residual(a + b)).objective()
 
 
+@pytest.mark.quick
 def test_wrong_null_space_of_a_small_field_is_refused():
     domain = mesh.create_unit_square(comm, 4, 4)
     w, (a, b), (s, t) = pair(domain)
@@ -127,7 +129,7 @@ def test_layers_of_high_contrast_in_any_units(unit, solver):
     assert Problem(state, k, sensor).objective() == pytest.approx(0.5, rel=1e-8)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     "options",
     [
@@ -165,7 +167,7 @@ def test_solver_that_stops_short_is_an_error_of_ours(options):
         poisson(16, petsc_options=options).problem.objective()
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("superlu_dist"), reason="no SuperLU_DIST")
 def test_adjoint_by_superlu_dist():
     p = poisson()
@@ -216,7 +218,7 @@ def test_gauss_seidel_on_a_saddle_point_is_refused(options):
         Problem(State(F, w, petsc_options=options), c, Residual(p)).objective()
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_multigrid_after_the_load_is_removed():
     p = poisson(24)
     y_prev, t = fem.Function(p.V), fem.Constant(p.mesh, 0.0)

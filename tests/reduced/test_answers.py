@@ -22,6 +22,7 @@ def test_residual_gives_the_objective_and_with_the_jacobian_the_gradient():
     assert (image - gradient).norm() < 1e-10 * gradient.norm()
 
 
+@pytest.mark.quick
 def test_prediction_has_the_shape_of_the_values_even_for_data_outside_the_problem():
     p, points = decay([0.0, 0.5, 1.0]), [0.2, 0.9]
     problem = Problem(p.state, p.u, Residual(p.y))
@@ -59,7 +60,7 @@ def test_a_target_that_was_not_computed_at_the_start_is_not_predicted():
     assert Problem(states, p.u, [Residual(square), residual]).predict(residual) == pytest.approx(4)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_tangent_and_adjoint_match_dense_matrices():
     p, dense = poisson(4), Dense(4)
     p.g.value = 0.5
@@ -94,6 +95,7 @@ def test_tangent_of_each_step_is_the_difference_of_two_runs():
     np.testing.assert_allclose([f.x.array for f in tangents], (runs[0] - runs[1]) / 2e-5, atol=1e-7)
 
 
+@pytest.mark.quick
 def test_adjoint_of_each_step_gives_the_gradient_by_its_source():
     p = reaction()
     problem = Problem(p.state, Control(p.source, per_step=True), Residual(p.y - p.z))
@@ -120,6 +122,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refused_with_the_cause(cause):
     p = poisson(3)
@@ -136,6 +139,7 @@ def test_a_target_has_a_tangent_but_no_adjoint():
         problem.adjoint(square)
 
 
+@pytest.mark.quick
 def test_fit_is_drawn_against_time_or_position_or_the_model(folder):
     p = decay([0.0, 0.5, 1.0])
     problem, levels = Problem(p.state, p.u, Residual(p.y)), 2 / 1.5 ** np.arange(3)

@@ -97,6 +97,7 @@ def test_gamg_gets_the_rigid_body_modes():
         assert solver.backend.ksps[False].getIterationNumber() < 50
 
 
+@pytest.mark.quick
 def test_states_that_feed_later_ones_in_any_order():
     p = semilinear()
     second, w = fem.Function(p.V), p.v

@@ -45,6 +45,7 @@ def test_single_step_follows_the_time_as_many_do():
     assert Problem(state, p.u, Residual(p.u - z)).objective() == pytest.approx(0.125)
 
 
+@pytest.mark.quick
 def test_on_step_need_not_expect_the_start():
     p = decay(UNEVEN)
     z, table = fem.Constant(p.domain, 0.0), dict.fromkeys(UNEVEN[1:].tolist(), 2.0)
@@ -52,6 +53,7 @@ def test_on_step_need_not_expect_the_start():
     assert Problem(state, p.u, Residual(p.u - z)).objective() == pytest.approx(2)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("where", ["boundary", "F"])
 @pytest.mark.parametrize("law", ["ramp", "step", "switch", "time"])
 def test_steady_start_must_not_see_a_later_time(law, where):
@@ -97,6 +99,7 @@ HOOKS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", HOOKS)
 def test_on_step_that_cannot_be_repeated_or_differentiated(name):
     hook, cause = HOOKS[name]
@@ -104,11 +107,13 @@ def test_on_step_that_cannot_be_repeated_or_differentiated(name):
         with_hook(hook)[0].gradient()
 
 
+@pytest.mark.quick
 def test_on_step_that_writes_to_y_is_told_that_this_does_nothing():
     with pytest.warns(regls.ReglsWarning, match="has no effect"):
         with_hook(lambda p, t: p.y.x.array.fill(t))
 
 
+@pytest.mark.quick
 def test_datum_that_on_step_leaves_alone_at_the_start():
     def hook(p, t):
         if t > 0:

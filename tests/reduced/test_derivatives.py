@@ -23,7 +23,7 @@ from ufl import dx, exp, grad, inner
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def products(result):
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param(kind, marks=pytest.mark.short_pass if "walls" in kind else pytest.mark.slow)
+        pytest.param(kind, marks=pytest.mark.three_ranks if "walls" in kind else ())
         for kind in KINDS
     ],
 )
@@ -113,6 +113,7 @@ def test_stretched_cells_take_no_more_steps():
     assert products(stretched) <= products(square) + 2
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("settings", [{}, {"step": "lsqr"}])
 def test_bounds_give_the_same_optimum(settings, monkeypatch):
     def bounded():
@@ -138,6 +139,7 @@ def fail(*_):
     raise StateSolveError("no pivot")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", ["size", "failure"])
 def test_a_lumped_inverse_stands_in_for_the_exact_one(cause, monkeypatch):
     exact = solve(KINDS["beside a direct one"](16))
@@ -151,7 +153,6 @@ def test_a_lumped_inverse_stands_in_for_the_exact_one(cause, monkeypatch):
     assert products(exact) < products(lumped) <= 3 * products(exact)
 
 
-@pytest.mark.slow
 def test_the_exact_inverse_has_room_for_its_pivots():
     assert products(solve(KINDS["walls of w"](64))) < 20
 
@@ -216,6 +217,7 @@ def test_the_log_names_a_penalty_that_the_metric_lacks(reason, capfd):
     assert reason in line
 
 
+@pytest.mark.quick
 def test_a_failed_inverse_is_reported_and_done_without(monkeypatch):
     expected = solve(KINDS["seminorm"](4)).objective
     monkeypatch.setattr(regulariser.LinkedRegulariser, "solve", fail)

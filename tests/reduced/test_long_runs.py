@@ -68,7 +68,7 @@ def answers(p, **options):
     return found
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("way", WAYS)
 def test_every_answer_is_the_same_to_the_bit(limit, way):
     for limited, free in zip(answers(string(), **limit(way)), answers(string()), strict=True):
@@ -86,7 +86,6 @@ def test_a_fit_of_constants_is_the_same_to_the_bit(limit, way):
     assert found[0] == found[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 def test_a_field_its_posterior_and_the_taylor_test_are_the_same(limit, way):
     found = []
@@ -101,7 +100,7 @@ def test_a_field_its_posterior_and_the_taylor_test_are_the_same(limit, way):
     assert found[0] == found[1]
 
 
-@pytest.mark.slow
+@pytest.mark.quick
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("kind", ["all", "constant"])
 def test_a_nonlinear_state_with_on_step_and_a_kink_has_the_same_optimum(limit, way, kind):
@@ -129,7 +128,6 @@ def peak_in_trajectories(p):
         gc.enable()
 
 
-@pytest.mark.slow
 @pytest.mark.driver
 @pytest.mark.parametrize("way", WAYS)
 def test_less_than_one_trajectory_is_ever_held(limit, way):
@@ -145,7 +143,6 @@ def test_less_than_one_trajectory_is_ever_held(limit, way):
     assert peak[0] < 1
 
 
-@pytest.mark.slow
 def test_a_run_holds_no_more_trajectories_than_the_budget_counts_on(monkeypatch):
     alive, most, make = weakref.WeakSet(), [], budget.Budget.states
 
@@ -173,6 +170,7 @@ def test_a_small_problem_stays_in_memory_whatever_the_budget():
     assert problem._core.reduced().tally.linear_solves == 2 * p.steps
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("way", "words"), [("recomputed", "from snapshots"), ("spilled", "kept in")]
 )
@@ -182,6 +180,7 @@ def test_the_log_says_where_the_steps_are(limit, capfd, way, words):
     assert comm.rank or (words in str(log) and "dF/du from one tensor" in str(log))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("way", WAYS)
 def test_a_series_is_written_step_by_step(limit, tmp_path, way):
     p, path = string(24), comm.bcast(tmp_path) / "series" / "y.pvd"
@@ -204,7 +203,8 @@ def test_scratch_files_have_no_name_and_end_with_the_problem(limit, tmp_path):
     assert G and not open_in(tmp_path)
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 def test_a_full_disk_on_one_rank_is_an_error_on_all(limit, monkeypatch, tmp_path):
     def full(*_):
         if LAST:
@@ -219,7 +219,8 @@ def test_a_full_disk_on_one_rank_is_an_error_on_all(limit, monkeypatch, tmp_path
     assert problem.objective() == Problem(p.state, p.u, p.sensors).objective()
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 def test_a_folder_that_cannot_be_written_to_is_refused_at_once(tmp_path):
     p, file = string(), tmp_path / "file"
     file.touch()

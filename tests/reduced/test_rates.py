@@ -14,8 +14,6 @@ import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem, Residual, State, TransientState
 from dolfinx_regls._reduced.metric import regulariser
 
-pytestmark = pytest.mark.slow
-
 
 def smooth_input(kind, times=UNEVEN, *, loss=None, size=0.01, **options):
     """y' = u - y follows 1 + t, with penalties on u and on its rate."""
@@ -58,6 +56,7 @@ def test_optimum_of_dense_least_squares(kind, size, step):
     assert series == pytest.approx(np.outer(expected, np.ones(series.shape[1])), rel=1e-4)
 
 
+@pytest.mark.quick
 def test_deviations_of_dense_least_squares():
     problem, u = smooth_input("Constant")
     solve(problem)
@@ -114,6 +113,7 @@ def test_bounded_field_meets_the_conditions_of_an_optimum():
     assert 0 < comm.allreduce((gaps == 0).sum()) < 20
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("penalty", ["mass", "stiffness", "Matérn"])
 def test_iterative_inverse_of_the_metric_gives_the_same_optimum(penalty, monkeypatch):
     found = []

@@ -22,7 +22,6 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem, Residual, State, TransientState
 
-pytestmark = pytest.mark.slow
 TIMES = np.linspace(0, 0.5, 6)
 
 
@@ -141,6 +140,7 @@ def test_load_steps_with_an_internal_variable():
     assert (float(E), float(H)) == pytest.approx((20.0, 4.0), rel=1e-7)
 
 
+@pytest.mark.quick
 def test_forgotten_y_prev_gets_a_warning():
     p = decay(UNEVEN)
     with pytest.warns(regls.ReglsWarning, match="Nothing holds the y_prev of the state"):
@@ -148,6 +148,7 @@ def test_forgotten_y_prev_gets_a_warning():
     assert Problem(restated(p, y_prev=None), p.u, Residual(p.y)).objective() == 0.0
 
 
+@pytest.mark.quick
 def test_solving_in_place_is_refused_and_picard_is_not():
     p = decay(UNEVEN)
     w, timing = ufl.TrialFunction(p.V), {"initial": 4, "times": [0, 1]}
@@ -160,6 +161,7 @@ def test_solving_in_place_is_refused_and_picard_is_not():
     assert Problem(picard, p.u, Residual(p.y)).objective() == pytest.approx(2.0)
 
 
+@pytest.mark.quick
 def test_uneven_times_without_dt_get_a_warning_unless_by_rounding():
     p = decay(UNEVEN)
     with pytest.warns(regls.ReglsWarning, match="times are uneven"):
@@ -174,6 +176,7 @@ def test_uneven_times_get_that_warning_for_a_rate_in_each_cell_too():
         TransientState(((y - y_prev) / 0.1 + y) * v * dx, y, y_prev, initial=1, times=UNEVEN)
 
 
+@pytest.mark.quick
 def test_initial_value_with_a_constant_of_a_mesh_in_other_dimensions():
     square = mesh.create_unit_square(comm, 2, 2)
     V, k = fem.functionspace(square, ("P", 1)), fem.Constant(decay(UNEVEN).domain, 3.0)

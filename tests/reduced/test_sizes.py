@@ -12,7 +12,7 @@ import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual
 from dolfinx_regls._petsc import matrices
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 @pytest.mark.skipif(np.dtype(PETSc.IntType).itemsize > 4, reason="this PETSc counts further")

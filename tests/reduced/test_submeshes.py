@@ -28,8 +28,6 @@ import dolfinx_regls as regls
 from dolfinx_regls import Control, InputError, Problem, Residual, State
 from dolfinx_regls._forms.compat import HAS_ENTITY_MAP
 
-pytestmark = pytest.mark.slow
-
 
 def on(domain, values=0.0, element=("P", 1)):
     return field(fem.functionspace(domain, element), values)
@@ -140,6 +138,7 @@ def test_bulk_and_surface_feed_each_other_in_time():
     assert integral(c * dx) > 0.35
 
 
+@pytest.mark.quick
 def test_control_on_an_interface():
     """A source g on the middle line, with y = 0 on both sides, gives y = g/4 there."""
     square = mesh.create_unit_square(comm, 4, 4)
@@ -171,6 +170,7 @@ def test_flux_of_the_parent_on_a_submesh_of_facets():
     check_derivatives(problem)
 
 
+@pytest.mark.quick
 def test_two_halves_with_a_contact():
     """Unit conductors in series with the contact h carry 1/(1 + 1/h), which jumps by 1/(1 + h)."""
     square = mesh.create_unit_square(comm, 4, 4)
@@ -285,6 +285,7 @@ BAD = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", BAD)
 def test_refused_with_the_cause(cause):
     with pytest.raises(InputError, match=cause):

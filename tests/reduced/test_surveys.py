@@ -125,8 +125,6 @@ VARIANTS = {
     "own constants": with_own_constants,
     "null space": floating,
     "ranks without a cell": lambda: survey(cells=1),
-}
-SLOW_VARIANTS = {
     "cubic": lambda: survey(element=("Lagrange", 3), control=("DG", 0), cells=2),
     "vector": lambda: survey(element=("Lagrange", 2, (2,)), cell="quadrilateral", cells=2),
     "tetrahedra": lambda: survey(element=("Lagrange", 2), cell="tetrahedron", unit=1e12),
@@ -141,15 +139,12 @@ SLOW_VARIANTS = {
     "interpolation": with_interpolation,
     "null space and multigrid": lambda: floating(linear_solver="amg"),
 }
-MARKS = dict.fromkeys(SLOW_VARIANTS, pytest.mark.slow)
-MARKS |= dict.fromkeys(["tiny units", "integrals", "ranks without a cell"], pytest.mark.short_pass)
+MARKS = dict.fromkeys(["tiny units", "integrals", "ranks without a cell"], pytest.mark.three_ranks)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=MARKS.get(n, ())) for n in VARIANTS | SLOW_VARIANTS]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in VARIANTS])
 def test_stored_and_matrix_free_derivatives_agree(name):
-    s = (VARIANTS | SLOW_VARIANTS)[name]()
+    s = VARIANTS[name]()
     with one_by_one(), problem_of(s) as plain:
         expected, solves = answers(plain)
     assert solves >= 2 * len(s.ys)
@@ -202,6 +197,7 @@ def source_inversion():
     return s, problem_of(s)
 
 
+@pytest.mark.quick
 def test_the_optimum_is_that_of_numpy():
     s, problem = source_inversion()
     size = s.u.function_space.dofmap.index_map.size_local
@@ -259,6 +255,7 @@ def test_changed_data_are_taken_up():
             assert np.abs(own - reference).max() <= 1e-9 * np.abs(reference).max()
 
 
+@pytest.mark.quick
 def test_the_state_at_fault_is_named():
     scales = []
 

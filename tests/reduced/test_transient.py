@@ -57,7 +57,7 @@ def test_optimum_against_a_dense_solution(settings):
     np.testing.assert_allclose(p.y.x.array, trajectory[-1], atol=1e-6)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_mixed_form_of_the_wave_equation(folder):
     domain = mesh.create_unit_interval(comm, 6)
     element = basix.ufl.element("Lagrange", "interval", 1)
@@ -77,6 +77,7 @@ def test_mixed_form_of_the_wave_equation(folder):
     assert 'Name="wave_1"' in next(folder.glob("wave*.pvtu")).read_text()
 
 
+@pytest.mark.quick
 def test_series_can_be_set_read_and_overridden():
     p = decay(UNEVEN)
     problem, ones = tracking(p), np.ones(p.u.x.array.size)
@@ -116,7 +117,7 @@ def test_term_that_depends_on_time_through_on_step_alone():
     assert problem.objective() == pytest.approx(0.5 * np.diff(UNEVEN) @ (c**2 + c + 1 / 3))
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_steady_state_as_the_initial_value():
     p = decay(UNEVEN)
     bc = fem.dirichletbc(1.0, boundary_dofs(p.V), p.V)

@@ -53,7 +53,7 @@ def moments(p):
 
 
 @pytest.mark.parametrize("writer", ["all ranks", "one rank"])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_every_kind_of_control_comes_back_on_another_partition(writer, folder):
     ranks = [comm, MPI.COMM_SELF][:: 1 if writer == "all ranks" else -1]
     path = folder / "a: b" / "run.regls"
@@ -72,7 +72,7 @@ def test_every_kind_of_control_comes_back_on_another_partition(writer, folder):
         assert resumed.counts.state_solves == result.counts.state_solves + 1
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_stored_files_of_format_1_open(folder):
     if comm.rank == 0:
         shutil.copy(DATA / "checkpoint-1.regls", folder / "run")
@@ -150,6 +150,7 @@ def test_unfit_file_is_refused_and_left_alone(cause, damage, make_problem, folde
     assert path.read_bytes() == before
 
 
+@pytest.mark.quick
 def test_existing_file_is_not_overwritten_without_resume(folder):
     solve(poisson().problem, checkpoint=folder / "run")
     with pytest.raises(InputError, match="resume=True"):
@@ -198,7 +199,6 @@ def optimum():
 
 
 @pytest.mark.driver
-@pytest.mark.slow
 def test_killed_at_twenty_random_moments(folder, optimum):
     half_written = 0
     for trial in range(20):

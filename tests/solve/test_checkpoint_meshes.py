@@ -13,8 +13,6 @@ from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.slow
-
 
 def heated(ranks, coarse_cells=2):
     """A flux on a side and a source on a coarse mesh, with a nonlinear blocked state."""

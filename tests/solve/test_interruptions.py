@@ -12,7 +12,7 @@ import dolfinx_regls as regls
 from dolfinx_regls import Reason
 from dolfinx_regls._petsc.linear_solver import LinearSolver
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

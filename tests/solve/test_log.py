@@ -29,7 +29,7 @@ def test_log_names_the_multigrid(capfd):
     assert f"linear, CG with {expected}" in log_of(poisson(linear_solver="amg").problem, capfd)[1]
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_log_warns_of_threads_on_several_ranks(capfd, monkeypatch):
     assert "OMP_NUM_THREADS" not in log_of(poisson().problem, capfd)[1]
     monkeypatch.delenv("OMP_NUM_THREADS")
@@ -62,7 +62,7 @@ def experiments(count):
     return regls.Problem(states, k, [*data, regls.GaussianPrior(k, 2.0, std=1.0)])
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_summary_has_shares_chi_squares_and_constants(capfd):
     lines = log_of(experiments(2), capfd, eps_g=1e-9)[1].splitlines()
     assert lines[-5] == "residuals[1], PointResidual: 4, 100.0 % of J; χ² per datum 4 for 2 data"
@@ -71,6 +71,7 @@ def test_summary_has_shares_chi_squares_and_constants(capfd):
     assert lines[-3] == "controls[0] 'k' = 2"
 
 
+@pytest.mark.quick
 def test_equal_states_and_residuals_are_summed_up(capfd):
     text = log_of(experiments(20), capfd)[1]
     assert text.count("regls:") == 3 and "regls: survey of 20 sources" in text

@@ -119,6 +119,7 @@ def test_regularisers_that_are_not_definite(regulariser, step):
     assert result.objective == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("preset", [None, "paper"])
 def test_pinned_dofs_keep_their_values(preset):
     dense, parts = Dense(5), poisson(5)

@@ -13,6 +13,8 @@ from support import DATA, comm, solve
 
 from dolfinx_regls import InputError, Result
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def result():

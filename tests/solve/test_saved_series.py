@@ -19,7 +19,8 @@ def with_two_controls():
     return p, Problem(p.state, controls, Residual(p.y)), {"source": p.source, "rate": p.rate}
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 def test_series_of_a_function_and_of_a_constant(folder):
     p, problem, fields = with_two_controls()
     problem.set_series(p.source, lambda t: lambda x: (0.5 - t) * (x[0] + 2 * x[1]))

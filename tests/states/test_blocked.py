@@ -32,7 +32,6 @@ from dolfinx_regls import Control, InputError, Interpolation, Problem, Residual,
 from dolfinx_regls._petsc import methods
 from dolfinx_regls._petsc.methods import HUGE_FACTOR
 
-pytestmark = pytest.mark.slow
 VELOCITY = basix.ufl.element("P", "triangle", 2, shape=(2,))
 PRESSURE = basix.ufl.element("P", "triangle", 1)
 
@@ -131,6 +130,7 @@ def test_field_split_serves_state_tangent_and_adjoint(style, names):
     solve(parts.problem, eps_g=1e3)  # it warns of any option that was not read
 
 
+@pytest.mark.quick
 def test_field_splits_can_be_grouped():
     p = poisson(4)
     ys = [fem.Function(p.V) for _ in range(3)]
@@ -256,6 +256,7 @@ def test_interpolation_of_the_state_into_its_own_equation():
     check_derivatives(problem)
 
 
+@pytest.mark.quick
 def test_different_solvers_for_one_system_get_a_warning():
     p = poisson(3)
     z = fem.Function(p.V)
@@ -329,6 +330,7 @@ BAD = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", BAD)
 def test_refused_with_the_cause(cause):
     with pytest.raises(InputError, match=cause):

@@ -40,7 +40,7 @@ def test_dirichlet_control_against_a_dense_solution(settings):
     np.testing.assert_allclose(by_position(p.u), expected, atol=1e-6)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_overlapping_dirichlet_controls_of_a_nonlinear_state():
     p = semilinear()
     g, c = wavy(p.V), fem.Constant(p.mesh, 0.8)
@@ -52,6 +52,7 @@ def test_overlapping_dirichlet_controls_of_a_nonlinear_state():
     check_derivatives(Problem(State(p.F + g * c * p.v * dx, p.y, bcs), [g, c], Residual(p.y - g)))
 
 
+@pytest.mark.quick
 def test_dirichlet_control_for_each_step():
     p = reaction()
     g = wavy(p.V, 1.0)

@@ -91,7 +91,7 @@ def test_small_field_converges_beside_a_large_one(space, level, solver):
     assert problem.gradient().sum() == pytest.approx(2e3 / 13, rel=1e-9)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("solver", ["auto", "amg"])
 def test_penalised_boundary_does_not_end_the_iteration(solver):
     p = poisson()
@@ -103,7 +103,7 @@ def test_penalised_boundary_does_not_end_the_iteration(solver):
     assert Problem(state, p.u, Residual(p.y)).objective() == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     "options",
     [
@@ -218,6 +218,7 @@ def test_exponential_with_any_source(source):
     np.testing.assert_allclose(y.x.array, np.arcsinh(source), rtol=1e-11)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("solver", ["auto", "amg"])
 def test_state_returns_to_zero_without_its_load(solver):
     p = poisson()
@@ -246,6 +247,7 @@ def flow(cells, lid):
     return State(F, w, [bc], nullspace=level), nu, u, p
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("viscosity", [1e-6, 1.0, 1e9])
 def test_fluid_at_rest_has_a_velocity_of_pure_rounding(viscosity):
     state, nu, u, p = flow(4, lid=0.0)

@@ -29,8 +29,6 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, Interpolation, Problem, Residual, State
 
-pytestmark = pytest.mark.slow
-
 
 def at_points(expr, V):
     points = V.element.interpolation_points
@@ -71,6 +69,7 @@ def test_same_as_dolfinx(cell, name):
     assert target.x.array == pytest.approx(expected.x.array, abs=1e-13)
 
 
+@pytest.mark.quick
 def test_mixed_target_with_a_flux_and_a_symmetric_tensor():
     domain = irregular_mesh("triangle")
     parts = [element(name, "triangle") for name in ("symmetric P1", "N2", "DG1")]
@@ -112,6 +111,7 @@ def test_jumps_of_a_coarse_mesh_stay_sharp():
     assert problem.objective() == pytest.approx(0.5 * integral(u**2 * dx), rel=1e-12)
 
 
+@pytest.mark.quick
 def test_two_polygons_of_one_curve():
     coarse, fine = (mesh.create_unit_square(comm, n, n) for n in (3, 8))
     for domain in (coarse, fine):
@@ -224,6 +224,7 @@ if comm.size > 1:
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", BAD)
 def test_refused_with_the_cause(cause):
     with pytest.raises(InputError, match=cause):

@@ -8,7 +8,7 @@ from support import comm, solve
 
 import dolfinx_regls as regls
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_newton_from_a_very_poor_start():

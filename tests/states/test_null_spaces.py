@@ -13,7 +13,7 @@ from ufl import div, dx, grad, inner
 from dolfinx_regls import InputError, Problem, Residual, State
 from dolfinx_regls._forms.compat import collapse
 
-pytestmark = pytest.mark.short_pass
+pytestmark = pytest.mark.three_ranks
 
 
 @pytest.mark.parametrize("convection", [0, 1])

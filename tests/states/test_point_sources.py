@@ -23,8 +23,6 @@ from ufl import dx, grad, inner
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, PointSource, Problem, Residual, State
 
-pytestmark = pytest.mark.slow
-
 
 def string():
     rod = mesh.create_unit_interval(comm, 8)
@@ -48,6 +46,7 @@ def test_exact_at_the_nodes_of_a_string(points):
     assert by_position(y) == pytest.approx(0.5 + green(np.linspace(0, 1, 9), points) @ loads / 2)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", ["Constant", "Real", "list"])
 def test_amplitudes_are_found(kind):
     rod, y, v, bc = string()
@@ -143,6 +142,7 @@ if comm.size > 1:
     BAD["different arrays"] = lambda p: with_source(p, [0.5, 0.5], float(comm.rank))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", BAD)
 def test_refused_with_the_cause(cause):
     with pytest.raises(InputError, match=cause):

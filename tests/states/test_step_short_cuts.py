@@ -54,10 +54,10 @@ def gradient(element, variant, unit):
 @pytest.mark.parametrize(
     ("element", "variant", "unit"),
     [
-        pytest.param(("P", 1), "affine", 1e-9, marks=pytest.mark.short_pass),
-        pytest.param(("P", 1), "affine", 1e9),
-        pytest.param(("P", 2, (2,)), "affine", 1.0, marks=pytest.mark.slow),
-        *(pytest.param(("P", 1), name, 1.0, marks=pytest.mark.slow) for name in [*VARIANTS][1:]),
+        pytest.param(("P", 1), "affine", 1e-9, marks=pytest.mark.three_ranks),
+        (("P", 1), "affine", 1e9),
+        (("P", 2, (2,)), "affine", 1.0),
+        *((("P", 1), name, 1.0) for name in [*VARIANTS][1:]),
     ],
 )
 def test_the_same_derivatives_without_them(monkeypatch, element, variant, unit):
@@ -72,6 +72,7 @@ def test_the_same_derivatives_without_them(monkeypatch, element, variant, unit):
         )
 
 
+@pytest.mark.quick
 def test_they_follow_what_on_step_changes(monkeypatch):
     def gradients():
         factor, slope = [0.0], fem.Constant((p := decay(np.linspace(0, 1, 11))).domain, 1.0)
@@ -91,7 +92,7 @@ def test_they_follow_what_on_step_changes(monkeypatch):
     np.testing.assert_allclose(quick, [found for found, _ in gradients()], rtol=1e-10)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_no_row_meets_a_colour_twice():
     line = mesh.create_unit_interval(comm, 40)
     variable = Variable(fem.Function(fem.functionspace(line, ("P", 1))), line)

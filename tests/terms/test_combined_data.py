@@ -52,7 +52,7 @@ class Rods:
         return problem, solve(problem), np.array([float(c) for c in self.controls])
 
 
-@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.short_pass)])
+@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.three_ranks)])
 @pytest.mark.parametrize("loss", [None, "huber"])
 def test_all_three_across_states_with_a_missing_value(sparse, loss):
     rods, random = Rods(), np.random.default_rng(1)
@@ -82,6 +82,7 @@ def test_all_three_across_states_with_a_missing_value(sparse, loss):
         np.testing.assert_allclose(regls.laplace(problem).covariance, inverse, rtol=1e-4)
 
 
+@pytest.mark.quick
 def test_diagonal_covariance_and_identities_change_nothing():
     rods, sigma = Rods(), np.linspace(0.1, 1, 10)
     values = (rods.readings(TRUTH) + np.sin(np.arange(10))).reshape(5, 2)
@@ -99,7 +100,7 @@ def test_diagonal_covariance_and_identities_change_nothing():
 
 
 @pytest.mark.parametrize("kind", ["points", "forms"])
-@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.short_pass), 6])
+@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.three_ranks), 6])
 def test_in_time_with_the_covariance_of_one_time_or_of_all(kind, size):
     p, times, random = reaction(), [0.12, 0.4, 0.45], np.random.default_rng(0)
     if kind == "points":
@@ -166,6 +167,7 @@ def test_weight_for_correlated_differences_of_a_field(step):
     assert solve(problem, step=step).objective == pytest.approx(choice.result.objective, rel=1e-7)
 
 
+@pytest.mark.quick
 @pytest.mark.driver
 @given(st.integers(1, 30), st.integers(0, 999), st.sampled_from([1e-9, 1.0, 1e9]))
 def test_sparse_and_dense_covariances_whiten_as_cholesky_does(size, seed, unit):
@@ -185,6 +187,7 @@ def test_sparse_and_dense_covariances_whiten_as_cholesky_does(size, seed, unit):
                 assert not image[~kept].any()
 
 
+@pytest.mark.quick
 def test_a_wrong_derivative_of_the_transform_is_pointed_out():
     rods = Rods()
     residual = PointResidual(rods.ys[0], X, np.ones(5), transform=(np.log10, lambda x: 1 / x))
@@ -192,6 +195,7 @@ def test_a_wrong_derivative_of_the_transform_is_pointed_out():
         Problem(rods.states, rods.controls, residual).objective()
 
 
+@pytest.mark.quick
 def test_values_that_are_no_logarithms_are_pointed_out():
     rods = Rods()
     residual = PointResidual(rods.ys[0], X, np.full(5, 300.0), transform="log")
@@ -199,6 +203,7 @@ def test_values_that_are_no_logarithms_are_pointed_out():
         Problem(rods.states, rods.controls, residual).objective()
 
 
+@pytest.mark.quick
 def test_a_state_that_is_read_but_not_listed_is_pointed_out():
     rods = Rods()
     first, second = rods.ys
@@ -211,6 +216,7 @@ def test_a_state_that_is_read_but_not_listed_is_pointed_out():
     Problem(rods.states[0], rods.controls, PointResidual(first - second.copy(), [0.5], [1.0]))
 
 
+@pytest.mark.quick
 def test_trial_points_outside_the_logarithm_are_stepped_back_from():
     rods = Rods()
     values = np.log(rods.readings([300.0, 1e-3])[::2])
@@ -244,6 +250,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refused_with_the_cause(cause):
     rods = Rods()

@@ -122,7 +122,7 @@ def test_sensors_in_cells_with_slanted_faces(cell):
     assert Problem(state, u, PointResidual(w, [[0.5] * 3], [1.5])).objective() < 1e-20
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_sensors_on_a_submesh_count_once():
     whole = mesh.create_unit_square(comm, 8, 8)
     half = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.51))[0]
@@ -161,6 +161,7 @@ def test_macro_elements(macro, measure):
     assert reported == pytest.approx(Problem(State(F, y), u, residuals).objective(), rel=1e-9)
 
 
+@pytest.mark.quick
 def test_macro_element_on_boxes_is_right_or_refused():
     V = space(mesh.create_unit_interval(comm, 4), ("iso", 1))
     state, w, u = copying(V)
@@ -220,13 +221,14 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refused_by_name(cause):
     with pytest.raises(InputError, match=cause):
         REFUSED[cause](poisson(2))
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("step", ["cg", "lsqr"])
 def test_missing_value_where_the_expression_is_not_finite(step):
     V = space(mesh.create_unit_interval(comm, 10), ("P", 1))

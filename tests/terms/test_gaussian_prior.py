@@ -25,7 +25,7 @@ def level(length, make=lambda rod: fem.Constant(rod, [0.3, 0.7])):
     return state, c, PointResidual(y, [length / 3], [2.0], sigma=0.5)
 
 
-@pytest.mark.parametrize("real", [pytest.param(False, marks=pytest.mark.short_pass), True])
+@pytest.mark.parametrize("real", [pytest.param(False, marks=pytest.mark.three_ranks), True])
 @pytest.mark.parametrize("length", [1e-3, 50.0])
 @pytest.mark.parametrize("spread", [{"covariance": COVARIANCE}, {"std": [2.0, 0.5]}])
 def test_posterior_is_kalman_s_whatever_the_volume(real, length, spread):
@@ -42,6 +42,7 @@ def test_posterior_is_kalman_s_whatever_the_volume(real, length, spread):
     assert posterior.eigenvalues[0] == pytest.approx(ROW @ prior @ ROW / 0.25)
 
 
+@pytest.mark.quick
 def test_its_weight_can_be_chosen():
     state, c, reading = level(1.0)
     problem = Problem(state, c, [reading, prior := GaussianPrior(c, MEAN, covariance=COVARIANCE)])
@@ -77,6 +78,7 @@ def test_draws_have_the_stated_mean_and_covariance(spread):
     assert all(np.array_equal(draw, draws[0]) for draw in comm.allgather(prior.sample()))
 
 
+@pytest.mark.quick
 def test_a_prior_on_a_series_draws_all_steps():
     c = level(1.0)[1]
     assert GaussianPrior(c, np.ones((3, 2)), covariance=COVARIANCE).sample().shape == (3, 2)
@@ -103,6 +105,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refused_with_the_cause(cause):
     p = poisson(2)

@@ -26,7 +26,7 @@ import dolfinx_regls as regls
 from dolfinx_regls import InputError, IntegralResidual, Problem, State
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_forms_of_every_measure_are_what_dolfinx_assembles():
     p = semilinear(3)
     c, n = fem.Constant(p.mesh, [0.7, -0.4]), ufl.FacetNormal(p.mesh)
@@ -83,6 +83,7 @@ def test_means_in_time_give_a_source_for_each_step():
     np.testing.assert_allclose(problem.predict(residual), means, rtol=1e-8)
 
 
+@pytest.mark.quick
 def test_a_form_need_not_be_finite_where_its_value_is_missing():
     p = decay(UNEVEN)
     forms = [ufl.sqrt(p.y * (p.t - 0.2)) * dx, p.y * dx]
@@ -131,7 +132,6 @@ def test_tags_and_leading_numbers_compile_nothing_new():
     assert len({form.module.__name__ for *_, form in term._samples.quantity._forms}) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 1.0])
 def test_mooney_rivlin_from_displacements_and_a_force_under_load_steps(noise):
     """A cube in uniaxial tension, whose stretches and force are known in closed form."""
@@ -234,6 +234,7 @@ def test_a_transient_integral_needs_its_times():
         Problem(p.state, p.u, IntegralResidual(p.y * dx, 1.0))
 
 
+@pytest.mark.quick
 def test_readings_before_the_first_solved_step_are_pointed_out():
     p = decay(UNEVEN)
     reaction = ufl.action(p.F, field(p.V, 1.0))

@@ -46,7 +46,7 @@ def test_derivatives(loss):
     check_derivatives(Problem(p.state, p.u, residuals))
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_derivatives_and_solve_in_time():
     p = reaction()
     residuals = [
@@ -121,7 +121,6 @@ def test_cauchy_loss_withstands_gross_outliers():
 
 @pytest.mark.driver
 @pytest.mark.parametrize("n", [16, 32])
-@pytest.mark.slow
 def test_total_variation_beats_h1_on_a_sharp_inclusion(n):
     errors = []
     for loss in (None, SmoothL1(0.05)):
@@ -135,6 +134,7 @@ def test_total_variation_beats_h1_on_a_sharp_inclusion(n):
     assert errors[1] < errors[0]
 
 
+@pytest.mark.quick
 def test_bad_input():
     p = poisson(3)
     cases = {
@@ -157,7 +157,6 @@ def test_bad_input():
     ("element", "unit"),
     [(("Lagrange", 1), 1.0), pytest.param(("DG", 0), 1e-6, marks=pytest.mark.driver)],
 )
-@pytest.mark.slow
 def test_continuation_ends_at_the_stated_epsilon(element, unit, monkeypatch):
     p = poisson(12, lambda x: np.sin(6 * x[0]) * np.sin(6 * x[1]) * np.exp(2 * x[0]) / 6)
     u = fem.Function(fem.functionspace(p.mesh, element))
@@ -176,7 +175,7 @@ def test_continuation_ends_at_the_stated_epsilon(element, unit, monkeypatch):
     assert result.objective == pytest.approx(solve(problem, eps_g=1e-7).objective, rel=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.quick
 def test_a_start_on_a_sharp_kink_is_no_minimum():
     """With y = u, the optimum is the target shrunk by the weight."""
     p = poisson(2, 3.0)

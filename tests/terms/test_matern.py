@@ -28,7 +28,6 @@ def prior_std_at_centre(domain):
     ],
     ids=["2D", "3D"],
 )
-@pytest.mark.slow
 def test_matern_variance_converges(make, sizes):
     errors = [abs(prior_std_at_centre(make(n)) / 2 - 1) for n in sizes]
     # The error is of first order in 3D, where the field is rough.
@@ -37,7 +36,7 @@ def test_matern_variance_converges(make, sizes):
 
 
 @pytest.mark.parametrize("step", ["cg", "lsqr"])
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_matern_prior_as_a_residual(step):
     p = poisson(6)
     mean = field(p.V, lambda x: 3 * x[0])

@@ -71,13 +71,11 @@ def test_each_stored_component_has_a_prior_of_its_own(symmetric):
     ],
     ids=["vector of degree 2", "quadrilaterals of degree 3", "wall"],
 )
-@pytest.mark.slow
 def test_std_is_as_stated(make, length, point):
     u = make()
     assert std_at(u, MaternPrior(u, 2.0, length), point) == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.slow
 def test_draws_have_the_stated_std_and_correlation():
     u = on_square(40)
     x = ufl.SpatialCoordinate(u.function_space.mesh)
@@ -97,7 +95,8 @@ def test_draws_have_the_stated_std_and_correlation():
         assert found == pytest.approx(distance * scipy.special.k1(distance), abs=0.06)
 
 
-@pytest.mark.short_pass
+@pytest.mark.quick
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("n", [1, 4])
 def test_a_seed_gives_one_field_on_any_number_of_ranks(n):
     fields = [on_square(n, ("Lagrange", 2, (2,)), ranks=ranks) for ranks in (comm, MPI.COMM_SELF)]
@@ -108,6 +107,7 @@ def test_a_seed_gives_one_field_on_any_number_of_ranks(n):
     assert not fields[0].x.array.any()
 
 
+@pytest.mark.quick
 def test_a_changed_std_or_length_takes_effect():
     u = on_square(4, ("Lagrange", 2, (2,)))
     square = u.function_space.mesh
@@ -149,6 +149,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refused_with_the_cause(cause):
     with pytest.raises(InputError, match=cause):

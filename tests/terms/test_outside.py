@@ -20,7 +20,7 @@ def position(p):
     return ufl.SpatialCoordinate(p.mesh) * p.u
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_a_missing_value_off_the_mesh_is_no_error_until_it_is_given():
     p = poisson(3)
     residual = PointResidual(p.u, POINTS, [3.0, np.nan, 0.0, np.nan])
@@ -32,6 +32,7 @@ def test_a_missing_value_off_the_mesh_is_no_error_until_it_is_given():
         problem.objective()
 
 
+@pytest.mark.quick
 def test_skip_drops_every_datum_that_needs_such_a_point():
     p, pairs = poisson(3), [[1, 0, 1, 0], [1, -1, 0, 0], [0, 1, 1, 0], [2, 0, 0, 0]]
     residual = PointResidual(p.u, POINTS, [1.0, 5.0, 5.0, 0.0], combine=pairs, outside="skip")
@@ -42,7 +43,7 @@ def test_skip_drops_every_datum_that_needs_such_a_point():
     check_derivatives(problem)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_nearest_reads_the_boundary_and_says_how_far():
     p = poisson(3)
     residual = PointResidual(position(p), POINTS, np.zeros((4, 2)), outside="nearest")
@@ -73,6 +74,7 @@ def test_nearest_points_of_a_box_are_the_clipped_ones(box, seed, spread):
     np.testing.assert_allclose(1e7 * found, (within * points.clip(0, 1)) @ turn + within, atol=1e-5)
 
 
+@pytest.mark.quick
 def test_nearest_point_of_a_mesh_of_facets_that_some_ranks_lack():
     edge, _ = submesh(
         mesh.create_unit_square(comm, 6, 1, CELL.quadrilateral), 1, lambda x: x[0] < 1e-9

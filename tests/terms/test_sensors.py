@@ -13,7 +13,7 @@ from ufl import dx, grad
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, PointResidual, Problem, Residual
 
-pytestmark = pytest.mark.short_pass
+pytestmark = pytest.mark.three_ranks
 
 
 def known_field(domain, degree, formula):

@@ -9,7 +9,7 @@ from problems import UNEVEN, decay, restated
 from dolfinx_regls import InputError, Problem, Residual
 from dolfinx_regls._workspace.clock import _step_lengths
 
-pytestmark = pytest.mark.short_pass
+pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
 
 def test_moving_mesh_is_refused_and_put_back():

@@ -51,6 +51,7 @@ def test_memory_budget_changes_the_work_but_not_the_result():
     assert results[0].counts.factorizations > 1.5 * results[1].counts.factorizations
 
 
+@pytest.mark.quick
 def test_one_factorisation_and_level_work_for_any_number_of_steps():
     few, many = (solve(tracking(decay(np.linspace(0, 0.7, n + 1)))).counts for n in (10, 160))
     assert few.factorizations == many.factorizations == 1

@@ -50,6 +50,7 @@ def test_a_pass_backwards_costs_one_sweep_for_each_tier(lag, tiers):
     assert len(solved) <= 700 * (1 + tiers)
 
 
+@pytest.mark.quick
 def test_a_step_that_does_not_repeat_is_an_error():
     values, *_ = marched(30, 1, [5], drift=1.0)
     with pytest.raises(ReglsError, match="Step 10 has another solution"):

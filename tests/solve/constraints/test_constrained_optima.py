@@ -43,7 +43,8 @@ def test_bounds_on_an_integral(kind, cubic):
     assert problem.objective() == pytest.approx(result.objective, rel=1e-12)
 
 
-@pytest.mark.parametrize("cubic", [pytest.param(False, marks=pytest.mark.short_pass), True])
+@pytest.mark.quick
+@pytest.mark.parametrize("cubic", [pytest.param(False, marks=pytest.mark.three_ranks), True])
 def test_limit_on_the_state_at_every_point(cubic):
     p, copy = plate(cubic=cubic), DensePlate(cubic=cubic)
     limit = regls.Constraint(p.y, upper=0.4, measure=ufl.dx)
@@ -59,7 +60,6 @@ def test_limit_on_the_state_at_every_point(cubic):
     ids=str,
 )
 @pytest.mark.parametrize("pointwise", [False, True])
-@pytest.mark.slow
 def test_other_steps(settings, pointwise):
     p, copy = plate(), DensePlate()
     limit = regls.Constraint(p.y * p.dx, upper=0.4)
@@ -92,7 +92,6 @@ def test_several_kinds_and_bounds_on_the_control(factorised, monkeypatch):
 @pytest.mark.parametrize("factorised", [True, False])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("units", [(1e-6, 1e7, 1e-9), (1e5, 1e-8, 1e6)], ids=str)
-@pytest.mark.slow
 def test_units_and_the_preconditioner_change_nothing(units, degree, factorised, monkeypatch):
     monkeypatch.setattr(stiff_inverse, "HAS_FACTORISER", factorised)
 
@@ -162,7 +161,6 @@ def test_constraint_that_is_never_reached_changes_nothing():
     assert_close(by_position(p.u), by_position(q.u), 1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.driver
 def test_solves_hardly_grow_with_the_mesh():
     def solves(n):

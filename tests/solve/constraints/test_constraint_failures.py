@@ -16,6 +16,7 @@ def p():
     return plate(4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -71,8 +72,8 @@ def test_bounds_that_cross_later(p):
     [
         "each other",
         "bounds",
-        pytest.param("boundary values", marks=pytest.mark.short_pass),
-        pytest.param("no root", marks=pytest.mark.slow),
+        pytest.param("boundary values", marks=pytest.mark.three_ranks),
+        "no root",
     ],
 )
 def test_infeasible_problem_names_the_constraint(p, cause):
@@ -92,6 +93,7 @@ def test_infeasible_problem_names_the_constraint(p, cause):
     assert ("at x = (" in str(caught[0].message)) == (cause == "boundary values")
 
 
+@pytest.mark.quick
 def test_bound_that_is_relaxed_after_a_failure(p):
     problem = constrain(p, limit := Constraint(p.y, upper=0.05, measure=p.dx))
     with pytest.warns(regls.ReglsWarning, match="cannot be met"):
@@ -119,8 +121,8 @@ def test_boundary_value_a_hair_beyond_the_bound_spoils_nothing(p):
     assert_close(result.multipliers, wanted.multipliers, 0.05)
 
 
+@pytest.mark.quick
 @pytest.mark.filterwarnings("ignore:Not converged")
-@pytest.mark.slow
 def test_rough_solver_is_not_taken_for_infeasibility():
     p = plate(12, linear_solver="amg", petsc_options={"ksp_rtol": 1e-6})
     result = solve(constrain(p, Constraint(p.y, upper=0.4, measure=p.dx)))
@@ -148,6 +150,7 @@ def test_short_calls_go_on_from_each_other(p):
     assert_close(by_position(p.u), u)
 
 
+@pytest.mark.quick
 def test_error_bars_are_refused_only_while_a_constraint_binds(p):
     problem = constrain(p, limit := Constraint(p.y * p.dx, upper=0.4))
     solve(problem)

@@ -37,7 +37,7 @@ def assert_at_rest(resumed, result):
     assert_close(resumed.multipliers, result.multipliers)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("writer", ["all ranks", "one rank"])
 def test_multipliers_come_back_on_another_partition(writer, folder):
     first, second = [comm, MPI.COMM_SELF][:: 1 if writer == "all ranks" else -1]
@@ -88,6 +88,7 @@ def test_checkpoint_and_problem_with_other_constraints(folder):
             resume(steady(comm, count)[0], folder / "run")
 
 
+@pytest.mark.quick
 def test_stored_files_open(folder):
     """One run on three ranks wrote both."""
     if comm.rank == 0:

@@ -27,7 +27,7 @@ def fit_of_three():
     return state, y, c, wanted
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_constants_on_a_sphere_with_a_limit_on_the_state():
     state, y, c, wanted = fit_of_three()
     limits = [
@@ -50,7 +50,6 @@ def test_constants_on_a_sphere_with_a_limit_on_the_state():
     assert_close(result.multipliers, [own.sum() for own in forces])
 
 
-@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.floats(-5, 5), min_size=3, max_size=3), st.integers(-9, 9))
 def test_projection_onto_the_simplex(target, decade):
@@ -143,7 +142,6 @@ def test_limit_on_a_part(where):
 
 
 @pytest.mark.parametrize("loss", [regls.SmoothL1(1e-2), regls.Huber(2.0)], ids=str)
-@pytest.mark.slow
 def test_losses_give_the_same_optimum_without_the_preconditioner(loss, monkeypatch):
     def optimum():
         p = plate()
@@ -173,7 +171,7 @@ def imposed(monkeypatch):
     monkeypatch.setattr(Reduced, "restart", with_penalties)
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 @pytest.mark.usefixtures("imposed")
 def test_derivatives_of_steady_constraints():
     p = plate(3, cubic=True)

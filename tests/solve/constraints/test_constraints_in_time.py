@@ -86,13 +86,14 @@ def test_moving_limit_at_every_point_and_step(factorised, with_rate, monkeypatch
     assert_close(np.concatenate(list(map(by_position, compare(p, wanted)))), wanted[2][0])
 
 
+@pytest.mark.quick
 def test_integral_in_each_step():
     p = heating(lambda p: regls.Constraint(p.y * ufl.dx, upper=2.9))
     wanted = optimum([(of_states(MEAN), None, 2.9)])
     assert_close(compare(p, wanted), wanted[2][0])
 
 
-@pytest.mark.short_pass
+@pytest.mark.three_ranks
 def test_final_value_and_budget_over_time():
     def constraints(p):
         return [
@@ -105,6 +106,7 @@ def test_final_value_and_budget_over_time():
     compare(heating(constraints), optimum(rows))
 
 
+@pytest.mark.quick
 def test_dose_at_every_point():
     p = heating(lambda p: regls.Constraint(p.y, upper=2.2, measure=ufl.dx, at="integral"))
     compare(p, optimum([(of_states(np.kron(STEPS, np.eye(NODES))), None, 2.2)]))
@@ -118,7 +120,6 @@ def test_ramp_limit_on_the_control():
 
 
 @pytest.mark.parametrize("scratch", [False, True])
-@pytest.mark.slow
 def test_memory_limit_changes_nothing(scratch, folder):
     def optimum_with(**options):
         p = decay(np.linspace(0, 1, 41), cells=30)

@@ -70,9 +70,9 @@ def pytest_timeout_cancel_timer():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Every Taylor test runs on three ranks."""
+    """Derivatives are always checked on three ranks."""
     for item in items:
-        if {"check_derivatives", "taylor_test"} & set(item.function.__code__.co_names):
+        if "check_derivatives" in item.function.__code__.co_names:
             item.add_marker("three_ranks")
 
 

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from single_cells import to_rank_zero
 from support import comm, field, real_function, right, run, submesh
 
 from dolfinx_regls import InputError, plot_field
@@ -150,7 +151,8 @@ def test_curved_cell():
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.7, 0.7], [0, 0.5], [0.5, 0]])
     mine = slice(None if comm.rank == 0 else 0)
     shape = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
-    sector = mesh.create_mesh(comm, cells=np.arange(6)[None][mine], x=nodes[mine], e=shape)
+    cell = np.arange(6)[None][mine]
+    sector = mesh.create_mesh(comm, cells=cell, x=nodes[mine], e=shape, partitioner=to_rank_zero)
     _, area = triangles_of(plot_field(on(sector, ("DG", 0), 1.0)))
     assert area == pytest.approx(0.5 + 2 / 3 * 0.4, rel=1e-4)
 

@@ -109,6 +109,7 @@ class State(FixedArguments):
             As in DOLFINx, one holds for every unknown in that space object.
         sources: `PointSource`s, which are subtracted from F.
         linear_solver: "direct" (MUMPS), "amg" (BoomerAMG, or GAMG without Hypre) or "auto".
+            For elasticity, GAMG takes over where BoomerAMG is slow.
         petsc_options: SNES, KSP and PC options for the state, tangent and adjoint solves.
         petsc_options_prefix: Their prefix on the command line; "regls_state_" if None.
         nullspace: The null space of dF/dy and its transpose, as a `PETSc.NullSpace` or as

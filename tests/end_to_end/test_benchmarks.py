@@ -70,3 +70,16 @@ def test_the_speed_up_is_over_the_fastest_peer_or_a_lower_bound(folder):
 )
 def test_a_peer_with_another_objective_is_reported(folder, change, message):
     assert message in show(folder, {"hippylib": [made_up(8.0, **change)]}, status=1)
+
+
+@pytest.mark.hypre
+def test_the_elasticity_study_compares_equal_deflections(folder):
+    """It ends with an error if one of the four solvers gives another deflection."""
+    table = bench(folder, "studies.py", "elasticity", "P2-beam:1000", "--runs=1")
+    body, dofs, *measured = table.strip().splitlines()[-1].strip("| ").split(" | ")
+    assert (body, dofs, len(measured)) == ("P2-beam", "567", 6)
+
+
+def test_the_study_of_factors_times_each_mesh(folder):
+    lines = bench(folder, "studies.py", "factors", "--runs=1").splitlines()
+    assert [float(line.split()[-2]) > 0 for line in lines if line.endswith(" ms")] == [True] * 3

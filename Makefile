@@ -25,7 +25,8 @@ TIER = -m quick
 test-all test-one-rank test-ranks: TIER =
 any-test:
 	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq $(TIER) $(ARGS) || \
-		{ echo "ARGS selects no test$(if $(TIER), of the quick tier; try make test-all)."; exit 1; })
+		{ [ $$? != 5 ] || echo "ARGS selects no test$(if $(TIER), of the quick tier; try make test-all)."; \
+		exit 1; })
 
 test: any-test
 	$(call on_one_rank,and quick,$(if $(ARGS),,--public-names))

@@ -10,10 +10,12 @@ WITH_ARGS = $(if $(ARGS),$(ARGS) || [ $$? = 5 ])
 on_one_rank = $(RUN) test python3 -m pytest -n $(WORKERS) --maxprocesses 8 \
 	-m "not launcher $(1)" $(2) $(WITH_ARGS)
 on_ranks = $(YIELD) $(RUN) test mpirun -n $(1) python3 -m pytest -m "not driver and $(2)" \
-	-p no:cacheprovider --capture=sys $(WITH_ARGS)
+	-p no:cacheprovider --capture=sys $(3) $(WITH_ARGS)
 launchers = $(YIELD) $(RUN) test python3 -m pytest -m launcher $(WITH_ARGS)
-# Three ranks crawl on two cores, so that the long pass has two.
-long_pass = $(call on_ranks,2,not three_ranks)
+# Three ranks crawl on two cores, so that the long pass has two. It runs in parts, because one
+# process would run out of MPICH's communicators after about 700 tests.
+long_pass = for part in 1 2 3; do \
+	{ $(call on_ranks,2,not three_ranks,--part $$part/3); } || exit; done
 
 .PHONY: demo test test-all test-one-rank test-ranks any-test lint bench
 .NOTPARALLEL:

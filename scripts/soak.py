@@ -21,11 +21,19 @@ from petsc4py import PETSc
 import dolfinx_regls as regls
 
 comm = MPI.COMM_WORLD
+COARSE, FINE = mesh.create_unit_square(comm, 1, 2), mesh.create_unit_square(comm, 3, 3)
+
+
+def copy_of(square: mesh.Mesh) -> mesh.Mesh:
+    """A new mesh that needs no partitioner, since DOLFINx's call of ParMETIS leaks."""
+    cells = square.topology.index_map(2)
+    everything = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
+    return mesh.create_submesh(square, 2, everything)[0]
 
 
 def on_two_meshes(V: fem.FunctionSpace, *, split: bool) -> tuple[list, regls.Control, list]:
     """A blocked state with a point source, under a coarse control whose rate is penalised."""
-    coarse = fem.functionspace(mesh.create_unit_square(comm, 1, 2), ("Lagrange", 1))
+    coarse = fem.functionspace(copy_of(COARSE), ("Lagrange", 1))
     u, u_prev, v = fem.Function(coarse), fem.Function(coarse), ufl.TestFunction(V)
     y, z, source = (fem.Function(V) for _ in range(3))
     state = regls.TransientState(
@@ -43,8 +51,7 @@ def on_two_meshes(V: fem.FunctionSpace, *, split: bool) -> tuple[list, regls.Con
 
 def one_problem(index: int) -> None:
     """A new mesh each time; linear and nonlinear, steady and transient, with each solver."""
-    square = mesh.create_unit_square(comm, 3, 3)
-    V = fem.functionspace(square, ("Lagrange", 1))
+    V = fem.functionspace(copy_of(FINE), ("Lagrange", 1))
     y, y_prev, u, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     F = (ufl.inner(ufl.grad(y), ufl.grad(v)) + (y - u) * v) * ufl.dx
     if index % 2:

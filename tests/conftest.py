@@ -46,6 +46,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--require-hypre", action="store_true", help="fail where Hypre is missing")
     parser.addoption("--public-names", action="store_true", help="fail if one is left untouched")
+    parser.addoption("--part", default="1/1", help="as K/N: of every N selected tests, run the Kth")
 
 
 @pytest.hookimpl(trylast=True)
@@ -68,12 +69,15 @@ def pytest_timeout_cancel_timer():
     return True
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Derivatives are always checked on three ranks."""
-    for item in items:
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:  # derivatives are always checked on three ranks
         if "check_derivatives" in item.function.__code__.co_names:
             item.add_marker("three_ranks")
+    yield  # to the selection by markers and names
+    part, parts = map(int, config.getoption("--part").split("/"))
+    config.hook.pytest_deselected(items=[t for n, t in enumerate(items) if n % parts != part - 1])
+    items[:] = items[part - 1 :: parts]
 
 
 def pytest_runtest_setup(item):

@@ -23,11 +23,13 @@ long_pass = for part in 1 2 3; do \
 demo:
 	$(YIELD) $(RUN) "" mpirun -n $(RANKS) python3 demos/elliptic.py $(ARGS)
 
-TIER = -m quick
-test-all test-one-rank test-ranks: TIER =
+SELECTED = quick and not launcher
+test-all: SELECTED =
+test-one-rank: SELECTED = not launcher
+test-ranks: SELECTED = launcher or not driver
 any-test:
-	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq $(TIER) $(ARGS) || \
-		{ [ $$? != 5 ] || echo "ARGS selects no test$(if $(TIER), of the quick tier; try make test-all)."; \
+	$(if $(ARGS),$(RUN) test python3 -m pytest --collect-only -qq -m "$(SELECTED)" $(ARGS) || \
+		{ [ $$? != 5 ] || echo "ARGS selects no test$(if $(SELECTED), here; try make test-all)."; \
 		exit 1; })
 
 test: any-test

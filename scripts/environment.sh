@@ -67,6 +67,14 @@ find_conda() {
 
 # The copy of environment.yml is written last, so that an interrupted installation starts afresh.
 make_conda_environment() {
+    case $PWD in *[[:space:]]*)
+        cat >&2 <<END
+The compiler of conda-forge does not work in a folder with a space in its path, as $PWD has.
+Move the clone, or create the environment elsewhere and activate it:
+    conda env create -f environment.yml && conda activate dolfinx-regls
+END
+        exit 1 ;;
+    esac
     if [ -e .conda ] && [ ! -e .conda/conda-meta ] && [ ! -e .conda.unfinished ]; then
         give_up "$PWD/.conda exists, and is no conda environment. Move it away."
     fi
@@ -75,7 +83,7 @@ make_conda_environment() {
     rm -rf .conda
     CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \
         "$1" env create --quiet --prefix "$PWD/.conda" --file environment.yml >&2 ||
-        give_up "$1 could not create the environment."
+        give_up "$1 could not create the environment; its message is above. Another program may be able to."
     .conda/bin/python -m pip install -q --root-user-action=ignore \
         --no-deps --no-build-isolation --no-index -e . >&2
     cp environment.yml .conda/environment.yml

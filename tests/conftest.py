@@ -2,6 +2,7 @@
 
 import faulthandler
 import gc
+import inspect
 import os
 import shutil
 import sys
@@ -72,7 +73,8 @@ def pytest_timeout_cancel_timer():
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:  # derivatives are always checked on three ranks
-        if "check_derivatives" in item.function.__code__.co_names:
+        test = getattr(getattr(item.function, "hypothesis", None), "inner_test", item.function)
+        if "check_derivatives" in inspect.unwrap(test).__code__.co_names:
             item.add_marker("three_ranks")
     yield  # to the selection by markers and names
     part, parts = map(int, config.getoption("--part").split("/"))

@@ -38,7 +38,7 @@ class Backend:
         self._work = self._b.duplicate()
         self.ksps: dict[bool, PETSc.KSP] = {}  # by whether they hold the transposed matrix
         self._ready: set[bool] = set()
-        self._configuration: tuple[str, bool] | None = None
+        self._configuration: tuple[str, bool, bool] | None = None
         self._has_factor = self.chosen = False
         self._given_tolerance: float | None = None
         self.tolerance: float | None = None
@@ -55,8 +55,12 @@ class Backend:
         return not self._ready and self.has_costly_factor(method)
 
     def has_costly_factor(self, method: str) -> bool:
-        usable = self._has_factor and self._configuration == (method, self._plan.symmetric)
+        usable = self._has_factor and self._configuration == self._configuration_for(method)
         return usable and is_costly(self.ksps[False])
+
+    def _configuration_for(self, method: str) -> tuple[str, bool, bool]:
+        """When this changes, the default options do, and a new solver must read them."""
+        return method, self._plan.symmetric, self._plan.coarsens
 
     def apply_factor(self, b: Array) -> Array:
         """The solution for the matrix that was last factorised."""
@@ -80,9 +84,9 @@ class Backend:
     ) -> Array:
         """The arguments are those of `LinearSolver.solve`."""
         plan = self._plan
-        if self._configuration != (method, plan.symmetric):
+        if self._configuration != (configuration := self._configuration_for(method)):
             self.release()
-            self._configuration = (method, plan.symmetric)
+            self._configuration = configuration
         for loan in self._loans:
             loan.in_use = True
         factorised = method in ("small", "direct")

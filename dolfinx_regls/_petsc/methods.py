@@ -19,7 +19,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._mpi.collective import Array
 from .events import Tally
-from .multigrid import boomeramg_options, gamg_options
+from .multigrid import boomeramg_options, gamg_options, has_coarse_grid
 from .nullspace import NullSpace
 from .options import Options, OptionValue
 from .splits import Split
@@ -62,6 +62,7 @@ class Plan:
     Attributes:
         methods: The methods left to try, best first.
         symmetric: True until a matrix of the operator is found not to be.
+        coarsens: True until BoomerAMG may find no coarse grid for a symmetric matrix.
         rigid_body_modes: Those of the unknown, if it has the shape of a displacement.
         elastic: Whether the latest matrix treats the unknown as a displacement too.
         fields: The fields of the unknown; None stands for one.
@@ -82,6 +83,7 @@ class Plan:
     rigid_body_modes: PETSc.NullSpace | None = None
     elastic: bool = False
     symmetric: bool = True
+    coarsens: bool = True
     regular: bool = False
     divides: bool = False
     has_dense_rows: bool = False
@@ -117,6 +119,8 @@ class Plan:
             self.elastic = self.balance is None and magnitudes.couples_all_fields()
             if not self.elastic:
                 self.methods[:] = [name for name in self.methods if name not in _FOR_ELASTICITY]
+        if HAS_HYPRE and self.symmetric and self.methods[0] in ("iterative", "boomeramg"):
+            self.coarsens = self.coarsens and has_coarse_grid(mat)
         if self.methods[0] != "small" or self.dimension == 1:
             return
         size, nonzeros = mat.getSize()[0], mat.getInfo()["nz_used"]
@@ -182,9 +186,14 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
     if preconditioner == "fieldsplit":
         options["ksp_type"] = "fgmres"  # the inner solvers may iterate
     elif preconditioner == "gamg":
-        options |= gamg_options(symmetric=plan.symmetric, components=block_size)
+        options |= gamg_options(plan.options, symmetric=plan.symmetric, components=block_size)
     elif preconditioner == "hypre":
-        options |= boomeramg_options(plan.options, for_cg=for_cg, dimension=plan.dimension)
+        options |= boomeramg_options(
+            plan.options,
+            half_sweeps=for_cg and plan.coarsens,
+            elastic=plan.elastic,
+            dimension=plan.dimension,
+        )
     return options
 
 

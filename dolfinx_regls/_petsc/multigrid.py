@@ -3,19 +3,25 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .._mpi.collective import anywhere
 from .options import Options, OptionValue
 
 _BOOMERAMG = "pc_hypre_boomeramg_"
+_ROW_SUM = 0.85  # a little below BoomerAMG's max_row_sum of 0.9, for safety
 
 
-def boomeramg_options(given: Options, *, for_cg: bool, dimension: int) -> dict[str, OptionValue]:
+def boomeramg_options(
+    given: Options, *, half_sweeps: bool, elastic: bool, dimension: int
+) -> dict[str, OptionValue]:
     """Hypre coarsens each component of a vector on its own.
 
     Its nodal coarsening with rigid body modes is several times slower for elasticity, and breaks
     down for other vector fields.
     """
     options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    if for_cg and not given.mentions(_BOOMERAMG + "nodal", _BOOMERAMG + "vec_interp"):
+    if elastic and given.mentions(_BOOMERAMG + "vec_interp"):
+        options["nodal_coarsen"] = 4  # Hypre crashes if it interpolates the modes without it
+    if half_sweeps and not given.mentions(_BOOMERAMG + "nodal", _BOOMERAMG + "vec_interp"):
         # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
         options |= {"agg_nl": int(dimension > 1), "agg_num_paths": 2, "no_CF": True}
         if not given.mentions(_BOOMERAMG + "relax_type_all"):  # which these would outrank
@@ -25,6 +31,22 @@ def boomeramg_options(given: Options, *, for_cg: bool, dimension: int) -> dict[s
     elif dimension == 3:
         options["strong_threshold"] = 0.5
     return {_BOOMERAMG + name: value for name, value in options.items()}
+
+
+def has_coarse_grid(mat: PETSc.Mat) -> bool:
+    """Whether BoomerAMG is sure to find one. Collective.
+
+    It passes over each row whose sum is nearly its diagonal entry or more, as in a short time step.
+    With no coarse grid it applies the downward sweep alone, so that CG needs a symmetric one.
+    """
+    (marks, sums), components = mat.createVecs(), mat.getBlockSize()
+    marks.array_w[::components] = 1.0
+    mat.mult(marks, sums)
+    diagonal = mat.getDiagonal(marks).array_r
+    found = (np.abs(sums.array_r) < _ROW_SUM * np.abs(diagonal))[::components].any()
+    marks.destroy()
+    sums.destroy()
+    return anywhere(mat.comm.tompi4py(), found)
 
 
 def set_up_needs_diagonal(pc: PETSc.PC) -> bool:
@@ -65,7 +87,7 @@ def separate_components(mat: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(mat.getSizes(), bsize=components, csr=csr, comm=mat.comm)
 
 
-def gamg_options(*, symmetric: bool, components: int) -> dict[str, OptionValue]:
+def gamg_options(given: Options, *, symmetric: bool, components: int) -> dict[str, OptionValue]:
     """PETSc's smoothed aggregation."""
     if symmetric and components > 1:
         return {
@@ -74,10 +96,12 @@ def gamg_options(*, symmetric: bool, components: int) -> dict[str, OptionValue]:
             # PETSc's margin of 1.1 on the estimated largest eigenvalue is too small near one.
             "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3",
         }
+    options: dict[str, OptionValue] = {"pc_gamg_threshold": 0.01}
+    if given.mentions("mg_levels_pc_type", "mg_levels_ksp_type"):
+        return options  # half of our smoother and half of the user's may diverge
     # One symmetric Gauss-Seidel sweep beats Chebyshev smoothing, and needs no real spectrum.
-    return {
+    return options | {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
-        "pc_gamg_threshold": 0.01,
     }

@@ -89,6 +89,7 @@ def test_a_matrix_that_has_changed_much_gets_a_new_interpolation():
         solver = linear_solver.LinearSolver(matrix, plan)
         for contrast in contrasts:
             diffusion((50, 50), contrast)[0].copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            matrix.assemble()  # or PETSc 3.22 goes on smoothing with the old diagonal
             solver.replace(matrix)
             solver.solve(load)
         return solver.backend.ksps[False].getIterationNumber()
@@ -121,3 +122,25 @@ def test_smoother_of_the_user_outranks_ours():
     offered = default_options("iterative", Plan(["iterative"], options, 2), 1)
     assert "pc_hypre_boomeramg_agg_nl" in offered
     assert not [name for name in offered if "relax_type" in name]
+
+
+def test_jacobi_in_gamg_keeps_the_damping_that_petsc_gives_it():
+    V = fem.functionspace(mesh.create_unit_square(comm, 30, 30), ("Lagrange", 2))
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    matrix = fem_petsc.assemble_matrix(fem.form((inner(grad(w), grad(v)) + w * v) * dx))
+    matrix.assemble()
+    options = Options("a_", {"pc_type": "gamg", "mg_levels_pc_type": "jacobi"})
+    solver = linear_solver.LinearSolver(matrix, Plan(["iterative"], options, 2))
+    solver.solve(random_like(comm, matrix.getLocalSize()[0]))
+    assert solver.backend.ksps[False].getIterationNumber() < 50
+
+
+@pytest.mark.parametrize("cells", [(30, 30), (8, 8, 8)])
+def test_cg_stays_quick_as_a_time_step_shrinks(cells):
+    """From some step on, BoomerAMG finds no coarse grid."""
+    matrix, load = diffusion(cells)
+    solver = linear_solver.LinearSolver(matrix, Plan(["iterative"], Options("a_"), len(cells)))
+    for reaction in np.geomspace(1, 1e6, 13):
+        solver.replace(diffusion(cells, reaction=reaction)[0])
+        solver.solve(load)
+        assert solver.backend.ksps[False].getIterationNumber() < 25

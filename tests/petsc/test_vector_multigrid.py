@@ -123,6 +123,22 @@ def test_weak_asymmetry_is_still_found_beside_a_stiff_inclusion(inside):
     assert not solved(p, linear_solver="direct").symmetric
 
 
+@pytest.mark.parametrize(("contrast", "ratio"), [(1e9, 1 + 1e-5), (1e13, 1.5)])
+def test_asymmetry_is_found_where_only_an_inclusion_couples_the_fields(contrast, ratio):
+    p = body(contrast=contrast)
+    y, v, inside = p.y, p.v, ufl.conditional(p.k > 1, p.k, 0.0)
+    exchange = inside * (y[0] * v[1] + fem.Constant(p.y.function_space.mesh, ratio) * y[1] * v[0])
+    p.F = (p.k * (inner(grad(y), grad(v)) + 3 * inner(y, v)) - exchange - p.load * v[0]) * dx
+    assert not solved(p, linear_solver="direct").symmetric
+
+
+@pytest.mark.parametrize("inertia", [1e2, 1e4, 1e6])
+def test_short_time_step_of_an_elastic_body_keeps_its_multigrid(inertia):
+    p = body()
+    p.F += fem.Constant(p.y.function_space.mesh, inertia) * inner(p.y, p.v) * dx
+    assert solved(p).description == f"CG with {BOOMERAMG}"
+
+
 @pytest.mark.parametrize("coupling", ["none", "one way", "unlike units"])
 def test_three_concentrations_get_no_rigid_body_modes(coupling):
     p = body((10, 1, 1), 3)
@@ -204,6 +220,15 @@ def test_cholmod_needs_only_its_name():
 
 
 @pytest.mark.hypre
-def test_nodal_coarsening_can_still_be_asked_for():
-    options = {"pc_hypre_boomeramg_nodal_coarsen": 4, "pc_hypre_boomeramg_vec_interp_variant": 2}
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"nodal_coarsen": 4, "vec_interp_variant": 2},
+        {"vec_interp_variant": 2},
+        {"nodal_coarsen": 6},
+    ],
+    ids=["both", "interpolation", "coarsening"],
+)
+def test_nodal_coarsening_can_still_be_asked_for(given):
+    options = {f"pc_hypre_boomeramg_{name}": value for name, value in given.items()}
     assert solved(body(n=4), petsc_options=options).description == "CG with Hypre BoomerAMG"

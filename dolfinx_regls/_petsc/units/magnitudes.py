@@ -104,27 +104,32 @@ class Magnitudes:
     def is_symmetric(self, mat: PETSc.Mat, probe: Array) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
         fields, differs = self.fields, False
-        stiffness = self._stiffness() if fields.count > 1 else None
+        rounding = self._between_fields() if fields.count > 1 else np.zeros((1, 1))
         (x, image), other = mat.createVecs(), mat.createVecLeft()
         for field, sums in enumerate(self.sums):
             x.array_w[:] = probe if fields.count == 1 else probe * (fields.labels == field)
             mat.mult(x, image)
             mat.multTranspose(x, other)
-            if stiffness is not None:  # between fields, whole rows may be nothing but rounding
-                typical = self.blocks[fields.labels, field] * (fields.labels != field)
-                sums = sums + stiffness * typical
-            differs |= bool((np.abs(image.array_r - other.array_r) > _ASYMMETRY * sums).any())
+            allowed = _ASYMMETRY * (sums + rounding[field])
+            differs |= bool((np.abs(image.array_r - other.array_r) > allowed).any())
         for item in (x, image, other):
             item.destroy()
         return not anywhere(fields.comm, differs)
 
-    def _stiffness(self) -> Array:
-        """By what factor each row exceeds the typical one of its field, as its rounding does."""
+    def _between_fields(self) -> Array:
+        """The size of the terms that couple each row with another field, were they not to cancel.
+
+        Whole rows may be nothing but their rounding. They are taken to grow with the row's own
+        field, as in a stiff inclusion, but not beyond the largest such coupling anywhere.
+        """
         labels = self.fields.labels
         own, typical = self.sums[labels, np.arange(len(labels))], self.blocks.diagonal()[labels]
         larger = (own > typical) & (typical > 0)
-        factors: Array = np.divide(own, typical, out=np.ones(len(labels)), where=larger)
-        return factors
+        stiffness = np.divide(own, typical, out=np.ones(len(labels)), where=larger)
+        largest = self.fields.sizes(*self.sums)[:, labels]
+        terms: Array = np.minimum(stiffness * self.blocks.T[:, labels], largest)
+        terms[labels, np.arange(len(labels))] = 0.0
+        return terms
 
     def couples_all_fields(self) -> bool:
         """Whether the rows of each field hold every other field, by more than rounding."""

@@ -19,7 +19,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._mpi.collective import Array
 from .events import Tally
-from .multigrid import boomeramg_options, gamg_options, has_coarse_grid
+from .multigrid import boomeramg_options, gamg_options, has_coarse_grid, interpolates_modes
 from .nullspace import NullSpace
 from .options import Options, OptionValue
 from .splits import Split
@@ -64,7 +64,7 @@ class Plan:
         symmetric: True until a matrix of the operator is found not to be.
         coarsens: True until BoomerAMG may find no coarse grid for a symmetric matrix.
         rigid_body_modes: Those of the unknown, if it has the shape of a displacement.
-        elastic: Whether the latest matrix treats the unknown as a displacement too.
+        elastic: Whether the latest matrix, or a user's option, treats it as a displacement too.
         fields: The fields of the unknown; None stands for one.
         balance: The units in which the latest matrix was solved.
         probe: A random vector to try the matrices on.
@@ -117,6 +117,7 @@ class Plan:
         if self.rigid_body_modes is not None:
             # A rotation mixes the components, so that they must share a unit and be coupled.
             self.elastic = self.balance is None and magnitudes.couples_all_fields()
+            self.elastic |= interpolates_modes(self.options)
             if not self.elastic:
                 self.methods[:] = [name for name in self.methods if name not in _FOR_ELASTICITY]
         if HAS_HYPRE and self.symmetric and self.methods[0] in ("iterative", "boomeramg"):

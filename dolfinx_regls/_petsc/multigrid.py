@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .._errors import InputError
 from .._mpi.collective import anywhere
 from .options import Options, OptionValue
 
@@ -19,8 +20,13 @@ def boomeramg_options(
     down for other vector fields.
     """
     options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    if elastic and given.mentions(_BOOMERAMG + "vec_interp"):
-        options["nodal_coarsen"] = 4  # Hypre crashes if it interpolates the modes without it
+    if interpolates_modes(given):  # Hypre crashes without the modes, or without nodal coarsening
+        if not elastic:
+            raise InputError(
+                f"The option {_BOOMERAMG}vec_interp_variant needs rigid body modes, which only "
+                "an unknown with a component for each dimension of space has. Leave it out."
+            )
+        options["nodal_coarsen"] = 4
     if half_sweeps and not given.mentions(_BOOMERAMG + "nodal", _BOOMERAMG + "vec_interp"):
         # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
         options |= {"agg_nl": int(dimension > 1), "agg_num_paths": 2, "no_CF": True}
@@ -31,6 +37,11 @@ def boomeramg_options(
     elif dimension == 3:
         options["strong_threshold"] = 0.5
     return {_BOOMERAMG + name: value for name, value in options.items()}
+
+
+def interpolates_modes(given: Options) -> bool:
+    """Whether the user has asked BoomerAMG to use the rigid body modes."""
+    return given.number(_BOOMERAMG + "vec_interp_variant") > 0
 
 
 def has_coarse_grid(mat: PETSc.Mat) -> bool:

@@ -232,3 +232,15 @@ def test_cholmod_needs_only_its_name():
 def test_nodal_coarsening_can_still_be_asked_for(given):
     options = {f"pc_hypre_boomeramg_{name}": value for name, value in given.items()}
     assert solved(body(n=4), petsc_options=options).description == "CG with Hypre BoomerAMG"
+
+
+@pytest.mark.hypre
+def test_interpolation_of_modes_gets_them_or_is_refused():
+    options = {"pc_hypre_boomeramg_vec_interp_variant": 2}
+    p = body(n=4)
+    p.F = (inner(grad(p.y), grad(p.v)) - p.load * p.v[2]) * dx
+    assert solved(p, petsc_options=options).description == "CG with Hypre BoomerAMG"
+    y = fem.Function(V := fem.functionspace(p.y.function_space.mesh, ("Lagrange", 1)))
+    state = regls.State((y - p.load) * ufl.TestFunction(V) * dx, y, petsc_options=options)
+    with pytest.raises(regls.InputError, match="needs rigid body modes"):
+        regls.Problem(state, p.load, regls.Residual(y)).objective()

@@ -72,7 +72,7 @@ class LinearSolver:
                 plan.probe = random_like(comm, len(self._fields.labels))
             plan.symmetric = magnitudes.is_symmetric(self.mat, plan.probe)
         self._balance = plan.balance = find_balance(magnitudes, plan.symmetric, plan.balance)
-        plan.review(self.mat, magnitudes)
+        plan.review(self._matrix, magnitudes)
         self._scale_for_backend()
         self._magnitudes[False] = magnitudes
 

@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .._mpi.collective import Array
 from .events import Tally
+from .matrices import Sparse
 from .multigrid import boomeramg_options, gamg_options, has_coarse_grid, interpolates_modes
 from .nullspace import NullSpace
 from .options import Options, OptionValue
@@ -112,7 +113,7 @@ class Plan:
         slender = request == "auto" and slenderness() > _SLENDER
         self.methods[:0] = ["gamg"] if slender else _FOR_ELASTICITY
 
-    def review(self, mat: PETSc.Mat, magnitudes: Magnitudes) -> None:
+    def review(self, matrix: Sparse, magnitudes: Magnitudes) -> None:
         """Drop the methods that turn out not to suit the matrix."""
         if self.rigid_body_modes is not None:
             # A rotation mixes the components, so that they must share a unit and be coupled.
@@ -121,10 +122,10 @@ class Plan:
             if not self.elastic:
                 self.methods[:] = [name for name in self.methods if name not in _FOR_ELASTICITY]
         if HAS_HYPRE and self.symmetric and self.methods[0] in ("iterative", "boomeramg"):
-            self.coarsens = self.coarsens and has_coarse_grid(mat)
+            self.coarsens = self.coarsens and has_coarse_grid(matrix)
         if self.methods[0] != "small" or self.dimension == 1:
             return
-        size, nonzeros = mat.getSize()[0], mat.getInfo()["nz_used"]
+        size, nonzeros = matrix.mat.getSize()[0], matrix.mat.getInfo()["nz_used"]
         if self.dimension == 3:
             large = nonzeros > _SMALL_SOLID
         else:

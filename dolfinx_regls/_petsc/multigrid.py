@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._mpi.collective import anywhere
+from .matrices import Sparse
 from .options import Options, OptionValue
 
 _BOOMERAMG = "pc_hypre_boomeramg_"
@@ -44,20 +45,16 @@ def interpolates_modes(given: Options) -> bool:
     return given.number(_BOOMERAMG + "vec_interp_variant") > 0
 
 
-def has_coarse_grid(mat: PETSc.Mat) -> bool:
+def has_coarse_grid(matrix: Sparse) -> bool:
     """Whether BoomerAMG is sure to find one. Collective.
 
     It passes over each row whose sum is nearly its diagonal entry or more, as in a short time step.
     With no coarse grid it applies the downward sweep alone, so that CG needs a symmetric one.
     """
-    (marks, sums), components = mat.createVecs(), mat.getBlockSize()
-    marks.array_w[::components] = 1.0
-    mat.mult(marks, sums)
-    diagonal = mat.getDiagonal(marks).array_r
-    found = (np.abs(sums.array_r) < _ROW_SUM * np.abs(diagonal))[::components].any()
-    marks.destroy()
-    sums.destroy()
-    return anywhere(mat.comm.tompi4py(), found)
+    bounds = _ROW_SUM * np.abs(matrix.diagonal)
+    first_component = np.arange(bounds.size) % matrix.mat.getBlockSize() == 0
+    found = (np.abs(matrix.apply(first_component)) < bounds)[first_component].any()
+    return anywhere(matrix.mat.comm.tompi4py(), found)
 
 
 def set_up_needs_diagonal(pc: PETSc.PC) -> bool:

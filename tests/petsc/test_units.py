@@ -107,6 +107,25 @@ def test_singular_field_is_noticed_beside_a_regular_one(unit, solver):
 
 
 @pytest.mark.quick
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("singular", [[True], [False, True], [True, True]])
+def test_huge_null_vector_is_no_solution_however_small_its_correction(singular):
+    """A solver gets there by the luck of rounding. With these integers, every processor does."""
+    count, own = len(singular), 4 * len(singular)
+    size = own * comm.size
+    labels, rows = np.arange(size) % count, slice(own * comm.rank, own * comm.rank + own)
+    floating = np.array(singular)[labels]
+    ring = np.roll(np.eye(size), count, axis=1)
+    dense = np.diag(3.0 - floating) - ring - ring.T
+    options = Options("null_", {"ksp_type": "preonly", "pc_type": "jacobi"})
+    plan = Plan(["gmres"], options, 1, fields=Fields(comm, labels[rows], count))
+    solver = LinearSolver(matrices.from_rows(comm, scipy.sparse.csr_array(dense[rows]), own), plan)
+    with pytest.raises(regls.StateSolveError, match="singular"):
+        solver.verified(np.ones(own), np.where(floating, 2.0**60, 1.0)[rows])
+    solver.destroy()
+
+
+@pytest.mark.quick
 def test_wrong_null_space_of_a_small_field_is_refused():
     domain = mesh.create_unit_square(comm, 4, 4)
     w, (a, b), (s, t) = pair(domain)

@@ -19,7 +19,6 @@ from .units.magnitudes import Magnitudes
 # Backward errors: what rounding leaves, and what a factorisation may leave unrefined.
 _ROUNDING, _EXACT = 1e-15, 1e-12
 _DETERMINED = 1e-8  # the residual over the load, beyond which a factor is suspect
-_UNMET = 0.1  # the residual over the load, beyond which no matrix counts as merely ill-conditioned
 _SLACK = 100.0  # between a solver's own measure and the worst row
 _APART = 1e-3  # a Krylov norm does not see a field that is this much smaller than another
 _ROUNDS = 8
@@ -150,7 +149,8 @@ class VerifiedSolve:
     def _determined(self, x: Array, residual: Array, sizes: Array) -> Array:
         """With a singular matrix x is so large that any residual looks small beside its terms.
 
-        So the residual must also be small beside the load.
+        So a field's residual must also be small beside its load, or beside the terms of fields
+        that have passed this test.
         """
         tolerance, magnitudes = self.backend.tolerance, self.magnitudes
         share = _DETERMINED if tolerance is None else max(1e-3, 1e6 * tolerance)
@@ -160,7 +160,11 @@ class VerifiedSolve:
         if self.base is not None:
             whole = self.b + self.matrix.apply(self.base)
             loads = np.maximum(loads, magnitudes.errors(sizes, whole)[0])
-        passed = self._meets_load(errors, loads, sizes, share)
+        terms = magnitudes.blocks * sizes
+        terms /= np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
+        passed = np.zeros(len(sizes), dtype=bool)
+        for _ in sizes:
+            passed = (errors <= share * (loads + terms @ passed)) | (sizes < UNDERFLOW)
         if passed.all():
             return x
         # The matrix may just be ill-conditioned. Then a refinement is small, and it works.
@@ -170,18 +174,16 @@ class VerifiedSolve:
         small = (
             change / units <= max(1e-4, _SLACK * (tolerance or 0)) * (sizes / units)[~passed].max()
         )
-        works = left <= np.maximum(0.1 * errors, _EXACT)
-        # Beside a huge null vector the residual is rounding, whose correction is small by chance.
-        works &= self._meets_load(np.where(passed, 0.0, left), loads, sizes, _UNMET)
-        if not (passed | (small & works)).all():
+        works = (passed | (small & (left <= np.maximum(0.1 * errors, _EXACT)))).all()
+        x = x + correction
+        # A huge null vector leaves only rounding, whose correction may be small by chance.
+        whole = x if self.base is None else self.base + x
+        if not works or self._is_null_vector(whole * self._fields.entries(~passed)):
             raise StateSolveError(f"{self.plan.description} left a large residual: {SINGULAR}")
-        return x + correction
+        return x
 
-    def _meets_load(self, errors: Array, loads: Array, sizes: Array, share: float) -> Mask:
-        """The fields whose error is small beside their load, or beside the terms of such fields."""
-        terms = self.magnitudes.blocks * sizes
-        terms /= np.maximum(terms.sum(axis=1, keepdims=True), 1e-300)
-        passed = np.zeros(len(sizes), dtype=bool)
-        for _ in sizes:
-            passed = (errors <= share * (loads + terms @ passed)) | (sizes < UNDERFLOW)
-        return passed
+    def _is_null_vector(self, x: Array) -> bool:
+        """Whether the terms of every row cancel to rounding."""
+        (sizes,) = self._fields.sizes(x)
+        (images,) = self.magnitudes.errors(sizes, self.matrix.apply(x, self.transpose))
+        return bool(sizes.max() >= UNDERFLOW and images.max() <= _ROUNDING)

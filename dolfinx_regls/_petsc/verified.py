@@ -170,15 +170,15 @@ class VerifiedSolve:
         # The matrix may just be ill-conditioned. Then a refinement is small, and it works.
         correction, units = self._attempt(residual), self._columns
         (change,) = self._fields.sizes(correction)
-        (left,) = magnitudes.errors(sizes, self._residual(x + correction))
+        x = x + correction
+        (left,) = magnitudes.errors(sizes, self._residual(x))
         small = (
             change / units <= max(1e-4, _SLACK * (tolerance or 0)) * (sizes / units)[~passed].max()
         )
         works = (passed | (small & (left <= np.maximum(0.1 * errors, _EXACT)))).all()
-        x = x + correction
         # A huge null vector leaves only rounding, whose correction may be small by chance.
-        whole = x if self.base is None else self.base + x
-        if not works or self._is_null_vector(whole * self._fields.entries(~passed)):
+        solution = x if self.base is None else self.base + x
+        if not works or self._is_null_vector(solution * self._fields.entries(~passed)):
             raise StateSolveError(f"{self.plan.description} left a large residual: {SINGULAR}")
         return x
 

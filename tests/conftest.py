@@ -57,6 +57,9 @@ def pytest_configure(config):
         config.pluginmanager.register(PublicNames())
     if comm.rank > 0:
         config.pluginmanager.get_plugin("terminalreporter")._tw._file = Path(os.devnull).open("w")  # noqa: SIM115
+        # Under one root, the ranks would race to delete the tmp_path folders of earlier runs.
+        root = os.environ["PYTEST_DEBUG_TEMPROOT"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(root))
 
 
 def pytest_timeout_set_timer(item, settings):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
 
 from .. import _checks
-from .._errors import InputError
+from .._errors import InputError, shown
 from .._forms import symbolic
 from .._forms.orientation import is_broken
 from .._mpi.collective import Array, warn
@@ -207,7 +207,8 @@ def _checked_times(given: ArrayLike) -> Any:
     if (stuck := np.flatnonzero(np.diff(times) <= 0)).size:
         n = stuck[0]
         raise InputError(
-            f"times must increase, but times[{n + 1}] = {times[n + 1]:g} follows {times[n]:g}."
+            f"times must increase, but times[{n + 1}] = {shown(times[n + 1])} "
+            f"follows {shown(times[n])}."
         )
     times.flags.writeable = False
     return times

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import StateSolveError
+from .._errors import StateSolveError, shown
 from .._forms.variables import Advance, Level, Values, Variable
 from .._mpi.collective import Array
 from .._petsc import events
@@ -191,7 +191,7 @@ class Sweeps:
             self._workspace.unload()
             what = node.name if sweep == "state" else f"the {sweep} equation of {node.name}"
             if level is not None and (clock := self._system.clock) is not None:
-                what += f" in step {level} (t = {clock.times[level]:.6g})"
+                what += f" in step {level} (t = {shown(clock.times[level])})"
             raise StateSolveError(f"Could not solve {what}: {failure}.") from failure
 
 

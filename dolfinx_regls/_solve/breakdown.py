@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from .._errors import shown
 from .._forms.variables import Variable
 from .._reduced.reduced import Solution
 from .._terms.data_term import MeasuredTerm
@@ -77,14 +79,15 @@ def _constants(solution: Solution) -> Iterator[str]:
         values = layout.part(solution.u.array_r, variable)
         given = getattr(variable.holder, "name", "f")  # DOLFINx's default for a Function
         name = f"controls[{layout.variables.index(variable)}]" + f" {given!r}" * (given != "f")
-        yield f"{name} {_shown(variable, values)}"
+        yield f"{name} {_values_of(variable, values)}"
     if (more := len(constants) - 2 * _MOST_LINES) > 0:
         yield f"and {more} more Constant{'s' * (more > 1)}"
 
 
-def _shown(variable: Variable, values: np.ndarray) -> str:
+def _values_of(variable: Variable, values: np.ndarray) -> str:
+    show = partial(shown, fitted=True)
     if variable.timed or values.size > _MOST_ENTRIES:
-        return f"has {values.size} values from {values.min():.6g} to {values.max():.6g}"
+        return f"has {values.size} values from {show(values.min())} to {show(values.max())}"
     shaped = values.reshape(variable.holder.ufl_shape)
-    text = np.array2string(shaped, separator=", ", formatter={"all": "{:.6g}".format})
+    text = np.array2string(shaped, separator=", ", formatter={"all": show})
     return f"= {' '.join(text.split())}"

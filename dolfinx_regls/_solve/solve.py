@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import _checks
-from .._errors import InputError, StateSolveError
+from .._errors import InputError, StateSolveError, shown
 from .._forms.variables import entries
 from .._io.files import PathLike, as_path
 from .._mpi.collective import Array, Mask, warn
@@ -162,7 +162,9 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
 def _warn_of_lost_parameters(layout: Layout, lost: Mask) -> None:
     values = np.concatenate([entries(constant.holder) for constant in layout.constants])
     named = zip(layout.names(layout.constants), values, lost, strict=True)
-    listed = ", ".join(f"{name} = {value:.6g}" for name, value, gone in named if gone)
+    listed = ", ".join(
+        f"{name} = {shown(value, fitted=True)}" for name, value, gone in named if gone
+    )
     warn(
         f"J hardly depends on {listed} there: it has run off, or the data do not see it, so that "
         "its value means nothing. Bound it, give it a prior, or start elsewhere."

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, shown
 from .._forms.variables import Level, Variable
 from .._mpi.collective import Array, Indices
 from .._workspace.clock import Clock
@@ -190,8 +190,8 @@ def between_levels(clock: Clock | None, name: str, times: Array) -> tuple[Indice
     grid = clock.times
     if (outside := (times < grid[0] - clock.slack) | (times > grid[-1] + clock.slack)).any():
         raise InputError(
-            f"{name} has the time {times[outside][0]:g}, outside the simulated "
-            f"{grid[0]:g} to {grid[-1]:g}."
+            f"{name} has the time {shown(times[outside][0])}, outside the simulated "
+            f"{shown(grid[0])} to {shown(grid[-1])}."
         )
     before = np.clip(np.searchsorted(grid, times) - 1, 0, clock.last - 1)
     share = (times - grid[before]) / (grid[before + 1] - grid[before])

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._errors import InputError
+from .._errors import InputError, shown
 from .._model.state import Stepping
 from .._mpi.collective import Array, together
 
@@ -66,7 +66,8 @@ class Clock:
         level -= bool(time - self.times[level - 1] <= self.times[level] - time)
         if not abs(self.times[level] - time) <= self.slack:
             raise InputError(
-                f"at={time:.12g} is not one of the times; the nearest is {self.times[level]:.12g}."
+                f"at={shown(time)} is not one of the times; "
+                f"the nearest is {shown(self.times[level])}."
             )
         return level
 

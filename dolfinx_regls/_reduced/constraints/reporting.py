@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 
-from ..._errors import ReglsError
+from ..._errors import ReglsError, shown
 from ..._forms.variables import Level
 from ..._mpi.collective import Array, anywhere, total
 from ..._terms.constraints.penalty import ConstraintTerm, unpacked
@@ -77,8 +77,8 @@ def worst_violation(solution: Solution, term: ConstraintTerm) -> str:
         for level, beyond in part.by_level(part.beyond()):
             if beyond.size and abs(beyond[point := np.abs(beyond).argmax()]) > worst[0]:
                 x = () if term.nodes is None else term.nodes.positions[point]
-                where = f" at x = ({', '.join(f'{value:.6g}' for value in x)})" * bool(len(x))
-                when = f" at t = {clock.times[level]:.6g}" if clock and level is not None else ""
+                where = f" at x = ({', '.join(map(shown, x))})" * bool(len(x))
+                when = f" at t = {shown(clock.times[level])}" if clock and level is not None else ""
                 worst = (abs(beyond[point]), where, when, beyond[point])
     size, where, when, signed = max(solution.reduced.comm.allgather(worst))
     side = "above its upper" if signed > 0 else "below its lower"

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from .._errors import InputError
 from .._mpi.collective import Indices, anywhere, warn
-from . import compat
+from . import compat, symbolic
 
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
 
@@ -32,7 +32,7 @@ def on_boundary(mesh: Mesh, tags: MeshTags) -> MeshTags:
 
 def volume_of(mesh: Mesh) -> float:
     """The integral of one over all cells. Collective."""
-    one = fem.form(fem.Constant(mesh, 1.0) * ufl.dx(domain=mesh, degree=1))
+    one = symbolic.compiled(fem.Constant(mesh, 1.0) * ufl.dx(domain=mesh, degree=1), "the volume")
     return float(mesh.comm.allreduce(fem.assemble_scalar(one)))
 
 

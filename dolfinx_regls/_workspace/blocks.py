@@ -40,7 +40,7 @@ def unit_directions(variable: Variable, number: int, used: Sequence[int]) -> Ite
 def mass_diagonal(field: Variable) -> Array:
     """The diagonal of the mass matrix, which is positive in every element."""
     mass = ufl.inner(field.direction(1), field.direction(0)) * ufl.dx
-    matrix = fem_petsc.assemble_matrix(fem.form(mass))
+    matrix = fem_petsc.assemble_matrix(symbolic.compiled(mass, "a mass matrix"))
     matrix.assemble()
     vector = matrix.getDiagonal()
     diagonal: Array = vector.array_r.copy()

@@ -13,33 +13,69 @@ from ufl.algorithms.analysis import extract_constants, extract_type
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.algorithms.traversal import iter_expressions
+from ufl.core.base_form_operator import BaseFormOperator
+from ufl.core.external_operator import ExternalOperator
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._errors import InputError
-from . import compat
+from . import compat, form_cache
 from .variables import FunctionOrConstant, Variable, is_uniform
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
 FEW_ENTRIES = 4
 """Up to this size, a Constant may cost work for each pair of its entries."""
 AS_TWO_FIELDS = "Write the real and the imaginary part as two real fields."
+_UNSUPPORTED = {
+    ExternalOperator: (
+        "an external operator, which is neither evaluated nor differentiated here. Write its law "
+        "in UFL, or as a State of its own if it is implicit. If it depends on no state and no "
+        "control, put its values into a Function"
+    ),
+    BaseFormOperator: (
+        "UFL's Interpolate or a like operator, which DOLFINx cannot assemble. Put a Function in "
+        "its place, and list Interpolation(function, expression) among the states"
+    ),
+    ufl.classes.CellAvg: (
+        "cell_avg, which DOLFINx cannot assemble. Put a DG0 Function m in its place, and list "
+        "State((m - expression) * TestFunction(m.function_space) * dx, m) among the states"
+    ),
+    ufl.classes.FacetAvg: "facet_avg, which DOLFINx cannot assemble",
+    ufl.classes.CoordinateDerivative: "a derivative by the coordinates, which is not supported",
+}
 
 
 def expanded(subject: Symbolic) -> Symbolic:
     """`subject` in real arithmetic and index notation, with its own derivatives carried out."""
     if isinstance(subject, ufl.Coefficient | ufl.Constant):
         return subject
+    check_operators(subject)
     try:
         return remove_complex_nodes(expand_derivatives(subject))
     except (ValueError, NotImplementedError) as error:
-        if extract_type(subject, ufl.classes.ComplexValue) or extract_type(
-            subject, ufl.classes.Imag
-        ):
+        if extract_type(subject, (ufl.classes.ComplexValue, ufl.classes.Imag)):
             raise InputError(
                 f"A form or residual holds a complex number or imag(). {AS_TWO_FIELDS}"
             ) from error
         raise InputError(f"UFL cannot carry out the derivatives in a form: {error}") from error
+
+
+def check_operators(subject: Symbolic) -> None:
+    """Refuse what UFL can write, but DOLFINx cannot assemble."""
+    kinds = ufl.classes
+    for root in iter_expressions(subject):
+        nodes = list(unique_pre_traversal(root))
+        held = set(map(type, nodes))
+        for kind, what in _UNSUPPORTED.items():
+            if any(issubclass(found, kind) for found in held):
+                raise InputError(f"A form or an expression holds {what}.")
+        if any(issubclass(found, kinds.Condition) for found in held):
+            others = [n for n in nodes if not isinstance(n, kinds.Conditional | kinds.Condition)]
+            numbers = [root, *(operand for node in others for operand in node.ufl_operands)]
+            if any(isinstance(number, kinds.Condition) for number in numbers):
+                raise InputError(
+                    "A comparison is used as a number: write conditional(comparison, 1, 0)."
+                )
 
 
 def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic | None:
@@ -213,7 +249,8 @@ def compiled(form: ufl.Form, what: str, entity_maps: Any = None) -> fem.Form:
 def compiling(what: str) -> Iterator[None]:
     """Turn a failure of the form compiler into an InputError."""
     try:
-        yield
+        with form_cache.without_locks():
+            yield
     except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         cause = str(error) or f"{type(error).__name__} in its function {place.name}"

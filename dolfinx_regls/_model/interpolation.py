@@ -41,7 +41,10 @@ class Interpolation(FixedArguments):
             raise InputError("target is in a Real space, which has no points; use a State for it.")
         self._expr = symbolic.expanded(as_expression("source", source, target.ufl_shape))
         if symbolic.contains(self._expr, target):
-            raise InputError("source holds target itself; an equation for it is a State.")
+            raise InputError(
+                "source holds target itself. An equation for it is a State. If its value in the "
+                "last step is meant, make it the unknown of a TransientState, with a y_prev."
+            )
         self._keep(target=target, source=source)
 
     def _hand_over(self) -> InterpolationDescription:

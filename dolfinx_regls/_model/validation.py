@@ -100,6 +100,7 @@ def as_expression(name: str, given: Any, shape: tuple[int, ...] | None = None) -
         given = _from_entries(name, given)
         if shape and isinstance(given, ufl.classes.ConstantValue) and not given.ufl_shape:
             given = ufl.as_tensor(np.full(shape, float(given)).tolist())
+    symbolic.check_operators(given)
     if ufl.algorithms.extract_arguments(given) or given.ufl_free_indices:
         raise InputError(f"{name} must hold no test or trial function, and no free index.")
     if shape is not None and given.ufl_shape != shape:
@@ -127,6 +128,8 @@ def _from_entries(name: str, given: Any) -> Any:
 def check_form(name: str, given: Any, measures: str = "'* dx'") -> None:
     if isinstance(given, fem.Form):
         raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
+    if isinstance(given, ufl.core.expr.Expr):
+        symbolic.check_operators(given)
     if not isinstance(given, ufl.Form):
         raise InputError(
             f"{name} must be a UFL form (is {measures} missing?), not {_checks.kind_of(given)}."

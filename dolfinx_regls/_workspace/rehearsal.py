@@ -1,24 +1,34 @@
 """Finds out what `on_step` does to the data, and refuses what no sweep could repeat."""
 
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, shown
 from .._forms.variables import Variable, entries, label, restoring
-from .._mpi.collective import Array, Mask, total, warn
+from .._mpi.collective import Array, Indices, Mask, total, warn
 from .clock import Clock
 
 _SAME = 1e-7
 """Data that come from an iterative solve repeat only to about this."""
+_FAR = (1e6, 1e3, 1.0)
+"""Sizes of test values, over the variable's own. The first shows even a faint dependence."""
+_NEAR = 1e-3
+"""A relative change that stays within the range in which `on_step` clips or branches."""
 _ADVICE = "on_step must set the data from its argument alone, since steps are visited in any order"
 _NOT_DIFFERENTIATED = (
-    "What on_step reads from a state or a control is not differentiated. Put that dependence "
-    "into F or an Interpolation, and give the Function for an older time level as older="
+    "What on_step reads from a state or a control is not differentiated. A quantity that builds on "
+    "its own last value, as a plastic strain does, must be the unknown of a second TransientState. "
+    "Give the Function for an older time level as older=. Write any other dependence into F, or "
+    "into an Interpolation, which may be a boundary value but has no memory"
 )
+_TestValues = Callable[[Variable, Array, Array], Array]
+"""Makes them from a variable's values, and as many numbers between -1 and 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +39,14 @@ class Datum:
         name: For messages.
         read: Gives this rank's share of it.
         storage: The arrays behind it.
+        parts: For each entry that is read, which of `count` parts it is in. Each has its own unit.
     """
 
     name: str
     read: Callable[[], Array]
     storage: Sequence[Array]
+    parts: Indices | None = None
+    count: int = 1
 
 
 class Rehearsal:
@@ -51,13 +64,14 @@ class Rehearsal:
         self._clock, self._data, self._variables = clock, data, variables
         self._comm = variables[0].comm
         self._weights = np.cos(np.arange(max((d.read().size for d in data), default=0)) ** 1.5)
+        self._starts = np.cumsum([0, *(datum.count for datum in data)])
         found = self._marks()
         with self._keeping():
             self._expected = {level: self._visit(level) for level in range(1, clock.last + 1)}
+            self.marks = marks = np.array(list(self._expected.values()))
             self._check_repeats()
-        self.marks = marks = np.array(list(self._expected.values()))
-        self.moving: Mask = (marks != marks[0]).any(axis=(0, 2))
-        self.written: Mask = (marks != found).any(axis=(0, 2))
+        self.moving = self._unequal(marks, marks[0])
+        self.written = self._unequal(marks, found)
 
     def at_start(self) -> tuple[Mask, Mask]:
         """Which data are other at t_0 than at t_1, and which do not even repeat at t_0.
@@ -69,75 +83,118 @@ class Rehearsal:
                 first, _, again = (self._visit(level) for level in (0, self._clock.last, 0))
             except Exception:
                 first = again = self._expected[1]
-        return _differ(again, self._expected[1]), _differ(first, again)
+        return self._differ(again, self._expected[1]), self._differ(first, again)
 
     def verify(self, level: int) -> None:
         """Raise unless the data are those that the rehearsal saw at this level."""
-        if level in self._expected and (odd := self._odd_one(self._marks(), level)):
+        if level not in self._expected:
+            return
+        odd = self._differ(self._marks(), self._expected[level])
+        if odd.any():
             raise InputError(
-                f"The values of {odd} differ from one visit to the next, at t = "
-                f"{self._clock.times[level]:g}. {_ADVICE}. {_NOT_DIFFERENTIATED}."
+                f"The values of {self._name(odd)} differ from one visit to the next, at t = "
+                f"{shown(self._clock.times[level])}. {_ADVICE}. {_NOT_DIFFERENTIATED}."
             )
 
     def saw(self, marks: Array) -> bool:
         """Whether the data of all steps are those of an earlier rehearsal, with these `marks`."""
-        return not any(_differ(*pair).any() for pair in zip(self.marks, marks, strict=True))
+        return marks.shape == self.marks.shape and not self._differ(self.marks, marks).any()
 
     def _marks(self) -> Array:
-        """A projection and the square of each datum, which can be compared with a tolerance."""
-        marks = np.zeros((len(self._data), 2))
+        """A projection and the norm of each part of each datum, and a checksum of the datum."""
+        marks = np.zeros((self._starts[-1], 3))
         with np.errstate(all="ignore"):
-            for row, datum in zip(marks, self._data, strict=True):
-                values = datum.read()
-                row[:] = (values * self._weights[: values.size]).sum(), (values * values).sum()
-        return np.nan_to_num(total(self._comm, marks), nan=1e300, posinf=1e300, neginf=1e300)
+            for start, datum in zip(self._starts, self._data, strict=False):
+                values = datum.read() + 0.0  # which makes -0.0 a 0.0
+                marks[start, 2] = zlib.crc32(values.data)
+                for column, factor in enumerate((self._weights[: values.size], values)):
+                    marks[start : start + datum.count, column] = (
+                        (values * factor).sum()
+                        if datum.parts is None
+                        else np.bincount(datum.parts, values * factor, datum.count)
+                    )
+        marks = total(self._comm, marks)
+        marks[~np.isfinite(marks)] = 1e300
+        marks[:, 1] = np.sqrt(marks[:, 1])
+        return marks
 
     def _visit(self, level: int) -> Array:
         self._clock.set(level)
         return self._marks()
 
-    def _odd_one(self, marks: Array, level: int) -> str | None:
-        odd = np.flatnonzero(_differ(marks, self._expected[level]))
-        return self._data[odd[0]].name if odd.size else None
+    def _differ(self, marks: Array, others: Array) -> Mask:
+        """The data in which some part differs by more than noise, in any of the steps given."""
+        gaps = np.abs(marks - others)[..., :2].sum(axis=-1)
+        return self._by_datum(gaps > _SAME * np.maximum(marks, others)[..., 1])
 
-    def _backwards(self, visit: Callable[[int], Array]) -> str | None:
-        """The first datum that does not repeat."""
-        levels = reversed(self._expected)
-        return next(filter(None, (self._odd_one(visit(n), n) for n in levels)), None)
+    def _unequal(self, marks: Array, others: Array) -> Mask:
+        """The data that differ in any bit."""
+        return self._by_datum((marks != others).any(axis=-1))
+
+    def _by_datum(self, parts: Mask) -> Mask:
+        found: Mask = np.logical_or.reduceat(np.atleast_2d(parts).any(axis=0), self._starts[:-1])
+        return found
+
+    def _name(self, marked: Mask) -> str:
+        return self._data[int(marked.argmax())].name
 
     def _check_repeats(self) -> None:
-        variables = self._variables
-        strange = {var: _strange(entries(var.holder), n) for n, var in enumerate(variables)}
-        written = np.zeros(len(variables))
+        far, _ = self._backwards([partial(_far, size) for size in _FAR])
+        near, error = self._backwards(
+            [partial(_near, way, every) for every in (True, False) for way in (0, 1, -1)]
+        )
+        tested, expected = np.concatenate([far, near]), np.concatenate([self.marks] * 2)
+        changed = self._unequal(tested, expected)
+        if changed.any():
+            again = np.array([self._visit(level) for level in reversed(self._expected)])[::-1]
+            unordered = self._differ(again, self.marks)
+            if unordered.any():
+                raise InputError(
+                    f"The values of {self._name(unordered)} differ from one visit to the next. "
+                    f"{_ADVICE}: give every `if` an `else`, and add to no earlier value. A "
+                    "quantity with a memory must be the unknown of a second TransientState."
+                )
+            # What repeats bit for bit needs no tolerance, in whatever units its entries are.
+            odd = self._differ(tested, expected) | (changed & ~self._unequal(again, self.marks))
+            if odd.any():
+                raise InputError(
+                    f"on_step sets {self._name(odd)} from a state or a control. "
+                    f"{_NOT_DIFFERENTIATED}."
+                )
+        if error is not None:
+            warn(
+                f"on_step raises {error!r} as soon as the controls and steady states change a "
+                f"little, so that it seems to read them. {_NOT_DIFFERENTIATED}."
+            )
 
-        def visit(level: int) -> Array:
-            for variable, values in strange.items():
-                entries(variable.holder)[:] = values
-            marks = self._visit(level)
-            for index, variable in enumerate(variables):
-                # Copies between y and y_prev, as in a time loop, do what each step does anyway.
-                twins = [strange[other] for other in variables if other.source is variable.source]
-                found = entries(variable.holder)[: variable.size]
-                written[index] += not any(np.array_equal(found, t[: found.size]) for t in twins)
-            return marks
+    def _backwards(self, choices: list[_TestValues]) -> tuple[Array, Exception | None]:
+        """The marks of all steps, with the first of these test values that `on_step` accepts.
 
+        If it raises with each of them, its last exception is returned too.
+        """
+        marks, level, error = self.marks.copy(), self._clock.last, None
+        found = {variable: np.nan_to_num(entries(variable.holder)) for variable in self._variables}
+        written = np.zeros(len(found))
         with self._keeping(), _quietly():
-            try:
-                odd, failed = self._backwards(visit), False
-            except Exception:  # an assertion on the states, say
-                odd, failed = None, True
-        for variable, count in zip(variables, total(self._comm, written), strict=True):
+            for choice in choices:
+                given = {
+                    variable: choice(variable, values, np.cos(n + 2.0 * np.arange(values.size)))
+                    for n, (variable, values) in enumerate(found.items())
+                }
+                try:
+                    while level:
+                        for variable, values in given.items():
+                            entries(variable.holder)[:] = values
+                        marks[level - 1] = self._visit(level)
+                        written += [_is_overwritten(variable, given) for variable in given]
+                        level -= 1
+                    break
+                except Exception as raised:  # an overflow, or an assertion on the states
+                    error = raised
+        for variable, count in zip(found, total(self._comm, written), strict=True):
             if count:
                 _object_to_writing(variable)
-        if (odd or failed) and (unordered := self._backwards(self._visit)):
-            raise InputError(
-                f"The values of {unordered} differ from one visit to the next. {_ADVICE}: give "
-                "every `if` an `else`, and add to no earlier value."
-            )
-        if odd:
-            raise InputError(
-                f"on_step sets {odd} from a state or a control. {_NOT_DIFFERENTIATED}."
-            )
+        return marks, error if level else None
 
     def _keeping(self) -> AbstractContextManager[None]:
         arrays = [array for datum in self._data for array in datum.storage]
@@ -145,17 +202,29 @@ class Rehearsal:
         return restoring([*arrays, *self._clock.nodes])
 
 
-def _differ(marks: Array, others: Array) -> Mask:
-    norms = np.sqrt(np.maximum(marks[:, 1], others[:, 1]))
-    gaps = np.abs(marks[:, 0] - others[:, 0]) + np.abs(np.sqrt(marks[:, 1]) - np.sqrt(others[:, 1]))
-    differ: Mask = gaps > _SAME * norms
-    return differ
+def _far(size: float, _: Variable, values: Array, waves: Array) -> Array:
+    """Values of both signs, far from those that the variable has."""
+    return size * min(np.abs(values).max(initial=1.0), 1e100) * waves
 
 
-def _strange(values: Array, phase: int) -> Array:
-    """Values of both signs, so large that even a faint dependence on them shows."""
-    size = np.abs(np.nan_to_num(values)).max(initial=1.0)
-    return 1e6 * min(size, 1e100) * np.cos(phase + 2.0 * np.arange(values.size))
+def _near(way: int, every: bool, variable: Variable, values: Array, waves: Array) -> Array:
+    """Values that are each changed a little. Unless `every` is set, transient states are not.
+
+    With `way` 0 they move against those of `_far`, with 1 into [0, 1], and with -1 the other way.
+    """
+    if variable.marches and not every:
+        return values
+    signs = way * np.where(values > 0, -1.0, 1.0) if way else -np.sign(waves)
+    sizes = np.where(values, np.abs(values), np.abs(values).max(initial=0.0) or 1.0)
+    moved: Array = values + _NEAR * sizes * signs * (1 + np.abs(waves))
+    return moved
+
+
+def _is_overwritten(variable: Variable, given: dict[Variable, Array]) -> bool:
+    """Copies between y and y_prev, as in a time loop, do what each step does anyway."""
+    found = entries(variable.holder)[: variable.size]
+    twins = (values for other, values in given.items() if other.source is variable.source)
+    return not any(np.array_equal(found, values[: found.size]) for values in twins)
 
 
 def _object_to_writing(variable: Variable) -> None:

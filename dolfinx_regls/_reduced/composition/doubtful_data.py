@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._errors import shown
 from ..._forms.variables import entries, label
 from ..._model.state import is_solved_from
 from ..._mpi.collective import anywhere, warn
@@ -39,9 +40,9 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
     within = times[(times > start + clock.slack) & (times < first - clock.slack)]
     if within.size and any((variable.source, 0) in system.initials for variable in lagged):
         warn(
-            f"{term.name} holds a y_prev and has the time {within[0]:g}, within the first step. "
-            "It is interpolated from t_0, where no step gives a rate or a reaction. Make the first "
-            "step end at or before the first reading."
+            f"{term.name} holds a y_prev and has the time {shown(within[0])}, within the first "
+            "step. It is interpolated from t_0, where no step gives a rate or a reaction. Make the "
+            "first step end at or before the first reading."
         )
     if not start:
         return
@@ -52,7 +53,7 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
         if not anywhere(system.comm, np.any(entries(system.initials[y, 0]))):
             warn(
                 f"{term.name} reads the {label(y.holder)} at the first of the state's times, "
-                f"{start:g}. Nothing is solved there, and it is zero. Begin the state's times "
+                f"{shown(start)}. Nothing is solved there, and it is zero. Begin the state's times "
                 "one step earlier, as with the load 0."
             )
             return

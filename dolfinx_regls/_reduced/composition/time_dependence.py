@@ -1,7 +1,7 @@
 """Which parts of a problem follow the time. With `on_step` that can change between calls."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..._forms.variables import (
     Variable,
     among,
     entries,
+    is_uniform,
     label,
     owned_entries,
     update_ghosts,
@@ -21,6 +22,9 @@ from ..._workspace.clock import Clock
 from ..._workspace.rehearsal import Datum, Rehearsal
 from ..._workspace.workspace import Workspace
 from .roles import Holders
+
+_MOST_PARTS = 100
+"""Three numbers are kept for each part and step, so that the entries of a table share parts."""
 
 
 class TimeDependence:
@@ -66,7 +70,7 @@ class TimeDependence:
         if clock is not None and clock.hooks:
             for holder in self._data:
                 update_ghosts(holder)
-            self._workspace.rehearsal = Rehearsal(clock, self._watched(), self._workspace.variables)
+            self._workspace.rehearsal = Rehearsal(clock, self._watched, self._workspace.variables)
             self.moving = self._moving(self._workspace.rehearsal, read_at_start)
             timed = [*timed, *self.moving]
         marked = _ids(timed)
@@ -76,16 +80,10 @@ class TimeDependence:
         """Whether any of these is known to."""
         return bool(among(inputs, [*self._timed, *self.moving]))
 
+    @cached_property
     def _watched(self) -> list[Datum]:
         """The data, and after them each row's boundary values."""
-        return [*map(_datum, self._data)] + [
-            Datum(
-                f"a Dirichlet condition of {row.name}",
-                row.fixed_boundary_values,
-                [compat.boundary_storage(bc) for bc in row.boundary.bcs],
-            )
-            for row in self._rows
-        ]
+        return [*map(_datum, self._data), *map(_boundary_datum, self._rows)]
 
     def _moving(self, rehearsal: Rehearsal, read_at_start: Holders) -> list[FunctionOrConstant]:
         def holders(marked: np.ndarray) -> list[FunctionOrConstant]:
@@ -138,7 +136,32 @@ def _ids(holders: Holders) -> set[int]:
 
 
 def _datum(holder: FunctionOrConstant) -> Datum:
-    return Datum(f"the {label(holder)}", partial(owned_entries, holder), [entries(holder)])
+    """Each entry of a Constant and each field of a mixed Function is a part of its own."""
+    read = partial(owned_entries, holder)
+    parts, count = None, 1
+    if is_uniform(holder):
+        count = min(entries(holder).size, _MOST_PARTS)
+        parts = np.arange(read().size) % count
+    elif holder.ufl_element().is_mixed:
+        fields = Variable(holder, holder.function_space.mesh).fields()
+        parts, count = fields.labels, fields.count
+    return Datum(f"the {label(holder)}", read, [entries(holder)], parts, count)
+
+
+def _boundary_datum(row: Row) -> Datum:
+    """Each field of each condition is a part of its own."""
+    bcs, fields = row.boundary.bcs, row.y.fields()
+    owners = np.zeros(entries(row.y.holder).size, dtype=np.intp)
+    for index, bc in enumerate(bcs):
+        owners[bc.dof_indices()[0]] = index
+    dofs = row.boundary.dofs[row.from_data]
+    return Datum(
+        f"a Dirichlet condition of {row.name}",
+        row.fixed_boundary_values,
+        [compat.boundary_storage(bc) for bc in bcs],
+        owners[dofs] * fields.count + fields.labels[dofs],
+        max(len(bcs) * fields.count, 1),
+    )
 
 
 def _moving_boundary(row: Row) -> InputError:

@@ -59,6 +59,7 @@ class Row:
         couplings: Its derivatives by all variables, y included.
         boundary: The Dirichlet conditions, which take the place of some of the equations.
         lifts: For each variable that is a boundary value, what copies its entries there.
+        from_data: Which of the boundary's dofs get their value from no variable.
     """
 
     def __init__(
@@ -75,9 +76,9 @@ class Row:
         self.inputs, self.tested = subjects.inputs, subjects.tested
         self.couplings, self.boundary, self.lifts = couplings, boundary, lifts
         self._variable_of = workspace.shared.variable_of
-        self._from_data = np.ones(len(boundary.dofs), dtype=bool)
+        self.from_data = np.ones(len(boundary.dofs), dtype=bool)
         for source, lift in lifts.items():
-            self._from_data &= lift.apply(np.ones(source.size))[boundary.dofs] == 0
+            self.from_data &= lift.apply(np.ones(source.size))[boundary.dofs] == 0
 
     @cached_property
     def subjects(self) -> Sequence[symbolic.Symbolic]:
@@ -92,7 +93,7 @@ class Row:
 
     def fixed_boundary_values(self) -> Array:
         """The Dirichlet values that are data."""
-        return self.boundary.values()[self._from_data]
+        return self.boundary.values()[self.from_data]
 
     def is_affine_in(self, variables: Container[Variable]) -> bool:
         """Whether it is affine in these together, with the others fixed."""

@@ -10,6 +10,7 @@ from .._forms.variables import FunctionOrConstant, Level, Values, entries
 from .._mpi.collective import Array, anywhere, digest
 from .._petsc.linear_solver import TIGHT, LinearSolver
 from .._petsc.mix import Mix, find_mix, solve_mixed
+from .._petsc.units.fields import Fields
 from .._workspace.workspace import Snapshot
 from .equation import Equation
 
@@ -37,6 +38,14 @@ class Group:
 
     def take(self, values: Values) -> Array:
         return np.array([equation.unknowns.take(values, None) for equation in self.equations])
+
+    def is_mixed_in(self, values: Values) -> bool:
+        """Whether the states follow `mix` with their Dirichlet values, which a load may not see."""
+        states, fields = self.take(values), self.operator.fields
+        # Apart, so that large boundary values cannot hide an error inside, nor the reverse.
+        free = np.setdiff1d(np.arange(len(fields.labels)), self.fixed)
+        boundary = Fields(self.comm, fields.labels, fields.count, free)
+        return all(self.mix.holds(part, states).all() for part in (fields, boundary))
 
     @cached_property
     def _inputs_at_zero(self) -> list[list[FunctionOrConstant]]:

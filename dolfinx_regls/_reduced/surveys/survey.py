@@ -179,13 +179,9 @@ class SurveyAt:
         ]
         # The slopes are linear in the states, and so are combinations wherever those are.
         mixed = not self._rests and 0 < len(group.mix.basis) < count
-        if (
-            mixed
-            and group.mix.holds(group.operator.fields, group.take(self._snapshot.values)).all()
-        ):
-            self.mix = group.mix
-        else:
-            self.mix = Mix.none(count)
+        self.mix = (
+            group.mix if mixed and group.is_mixed_in(self._snapshot.values) else Mix.none(count)
+        )
 
     @cached_property
     def _slopes(self) -> list[tuple[slice, Variable, Slopes]]:

@@ -1,6 +1,7 @@
 """PETSc's KSP for one matrix and its transpose. What it returns is yet to be verified."""
 
 from contextlib import ExitStack
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,6 +23,8 @@ SINGULAR = "the matrix is singular; a boundary condition or nullspace= may be mi
 # A user who sets one of these gets that solver, without our short cuts.
 _CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 _FINEST = 1e-12
+_RECOVERED = 1e-6
+"""A factor that leaves a larger error in a solution of size one is replaced by that of MUMPS."""
 
 
 class Backend:
@@ -49,6 +52,10 @@ class Backend:
     def outdate(self) -> None:
         """Note that the matrix has new entries."""
         self._ready.clear()
+
+    def forget_factor(self) -> None:
+        """Keep the factor from serving any later matrix."""
+        self._has_factor = False
 
     def has_old_factor(self, method: str) -> bool:
         """Whether there is the factor of an earlier matrix, and a new one is costly."""
@@ -212,16 +219,15 @@ class Backend:
         return any(k.getNormType() == plain or k.pc.getType() == "none" for k in self.ksps.values())
 
     def _check_regular(self, ksp: PETSc.KSP) -> None:
-        """Recover a known vector once, since PETSc's own factors miss a singular matrix."""
-        if self._plan.regular:
-            return
-        self._work.array_w[:] = 2 + np.cos(np.arange(self._work.getLocalSize()))
+        """Recover a known vector, since PETSc's own factors miss a singular matrix."""
+        self._work.array_w[:] = self._known
         self.mat.mult(self._work, self._b)
-        self._apply(ksp, False)
-        self._x.axpy(-1.0, self._work)
-        if not self._x.norm() <= 1e-6 * self._work.norm():
+        if not np.abs(self._apply(ksp, False) - self._known).max(initial=0.0) <= _RECOVERED:
             raise StateSolveError(SINGULAR)
-        self._plan.regular = True
+
+    @cached_property
+    def _known(self) -> Array:
+        return 1 + np.cos(np.arange(self._work.getLocalSize())) / 2
 
     def _run(
         self, ksp: PETSc.KSP, b: Array, transpose: bool, tolerance: float, base: Array | None

@@ -8,6 +8,7 @@ from .._mpi.collective import Array, anywhere, warn
 from .backend import Backend
 from .matrices import Sparse, bytes_of, random_like
 from .methods import HUGE_FACTOR, Plan
+from .nullspace import floats
 from .units.balance import Balance, find_balance
 from .units.fields import Fields
 from .units.magnitudes import Magnitudes
@@ -29,6 +30,7 @@ class LinearSolver:
         self._magnitudes: dict[bool, Magnitudes] = {}
         self._balance: Balance | None = None
         self._divisors: Array | None = None
+        self._epoch, self._may_float = plan.epoch, plan.may_float
 
     @property
     def mat(self) -> PETSc.Mat:
@@ -41,6 +43,14 @@ class LinearSolver:
             self._matrix.replace(mat)
         self.backend.outdate()
         self._magnitudes.clear()
+        self._may_float = self.plan.may_float
+
+    def _follow_plan(self) -> None:
+        """Drop what rests on the knowledge that the plan has forgotten."""
+        if self._epoch != self.plan.epoch:
+            self._epoch = self.plan.epoch
+            self.replace(self.mat)
+            self.backend.forget_factor()
 
     def _hand_to_backend(self, mat: PETSc.Mat) -> None:
         self.backend.destroy()
@@ -50,6 +60,7 @@ class LinearSolver:
 
     def magnitudes(self, transpose: bool = False) -> Magnitudes:
         """Those of A or Aᵀ. Raises StateSolveError if an entry is not finite."""
+        self._follow_plan()
         if not self._magnitudes:
             self._inspect()
         transpose = transpose and not self.plan.symmetric
@@ -139,7 +150,21 @@ class LinearSolver:
                 del plan.methods[:index]
                 break
         assert x is not None
+        if self._may_float and not once:
+            self._warn_if_floating()
         return x if plan.nullspace is None else plan.nullspace.project(x)
+
+    def _warn_if_floating(self) -> None:
+        """Our factorisations refuse a singular matrix, but other solvers pass a balanced load."""
+        self._may_float = False
+        if self.backend.tolerance is None and not self.backend.chosen:
+            return
+        if floats(self._matrix, self.magnitudes(), self.plan.rigid_body_modes):
+            warn(
+                "The matrix of a state is singular: adding a constant or a rigid motion to the "
+                "solution leaves F unchanged, so that J may rest on an arbitrary choice. Add the "
+                "missing boundary condition, or give the state nullspace=."
+            )
 
     @property
     def factorizations(self) -> int:
@@ -147,6 +172,7 @@ class LinearSolver:
 
     def has_costly_factor(self) -> bool:
         """Whether `by_factor` has one, of this matrix or an earlier, that is worth using."""
+        self._follow_plan()
         return self._divisors is None and self.backend.has_costly_factor(self.plan.methods[0])
 
     def by_factor(self, b: Array) -> Array:

@@ -69,7 +69,8 @@ class Plan:
         fields: The fields of the unknown; None stands for one.
         balance: The units in which the latest matrix was solved.
         probe: A random vector to try the matrices on.
-        regular: Whether a matrix of the operator has been shown not to be singular.
+        may_float: Whether to warn if a solver passes a singular matrix, as for a state's.
+        epoch: How many times it has forgotten what it had learnt.
         divides: Whether a diagonal matrix is solved with by division, instead of by `methods`.
         has_dense_rows: Whether an unknown is coupled to a whole mesh, as one in a Real space is.
         sharers: The most equations that are solved with one matrix at once.
@@ -85,7 +86,8 @@ class Plan:
     elastic: bool = False
     symmetric: bool = True
     coarsens: bool = True
-    regular: bool = False
+    may_float: bool = False
+    epoch: int = 0
     divides: bool = False
     has_dense_rows: bool = False
     sharers: int = 1
@@ -94,6 +96,21 @@ class Plan:
     balance: Balance | None = None
     probe: Array | None = None
     description: str = "no solver yet"
+    _first_methods: list[str] | None = None
+    _is_due: bool = False
+
+    def restart(self) -> None:
+        """Have the next new matrix solved as if it were the first. Old ones keep their solvers."""
+        self._first_methods = self._first_methods or list(self.methods)
+        self._is_due = True
+
+    def expect_new_matrix(self) -> None:
+        """Forget what has been learnt, if `restart` has asked for that."""
+        if self._is_due and self._first_methods is not None:
+            self.methods[:], self.balance = self._first_methods, None
+            self.symmetric = self.coarsens = True
+            self._is_due = False
+            self.epoch += 1
 
     @cached_property
     def factor_transposes(self) -> bool:

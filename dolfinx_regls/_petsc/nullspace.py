@@ -1,4 +1,4 @@
-"""Solves with a singular matrix whose null space is known."""
+"""Solves with a singular matrix whose null space is known, and finds the usual unknown ones."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,38 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .._mpi.collective import Array, anywhere, dot, total
+from .matrices import Sparse
 from .units.balance import find_balance
 from .units.fields import Fields
 from .units.magnitudes import Magnitudes
+
+_CANCELLED = 1e-14
+"""What rounding may leave of the terms of a row, when the matrix is applied to a null vector."""
+
+
+def floats(matrix: Sparse, magnitudes: Magnitudes, motions: PETSc.NullSpace | None) -> bool:
+    """Whether a constant in one field, or a combination of rigid `motions`, is a null vector."""
+    fields = magnitudes.fields
+    units = np.eye(fields.count)[fields.populations() > 0]
+    constants = ((fields.entries(unit > 0).astype(float), unit) for unit in units)
+    if any(_is_null(matrix, magnitudes, *pair) for pair in constants):
+        return True
+    if motions is None:
+        return False
+    ones = np.ones(fields.count)
+    vectors = np.array([motion.array_r for motion in motions.getVecs()]) * fields.entries(ones > 0)
+    images = np.vstack([magnitudes.relative(ones, matrix.apply(vector)) for vector in vectors])
+    motion = np.linalg.eigh(total(fields.comm, images @ images.T))[1][:, 0] @ vectors
+    size = fields.sizes(motion).max()
+    return bool(size > 0) and _is_null(matrix, magnitudes, motion, size * ones)
+
+
+def _is_null(matrix: Sparse, magnitudes: Magnitudes, vector: Array, sizes: Array) -> bool:
+    fields, terms = magnitudes.fields, magnitudes.terms(sizes)
+    if fields.count > 1:  # a row's coupling with another field may be nothing but rounding
+        between = magnitudes.blocks * (1 - np.eye(fields.count))
+        terms = terms + (between @ sizes)[fields.labels]
+    return not anywhere(fields.comm, (np.abs(matrix.apply(vector)) > _CANCELLED * terms).any())
 
 
 class NullSpace:

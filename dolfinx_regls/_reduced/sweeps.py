@@ -77,6 +77,8 @@ class Sweeps:
         for place in system.initials:
             values.at(*place)[:] = given[place]
         for equation in system.equations:
+            if near is None:
+                equation.restart()
             for y in (y for y in equation.variables if not y.timed):
                 if near is not None:
                     values.at(y, None)[:] = near.at(y, None)
@@ -87,11 +89,12 @@ class Sweeps:
         iterated = (eq for eq in system.equations if not eq.linear or eq.accuracy >= TIGHT)
         guided = {y for equation in iterated for y in equation.variables if y.timed}
         guide = near if guided and not values.recomputed else None
-        keys = snapshot.keys
+        keys, doubts = snapshot.keys, snapshot.doubts
 
         def advance(values: Values, level: int, trial: bool = trial) -> None:
-            self._predict(values, guide, guided, level)
             here = Snapshot(self._workspace, values, keys)
+            here.doubts = doubts
+            self._predict(here, guide, guided, level)
             self._step("state", level, lambda node, n: node.solve(here, n, trial=trial))
 
         def again(values: Values, level: int) -> None:
@@ -110,17 +113,17 @@ class Sweeps:
             self._march("state", values, advance, jobs)
 
     def _predict(
-        self, values: Values, near: Values | None, guided: Collection[Variable], level: int
+        self, here: Snapshot, near: Values | None, guided: Collection[Variable], level: int
     ) -> None:
-        """Guess that each state changes in this step as it did at the nearby controls."""
+        """Start each state from the step before, and note how it changed at nearby controls."""
         self._workspace.leave_level()
         if near is not None:
             near.reach(level)
+            here.increments = {
+                y: near.at(y, level) - near.at(y, level - 1) for y in self._transient if y in guided
+            }
         for y in self._transient:
-            guess = values.at(y, level)
-            guess[:] = values.at(y, level - 1)
-            if near is not None and y in guided:
-                guess += near.at(y, level) - near.at(y, level - 1)
+            here.values.at(y, level)[:] = here.values.at(y, level - 1)
 
     def tangent(
         self,

@@ -1,6 +1,8 @@
 """Brings the guess of a nonlinear solve closer with a factor that is at hand, and no new matrix.
 
 It is the chord method with Anderson's acceleration. Newton's method still has the last word.
+The factor may be that of any other point, and could lead to another root than Newton's method
+would. So a short first step tests that the factor fits dF/dy at the guess.
 """
 
 from collections.abc import Callable
@@ -14,6 +16,8 @@ _MOST_STEPS = 25
 _CONTRACTION = 0.5
 """The corrections must shrink by this in each step, on average over the last two."""
 _DONE = 1e-12
+_PROBE = 1 / 8
+"""The length of the first step, as a share of the correction."""
 
 
 def approach(
@@ -32,12 +36,19 @@ def approach(
     best, points, errors = (y, f), [y - correction], [weights * correction]
     lengths = [float(fields.sizes(errors[0]).max())]
     while len(lengths) < _MOST_STEPS and lengths[-1] > _DONE * max(lengths[0], 1e-2):
-        y = _combined(fields, points, errors)
+        probing = len(points) == 1
+        y = y - _PROBE * correction if probing else _combined(fields, points, errors)
         f = residual(y)
         with np.errstate(all="ignore"):
             correction = correct(f)
             errors.append(weights * correction)
         points.append(y - correction)
+        if probing:
+            # What a whole step would leave of the correction, if F kept its slope.
+            left = errors[0] + (errors[1] - errors[0]) / _PROBE
+            if not fields.sizes(left).max() <= _CONTRACTION * lengths[0]:
+                break
+            continue
         length = float(fields.sizes(errors[-1]).max())
         if length <= _CONTRACTION * lengths[0] and length < min(lengths):
             best = y, f
@@ -49,8 +60,6 @@ def approach(
 
 def _combined(fields: Fields, points: list[Array], errors: list[Array]) -> Array:
     """The mean of the latest points whose mean of errors is least."""
-    if len(points) == 1:
-        return points[0]
     points, errors = points[-6:], errors[-6:]
     changes = np.diff(errors, axis=0)
     products = total(fields.comm, changes @ np.vstack([changes, errors[-1]]).T)

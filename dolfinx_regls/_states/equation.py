@@ -109,6 +109,12 @@ class Equation:
             limits["ksp_rtol"] = 1e-6
         return limits
 
+    def restart(self) -> None:
+        """Forget what earlier calls have left, so that the next solve is that of a new problem."""
+        self.operator.plan.restart()
+        if self._nonlinear is not None:
+            self._nonlinear.restart()
+
     def solve(
         self, snapshot: Snapshot, level: Level, *, trial: bool, residual: Residual | None = None
     ) -> None:
@@ -120,16 +126,14 @@ class Equation:
         guess, operator = self.unknowns.take(snapshot.values, level), self.operator
         if operator.plan.nullspace is not None:
             guess = operator.plan.nullspace.project(guess)
+        predicted = self._predicted(guess, snapshot.increments)
         if self._nonlinear is None:
+            start = guess if predicted is None else predicted
             y = self._solve_linear(
-                snapshot.fetch(operator, level), guess, residual or self.residual
+                snapshot.fetch(operator, level), start, residual or self.residual
             )
         else:
-            solver = self._workspace.cache.claim(
-                operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
-            )
-            self._interpolate(guess)
-            y = self._nonlinear(solver, guess, BRIEF if trial else PATIENT)
+            y = self._solve_nonlinear(snapshot, level, guess, predicted, trial=trial)
         self.unknowns.put(snapshot.values, level, y)
         self.unknowns.write(y)
         # Without a trial there may be no tangent, and one factor then serves many steps.
@@ -137,6 +141,37 @@ class Equation:
             cache, place = self._workspace.cache, (operator.kind, operator.per_iterate)
             if cache.find(*place, key := snapshot.key(operator, level)) is None:
                 cache.store(*place, key)
+
+    def _predicted(self, guess: Array, increments: Mapping[Variable, Array]) -> Array | None:
+        known = [y for y in self.variables if y in increments]
+        if not known:
+            return None
+        predicted = guess.copy()
+        for y in known:
+            predicted[self.unknowns.slices[y]] += increments[y]
+        return predicted
+
+    def _solve_nonlinear(
+        self,
+        snapshot: Snapshot,
+        level: Level,
+        guess: Array,
+        predicted: Array | None,
+        *,
+        trial: bool,
+    ) -> Array:
+        operator, nonlinear, effort = self.operator, self._nonlinear, BRIEF if trial else PATIENT
+        assert nonlinear is not None
+        operator.plan.expect_new_matrix()
+        solver = self._workspace.cache.claim(
+            operator.kind, operator.per_iterate, operator.create, budgeted=level is not None
+        )
+        self._interpolate(guess)
+        if predicted is not None:
+            self._interpolate(predicted)
+        if level is None:
+            return nonlinear(solver, guess, effort)
+        return nonlinear.step(solver, level, guess, predicted, effort, snapshot.doubts)
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 from dolfinx import fem
 
 from .._errors import StateSolveError
 from .._forms.variables import FunctionOrConstant, among, entries
-from .._mpi.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere, total, warn
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.options import Options
 from .newton import Newton, Steps
@@ -16,6 +17,18 @@ from .state_operator import StateOperator
 from .unknowns import Unknowns
 
 _LINEAR_TOLERANCE = 1e-7
+_SAME_GUESS = 1e-9
+"""A guess that is this close to the last solution is that solution, up to a projection."""
+_ONLY_FROM_EARLIER_CALL = (
+    "A state could only be solved in stages from the values of the previous call. A new Problem "
+    "would not find this solution from the same guess. To make the run repeatable, take those "
+    "stages yourself: change the controls or loads in smaller steps, and call objective() at each."
+)
+_ONLY_FROM_PREDICTION = (
+    "A state jumps within a time step, and could only be solved from its solution at other "
+    "controls. A new Problem would fail at these controls. Take shorter steps. If the state snaps "
+    "through, also add a term in (y - y_prev) / dt to F."
+)
 _ADVICE = (
     "Neither damped steps, full steps nor continuation found a solution, and there may be none. "
     "Put a better guess into y, or call objective() at milder controls or loads first, or take "
@@ -36,6 +49,12 @@ PATIENT = Effort(200, 50, 2.0**-10)
 """For a point that must be solved."""
 BRIEF = Effort(50, 10, 2.0**-2)
 """For a trial point, which the optimiser can move closer instead."""
+_NUDGE = 1e-3
+"""The share of a way over which F gives its slope."""
+_STRAIGHT, _CONTRACTION = 0.25, 0.5
+"""The bend that is allowed in F over F itself, and in a field over its way."""
+_CLOSE = 1e-3
+"""Two roots that differ by less than this share of a field are not told apart."""
 _STAGE_ITERATIONS, _MOST_STAGES = 15, 300
 
 
@@ -70,10 +89,17 @@ class NonlinearSolve:
         self._inputs = [holder for holder in inputs if not among([holder], unknowns.holders)]
         self._newton = Newton(operator.fields, options, self._linearize, self._correct)
         self._solved: _Point | None = None
+        self._is_from_earlier_call = self._has_linearized = False
+        self._jumps: set[int] = set()
+
+    def restart(self) -> None:
+        """Note that a new call begins."""
+        self._is_from_earlier_call = True
+        self._jumps.clear()
 
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
-        target = self._y.boundary_values()
+        target, self._has_linearized = self._y.boundary_values(), False
         start = self._with_boundary(solver, guess, target, 1.0)
         kinds: list[Steps] = [self._newton.choice(), "damped", "full", "backtracking"]
         failures = []
@@ -85,14 +111,86 @@ class NonlinearSolve:
             except StateSolveError as failure:
                 failures.append(str(failure))
         else:
-            origins = [here] if self._solved is None else [self._solved, here]
-            paths = origins if effort is PATIENT else origins[:1]
-            found = (self._continued(solver, origin, here, target, effort) for origin in paths)
-            if (reached := next((y for y in found if y is not None), None)) is None:
+            reached = self._by_continuation(solver, here, target, effort)
+            if reached is None:
                 raise StateSolveError(f"{failures[0]}. {_ADVICE}")
             solution = reached
-        self._solved = _Point(solution, here.inputs)
+        self._solved, self._is_from_earlier_call = _Point(solution, here.inputs), False
         return solution
+
+    def step(
+        self,
+        solver: LinearSolver,
+        level: int,
+        guess: Array,
+        predicted: Array | None,
+        effort: Effort,
+        doubts: set[str],
+    ) -> Array:
+        """The root that the step before, `guess`, leads to. A `predicted` start only saves work.
+
+        A structure that has snapped through at nearby controls need not do so at these.
+        """
+        if level == 1:  # the last point belongs to another sweep
+            self._solved = None
+        if predicted is None:
+            return self(solver, guess, effort)
+        if level in self._jumps:  # a prediction has been of no use in this step
+            with suppress(StateSolveError):
+                return self(solver, guess, effort)
+        before = self._solved
+        root = self(solver, predicted, effort)
+        if self._attracts(solver, root, guess):
+            return root
+        self._jumps.add(level)
+        self._solved = before
+        try:
+            return self(solver, guess, PATIENT)
+        except StateSolveError:
+            doubts.add(_ONLY_FROM_PREDICTION)
+        return self(solver, root, effort)
+
+    def _by_continuation(
+        self, solver: LinearSolver, here: _Point, target: Array, effort: Effort
+    ) -> Array | None:
+        """From the last point that was solved, or from the guess. Earlier calls come last."""
+        last, earlier = self._solved, self._is_from_earlier_call
+        origins = [here] if last is None or earlier else [last, here]
+        for origin in origins if effort is PATIENT else origins[:1]:
+            y = self._continued(solver, origin, here, target, effort)
+            if y is not None:
+                return y
+        if last is None or not earlier:
+            return None
+        if anywhere(self._y.comm, not np.allclose(last.y, here.y, rtol=_SAME_GUESS, atol=0)):
+            return None
+        y = self._continued(solver, last, here, target, effort)
+        if y is not None:
+            warn(_ONLY_FROM_EARLIER_CALL)
+        return y
+
+    def _attracts(self, solver: LinearSolver, root: Array, start: Array) -> bool:
+        """Whether F is so straight between them that Newton's method goes from `start` to `root`.
+
+        A step with dF/dy of the root must then halve the error. That costs a solve only if the
+        bend, weighted by the way, is not small beside F itself.
+        """
+        fields, way = self._operator.fields, start - root
+        f = self._residual(start)
+        with np.errstate(all="ignore"):
+            bend = f - self._residual(root + _NUDGE * way) / _NUDGE
+            sums = [np.bincount(fields.labels, way * x, fields.count) for x in (bend, f)]
+        bent, whole = np.abs(total(fields.comm, np.array(sums, dtype=float)))
+        if not np.isfinite(bent).all():
+            return False
+        if (bent <= _STRAIGHT * whole).all():
+            return True
+        if not self._has_linearized:  # the start was exact
+            self._linearize(solver, root)
+        error, distance, size = fields.sizes(
+            solver.solve(bend, tolerance=1e-3, once=True), way, root
+        )
+        return bool((error <= np.maximum(_CONTRACTION * distance, _CLOSE * size)).all())
 
     @property
     def has_final_matrix(self) -> bool:
@@ -170,6 +268,7 @@ class NonlinearSolve:
     def _linearize(self, solver: LinearSolver, y: Array) -> None:
         self._y.write(y)
         self._operator.fill(solver)
+        self._has_linearized = True
 
     def _correct(self, solver: LinearSolver, residual: Array) -> Array:
         correction = solver.solve(residual, tolerance=_LINEAR_TOLERANCE, once=True)

@@ -41,6 +41,7 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         return LinearSolver(self.matrix.create(), self.plan)
 
     def fill(self, item: LinearSolver) -> None:
+        self.plan.expect_new_matrix()
         item.replace(self.matrix.assemble(item.mat))
         if self.plan.nullspace is not None:
             self.plan.nullspace.regularise(item.mat, self.fields)
@@ -58,6 +59,7 @@ def _plan_for(unknowns: Unknowns, solving: Solving) -> Plan:
     )
     plan = Plan(methods, options, unknowns.dimension, fields=unknowns.fields())
     plan.divides = not options.mentions("ksp_", "pc_", "mat_")
+    plan.may_float = True
     plan.has_dense_rows = any(map(is_uniform, unknowns.holders))
     if methods[0] == "iterative" and not others:
         plan.rigid_body_modes = rigid_body_modes(first)

@@ -1,7 +1,7 @@
 """Loads stored values into the user's Functions, and finds the matrices that belong to them."""
 
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 from dolfinx.mesh import Mesh
@@ -20,7 +20,7 @@ from .._forms.variables import (
     among,
     entries,
 )
-from .._mpi.collective import digest
+from .._mpi.collective import Array, digest
 from .._petsc import events
 from .._petsc.cache import Cache, Item
 from .._petsc.methods import Plan
@@ -167,6 +167,8 @@ class Snapshot:
 
     Attributes:
         keys: The hashes so far, of the matrices of data alone and of those of this iterate.
+        doubts: Warnings that the user must get, if a call ends with these values.
+        increments: While a step is solved, how the states changed in it at nearby controls.
     """
 
     def __init__(
@@ -174,6 +176,8 @@ class Snapshot:
     ) -> None:
         self.workspace, self.values = workspace, values
         self.keys = keys or (workspace.data_keys, {})
+        self.doubts: set[str] = set()
+        self.increments: Mapping[Variable, Array] = {}
 
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)

@@ -64,14 +64,17 @@ def test_derivatives_are_those_of_the_converged_state(cells):
 def test_factor_of_a_distant_matrix_is_replaced(contrast):
     def state_and_factorisations(options):
         p = poisson(12)
-        F = ufl.exp(p.u) * ufl.inner(ufl.grad(p.y), ufl.grad(p.v)) + (p.y**3 - 1) * p.v
-        state = regls.State(F * ufl.dx(degree=4), p.y, [p.bc], petsc_options=options)
-        problem = regls.Problem(state, p.u, p.residuals)
-        problem.objective()
-        before = problem._core.reduced().tally.factorizations
-        p.u.interpolate(lambda x: 1 + np.log(contrast) * np.sin(9 * x[0] * x[1]) ** 2)
-        problem.objective()
-        return p.y.x.array, problem._core.reduced().tally.factorizations - before
+        t, counts = fem.Constant(p.mesh, 0.0), []
+        change = field(p.V, lambda x: np.log(contrast) * np.sin(9 * x[0] * x[1]) ** 2)
+        conduction = ufl.exp(p.u + t * change) * ufl.inner(ufl.grad(p.y), ufl.grad(p.v))
+        F = (conduction + (p.y**3 - 1) * p.v) * ufl.dx(degree=4)
+        for times in ([-1, 0], [-1, 0, 1]):
+            steps = {"initial": 0, "times": times, "time": t, "petsc_options": options}
+            state = regls.TransientState(F, p.y, None, [p.bc], **steps)
+            problem = regls.Problem(state, p.u, p.residuals)
+            problem.objective()
+            counts.append(problem._core.reduced().tally.factorizations)
+        return p.y.x.array, counts[1] - counts[0]
 
     found, count = state_and_factorisations({})
     np.testing.assert_allclose(found, state_and_factorisations({"pc_type": "lu"})[0], atol=1e-12)

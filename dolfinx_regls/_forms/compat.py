@@ -52,6 +52,11 @@ def joins(entity_map: Any, parent: Mesh, submesh: Mesh) -> bool:
     )
 
 
+def unwrapped(topology: Any) -> Any:
+    """The one object behind all wrappers of a topology."""
+    return _cpp_object(topology)
+
+
 def constant_on(domain: Any, constant: fem.Constant) -> fem.Constant:
     """The same values in the same memory, as a Constant of another mesh."""
     twin = fem.Constant(domain, constant.value)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._mpi.collective import Array, Indices
+from .._mpi.collective import Array, Indices, Mask
 from . import compat, evaluator, orientation
 from .sites import Sites
 from .variables import cell_dofs
@@ -53,6 +53,12 @@ def _fields(space: fem.FunctionSpace) -> Iterator[_Field]:
 def interpolation_points(space: fem.FunctionSpace) -> Array:
     """The reference points at which an expression is needed in each cell."""
     return np.vstack([field.points for field in _fields(space)])
+
+
+def broken_points(space: fem.FunctionSpace) -> Mask:
+    """Which of the `interpolation_points` serve dofs that no two cells share."""
+    flags = [np.full(len(f.points), orientation.is_broken(f.part.element)) for f in _fields(space)]
+    return np.concatenate(flags)
 
 
 def midpoint(mesh: Mesh) -> Array:

@@ -65,13 +65,20 @@ class Sites:
         """The physical coordinates, as (sites, 3)."""
         element = self.mesh.ufl_domain().ufl_coordinate_element()
         table, _ = self.basis(element, (0,), ())
-        points: Array = np.einsum("pn,pnx->px", table, self.mesh.geometry.x[self._nodes()])
+        nodes = self.mesh.geometry.x[self._nodes()]
+        # From the first node, or a mesh far from the origin would lose digits.
+        points: Array = nodes[:, 0] + np.einsum("pn,pnx->px", table, nodes - nodes[:, :1])
         return points
 
     def first(self, count: int) -> "Sites":
         """Up to `count` of these."""
         facets, numbers = (None if a is None else a[:count] for a in (self.facets, self.numbers))
-        return Sites(self.mesh, self.cells[:count], self.reference[:count], facets, numbers)
+        some = Sites(self.mesh, self.cells[:count], self.reference[:count], facets, numbers)
+        for domain, (sites, present) in self.views.items():
+            kept = np.arange(len(self.cells))[present]
+            kept = kept[kept < count]
+            some.views[domain] = View(sites.first(len(kept)), kept)
+        return some
 
     def basis(
         self, element: Any, component: tuple[int, ...], directions: tuple[int, ...]

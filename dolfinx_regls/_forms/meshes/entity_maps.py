@@ -35,6 +35,14 @@ def checked_maps(given: Any) -> Any:
     return {mesh: np.array(cells, dtype=np.int32) for mesh, cells in given.items()}
 
 
+def unmapped(what: str, name: str) -> InputError:
+    return InputError(
+        f"In {name}, {what} is on another mesh than the rest, and entity_maps has no map "
+        "between the two. For a submesh, pass its map to Problem(entity_maps=). For any "
+        "other mesh, list an Interpolation among the states, or interpolate data yourself."
+    )
+
+
 class EntityMaps:
     """Answers for any two meshes, from `checked_maps`. Every method is collective."""
 
@@ -66,15 +74,29 @@ class EntityMaps:
     def required(self, start: Mesh, goal: Mesh, what: str, name: str) -> Indices:
         """`cells`, or an InputError about `what`, which `name` holds."""
         if (cells := self.cells(start, goal)) is None:
+            if self.family_dimension(start, goal) is None:
+                raise unmapped(what, name)
             raise InputError(
-                f"In {name}, {what} is on another mesh than the rest, and entity_maps has no map "
-                "between the two. For a submesh, pass its map to Problem(entity_maps=). For any "
-                "other mesh, list an Interpolation among the states, or interpolate data yourself."
+                f"In {name}, {what} is on a mesh that entity_maps joins to that of the integral "
+                "only by way of a third. DOLFINx needs a direct map: bring the Function to the "
+                "mesh of the integral by an Interpolation."
             )
         return cells
 
     def are_joined(self, first: Mesh, second: Mesh) -> bool:
         return self.cells(first, second) is not None or self.cells(second, first) is not None
+
+    def family_dimension(self, first: Mesh, second: Mesh) -> int | None:
+        """That of the largest mesh that a chain of maps joins to both, or None if there is none."""
+        if not compat.HAS_ENTITY_MAP:  # an array does not say which mesh it starts from
+            dimension: int = max(first.topology.dim, second.topology.dim)
+            return dimension if self.are_joined(first, second) else None
+        links = [set(map(compat.unwrapped, (m.topology, m.sub_topology))) for m in self._given]
+        family = {compat.unwrapped(first.topology)}
+        for _ in links:
+            family = family.union(*(link for link in links if link & family))
+        related = compat.unwrapped(second.topology) in family
+        return max(topology.dim for topology in family) if related else None
 
     def for_form(self, start: Mesh, others: Iterable[Mesh]) -> Any:
         """What `fem.form` needs for an integral over `start`."""

@@ -1,68 +1,61 @@
-"""Finds the points that each rank has in a mesh that is shared out in another way."""
-
-from dataclasses import dataclass
+"""Finds the points that each rank has in an unrelated mesh, which is shared out in another way."""
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..._mpi.collective import Array, Indices, anywhere, largest
-from ..points.point_location import bulge, cell_sizes, precedence, pull_back, search, tolerances
+from ..points.point_location import cell_sizes, precedence, search, tolerances
+from ..points.pull_back import bulge, pull_back
 from ..sites import Sites
 
 _REACH = 0.15
 """How far outside a cell a point may lie, over its size. A hexagon misses its circle by 0.134."""
+_TIE = 1e-4
+"""Cells whose distances from a point differ by this share of the way to its guide are as near."""
 
 
-@dataclass(frozen=True)
-class Transfer:
-    """Where the points were found.
-
-    Attributes:
-        sites: The points of any rank that lie in this rank's cells.
-        numbers: For each of this rank's points, its place among the sites of all ranks, or -1.
-    """
-
-    sites: Sites
-    numbers: Indices
-
-
-def find_scattered(mesh: Mesh, points: Array, guides: Array, *, lenient: bool) -> Transfer:
+def find_scattered(mesh: Mesh, points: Array, guides: Array) -> tuple[Sites, Indices]:
     """Locate this rank's (n, 3) `points`. No rank gets the points that are far from its cells.
 
-    Each is taken in the cell that holds its guide, a point next to it. If `lenient`, one just
-    outside the mesh gets the nearest cell, as it must where two meshes follow one curve.
+    Of the cells that share a point, the one nearest to its guide wins. A point just outside the
+    mesh gets the nearest cell, as it must where two meshes follow one curve.
+
+    Returns:
+        The points of any rank that lie in this rank's cells, and for each of this rank's points its
+        place among those of all ranks, or -1.
     """
     comm, (rounding, padding) = mesh.comm, tolerances(mesh)
     sizes, order = cell_sizes(mesh), precedence(mesh)
-    reaches = [np.full(len(sizes), padding if lenient else rounding)]
-    reaches += [np.maximum(_REACH * sizes, padding)] if lenient else []
+    ties = rounding + _TIE * np.linalg.norm(guides - points, axis=1)
     owners, places = np.full((2, len(points)), -1)
-    cells, targets = np.empty(0, dtype=np.int32), np.empty((0, 3))
-    for reach in reaches:
+    cells, reference = np.empty(0, dtype=np.int32), np.empty((0, mesh.topology.dim))
+    for reach in (np.full(len(sizes), padding), np.maximum(_REACH * sizes, padding)):
         if not anywhere(comm, (owners < 0).any()):
             break
         margin = largest(comm, reach)
-        asked = _near_each_rank(mesh, guides, np.flatnonzero(owners < 0), margin)
-        questions = comm.alltoall([np.hstack([guides[i], points[i]]) for i in asked])
+        asked = _near_each_rank(mesh, points, np.flatnonzero(owners < 0), margin)
+        questions = comm.alltoall([np.column_stack([points[i], guides[i], ties[i]]) for i in asked])
         received = np.vstack(questions)
         hits = search(mesh, np.ascontiguousarray(received[:, :3]), margin)
         near = np.flatnonzero(hits.distance <= reach[hits.cells])
-        scores = np.column_stack([hits.distance[near], order[hits.cells[near]]])
-        best = _best(hits.which[near], scores, rounding)
-        found = hits.which[near[best]]
-        answers = np.full((len(received), 3), np.inf)
-        answers[found] = np.column_stack([scores[best], len(cells) + np.arange(len(best))])
-        cells = np.concatenate([cells, hits.cells[near[best]]])
-        targets = np.vstack([targets, received[found, 3:]])
+        which, candidates = hits.which[near], hits.cells[near]
+        scores = np.column_stack([hits.distance[near], np.zeros(len(near)), order[candidates]])
+        guided = (received[:, :3] != received[:, 3:6]).any(axis=1)[which]
+        _, way = pull_back(mesh, candidates[guided], received[which[guided], 3:6])
+        scores[guided, 1] = np.linalg.norm(way, axis=1)
+        best = _best(which, scores, received[:, 6], rounding)
+        answers = np.full((len(received), 4), np.inf)
+        answers[which[best]] = np.column_stack([scores[best], len(cells) + np.arange(len(best))])
+        cells = np.concatenate([cells, candidates[best]])
+        reference = np.vstack([reference, hits.reference[near[best]]])
         ends = np.cumsum([len(question) for question in questions])[:-1]
         offers, which = np.vstack(comm.alltoall(np.split(answers, ends))), np.concatenate(asked)
         made = np.flatnonzero(np.isfinite(offers[:, 0]))
-        taken = made[_best(which[made], offers[made, :2], rounding)]
+        taken = made[_best(which[made], offers[made, :3], ties, rounding)]
         owners[which[taken]] = np.arange(comm.size).repeat([len(i) for i in asked])[taken]
-        places[which[taken]] = offers[taken, 2]
+        places[which[taken]] = offers[taken, 3]
     firsts = np.cumsum([0, *comm.allgather(len(cells))])
-    sites = Sites(mesh, cells, pull_back(mesh, cells, targets)[0])
-    return Transfer(sites, np.where(owners < 0, -1, firsts[owners] + places))
+    return Sites(mesh, cells, reference), np.where(owners < 0, -1, firsts[owners] + places)
 
 
 def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) -> list[Indices]:
@@ -74,10 +67,12 @@ def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) ->
     ]
 
 
-def _best(which: Indices, scores: Array, rounding: float) -> Indices:
-    """For each point its nearest offer, by rows of distance and precedence."""
-    nearest = np.full(which.max(initial=-1) + 1, np.inf)
-    np.minimum.at(nearest, which, scores[:, 0])
-    farther = scores[:, 0] > nearest[which] + rounding
-    order = np.lexsort((scores[:, 1], farther, which))
+def _best(which: Indices, scores: Array, ties: Array, rounding: float) -> Indices:
+    """For each point its best offer, by rows of distance, distance of the guide and precedence."""
+    beaten = np.zeros(len(which), dtype=bool)
+    for score, allowed in ((scores[:, 0], ties[which]), (scores[:, 1], rounding)):
+        least = np.full(len(ties), np.inf)
+        np.minimum.at(least, which[~beaten], score[~beaten])
+        beaten |= score > least[which] + allowed
+    order = np.lexsort((scores[:, 2], beaten, which))
     return order[np.unique(which[order], return_index=True)[1]]

@@ -1,28 +1,25 @@
-"""Finds the sites of one mesh in its submeshes and in its parent."""
+"""Finds the sites of one mesh in the others of its family: submeshes, parents and siblings."""
 
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
 from ..._errors import InputError
-from ..._mpi.collective import Indices
-from .. import compat, symbolic
-from ..measures import facets_of_cells
-from ..points.point_location import pull_back
+from ..._mpi.collective import Indices, anywhere
+from .. import symbolic
 from ..sites import Sites, View
-from .entity_maps import EntityMaps
+from . import overlap
+from .entity_maps import EntityMaps, unmapped
 from .integrals import describe
+from .overlap import Vertices
 
 
 def hosts(maps: EntityMaps, expr: ufl.core.expr.Expr) -> list[Mesh]:
     """The meshes that `expr` needs, the smallest first."""
-    return sorted(map(maps.mesh_of, symbolic.needed_domains(expr)), key=_extent)
-
-
-def _extent(mesh: Mesh) -> tuple[int, int]:
-    return mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim).size_global
+    return sorted(map(maps.mesh_of, symbolic.needed_domains(expr)), key=overlap.extent)
 
 
 def add_views(
@@ -40,41 +37,59 @@ def add_views(
 def _view(maps: EntityMaps, sites: Sites, other: Mesh, what: str, name: str) -> View:
     mesh = sites.mesh
     lower = mesh.topology.dim - other.topology.dim
-    if lower < 0:
-        return _from_the_parent(sites, other, maps.required(other, mesh, what, name))
-    cells = maps.required(mesh, other, what, name)
-    if lower > 1 or (lower and sites.facets is None):
+    if not lower and (mapped := maps.cells(mesh, other)) is not None:  # as in DOLFINx's forms
+        present = np.flatnonzero(mapped[sites.cells] >= 0)
+        facets, numbers = (None if a is None else a[present] for a in (sites.facets, sites.numbers))
+        cells = mapped[sites.cells[present]]
+        return View(Sites(other, cells, sites.reference[present], facets, numbers), present)
+    if maps.family_dimension(mesh, other) is None:
+        raise unmapped(what, name)
+    if lower > 1 or (lower > 0 and sites.facets is None):
         raise InputError(
             f"In {name}, {what} is on a mesh of lower dimension, and has no values inside the "
             "cells. A mesh of facets needs ds or dS of its parent, or its own dx."
         )
-    cells = cells[facets_of_cells(mesh)[sites.cells, sites.facets] if lower else sites.cells]
+    pair = overlap.related(maps, mesh, other)
+    if pair is None or (view := _by_vertices(sites, *pair)) is None:
+        raise InputError(
+            f"In {name}, {what} is on a submesh that has only some of the points, or has them on "
+            "other ranks. Bring it to the mesh of the rest by an Interpolation, or use a measure "
+            "of the parent that the two share."
+        )
+    return view
+
+
+def _by_vertices(sites: Sites, own: Vertices, other: Vertices) -> View | None:
+    """None if a site would be taken for off the other mesh, although it may be on it."""
+    comm, dimension = own.mesh.comm, other.mesh.topology.dim
+    numbers = part = own.numbers[sites.cells]
+    facet = None
+    if sites.facets is not None:
+        corners = np.array(basix.topology(own.cell)[-2])[sites.facets]
+        facet = np.take_along_axis(numbers, corners, axis=1)
+        part = facet if dimension < own.mesh.topology.dim else numbers
+    keys = overlap.keys_of(part)
+    cells = overlap.cells_with(keys, part.shape[1], other)
+    if anywhere(comm, (cells < 0).any()):
+        held, _ = other.entities([part.shape[1]], np.arange(other.owned))
+        elsewhere = overlap.is_held(comm, held, keys[cells < 0]).any()
+        if anywhere(comm, elsewhere) or not overlap.lies_in(other, own):
+            return None
     present = np.flatnonzero(cells >= 0)
-    if lower:
-        reference, _ = pull_back(other, cells[present], sites.points()[present])
-        return View(Sites(other, cells[present], reference), present)
-    facets, numbers = (None if a is None else a[present] for a in (sites.facets, sites.numbers))
-    return View(Sites(other, cells[present], sites.reference[present], facets, numbers), present)
+    cells, before = cells[present], sites.reference[present]
+    reference = other.reference(cells, numbers[present], own.weights(before))
+    found = Sites(other.mesh, cells, reference)
+    if dimension == own.mesh.topology.dim + 1:
+        found.facets = _local_facets(other, cells, numbers[present])
+    elif dimension == own.mesh.topology.dim:
+        found.facets = None if facet is None else _local_facets(other, cells, facet[present])
+        turned = anywhere(comm, (other.numbers[cells] != numbers[present]).any())
+        found.numbers = None if turned or sites.numbers is None else sites.numbers[present]
+    return View(found, present)
 
 
-def _from_the_parent(sites: Sites, parent: Mesh, to_submesh: Indices) -> View:
-    cells, facets = _cells_beside(sites.mesh, parent, to_submesh)[sites.cells], None
-    if sites.mesh.topology.dim == parent.topology.dim - 1:
-        own = to_submesh[facets_of_cells(parent)[cells]] == sites.cells[:, None]
-        facets = own.argmax(axis=1)
-    reference, _ = pull_back(parent, cells, sites.points())
-    return View(Sites(parent, cells, reference, facets), slice(None))
-
-
-def _cells_beside(submesh: Mesh, parent: Mesh, to_submesh: Indices) -> Indices:
-    """For each cell of a mesh of facets, the one beside it that is first in the parent's input."""
-    topology, dimension = parent.topology, submesh.topology.dim
-    neighbours = topology.connectivity(dimension, topology.dim)
-    entities = to_submesh.repeat(np.diff(neighbours.offsets))
-    cells, entities = neighbours.array[entities >= 0], entities[entities >= 0]
-    original = compat.original_cell_index(parent)
-    order = np.argsort(original[cells] if len(original) else cells)
-    found, first = np.unique(entities[order], return_index=True)
-    beside = np.full(len(compat.geometry_dofmap(submesh)), -1, dtype=np.int32)
-    beside[found] = cells[order][first]
-    return beside
+def _local_facets(mesh: Vertices, cells: Indices, numbers: Indices) -> Indices:
+    """Which facet of each cell has the vertices with these `numbers`."""
+    keys = [overlap.keys_of(mesh.numbers[cells][:, part]) for part in basix.topology(mesh.cell)[-2]]
+    facets: Indices = (np.array(keys) == overlap.keys_of(numbers)).argmax(axis=0)
+    return facets

@@ -4,13 +4,13 @@ import itertools
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..._mpi.collective import Array, Indices, total
 from .. import compat
-from .point_location import bulge, precedence, pull_back_onto, smallest, tolerances
+from .point_location import precedence, smallest, tolerances
+from .pull_back import bulge, pull_back
 
 _CHUNK = 2_000
 
@@ -25,13 +25,14 @@ def _nearest(mesh: Mesh, points: Array) -> Array:
     comm, (rounding, _) = mesh.comm, tolerances(mesh)
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[:count]]
-    which, cells = _candidates(comm, nodes, points, rounding + bulge(mesh))
-    reached, distance = _in_cells(mesh, nodes[cells], points[which])
+    which, cells = _candidates(comm, nodes, points, rounding + 2 * bulge(mesh))  # 2 > √3
+    _, way = pull_back(mesh, cells, points[which])
+    distance = np.linalg.norm(way, axis=1)
     rank = precedence(mesh)[cells]
     rank[distance > smallest(comm, len(points), which, distance)[which] + 1e-3 * rounding] = np.inf
     won = rank == smallest(comm, len(points), which, rank)[which]
     found = np.zeros_like(points)
-    found[which[won]] = reached[won]
+    found[which[won]] = points[which[won]] + way[won]
     return total(comm, found)
 
 
@@ -56,19 +57,3 @@ def _candidates(
         which.append(np.arange(len(points)).repeat([len(row) for row in near]))
         cells.append(alike[np.fromiter(itertools.chain.from_iterable(near), np.intp)])
     return np.concatenate(which), np.concatenate(cells)
-
-
-def _in_cells(mesh: Mesh, nodes: Array, points: Array) -> tuple[Array, Array]:
-    """The nearest point of each cell: the best of those of its edges, faces and interior."""
-    reached = nodes[:, 0].copy()
-    distance = np.linalg.norm(reached - points, axis=1)
-    if not (mesh.topology.dim and len(points)):
-        return reached, distance
-    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    corners = basix.geometry(element.cell_type)
-    for entity in itertools.chain.from_iterable(basix.topology(element.cell_type)[1:]):
-        _, offset = pull_back_onto(element, corners[entity], nodes, points)
-        lengths = np.linalg.norm(offset, axis=1)
-        better = lengths < distance
-        reached[better], distance[better] = (points + offset)[better], lengths[better]
-    return reached, distance

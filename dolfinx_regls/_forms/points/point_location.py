@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
@@ -14,17 +13,10 @@ from ..._mpi.collective import Array, Indices, Mask, anywhere
 from .. import compat
 from ..cellwise import bounding_box, cell_keys
 from ..sites import Sites
+from .pull_back import bulge, least_distance, pull_back
 
 _SLACK = 1e-6
 """How far outside a point may lie, over the mesh's size: six printed digits are that inexact."""
-_CHUNK = 200_000
-# The slanted faces of each reference cell, by the coordinates that add up to 1 on them.
-_SLANTED = {
-    "triangle": [[0, 1]],
-    "tetrahedron": [[0, 1, 2]],
-    "prism": [[0, 1]],
-    "pyramid": [[0, 2], [1, 2]],
-}
 
 
 class Hits(NamedTuple):
@@ -33,7 +25,7 @@ class Hits(NamedTuple):
     Attributes:
         which: The index of the point.
         cells: The cell.
-        reference: The point of the cell that is nearest, about.
+        reference: The point of the cell that is nearest.
         distance: How far that is.
     """
 
@@ -58,15 +50,9 @@ def cell_sizes(mesh: Mesh) -> Array:
     return sizes
 
 
-def bulge(mesh: Mesh) -> float:
-    """How far a curved cell of this rank can reach out of the box of its nodes."""
-    curved = mesh.ufl_domain().ufl_coordinate_element().degree > 1
-    return 0.25 * float(cell_sizes(mesh).max(initial=0.0)) if curved else 0.0
-
-
 def search(mesh: Mesh, points: Array, padding: float) -> Hits:
-    """This rank's cells whose boxes are within `padding` of the (n, 3) `points`."""
-    return _hits(mesh, _tree(mesh, padding) if len(points) else None, points)
+    """This rank's cells within `padding` of the (n, 3) `points`, and some that are farther."""
+    return _hits(mesh, _tree(mesh, padding) if len(points) else None, points, padding)
 
 
 def _tree(mesh: Mesh, padding: float) -> Any:
@@ -74,28 +60,15 @@ def _tree(mesh: Mesh, padding: float) -> Any:
     return compat.bounding_boxes(mesh, cells, padding + bulge(mesh)) if len(cells) else None
 
 
-def _hits(mesh: Mesh, tree: Any, points: Array) -> Hits:
+def _hits(mesh: Mesh, tree: Any, points: Array, padding: float) -> Hits:
     which: Indices = np.empty(0, dtype=np.int32)
     candidates = which
     if tree is not None and len(points):
         hits = geometry.compute_collisions_points(tree, points)
         which, candidates = np.arange(len(points)).repeat(np.diff(hits.offsets)), hits.array
-    return Hits(which, candidates, *pull_back(mesh, candidates, points[which]))
-
-
-def pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
-    """For each pair of a cell and a point: a near point of the reference cell, and its distance."""
-    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    x, nodes = mesh.geometry.x, compat.geometry_dofmap(mesh)
-    reference, distance = np.empty((len(cells), mesh.topology.dim)), np.empty(len(cells))
-    if not mesh.topology.dim:
-        return reference, np.linalg.norm(x[nodes[cells, 0]] - points, axis=1)
-    corners = basix.geometry(element.cell_type)
-    for start in range(0, len(cells), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        reference[part], way = pull_back_onto(element, corners, x[nodes[cells[part]]], points[part])
-        distance[part] = np.linalg.norm(way, axis=1)
-    return reference, distance
+    near = least_distance(mesh, candidates, points[which]) <= padding
+    reference, way = pull_back(mesh, candidates[near], points[which[near]])
+    return Hits(which[near], candidates[near], reference, np.linalg.norm(way, axis=1))
 
 
 class Locator:
@@ -118,7 +91,7 @@ class Locator:
 
     def _find(self, points: Array) -> tuple[Indices, Sites, Mask]:
         mesh, comm = self.mesh, self.mesh.comm
-        which, candidates, reference, distance = _hits(mesh, self._tree, points)
+        which, candidates, reference, distance = _hits(mesh, self._tree, points, self._padding)
         nearest = smallest(comm, len(points), which, distance)
         outside = ~(nearest <= self._padding)
         rank = self._precedence[candidates]
@@ -167,36 +140,3 @@ def smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array
     np.minimum.at(least, which, values)
     comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     return least
-
-
-def pull_back_onto(
-    element: basix.ufl._ElementBase, corners: Array, nodes: Array, points: Array
-) -> tuple[Array, Array]:
-    """For each pair of a cell's nodes and a point: a near point of the cell, and the way to it.
-
-    It is sought on the part of the reference cell that has these `corners`. DOLFINx pulls back one
-    cell at a time, and its test for a hit has a tolerance in metres.
-    """
-    vertices = basix.geometry(element.cell_type)
-    simplex, axes = len(vertices) == vertices.shape[1] + 1, np.eye(vertices.shape[1])
-    if len(corners) < len(vertices):
-        axes = corners[1:3] - corners[0]
-    points, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
-    reference = np.tile(corners.mean(axis=0), (len(points), 1))
-    for _ in range(1 if simplex and element.degree == 1 else 12):
-        mapped = np.einsum("kpn,pnx->kpx", element.tabulate(1, reference), nodes)
-        tangents = axes @ mapped[1:].transpose(1, 0, 2)
-        gram = tangents @ tangents.transpose(0, 2, 1)
-        # Far outside a distorted cell the map may fold.
-        gram += 1e-30 * gram.trace(axis1=1, axis2=2)[:, None, None] * np.eye(len(axes))
-        change = np.linalg.solve(gram, tangents @ (points - mapped[0])[:, :, None])[:, :, 0]
-        reference = np.clip(reference + change @ axes, -0.25, 1.25)
-        if element.cell_type == basix.CellType.pyramid:  # its basis has a pole at the apex
-            reference[:, 2] = np.minimum(reference[:, 2], 1 - 1e-12)
-        if np.abs(change).max() < 1e-13:
-            break
-    reference = np.clip(reference, 0.0, 1.0)
-    for slanted in _SLANTED.get(element.cell_type.name, ()):
-        reference[:, slanted] /= np.maximum(reference[:, slanted].sum(axis=1, keepdims=True), 1.0)
-    reached = np.einsum("pn,pnx->px", element.tabulate(0, reference)[0], nodes)
-    return reference, reached - points

@@ -5,14 +5,17 @@ import scipy.sparse
 import ufl
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
+from ufl.algorithms.analysis import extract_type
 
 from ..._errors import InputError, StateSolveError
 from ..._forms import interpolant, orientation, symbolic
+from ..._forms.meshes import overlap
+from ..._forms.meshes.entity_maps import EntityMaps
 from ..._forms.meshes.transfer import find_scattered
 from ..._forms.meshes.views import hosts
 from ..._forms.sites import Sites
 from ..._forms.variables import Variable, cell_dofs
-from ..._mpi.collective import Array, Indices
+from ..._mpi.collective import Array, Indices, anywhere
 from ..._petsc.matrices import Sparse, from_rows, vector
 from ..._terms.quantity import SampledExpression
 from ..._terms.row_block import Rows
@@ -22,8 +25,8 @@ from ..._workspace.workspace import MatrixBuilder, Workspace
 from ..dirichlet import Dirichlet
 from .row import Coupling, Row, Subjects
 
-_INWARD = 1e-6
-"""A point of a discontinuous target is looked for this far towards the middle of its cell."""
+_INWARD = 0.01
+"""A point on a jump of the source takes the side of a guide, this far towards its cell's middle."""
 
 
 class InterpolatedRow(Row):
@@ -39,13 +42,13 @@ class InterpolatedRow(Row):
         matrix = _from_points(workspace, y, cells)
         needed = hosts(workspace.maps, expr)
         host = needed[0] if needed and _fields_on(expr, needed[0]) else mesh
-        if mesh.topology.dim < host.topology.dim and workspace.maps.are_joined(mesh, host):
-            host = mesh  # its cells are facets of the other, which gives a normal there
-        _check_quadrature(expr, points if host.ufl_domain() == mesh.ufl_domain() else None, name)
-        if host.ufl_domain() != mesh.ufl_domain():
+        numbered = True
+        if not _is_read_in_place(workspace.maps, mesh, host, needed):
             sites, picks = _in_other_mesh(workspace, expr, y, sampler.sides()[0], host, name)
             sampler = SiteSampler([sites], np.ones(len(sites.cells)))
             matrix = _after_picking(y, matrix, picks, len(sites.cells), expr)
+            numbered = sites.numbers is not None
+        _check_quadrature(expr, points if numbered else None, name)
         sampler = reaching(workspace.maps, sampler, expr, name)
         self._expression = SampledExpression(workspace, expr, sampler, None)
         self._interpolation = Sparse(matrix)
@@ -97,6 +100,15 @@ def _fields_on(expr: ufl.core.expr.Expr, mesh: Mesh) -> list[ufl.core.expr.Expr]
     return [item for item in found if not isinstance(item, ufl.SpatialCoordinate)]
 
 
+def _is_read_in_place(maps: EntityMaps, mesh: Mesh, host: Mesh, needed: list[Mesh]) -> bool:
+    """Whether the target's own sites can see the source. On facets they give a normal too."""
+    if host.ufl_domain() == mesh.ufl_domain():
+        return True
+    others = [other for other in needed if other.ufl_domain() != mesh.ufl_domain()]
+    pairs = (overlap.related(maps, mesh, other) for other in others)
+    return all(pair is not None and overlap.lies_in(*pair) for pair in pairs)
+
+
 def _check_quadrature(expr: ufl.core.expr.Expr, points: Array | None, name: str) -> None:
     for element in ufl.algorithms.extract_elements(expr):
         for part in orientation.parts_of(element):
@@ -128,45 +140,69 @@ def _from_points(workspace: Workspace, y: Variable, cells: Indices) -> PETSc.Mat
 
 def _in_other_mesh(
     workspace: Workspace, expr: ufl.core.expr.Expr, y: Variable, own: Sites, host: Mesh, name: str
+) -> tuple[Sites, scipy.sparse.coo_array]:
+    """This rank's sites in `host`, and the share of all ranks' sites in each of the `own`."""
+    if (pair := overlap.related(workspace.maps, y.mesh, host)) is None:
+        sites, places = _by_position(expr, own, host, name)
+        which = np.arange(len(places))
+    else:
+        broken = interpolant.broken_points(y.holder.function_space)[own.numbers]
+        sites, which, places = overlap.shared_points(*pair, own, broken)
+    counts = np.bincount(which, minlength=len(own.cells))
+    vanishes = any(symbolic.vanishes_with(expr, f) for f in _fields_on(expr, host))
+    if anywhere(y.comm, not counts.all()) and not vanishes:
+        raise InputError(
+            f"The source of {name} is on a submesh, and is not plainly zero off it. "
+            "Interpolate the Function on the submesh first, and write the expression "
+            "with the result."
+        )
+    shape = (len(counts), y.comm.allreduce(len(sites.cells)))
+    return sites, scipy.sparse.coo_array((1 / counts[which], (which, places)), shape=shape)
+
+
+def _by_position(
+    expr: ufl.core.expr.Expr, own: Sites, host: Mesh, name: str
 ) -> tuple[Sites, Indices]:
-    """This rank's sites in `host`, and the number of each of the `own` among all ranks' sites."""
+    """`find_scattered` for all of the `own` sites, or an InputError."""
     guides = points = own.points()
-    if orientation.is_broken(y.holder.ufl_element()) and host.topology.dim >= y.mesh.topology.dim:
-        middles = np.tile(interpolant.midpoint(y.mesh), (len(points), 1))
-        guides = points + _INWARD * (Sites(y.mesh, own.cells, middles).points() - points)
-    # The cells around a node each have it among their points.
-    unit = 2.0**-44 * np.abs(points).max(initial=1e-200)
+    if own.mesh.topology.dim and _may_jump(expr):
+        inward = own.reference + _INWARD * (interpolant.midpoint(own.mesh) - own.reference)
+        guides = Sites(own.mesh, own.cells, inward).points()
+    # The cells around a node each have it among their points, but for rounding.
+    offsets = guides - guides[:1]
+    unit = 2.0**-44 * np.abs(offsets).max(initial=1e-200)
     _, first, inverse = np.unique(
-        np.rint(guides / unit) + 0.0, axis=0, return_index=True, return_inverse=True
+        np.rint(offsets / unit) + 0.0, axis=0, return_index=True, return_inverse=True
     )
-    within = workspace.maps.cells(y.mesh, host) is not None
-    found = find_scattered(host, points[first], guides[first], lenient=not within)
-    outside = points[first[found.numbers < 0], : max(y.mesh.geometry.dim, host.geometry.dim)]
-    if examples := [point for own in y.comm.allgather(outside[:1].tolist()) for point in own]:
-        if not within:
-            raise InputError(
-                f"The target of {name} has points outside the mesh of its source, such as "
-                f"{examples[0]}. Let that mesh cover the target's. For a submesh, pass its map to "
-                "Problem(entity_maps=): the target is then zero off it."
-            )
-        if not any(symbolic.vanishes_with(expr, f) for f in _fields_on(expr, host)):
-            raise InputError(
-                f"The source of {name} is on a submesh, and is not plainly zero off it. "
-                "Interpolate the Function on the submesh first, and write the expression "
-                "with the result."
-            )
-    return found.sites, found.numbers[inverse.reshape(-1)]
+    sites, places = find_scattered(host, points[first], guides[first])
+    outside = points[first[places < 0], : max(own.mesh.geometry.dim, host.geometry.dim)]
+    if examples := [point for some in host.comm.allgather(outside[:1].tolist()) for point in some]:
+        raise InputError(
+            f"The target of {name} has points outside the mesh of its source, such as "
+            f"{examples[0]}. Let that mesh cover the target's. For a submesh, pass its map to "
+            "Problem(entity_maps=): the target is then zero off it. Between two submeshes that "
+            "share no cell, interpolate to their parent first."
+        )
+    return sites, places[inverse.reshape(-1)]
+
+
+def _may_jump(expr: ufl.core.expr.Expr) -> bool:
+    """Whether two cells may give it different values at one point."""
+    fields = [f for f in symbolic.located(expr) if not isinstance(f, ufl.SpatialCoordinate)]
+    smooth = all(isinstance(f, ufl.Coefficient) and f.ufl_element() in ufl.H1 for f in fields)
+    return not smooth or bool(extract_type(expr, ufl.classes.Grad))
 
 
 def _after_picking(
-    y: Variable, matrix: PETSc.Mat, picks: Indices, count: int, expr: ufl.core.expr.Expr
+    y: Variable,
+    matrix: PETSc.Mat,
+    picks: scipy.sparse.coo_array,
+    count: int,
+    expr: ufl.core.expr.Expr,
 ) -> PETSc.Mat:
     """`matrix` for values that are first brought from the `count` sites of each rank."""
     size = int(np.prod(expr.ufl_shape))
-    rows = np.flatnonzero((picks >= 0).repeat(size))
-    columns = (size * picks[:, None] + np.arange(size)).reshape(-1)[rows]
-    shape = (size * len(picks), size * y.comm.allreduce(count))
-    chosen = scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+    chosen = scipy.sparse.csr_array(scipy.sparse.kron(picks, np.eye(size), format="csr"))
     picking = from_rows(y.comm, chosen, size * count)
     product = matrix.matMult(picking)
     for item in (matrix, picking):

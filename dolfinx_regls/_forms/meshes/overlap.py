@@ -1,0 +1,182 @@
+"""What two meshes of one family share, found by the numbers of their vertices.
+
+A submesh keeps the number that each node had in its parent's input. So a vertex, an edge, a face or
+a cell has the same vertex numbers in a mesh, in its submeshes and in theirs, on all ranks.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..._mpi.collective import Array, Indices, Mask, anywhere, before_me
+from ..._mpi.routing import Words, scramble
+from .. import compat
+from ..points.pull_back import vertex_weights
+from ..sites import Sites
+from .entity_maps import EntityMaps
+
+
+class Vertices:
+    """A mesh, with a number for each vertex of each local cell."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh, self.cell = mesh, compat.cell_type(mesh)
+        self.owned: int = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.nodes = compat.geometry_dofmap(mesh)[:, : len(basix.topology(self.cell)[0])]
+        self.numbers: Indices = np.asarray(mesh.geometry.input_global_indices)[self.nodes]
+
+    def entities(self, sizes: Iterable[int], cells: Indices) -> tuple[Words, Indices]:
+        """The key and the cell of each part of the `cells` that has one of `sizes` vertices."""
+        parts = [part for parts in basix.topology(self.cell) for part in parts]
+        numbers, sizes = self.numbers[cells], set(sizes)
+        found = [keys_of(numbers[:, part]) for part in parts if len(part) in sizes]
+        return np.array(found, dtype=np.uint64).T.reshape(-1), cells.repeat(len(found))
+
+    def weights(self, reference: Array) -> Array:
+        """The share of each vertex in each point. It is zero off the part that the point is in."""
+        weights = vertex_weights(self.cell, reference)
+        return np.where(np.abs(weights) < 1e-14, 0.0, weights)
+
+    def reference(self, cells: Indices, numbers: Indices, weights: Array) -> Array:
+        """Where the points with these `weights` of the vertices with these `numbers` lie."""
+        same = numbers[:, :, None] == self.numbers[cells][:, None, :]
+        corners = basix.geometry(self.cell) if self.mesh.topology.dim else np.zeros((1, 0))
+        reference: Array = np.einsum("pv,pvw->pw", weights, same) @ corners
+        return reference
+
+
+def keys_of(numbers: Indices, chosen: Mask | bool = True) -> Words:
+    """A hash of the `chosen` vertices of each row, which does not depend on their order."""
+    keys: Words = (scramble(numbers.astype(np.uint64) + np.uint64(1)) * chosen).sum(axis=1)
+    return keys
+
+
+def related(maps: EntityMaps, first: Mesh, second: Mesh) -> tuple[Vertices, Vertices] | None:
+    """The two with common numbers, or None unless the maps say how they lie. Collective."""
+    if (dimension := maps.family_dimension(first, second)) is None:
+        return None
+    pair = Vertices(first), Vertices(second)
+    small, large = sorted(pair, key=lambda item: extent(item.mesh))
+    if (cells := maps.cells(large.mesh, small.mesh)) is not None:
+        _follow_map(small, large, cells)
+        return pair
+    # Siblings that share no cell may still lie in one place, as the two faces of a crack do.
+    least = small.nodes.shape[1] if first.topology.dim < dimension else 1
+    held, wanted = (item.entities([least], np.arange(item.owned))[0] for item in (large, small))
+    return pair if anywhere(first.comm, is_held(first.comm, held, wanted).any()) else None
+
+
+def extent(mesh: Mesh) -> tuple[int, int]:
+    return mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def _follow_map(small: Vertices, large: Vertices, cells: Indices) -> None:
+    """Renumber `small` if it was not cut from `large`, but has a map that the user made."""
+    topology, dimension = large.mesh.topology, small.mesh.topology.dim
+    topology.create_connectivity(dimension, 0)
+    vertices = topology.connectivity(topology.dim, 0).array
+    node_of = np.zeros(vertices.max(initial=-1) + 1, dtype=np.int32)
+    node_of[vertices] = large.nodes.reshape(-1)
+    corners = topology.connectivity(dimension, 0).array.reshape(-1, small.nodes.shape[1])
+    nodes, cells = node_of[corners[cells >= 0]], cells[cells >= 0]
+    numbers = np.asarray(large.mesh.geometry.input_global_indices)[nodes]
+    agreeing = cells[keys_of(numbers) == keys_of(small.numbers[cells])]
+    if not anywhere(small.mesh.comm, (np.setdiff1d(cells, agreeing) < small.owned).any()):
+        return
+    gaps = small.mesh.geometry.x[small.nodes[cells], None] - large.mesh.geometry.x[nodes][:, None]
+    small.numbers = -2 - small.numbers  # the cells without a partner share nothing
+    nearest = np.linalg.norm(gaps, axis=3).argmin(axis=2)
+    small.numbers[cells] = np.take_along_axis(numbers, nearest, axis=1)
+
+
+def cells_with(keys: Words, size: int, mesh: Vertices) -> Indices:
+    """For each key of `size` vertices: of the local cells with them the input's first, or -1."""
+    original = compat.original_cell_index(mesh.mesh)
+    order = np.argsort(original if len(original) else keys_of(mesh.numbers))  # a submesh has none
+    held, cells = mesh.entities([size], order)
+    held, first = np.unique(held, return_index=True)
+    which, places = _matches(keys, held)
+    found = np.full(len(keys), -1, dtype=np.int32)
+    found[which] = cells[first[places]]
+    return found
+
+
+def lies_in(inner: Vertices, outer: Vertices) -> bool:
+    """Whether each owned cell is a cell of `outer` on the same rank, or part of one. Collective."""
+    if inner.mesh.topology.dim > outer.mesh.topology.dim:
+        return False
+    cells = cells_with(keys_of(inner.numbers[: inner.owned]), inner.nodes.shape[1], outer)
+    return not anywhere(inner.mesh.comm, (cells < 0).any())
+
+
+def shared_points(
+    own: Vertices, host: Vertices, sites: Sites, broken: Mask
+) -> tuple[Sites, Indices, Indices]:
+    """Find the `sites` of one mesh in the cells of another, on any rank. Collective.
+
+    A site whose cell the host has is taken there. So is one that is `broken`, or nowhere. Any other
+    is taken in all cells that have the vertex, edge or face that it lies on.
+
+    Returns:
+        The sites in this rank's cells of the host, and pairs of one of the given `sites` and its
+        place among those of all ranks.
+    """
+    comm, cells = own.mesh.comm, np.arange(host.owned)
+    numbers, weights = own.numbers[sites.cells], own.weights(sites.reference)
+    chosen = weights != 0
+    if own.mesh.topology.dim <= host.mesh.topology.dim:
+        held, _ = host.entities([numbers.shape[1]], cells)
+        chosen[broken | is_held(comm, held, keys_of(own.numbers))[sites.cells]] = True
+    keys, sizes = keys_of(numbers, chosen), comm.allgather(np.unique(chosen.sum(axis=1)))
+    held, cells = host.entities(np.concatenate(sizes).tolist(), cells)
+    which, ranks = _holders(comm, held, keys)
+    asked = (keys, numbers, weights, sites.reference, sites.numbers)
+    askers, which, *questions = _sent(comm, ranks, which, *(column[which] for column in asked))
+    found, places = _matches(questions[0], held)
+    _, numbers, weights, before, points = (column[found] for column in questions)
+    reference = host.reference(cells[places], numbers, weights)
+    # Quadrature points keep their numbers only in cells that are the same, vertex by vertex.
+    same = own.cell == host.cell and np.allclose(reference, before, rtol=0, atol=1e-12)
+    there = Sites(
+        host.mesh, cells[places], reference, None, None if anywhere(comm, not same) else points
+    )
+    first = before_me(comm, len(found))
+    _, which, places = _sent(comm, askers[found], which[found], first + np.arange(len(found)))
+    return there, which, places
+
+
+def is_held(comm: MPI.Comm, held: Words, wanted: Words) -> Mask:
+    """Which of the `wanted` keys any rank holds."""
+    return np.bincount(_holders(comm, held, wanted)[0], minlength=len(wanted)) > 0
+
+
+def _holders(comm: MPI.Comm, held: Words, wanted: Words) -> tuple[Indices, Indices]:
+    """Pairs of one of the `wanted` keys, by its index, and a rank that holds it."""
+    size, held = np.uint64(comm.size), np.unique(held)
+    holders, held = _sent(comm, held % size, held)
+    askers, wanted, which = _sent(comm, wanted % size, wanted, np.arange(len(wanted)))
+    found, places = _matches(wanted, held)
+    _, which, ranks = _sent(comm, askers[found], which[found], holders[places])
+    return which, ranks
+
+
+def _sent(comm: MPI.Comm, ranks: Any, *columns: Any) -> list[Any]:
+    """Send each row to its rank. Returns where the rows that arrive are from, and their columns."""
+    order = np.argsort(ranks, kind="stable")
+    groups = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+    parts = comm.alltoall([[column[rows] for column in columns] for rows in groups])
+    origins = np.arange(comm.size).repeat([len(part[0]) for part in parts])
+    return [origins, *map(np.concatenate, zip(*parts, strict=True))]
+
+
+def _matches(wanted: Words, held: Words) -> tuple[Indices, Indices]:
+    """All pairs of indices at which the two have the same key."""
+    order = np.argsort(held, kind="stable")
+    first, end = (np.searchsorted(held[order], wanted, side) for side in ("left", "right"))
+    which = np.arange(len(wanted)).repeat(end - first)
+    return which, order[first[which] + np.arange(len(which)) - np.searchsorted(which, which)]

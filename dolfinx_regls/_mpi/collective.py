@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import ReglsError, ReglsWarning
+from .lifeline import await_or_abort
 
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -69,13 +70,23 @@ def digest(comm: MPI.Comm, arrays: Iterable[NDArray[np.generic]]) -> bytes:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on all ranks if the block raises on any."""
+    """Raise on all ranks if the block raises on any.
+
+    The other ranks may be stuck in a collective call of the user's inside the block. The ranks
+    therefore meet in a nonblocking call, which MPI never matches with a blocking one.
+    """
     error: BaseException | None = None
     try:
         yield
     except BaseException as raised:
         error = raised
-    first = comm.allreduce(comm.size if error is None else comm.rank, op=MPI.MIN)
+    lowest = np.array([comm.size if error is None else comm.rank])
+    meeting = comm.Iallreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
+    if error is None:
+        meeting.Wait()
+    else:
+        await_or_abort(comm, meeting, error)
+    first = int(lowest[0])
     if first == comm.size:
         return
     shared = comm.bcast(_portable(error) if comm.rank == first and error else None, root=first)

@@ -1,4 +1,4 @@
-"""Ends the job if one rank alone fails, as when its memory runs out. The others would wait."""
+"""Ends the job if one rank alone fails, and the others wait for it in another collective call."""
 
 import sys
 import time
@@ -6,8 +6,34 @@ import traceback
 
 from mpi4py import MPI
 
+SILENCE = 2.0
+"""Seconds for which an error is held back. Ranks that run the same code are closer than that."""
 PATIENCE = 60.0
-"""Seconds within which a shared error reaches all ranks."""
+"""Seconds after which the other ranks count as stuck, rather than as busy with a plot or a file."""
+
+
+def _completes(request: MPI.Request, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
+
+
+def await_or_abort(comm: MPI.Comm, meeting: MPI.Request, error: BaseException) -> None:
+    """Wait for the other ranks. If they are late print `error`, and if they stay away abort."""
+    if _completes(meeting, SILENCE):
+        return
+    traceback.print_exception(error)
+    _say(f"Rank {comm.rank} has failed, and waits up to {PATIENCE:g} s for the other ranks.")
+    if not _completes(meeting, PATIENCE):
+        _say(f"Rank {comm.rank} alone failed: ending the job.")
+        comm.Abort(1)
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 class Lifeline:
@@ -18,22 +44,12 @@ class Lifeline:
 
     def others_arrive(self, seconds: float) -> bool:
         """Whether all ranks make this call in time."""
-        if self._comm is None:
-            return True
-        arrival, deadline = self._comm.Ibarrier(), time.monotonic() + seconds
-        while not arrival.Test():
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.001)
-        return True
+        return self._comm is None or _completes(self._comm.Ibarrier(), seconds)
 
     def await_others(self, error: Exception) -> None:
         """Return once all ranks have failed, or else print `error` and abort."""
-        if self._comm is not None and not self.others_arrive(PATIENCE):
-            traceback.print_exception(error)
-            print(f"Rank {self._comm.rank} alone failed: ending the job.", file=sys.stderr)
-            sys.stderr.flush()
-            self._comm.Abort(1)
+        if self._comm is not None:
+            await_or_abort(self._comm, self._comm.Ibarrier(), error)
 
     def destroy(self) -> None:
         if self._comm is not None:

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from problems import UNEVEN, decay, semilinear, tracking
-from support import LAST, run, solve
+from support import LAST, comm, run, solve
 
 import dolfinx_regls as regls
+from dolfinx_regls._mpi import lifeline
 
 pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
@@ -60,3 +61,42 @@ def test_rank_that_runs_out_of_memory_ends_the_job():
     output = run("-c", LONE_FAILURE, ranks=3, status=None)
     assert "MemoryError" in output
     assert "Rank 1 alone failed" in output
+
+
+STRANDED = """
+import problems, support
+from dolfinx_regls._mpi import lifeline
+
+def callback(_):
+    support.comm.allreduce(1 / support.comm.rank)
+
+lifeline.SILENCE = lifeline.PATIENCE = 0.2
+support.solve(problems.poisson(2).problem, callback=callback)
+"""
+
+
+@pytest.mark.driver
+@pytest.mark.launcher
+def test_error_before_a_collective_call_in_the_callback_is_shown_and_ends_the_job():
+    output = run("-c", STRANDED, ranks=2, status=None)
+    assert output.index("ZeroDivisionError") < output.index("waits") < output.index("alone failed")
+
+
+def test_error_is_shown_while_other_ranks_are_busy_and_then_raised_on_all(monkeypatch, capsys):
+    def callback(_):
+        if LAST:
+            raise KeyError("mine")
+        comm.recv(source=comm.size - 1)
+
+    def say(text):
+        """The others stay busy until the error has been shown."""
+        for rank in range(comm.size - 1):
+            comm.send(text, dest=rank)
+        monkeypatch.undo()
+
+    if LAST:
+        monkeypatch.setattr(lifeline, "SILENCE", 0.0)
+        monkeypatch.setattr(lifeline, "_say", say)
+    with pytest.raises(KeyError, match="mine"):
+        solve(semilinear().problem, callback=callback)
+    assert comm.size == 1 or not LAST or "KeyError" in capsys.readouterr().err

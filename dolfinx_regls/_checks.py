@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import InputError
+from ._errors import InputError, shown
 
 
 def choice(name: str, value: Any, allowed: Collection[str | None]) -> Any:
@@ -32,12 +32,11 @@ def number(
         raise InputError(f"{name} must be finite, not {real}.")
     if real < minimum or (strict and real == minimum):
         if minimum == 0:
-            raise InputError(
-                f"{name} must {'be positive' if strict else 'not be negative'}, but is {real:g}."
-            )
-        raise InputError(f"{name} must be at least {minimum:g}, but is {real:g}.")
+            wanted = "be positive" if strict else "not be negative"
+            raise InputError(f"{name} must {wanted}, but is {shown(real)}.")
+        raise InputError(f"{name} must be at least {shown(minimum)}, but is {shown(real)}.")
     if real >= below:
-        raise InputError(f"{name} must be below {below:g}, but is {real:g}.")
+        raise InputError(f"{name} must be below {shown(below)}, but is {shown(real)}.")
     return real
 
 

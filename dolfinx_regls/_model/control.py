@@ -25,6 +25,7 @@ class ControlDescription:
 
     Attributes:
         read_bounds: Gives the bounds as they are now, on this rank's entries, or None. Collective.
+        stated_bounds: Gives `lower` and `upper` as the user has set them.
     """
 
     u: FunctionOrConstant
@@ -32,6 +33,7 @@ class ControlDescription:
     per_step: bool
     previous: FunctionOrConstant | None
     read_bounds: Callable[[], tuple[Array, Array] | None]
+    stated_bounds: Callable[[], tuple[Bound, Bound]]
 
 
 class Control(FixedArguments):
@@ -77,20 +79,21 @@ class Control(FixedArguments):
         self._previous = previous
         self._keep(u=u, bcs=check_conditions(bcs, [u], "the control"), per_step=bool(per_step))
         self.lower, self.upper = lower, upper
-        if self._local_bounds() is not None and not _bounded_by_dofs(u):
+        self._checked_bounds()  # also without any, since other ranks may have been given some
+        if (lower is not None or upper is not None) and not _bounded_by_dofs(u):
             warn(
                 f"The bounds on the {label(u)} hold for its dofs only: in this element the "
                 "function can pass them. Degree 0 or 1, or a Bernstein basis, cannot."
             )
 
     def _hand_over(self) -> ControlDescription:
-        return ControlDescription(
-            self.u, self.bcs, self.per_step, self._previous, self._local_bounds
-        )
+        bounds = self._local_bounds, lambda: (self.lower, self.upper)
+        return ControlDescription(self.u, self.bcs, self.per_step, self._previous, *bounds)
 
     def _local_bounds(self) -> tuple[Array, Array] | None:
-        if self.lower is None and self.upper is None:
-            return None
+        return None if self.lower is None and self.upper is None else self._checked_bounds()
+
+    def _checked_bounds(self) -> tuple[Array, Array]:
         lower, upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
         faults = {
             "hold NaN": np.isnan(lower) | np.isnan(upper),

@@ -5,15 +5,19 @@ petsc4py therefore parks it on its communicator, where it stays for good once th
 the communicators that MUMPS and Hypre hold. MPICH has about 2,000 of those.
 """
 
+import gc
 import weakref
 from collections.abc import Callable
+from itertools import compress
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
-from .._mpi.collective import total
-from .matrices import vector
+from .._mpi.collective import anywhere, total
+from .matrices import CONTEXTS, vector
 
 _open: list["Lease"] = []
 _anchored: "weakref.WeakSet[object]" = weakref.WeakSet()
@@ -33,11 +37,15 @@ def anchor(comm: MPI.Comm, owner: object) -> None:
 class Lease:
     """Calls `release` on all ranks: at `end`, or in a `collect` after `owner` is gone everywhere.
 
-    `release` must keep `comm` alive, and must not refer to `owner`.
+    `release` must not refer to `owner`. Making a lease is collective.
+
+    Attributes:
+        comm: PETSc's duplicate of the given one, which the lease keeps even beyond the mesh.
     """
 
     def __init__(self, comm: MPI.Comm, owner: object, release: Callable[[], None]) -> None:
-        self.comm, self._release = comm, release
+        self._pin, self._release = vector(comm, np.zeros(1)), release
+        self.comm: MPI.Comm = self._pin.comm.tompi4py()
         self._finalizer = weakref.finalize(owner, self.end if comm.size == 1 else lambda: None)
         self._finalizer.atexit = False
         _open.append(self)
@@ -50,15 +58,49 @@ class Lease:
         self._finalizer.detach()
         _open.remove(self)
         self._release()
+        del self._release  # which parks all that only it has held
+        destroy_parked(self.comm)
+        self._pin.destroy()
 
 
 def collect(comm: MPI.Comm) -> None:
     """End the abandoned leases of the same ranks as `comm`. Collective."""
-    if comm.size == 1:
-        return
     same = (MPI.IDENT, MPI.CONGRUENT)
-    leases = [lease for lease in list(_open) if MPI.Comm.Compare(lease.comm, comm) in same]
-    holders = total(comm, np.array([lease.owner_alive for lease in leases], dtype=float))
-    for lease, count in zip(leases, holders, strict=True):
-        if count == 0:
+    while comm.size > 1:
+        leases = [lease for lease in list(_open) if MPI.Comm.Compare(lease.comm, comm) in same]
+        # A parked matrix-free matrix may be all that keeps an owner alive.
+        for distinct in {lease.comm.py2f(): lease.comm for lease in leases}.values():
+            destroy_parked(distinct)
+        holders = total(comm, np.array([lease.owner_alive for lease in leases], dtype=float))
+        if holders.all():
+            return
+        for lease in compress(leases, holders == 0):
             lease.end()
+
+
+def outlast(comm: MPI.Comm, released: "weakref.ref[Any]") -> None:
+    """A traceback or a result may still hold `released`. Clear up after it later. Collective."""
+    collect(comm)
+    remains = released()
+    if comm.size > 1 and anywhere(comm, remains is not None):
+        Lease(comm, remains or set(), lambda: None)
+
+
+def destroy_parked(comm: MPI.Comm) -> None:
+    """Destroy the PETSc objects that all ranks have dropped. Collective.
+
+    `PetscGarbageCleanup` loses whatever is parked while it runs. So Python's collector pauses, and
+    the vectors behind a matrix-free matrix are dropped only afterwards, for another pass.
+    """
+    while comm.size > 1:
+        contexts, collecting = list(CONTEXTS), gc.isenabled()
+        count = len(contexts)
+        gc.disable()
+        try:
+            PETSc.garbage_cleanup(comm)
+        finally:
+            if collecting:
+                gc.enable()
+        del contexts
+        if not anywhere(comm, len(CONTEXTS) < count):
+            return

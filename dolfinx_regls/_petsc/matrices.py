@@ -1,5 +1,6 @@
 """PETSc matrices and vectors that work on each rank's NumPy array of owned entries."""
 
+import weakref
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -101,9 +102,14 @@ class Sparse:
             item.destroy()
 
 
+CONTEXTS: "weakref.WeakSet[object]" = weakref.WeakSet()
+"""The Python objects that PETSc's matrix-free matrices and preconditioners own."""
+
+
 class _Shell:
     def __init__(self, product: Product, transposed: Product) -> None:
         self.product, self.transposed = product, transposed
+        CONTEXTS.add(self)
 
     @called_by_petsc
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -137,6 +143,7 @@ def as_product(matrix: PETSc.Mat, transpose: bool = False) -> Product:
 class _Preconditioner:
     def __init__(self, product: Product) -> None:
         self._product = product
+        CONTEXTS.add(self)
 
     @called_by_petsc
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

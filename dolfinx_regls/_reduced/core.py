@@ -1,9 +1,11 @@
 """What stands behind a `Problem`, for the rest of the package."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
-from petsc4py import PETSc
+from mpi4py import MPI
 
 from .._errors import InputError, ReglsError
 from .._forms.variables import Variable, entries
@@ -12,6 +14,7 @@ from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .._workspace.history.scratch import Scratch
+from .alike import Alike
 from .borrowed import Borrowed, checking_constant_in_time
 from .composition.doubtful_data import warn_of_doubtful_data
 from .composition.doubtful_input import warn_of_doubtful_input
@@ -31,9 +34,12 @@ class Core:
     """
 
     def __init__(self, description: ProblemDescription, scratch: object = None) -> None:
-        self._description = description
         self._mesh = description.mesh
         self.comm = self._mesh.comm
+        self._alike = Alike(self.comm, description, scratch=scratch is not None)
+        # All ranks must keep and recompute the same steps.
+        budget = self.comm.allreduce(description.memory_budget, op=MPI.MIN)
+        self._description = replace(description, memory_budget=budget)
         self._scratch = None if scratch is None else Scratch(self.comm, scratch)
         lifetimes.anchor(self.comm, self._mesh)
         self._pool = pool_of(self.comm)
@@ -50,11 +56,13 @@ class Core:
 
     def _for_current_data(self) -> Reduced:
         """`reduced`, made anew too if other residuals follow the time by now."""
+        self._alike.check()
         for _ in range(2):
             reduced = self.reduced()
             with checking_constant_in_time(reduced.system, reduced.layout):
                 fits = reduced.system.fits_the_data()
             if fits:
+                self._alike.warn_once()  # with the values that on_step has left
                 return reduced
             self._release()
         raise InputError("on_step changes other data each time; it must depend on t alone.")
@@ -87,7 +95,7 @@ class Core:
             borrowed.give_back()
             if borrowed.to_leave is not None:
                 self._latest_fingerprint, self.latest = borrowed.fingerprint(), borrowed.to_leave
-            PETSc.garbage_cleanup(self.comm)
+            lifetimes.destroy_parked(self.comm)
 
     def note_optimum(self) -> None:
         """Remember that an optimiser has left the latest solution."""
@@ -130,8 +138,9 @@ class Core:
     def _release(self) -> None:
         self.latest = None
         if self._reduced is not None:
-            self._reduced = None
+            released, self._reduced = weakref.ref(self._reduced), None
             self._lease.end()
+            lifetimes.outlast(self.comm, released)
 
     def close(self) -> None:
         self._release()

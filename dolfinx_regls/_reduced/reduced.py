@@ -48,9 +48,11 @@ class Reduced:
         self.system.workspace.distrust_data()
         self.metrics.forget_scales()
         self.surveys.restart()
-        self.weights = {}
-        for term, residual in self.system.terms.items():
-            self.weights[term] = _checks.number("weight", residual.weight)
+        terms = self.system.terms
+        own = [_checks.number("weight", residual.weight) for residual in terms.values()]
+        # The ranks may have rounded them differently, but must agree on J to the last digit.
+        self.weights = dict(zip(terms, self.comm.bcast(own), strict=True))
+        for term in terms:
             term.refresh()
         self._given = given
         pair = self.layout.bounds()
@@ -63,8 +65,6 @@ class Reduced:
         self.system.destroy()
         self.lifeline.destroy()
         self._bounds = None
-        if self.comm.size > 1:
-            PETSc.garbage_cleanup(self.comm)
 
     def choices(self, start: "Solution") -> list[str]:
         """For the log: how time and memory are saved."""

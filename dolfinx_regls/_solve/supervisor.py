@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
 from .._errors import InputError
 from .._mpi.collective import anywhere, together
 from .._optimizer.iterate import Iterate
 from .._optimizer.ledger import Progress
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings
+from .._petsc import lifetimes
 from .._reduced.borrowed import Borrowed, data_digest
 from .._reduced.core import Core
 from .._reduced.reduced import Solution
@@ -35,6 +34,10 @@ class Supervisor:
     _progress: Progress | None = None
     _saved: tuple[int, float] | None = None  # iteration and seconds
 
+    def __post_init__(self) -> None:
+        if anywhere(self.core.comm, self.callback is not None) and self.callback is None:
+            self.callback = lambda _: None  # it must take part in what surrounds the others' call
+
     def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
         assert isinstance(best.point, Solution)
         self.borrowed.to_leave = best.point.sharp
@@ -49,7 +52,7 @@ class Supervisor:
             self.log.iteration(progress)
             if self.callback is not None and self._call_back(self.callback, progress.history[-1]):
                 return Reason.CALLBACK
-        PETSc.garbage_cleanup(best.comm)
+        lifetimes.destroy_parked(best.comm)
         return self.watch.reason()
 
     def save(self, *, anew: bool = False) -> None:

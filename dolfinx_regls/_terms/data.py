@@ -7,10 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._errors import InputError
 from .._model.data.covariance import Whitener
 from .._model.data.data_set import DataSet
-from .._mpi.collective import Array, Indices, Mask, anywhere, local_digest, total, warn
+from .._mpi import agreement
+from .._mpi.agreement import Argument
+from .._mpi.collective import Array, Indices, Mask, anywhere, total, warn
 from .._workspace.workspace import Snapshot
 
 Screen = Callable[[Mask], Mask]
@@ -188,9 +189,6 @@ class CombinedData(Data):
 
 
 def check_alike(comm: MPI.Comm, name: str, *arrays: Array | None) -> None:
-    own = local_digest(array for array in arrays if array is not None)
-    if len(set(comm.allgather(own))) > 1:
-        raise InputError(
-            f"The ranks pass different arrays to {name}. All must pass the same; "
-            "seed random numbers alike, or broadcast them."
-        )
+    """Points and data must agree exactly."""
+    parts = {Argument(name, "an array of its data", n): array for n, array in enumerate(arrays)}
+    agreement.check_alike(comm, parts, rounding=0.0)

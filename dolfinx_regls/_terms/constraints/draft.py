@@ -1,6 +1,7 @@
 """Builds the terms of a `Constraint`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,12 @@ def _timing(
     return TimeIntegral(workspace.clock)
 
 
+def _first_ranks_bounds(workspace: Workspace, side: Side) -> tuple[float, float]:
+    """The ranks may have rounded them differently, but must agree on whether they have changed."""
+    bounds: tuple[float, float] = workspace.comm.bcast(side.read_bounds())
+    return bounds
+
+
 def _terms(
     workspace: Workspace, sides: Sequence[Side], nodes: Nodes | None, timing: Timing, name: str
 ) -> list[ConstraintTerm]:
@@ -69,9 +76,9 @@ def _terms(
     for side in sides:
         own = name + "".join(f"[{index}]" for index in side.component)
         quantity = _quantity(workspace, side, nodes, own)
-        terms.append(
-            term := ConstraintTerm(own, Samples(quantity, timing), side.read_bounds, nodes)
-        )
+        bounds = partial(_first_ranks_bounds, workspace, side)
+        term = ConstraintTerm(own, Samples(quantity, timing), bounds, nodes)
+        terms.append(term)
         if side.offset is None or not workspace.variables_among(symbolic.inputs(side.offset)):
             term.opposites = list(fixed.setdefault(side.component, []))
             fixed[side.component].append(term)

@@ -1,0 +1,157 @@
+"""Checks that all ranks state the same problem.
+
+A number that is an argument of its own, such as a weight, a bound or a time, means one thing for
+the whole mesh, and is refused if it differs. One inside a form or a boundary value only gets a
+warning: as in DOLFINx, each rank applies it to its own cells, and that may be meant.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
+
+from .. import _checks
+from .._errors import InputError
+from .._forms import symbolic
+from .._forms.families.pattern import Pattern
+from .._model.description import description_of
+from .._model.state import StateDescription
+from .._mpi.agreement import ROUNDING, Argument, check_alike
+from .._mpi.collective import together, warn
+from .._petsc.options import Options
+from .composition.system import ProblemDescription
+
+_AS_THE_USER_SAYS = {
+    "starts": "initial",
+    "offset": "a bound",
+    "subject": "expr",
+    "forms": "a form",
+    "options": "petsc_options",
+}
+
+
+class Alike:
+    """Compares the fixed parts of a problem at once, and in `check` those that can be changed."""
+
+    def __init__(self, comm: MPI.Comm, problem: ProblemDescription, *, scratch: bool) -> None:
+        self._comm, self._problem = comm, problem
+        self._strict: dict[Argument, Any] = {}
+        self._lenient: dict[Argument, Any] = {}
+        if comm.size == 1:
+            return
+        self._limits = [description_of(constraint) for constraint in problem.constraints]
+        lists: dict[str, Any] = {
+            "states": problem.states,
+            "controls": problem.controls,
+            "residuals": [description_of(residual) for residual in problem.residuals],
+            "constraints": self._limits,
+        }
+        # The first rank's start is taken for a control, and the clock sets its own Constants.
+        self._seen = {id(c) for control in problem.controls for c in (control.u, control.previous)}
+        for state in problem.states:
+            if isinstance(state, StateDescription) and state.stepping:
+                self._seen |= {id(state.stepping.time), id(state.stepping.dt)}
+        self._places: Counter[tuple[str, str]] = Counter()
+        for name, value in {"metric": problem.metric, "whether scratch is given": scratch}.items():
+            self._note(self._strict, "Problem", name, value)
+        for name, parts in lists.items():
+            self._note(self._strict, "Problem", f"the number of {name}", len(parts))
+        for name, parts in lists.items():
+            for index, part in enumerate(parts):
+                self._visit(f"{name}[{index}]", "", part)
+        self._compare(self._strict)
+        self._strict = {
+            key: value for key, value in self._strict.items() if isinstance(value, fem.Constant)
+        }
+
+    def check(self) -> None:
+        """Collective."""
+        if self._comm.size > 1:
+            with together(self._comm):
+                values = dict(self._assignable())
+            self._compare(values | self._strict)
+
+    def warn_once(self) -> None:
+        """Collective."""
+        try:
+            self._compare(self._lenient)
+        except InputError as error:
+            self._lenient = {}
+            warn(f"{error} Otherwise the result depends on how the mesh is partitioned.")
+
+    def _compare(self, values: dict[Argument, Any]) -> None:
+        # Constants, and their counterparts in boundary conditions, are read as they are now.
+        check_alike(self._comm, {key: getattr(item, "value", item) for key, item in values.items()})
+
+    def _assignable(self) -> Iterator[tuple[Argument, Any]]:
+        for n, residual in enumerate(self._problem.residuals):
+            yield Argument(f"residuals[{n}]", "weight"), _checks.number("weight", residual.weight)
+        for n, control in enumerate(self._problem.controls):
+            for name, bound in zip(("lower", "upper"), control.stated_bounds(), strict=True):
+                given = _checks.reals(name, bound) if isinstance(bound, list | tuple) else bound
+                yield Argument(f"controls[{n}]", name), given
+        for n, constraint in enumerate(self._limits):
+            for place, side in enumerate(constraint.sides):
+                for name, number in zip(("lower", "upper"), side.read_bounds(), strict=True):
+                    yield Argument(f"constraints[{n}]", name, place), number
+
+    def _note(self, values: dict[Argument, Any], owner: str, name: str, value: Any) -> None:
+        self._places[owner, name] += 1
+        values[Argument(owner, name, self._places[owner, name])] = value
+
+    def _visit(self, owner: str, name: str, part: Any) -> None:
+        """Note all that a description holds, so that a new field of one is compared too."""
+        if is_dataclass(part):
+            for field in fields(part):
+                own = name if field.name == "expr" and name else field.name
+                self._visit(owner, _AS_THE_USER_SAYS.get(own, own), getattr(part, field.name))
+        elif name == "bcs":
+            self._note(self._strict, owner, "whether there are bcs", bool(part))
+            for value in (bc.g for bc in part if hasattr(bc.g, "value")):
+                self._note(self._lenient, owner, "a boundary value", value)
+        elif isinstance(part, list | tuple):
+            for item in part:
+                self._visit(owner, name, item)
+        elif isinstance(part, ufl.Form | ufl.core.expr.Expr):
+            self._visit_symbolic(owner, name, part)
+        elif is_dataclass(loss := getattr(part, "__self__", None)):
+            self._visit(owner, name, loss)
+        elif isinstance(part, Options):
+            self._note(self._strict, owner, name, part.values)
+        else:
+            self._note(self._strict, owner, name, "given" if callable(part) else part)
+
+    def _visit_symbolic(self, owner: str, name: str, part: symbolic.Symbolic) -> None:
+        holders, is_form = symbolic.inputs(part), isinstance(part, ufl.Form)
+        numbers = [float(number) for number in extract_type(part, ufl.classes.RealValue)]
+        if isinstance(part, fem.Constant) and id(part) not in self._seen:
+            self._note(self._strict, owner, name, part)
+        elif not (holders or is_form or symbolic.located(part)):
+            self._note(self._strict, owner, name, np.sort(numbers or [0.0]).squeeze())
+        else:
+            # UFL drops a factor of 1 or a term of 0. Ranks would then share and compile other forms.
+            roots = [integral.integrand() for integral in part.integrals()] if is_form else [part]
+            size = len(holders) + len(Pattern(roots).numbers) + len(roots) * is_form
+            self._note(
+                self._strict,
+                owner,
+                f"the count of numbers, Functions and integrals in {name}",
+                size,
+            )
+            self._note(self._lenient, owner, f"a number in {name}", _distinct(numbers))
+            for holder in holders:
+                if isinstance(holder, fem.Constant) and id(holder) not in self._seen:
+                    self._note(self._lenient, owner, f"a Constant in {name}", holder)
+
+
+def _distinct(numbers: list[float]) -> Any:
+    """UFL merges equal numbers, so that those which differ by rounding must be merged too."""
+    ordered = np.unique([0.0, *numbers])
+    return ordered[~np.isclose(ordered, np.append(np.nan, ordered[:-1]), ROUNDING, 0.0)]

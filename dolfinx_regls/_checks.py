@@ -50,6 +50,8 @@ def count(name: str, value: Any, *, minimum: int = 0) -> int:
 def reals(name: str, value: Any) -> NDArray[np.float64]:
     """Return a copy of `value` as an array of doubles."""
     try:
+        if _holds_function(value):  # UFL's float() may never return
+            raise TypeError("it holds a Function")
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
         if isinstance(value, np.ma.MaskedArray):
@@ -57,6 +59,12 @@ def reals(name: str, value: Any) -> NDArray[np.float64]:
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers ({error}).") from error
+
+
+def _holds_function(value: Any) -> bool:
+    parts = value if isinstance(value, list | tuple) else getattr(value, "ufl_operands", ())
+    others = (part for part in parts if not isinstance(part, float | int))
+    return hasattr(value, "ufl_function_space") or any(map(_holds_function, others))
 
 
 def listed(name: str, value: Any, kinds: tuple[type, ...]) -> list[Any]:

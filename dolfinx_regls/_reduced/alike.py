@@ -136,7 +136,7 @@ class Alike:
         elif not (holders or is_form or symbolic.located(part)):
             self._note(self._strict, owner, name, np.sort(numbers or [0.0]).squeeze())
         else:
-            # UFL drops a factor of 1 or a term of 0. Ranks would then share and compile other forms.
+            # UFL drops a factor of 1 or a term of 0, and ranks would then compile out of step.
             roots = [integral.integrand() for integral in part.integrals()] if is_form else [part]
             size = len(holders) + len(Pattern(roots).numbers) + len(roots) * is_form
             self._note(

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from .._errors import InputError, ReglsError
 from .._forms.variables import Variable, entries
-from .._mpi.collective import Array, digest
+from .._mpi.collective import Array, digest, warn
 from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
@@ -88,6 +88,8 @@ class Core:
         self._pool.begin_call()
         try:
             yield borrowed
+            for doubt in sorted(borrowed.to_leave.snapshot.doubts) if borrowed.to_leave else ():
+                warn(doubt)
         except Exception as error:
             borrowed.reduced.lifeline.await_others(error)
             raise

@@ -37,6 +37,7 @@ class MaternDescription(ResidualDescription):
     length: Expr
     nodes: Nodes
     operator: MaternOperator
+    time_integral: bool | None
 
     def deviations(self) -> Array:
         """`std` as it is now, at each owned dof."""
@@ -50,7 +51,8 @@ class MaternPrior(Residual):
     """The residual τ(κ² - Δ)((u - mean) / std), which makes u a Matérn field of smoothness 2 - d/2.
 
     A Robin condition keeps the variance near the boundary close to that inside. The components of
-    u are independent. A per-step control gets the term in each step, times the step's length.
+    u are independent. It warns on first use if the mesh does not resolve the length, or if the
+    body is much thinner than that.
 
     Args:
         u: A control in a continuous Lagrange space: scalar, vector or tensor, of any degree.
@@ -61,11 +63,24 @@ class MaternPrior(Residual):
             directions, a vector with one for each axis, or a symmetric positive definite tensor
             whose eigenvalues are those along its eigenvectors. It may be UFL too.
         mean: As `std`.
+        time_integral: For a per-step control, False gives each step the deviation `std`. True
+            multiplies the term by each step's length dt, as for a `Residual`, which gives the
+            deviation std/√dt. The default does the same as True, with a warning.
     """
 
+    _added = ("time_integral",)
+
     def __init__(
-        self, u: fem.Function, std: Given, length: ArrayLike | Expr, *, mean: Given = 0.0
+        self,
+        u: fem.Function,
+        std: Given,
+        length: ArrayLike | Expr,
+        *,
+        mean: Given = 0.0,
+        time_integral: bool | None = None,
     ) -> None:
+        if not isinstance(time_integral, bool | np.bool_ | None):
+            raise InputError(f"time_integral must be True or False, not {time_integral!r}.")
         check_holder("u", u, (fem.Function,))
         _check_space(u)
         mesh, nodes = u.function_space.mesh, Nodes(u)
@@ -78,7 +93,9 @@ class MaternPrior(Residual):
             )
         super().__init__(u - _in_shape(mean, u.ufl_shape))
         operator = MaternOperator(u.function_space, length)
-        self._prior = MaternDescription(self.expr, u, mean, std, length, nodes, operator)
+        self._prior = MaternDescription(
+            self.expr, u, mean, std, length, nodes, operator, time_integral
+        )
         self._prior.deviations()
         checked_lengths(length, mesh)
 

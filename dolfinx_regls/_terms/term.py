@@ -1,7 +1,7 @@
 """A term of J, as the rest of the package sees it."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import ufl
@@ -50,7 +50,11 @@ class Term:
         affine: Whether the term is a square of something affine in them.
         reads_start: Whether it samples t_0.
         advice: What to tell the user if it is not finite.
+        is_uneven: Whether its factors in the steps are not in proportion to their lengths, so that
+            only `series_curvature` describes it.
     """
+
+    is_uneven = False
 
     def __init__(self, name: str, samples: Samples, loss: LossDescription | None = None) -> None:
         self.name, self._samples, self._loss = name, samples, loss
@@ -79,6 +83,14 @@ class Term:
         if self._loss is None:
             return Evaluation(self._samples, snapshot)
         return LossEvaluation(self._samples, snapshot, self._loss)
+
+    def at_rest(self, snapshot: Snapshot) -> Evaluation:
+        """By samples, and with the model that a loss would learn from a step of length zero."""
+        loss = self._loss
+        if loss is None:
+            return Evaluation(self._samples, snapshot)
+        learnt = replace(loss, root=lambda r, _: loss.root(r, loss.next_memory(r, None, r)))
+        return LossEvaluation(self._samples, snapshot, learnt)
 
     def curvature(self, at: Evaluation) -> Curvature | None:
         """For the metric: the matrix of a term in one field, if it is the same in all steps."""

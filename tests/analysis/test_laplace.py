@@ -107,7 +107,8 @@ def test_per_step_control():
     with pytest.warns(regls.ReglsWarning, match=r"controls\[0\] in step"):
         np.testing.assert_allclose(laplace(problem).covariance, expected, rtol=1e-8)
 
-    problem = Problem(p.state, Control(p.u, per_step=True), [sensor, MaternPrior(p.u, 1.0, 1.0)])
+    prior = MaternPrior(p.u, 1.0, 1.0, time_integral=True)
+    problem = Problem(p.state, Control(p.u, per_step=True), [sensor, prior])
     solve(problem)
     variances = [by_position(std) ** 2 for std in laplace(problem).std(p.u)]
     sensor.weight = 0.0

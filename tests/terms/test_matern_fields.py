@@ -32,6 +32,7 @@ def std_at(u, prior, point):
     return regls.laplace(problem_of(u, datum, prior), rank=1).eigenvalues[0] ** 0.5
 
 
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_scalar_value_is_that_of_the_stochastic_pde():
     u = on_square(4, ranks=MPI.COMM_SELF)
     V, kappa = u.function_space, 8**0.5 / 0.3
@@ -47,6 +48,7 @@ def test_scalar_value_is_that_of_the_stochastic_pde():
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_each_stored_component_has_a_prior_of_its_own(symmetric):
     element = basix.ufl.element("P", "triangle", 1, shape=(2, 2), symmetry=symmetric or None)
     u, one = on_square(3, element), on_square(3)
@@ -98,6 +100,7 @@ def test_draws_have_the_stated_std_and_correlation():
 @pytest.mark.quick
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.filterwarnings("ignore:The mesh does not resolve")
 def test_a_seed_gives_one_field_on_any_number_of_ranks(n):
     fields = [on_square(n, ("Lagrange", 2, (2,)), ranks=ranks) for ranks in (comm, MPI.COMM_SELF)]
     shared, alone = (MaternPrior(u, [1.0, 2.0], TILTED) for u in fields)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from ..._errors import InputError
+from ..._errors import InputError, shown
 from ..._mpi.collective import Array, anywhere
 from .. import interpolant
 from .nodes import in_cells, uniform_value
@@ -23,7 +23,9 @@ def check_positive(comm: MPI.Comm, name: str, values: Array) -> None:
     if anywhere(comm, not np.isfinite(values).all()):
         raise InputError(f"{name} must be finite, but holds NaN or infinity.")
     if (least := comm.allreduce(float(values.min(initial=np.inf)), op=MPI.MIN)) <= 0:
-        raise InputError(f"{name} must be positive everywhere, but its least value is {least:g}.")
+        raise InputError(
+            f"{name} must be positive everywhere, but its least value is {shown(least)}."
+        )
 
 
 def checked_lengths(length: ufl.core.expr.Expr, mesh: Mesh) -> Array:

@@ -11,7 +11,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from ..._errors import StateSolveError
-from ..._mpi.collective import Array, total
+from ..._mpi.collective import Array, digest, total
 from ..._mpi.communicators import pool_of
 from ..._petsc import lifetimes
 from ..._petsc.linear_solver import LinearSolver
@@ -20,6 +20,7 @@ from ..._petsc.methods import Plan, choose_methods
 from ..._petsc.options import Options
 from .. import orientation, symbolic
 from ..variables import Accumulator, cell_dofs, entries
+from .doubts import warn_if_coarse, warn_if_thin
 from .lengths import checked_lengths, metric_of
 
 
@@ -34,6 +35,13 @@ class MaternOperator:
         self._isotropic = not length.ufl_shape
         flat = self._mesh.topology.dim == self._mesh.geometry.dim
         self._by_cell = bool(symbolic.located(length)) or not (flat or self._isotropic)
+        dimension = self._mesh.topology.dim
+        smoothness = 2 - dimension / 2
+        self._kappa = kappa = math.sqrt(8 * smoothness)
+        self._tau = math.sqrt(
+            math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2) / kappa ** (2 * smoothness)
+        )
+        self._checked = b""  # the lengths and the mesh that were last looked at for warnings
 
     @cached_property
     def _scalars(self) -> fem.FunctionSpace:
@@ -72,13 +80,8 @@ class MaternOperator:
         mass = density * test * (1 if self._scalars.ufl_element().degree == 1 else trial) * ufl.dx
         return symbolic.compiled(form, "a MaternPrior"), symbolic.compiled(mass, "a MaternPrior")
 
-    def _read_lengths(self) -> None:
-        dimension, lengths = self._mesh.topology.dim, checked_lengths(self._length, self._mesh)
-        smoothness = 2 - dimension / 2
-        kappa = math.sqrt(8 * smoothness)
-        tau = math.sqrt(
-            math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2) / kappa ** (2 * smoothness)
-        )
+    def _take(self, lengths: Array) -> None:
+        dimension, kappa, tau = self._mesh.topology.dim, self._kappa, self._tau
         if self._isotropic:
             density, spread = lengths**-dimension, lengths[:, None] ** 2
             robin = tau * density * lengths
@@ -96,45 +99,70 @@ class MaternOperator:
 
     def assemble(self) -> tuple[PETSc.Mat, Array]:
         """A and m for the lengths as they are now. Collective."""
-        self._read_lengths()
+        lengths = checked_lengths(self._length, self._mesh)
+        self._take(lengths)
         block, matrix = self._space.dofmap.index_map_bs, _assembled(self._forms[0])
+        mass, volumes = self._masses()
+        key = digest(self._mesh.comm, [lengths, self._mesh.geometry.x])
+        if key != self._checked:
+            self._warn_if_doubtful(lengths, matrix, volumes)
+            self._checked = key
         if block > 1:
             scalar, identity = owned_rows(matrix), scipy.sparse.eye_array(block)
             matrix.destroy()
             rows = scipy.sparse.csr_array(scipy.sparse.kron(scalar, identity, format="coo"))
             matrix = from_rows(self._mesh.comm, rows, rows.shape[0])
-        return matrix, self._lumped_mass().repeat(block)
+        return matrix, mass.repeat(block)
+
+    def _warn_if_doubtful(self, lengths: Array, matrix: PETSc.Mat, volumes: Array) -> None:
+        mesh, kappa, sums = self._mesh, self._kappa, matrix.getRowSum()
+        warn_if_coarse(mesh, lengths, self._scalars.ufl_element().degree)
+        reaction = self._tau * kappa**2 * volumes
+        surface = (sums.array_r - reaction) / (self._tau * kappa / math.sqrt(2))
+        sums.destroy()
+        volume = total(mesh.comm, volumes.sum(keepdims=True)).item()
+        warn_if_thin(mesh, volume, surface, kappa, lambda: self._solve(matrix.copy(), reaction))
 
     def field_of(self, noise: Array) -> Array:
         """The z that standard normal `noise` gives, as owned entries. Collective."""
-        comm, dimension = self._mesh.comm, self._mesh.topology.dim
+        comm = self._mesh.comm
         lifetimes.anchor(comm, self._mesh)
         pool_of(comm).begin_call()
-        (matrix, mass), options = self.assemble(), Options("regls_metric_")
-        sizes = {"size": matrix.getSize()[0], "ranks": comm.size, "dimension": dimension}
+        try:
+            matrix, mass = self.assemble()
+            return self._solve(matrix, np.sqrt(mass) * noise)
+        finally:
+            PETSc.garbage_cleanup(comm)
+
+    def _solve(self, matrix: PETSc.Mat, load: Array) -> Array:
+        """It destroys the matrix."""
+        dimension, options = self._mesh.topology.dim, Options("regls_metric_")
+        sizes = {"size": matrix.getSize()[0], "ranks": self._mesh.comm.size, "dimension": dimension}
         methods = choose_methods("auto", options, elliptic=True, **sizes)
         solver = LinearSolver(matrix, Plan(methods, options, dimension))
         try:
-            return solver.solve(np.sqrt(mass) * noise)
+            return solver.solve(load)
         except StateSolveError as failure:
-            raise StateSolveError(f"Could not draw from the MaternPrior: {failure}.") from failure
+            raise StateSolveError(f"Could not solve with the MaternPrior: {failure}.") from failure
         finally:
             solver.destroy()
-            PETSc.garbage_cleanup(comm)
 
-    def _lumped_mass(self) -> Array:
-        """Row sums may be zero or negative beyond degree 1, where the diagonal is scaled up."""
+    def _masses(self) -> tuple[Array, Array]:
+        """The lumped mass, and the row sums of the mass matrix.
+
+        Those may be zero or negative beyond degree 1, where the diagonal is scaled up instead.
+        """
         form = self._forms[1]
         if form.rank == 1:
-            return Accumulator(self._scalars)(form)
+            sums = Accumulator(self._scalars)(form)
+            return sums, sums
         matrix = _assembled(form)
         vectors = matrix.getDiagonal(), matrix.getRowSum()
         diagonal, sums = (vector.array_r.copy() for vector in vectors)
         for item in (matrix, *vectors):
             item.destroy()
         trace, volume = total(self._mesh.comm, np.array([diagonal.sum(), sums.sum()]))
-        mass: Array = volume / trace * diagonal
-        return mass
+        return volume / trace * diagonal, sums
 
 
 def _assembled(form: fem.Form) -> PETSc.Mat:

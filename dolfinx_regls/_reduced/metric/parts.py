@@ -27,7 +27,7 @@ class Parts:
 
     Attributes:
         terms: Their matrices, for one unit of time or for all.
-        coupled: Whether they are for all steps at once, since a rate is among them.
+        coupled: Whether they are for all steps at once, as a rate or an uneven term needs.
         factors: What their sum is multiplied by: in each step, or once.
     """
 
@@ -45,10 +45,10 @@ def regularising_parts(
     """A Constant has some only if its rate is penalised."""
     own = [term for term in weights if all(found.source is variable for found in term.variables)]
     rates = [term for term in own if term.variables != [variable]]
-    terms = {}
+    terms, coupled = {}, bool(rates) or any(term.is_uneven for term in own)
     for term in own if rates or variable.is_field else ():
         at = evaluations[term]
-        if found := term.series_curvature(at) if rates else term.curvature(at):
+        if found := term.series_curvature(at) if coupled else term.curvature(at):
             terms[term] = Part(weights[term] * found.duration, found, term in rates)
-    in_each_step = clock is not None and variable.timed and not rates
-    return Parts(terms, bool(rates), clock.steps if clock and in_each_step else np.ones(1))
+    in_each_step = clock is not None and variable.timed and not coupled
+    return Parts(terms, coupled, clock.steps if clock and in_each_step else np.ones(1))

@@ -1,5 +1,7 @@
 """The term of a `MaternPrior`, from its stochastic PDE."""
 
+import copy
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,7 +9,7 @@ from ..._errors import InputError
 from ..._forms import symbolic
 from ..._forms.variables import Level, Values, Variable, label
 from ..._model.matern_prior import MaternDescription
-from ..._mpi.collective import Array
+from ..._mpi.collective import Array, warn
 from ..._petsc.matrices import Product, Sparse, vector
 from ..._workspace.blocks import empty_matrix
 from ..._workspace.workspace import MatrixBuilder, Snapshot, Workspace
@@ -21,7 +23,17 @@ from ..timing import LevelSum
 def draft_matern(prior: MaternDescription, name: str) -> Draft:
     def build(workspace: Workspace, timed: bool) -> list[Term]:
         noise = WhiteNoise(workspace, prior, name)
-        return [MaternTerm(name, noise, LevelSum(workspace.clock, name, timed=timed))]
+        timing, (field,) = LevelSum(workspace.clock, name, timed=timed), noise.variables
+        # A u that has one value for all time is summed over the steps if its mean changes.
+        lengths = timing.factors if field.timed else timing.factors.sum(keepdims=True)
+        if prior.time_integral is None and not np.allclose(lengths, 1.0):
+            warn(
+                f"{name} is a MaternPrior that is integrated over time, so that its deviation is "
+                f"{lengths.mean() ** -0.5:.3g} times std, and depends on the unit of time. Pass "
+                "time_integral=False for the deviation std, or time_integral=True to keep this."
+            )
+        stated = prior.time_integral is not None and not prior.time_integral
+        return [MaternTerm(name, noise, timing, lengths if stated else np.ones(1))]
 
     return Draft([prior.expr, *symbolic.joint_inputs([prior.std, prior.length])], build)
 
@@ -93,9 +105,15 @@ class WhiteNoise:
 class MaternTerm(Term):
     """Its matrix holds A diag(m)⁻¹ A, and is best solved with by two solves with A."""
 
-    def __init__(self, name: str, noise: WhiteNoise, timing: LevelSum) -> None:
-        super().__init__(name, Samples(noise, timing))
-        self._noise, self._timing = noise, timing
+    def __init__(self, name: str, noise: WhiteNoise, timing: LevelSum, divisors: Array) -> None:
+        """The factors of the levels are divided by the `divisors`: one for all, or one for each."""
+        factors = timing.factors / divisors
+        scaled = copy.copy(timing)
+        scaled.levels = list(zip(timing.sampled, factors.tolist(), strict=True))
+        scaled.factors = factors
+        super().__init__(name, Samples(noise, scaled))
+        self._noise, self._timing, self._factors = noise, timing, factors
+        self._share, self.is_uneven = 1 / float(divisors[0]), bool(np.ptp(divisors))
 
     def refresh(self) -> list[Array]:
         if self._noise.builder.inputs and not self._noise.builder.timeless:
@@ -132,7 +150,9 @@ class MaternTerm(Term):
             )
 
         key = (self, snapshot.key(noise.builder, None))
-        return Curvature(key, duration, None, matrix, root, square_of=(operator, mass, std))
+        return Curvature(
+            key, self._share * duration, None, matrix, root, square_of=(operator, mass, std)
+        )
 
     def series_curvature(self, at: Evaluation) -> Curvature | None:
         (field,), in_a_step = self.variables, self.curvature(at)
@@ -141,6 +161,6 @@ class MaternTerm(Term):
 
         def matrix() -> PETSc.Mat:
             rows = into_rows(in_a_step.matrix())
-            return tiled(field, (Tile(n, n, dt, rows) for n, dt in enumerate(self._timing.factors)))
+            return tiled(field, (Tile(n, n, f, rows) for n, f in enumerate(self._factors)))
 
         return Curvature(in_a_step.key, 1.0, None, matrix, root_of(field, at))

@@ -150,6 +150,8 @@ class Penalties:
         for other in weights:
             if all(v.source is control for v in other.variables) and other.variables != [control]:
                 return "the control's rate is penalised too"
+            if other.is_uneven and other.variables == [control]:
+                return "the control has a prior that is no time integral, and the steps are uneven"
         return ""
 
     @cached_property

@@ -20,14 +20,19 @@ def dense_root(comm: MPI.Comm, size: int, covariance: Product) -> Array:
     blocks = comm.gather(np.reshape(rows, (ends[-1], size)))
     del rows
     with together(comm):
-        shares = None if blocks is None else np.hsplit(_pivoted(np.hstack(blocks)), ends[1:-1])
+        shares = None if blocks is None else np.hsplit(pivoted_root(np.hstack(blocks)), ends[1:-1])
     root: Array = np.array(comm.scatter(shares))
     return root
 
 
-def _pivoted(matrix: Array) -> Array:
-    """It overwrites `matrix`. Each entry may have a unit of its own."""
-    scale = np.sqrt(np.diag(matrix))
+def scale_of(diagonal: Array) -> Array:
+    """What a semidefinite matrix is divided by, on both sides, to be free of units."""
+    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+
+
+def pivoted_root(matrix: Array) -> Array:
+    """An R with RᵀR = `matrix`, which is overwritten. Each entry may have a unit of its own."""
+    scale = scale_of(np.diag(matrix))
     matrix /= scale
     matrix /= scale[:, None]
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(matrix.T, tol=1e-15, overwrite_a=True)

@@ -8,18 +8,25 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._mpi.collective import Array, Mask, dot, total
+from .._errors import InputError, StateSolveError
+from .._mpi.collective import Array, Mask, before_me, dot, total
 from .._petsc import lifetimes
-from .._petsc.matrices import Product, as_product, random_like
+from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.reduced import Solution
 from .._terms.term import Term
 from .dense_root import dense_root
-from .parameter_covariance import NullSpace, covariance_root, undetermined
-from .spectrum import dominant_pairs, solve_definite
+from .parameter_covariance import PrincipalAxes, is_definite, undetermined
+from .spectrum import Spectrum, dominant_pairs, solve_definite
 
 EXACT_UP_TO = 3_000
 _OVERSAMPLING, _TOLERANCE = 10, 1e-9
+_CANCELLED = 1e-5
+"""A variance below this share of the prior's keeps too few digits as a difference from it."""
+_SETTLED, _REFINEMENTS = 1e-14, 4
+"""The share of a move's curvature that the fields' error may make up, and the most CG solves."""
+_LARGEST_LEFT_OUT = 1e13
+"""Beside a larger eigenvalue beyond `rank`, a dense Hessian keeps under three digits."""
 
 
 class Draw(NamedTuple):
@@ -34,12 +41,11 @@ class Draw(NamedTuple):
     energy: float
 
 
-class Spectrum(NamedTuple):
-    """The leading eigenpairs of `hessian` relative to the prior."""
+class Guess(NamedTuple):
+    """The eigenpairs of a Hessian that may be that of the data."""
 
-    values: Array
-    vectors: Array
-    hessian: Product
+    spectrum: Spectrum
+    hessian: Callable[[Array], Array]
 
 
 class Gaussian:
@@ -49,6 +55,7 @@ class Gaussian:
     spares the search for eigenpairs, if its Hessian proves to be that of the data.
 
     Attributes:
+        centre: The solution that it is about.
         eigenvalues: As for `Posterior`, like `covariance` and `std_error`.
         modes: A row for each of those.
         dofs: How many entries of the fields vary, on all ranks together.
@@ -68,16 +75,17 @@ class Gaussian:
         rank: int,
         samples: int,
         held: Mask,
-        guess: Spectrum | None = None,
+        guess: Guess | None = None,
     ) -> None:
         self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
+        self.centre = solution
         self._parts = parts = HessianParts(solution, weights)
         self.lease = lifetimes.Lease(self._comm, self, parts.destroy)
         self.weights, self.rank, self.samples, self.doubts = weights, rank, samples, list[str]()
         self._prior = as_product(parts.prior.matrix())
         self._inverse = as_product(parts.prior.inverse(None))
         self.dofs: int = self._comm.allreduce(int(parts.fields.sum()))
-        values, vectors, _ = self._spectrum = self._find_spectrum(guess)
+        values, vectors, duals = self._spectrum = self._find_spectrum(guess)
         if len(values) > rank and values[rank] > 0.1:
             self.doubts.append(
                 f"rank={rank} is too small: the next eigenvalue is {values[rank]:.3g}, not well "
@@ -85,7 +93,7 @@ class Gaussian:
             )
         # Rounding leaves eigenvalues in proportion to the largest.
         self.complete = len(values) <= rank or values[rank] < np.clip(1e-14 * values[0], 1e-9, 1e-7)
-        self._values, self._vectors = values[:rank], vectors[:rank]
+        self._values, self._vectors, self._duals = values[:rank], vectors[:rank], duals[:rank]
         self.eigenvalues, self.modes = self._values.copy(), self._vectors
         self.fitted = float(np.sum(values / (1 + values)))
         self.sampling_error = 1 / math.sqrt(2 * samples)
@@ -94,34 +102,52 @@ class Gaussian:
         self.unknown: Mask = ~parts.fields & ~np.any(parts.parameters, axis=0)
         self.unknown[self._layout.pinned] = False
 
-    def _find_spectrum(self, guess: Spectrum | None) -> Spectrum:
+    def _find_spectrum(self, guess: Guess | None) -> Spectrum:
         comm, parts = self._comm, self._parts
-
-        def hessian(x: Array) -> Array:
-            return parts.fields * parts.data(x)
-
         if guess is not None and self.dofs:
             # On a draw, the two differ by about the relative error that the covariance would get.
-            draw = self._inverse(dual := self._prior_noise(0))
-            shrinking = 1 - 1 / np.sqrt(1 + guess.values)
-            draw -= shrinking * total(comm, guess.vectors @ dual) @ guess.vectors
-            if abs(dot(comm, draw, hessian(draw) - guess.hessian(draw))) < _TOLERANCE:
-                return Spectrum(guess.values, guess.vectors, hessian)
-        count = min(self.rank + _OVERSAMPLING, self.dofs)
-        pairs = dominant_pairs(comm, self._layout.size, count, hessian, self._prior, self._inverse)
-        return Spectrum(*pairs, hessian)
+            values, vectors, duals = guess.spectrum
+            draw = self._inverse(self._start(0))
+            draw -= (1 - 1 / np.sqrt(1 + values)) * total(comm, duals @ draw) @ vectors
+            if abs(dot(comm, draw, parts.data(draw) - guess.hessian(draw))) < _TOLERANCE:
+                return guess.spectrum
+        shape = (min(self.rank + _OVERSAMPLING, self.dofs), self._layout.size)
+        return dominant_pairs(
+            comm, shape, lambda x: parts.fields * parts.data(x), self._inverse, self._start
+        )
 
-    def scaled_spectrum(self, factor: float) -> Spectrum | None:
+    def _start(self, seed: int) -> Array:
+        """`_prior_noise`, or noise of the same units if a quadrature weight is negative."""
+        try:
+            return self._prior_noise(seed)
+        except InputError:
+            return np.sqrt(self._parts.prior_diagonal) * random_like(
+                self._comm, self._layout.size, seed
+            )
+
+    def scaled_spectrum(self, factor: float) -> Guess | None:
         """That for `factor` times the data, unless pairs too small to find would then count."""
-        values, vectors, hessian = self._spectrum
+        values, data = self._spectrum.values, self._parts.data
         if factor > 1e3 and len(values) < min(self.rank + _OVERSAMPLING, self.dofs):
             return None
-        return Spectrum(factor * values, vectors, lambda x: factor * hessian(x))
+        return Guess(self._spectrum._replace(values=factor * values), lambda x: factor * data(x))
+
+    def _split(self, dual: Array) -> tuple[Array, Array]:
+        """Its products with the eigenvectors, and what is left of it without those."""
+        shares = total(self._comm, self._vectors @ dual)
+        return shares, self._parts.fields * dual - shares @ self._duals
 
     def _field_covariance(self, x: Array) -> Array:
         """The inverse of the fields' block of the Hessian, as far as the eigenpairs give it."""
-        shares = self._values / (1 + self._values) * total(self._comm, self._vectors @ x)
-        return self._inverse(x) - shares @ self._vectors
+        shares, rest = self._split(x)
+        image: Array = shares / (1 + self._values) @ self._vectors + self._uninformed(rest)
+        return image
+
+    def _field_variance(self, dual: Array) -> float:
+        """As a sum of squares, since the data may leave next to nothing of the prior's."""
+        shares, rest = self._split(dual)
+        informed = float(shares**2 @ (1 / (1 + self._values)))
+        return informed + max(dot(self._comm, rest, self._inverse(rest)), 0.0)
 
     def _solve_fields(self, x: Array, tolerance: float = _TOLERANCE) -> Array:
         """The same inverse at any rank, by CG."""
@@ -134,42 +160,79 @@ class Gaussian:
             tolerance,
         )
 
+    def _follow(self, move: Array, image: Array) -> None:
+        """Take the fields of `move` to their optimum. `image` is kept at `data` times `move`.
+
+        A field may undo nearly all that a Constant does to precise data, so one solve may not do.
+        """
+        for _ in range(_REFINEMENTS if self.dofs else 0):
+            slope = image + self._prior(move)
+            allowed = _SETTLED * dot(self._comm, move, slope)
+            if self._field_variance(slope) <= allowed:
+                return
+            correction = self._solve_fields(slope)
+            move -= correction
+            image[:] = self._parts.data(move)
+            if dot(self._comm, correction, slope) <= allowed:
+                return
+
+    def _curvatures(self, moves: Array, images: Array) -> Array:
+        """The Hessians of the data, the fields' prior and the Constants' prior along `moves`."""
+        local = np.zeros((3, len(moves), len(moves)))
+        local[0] = images @ moves.T
+        for index, move in enumerate(moves):
+            local[1:, index] = moves @ self._prior(move), moves @ self._parts.parameter_prior(move)
+        summands = total(self._comm, local)
+        return (summands + summands.transpose(0, 2, 1)) / 2
+
     def _add_parameters(self, held: Mask) -> None:
-        """Eliminate the fields from the Constants' Hessian, by one CG solve for each entry."""
+        """Eliminate the fields from the Constants' Hessian.
+
+        The Schur complement is the curvature along moves that the fields follow. As a sum of
+        squares it does not cancel, and it has the square of the moves' error.
+        """
         parts, comm = self._parts, self._comm
         every = np.reshape(parts.parameters, (len(parts.parameters), self._layout.size))
         self.varying: Mask = total(comm, every @ held) == 0
         units = every[self.varying]
-        columns = np.reshape([parts.data(unit) for unit in units], units.shape)
-        self._moves = moves = units.copy()  # with the fields following at their optimum
-        for move, column in zip(moves, columns if self.dofs else (), strict=False):
-            move -= self._solve_fields(column)
-        data = total(comm, moves @ columns.T)
-        priors = np.reshape([parts.parameter_prior(unit) for unit in units], units.shape)
-        prior, diagonal = total(comm, units @ priors.T), total(comm, (units * columns).sum(axis=1))
+        images = np.reshape([parts.data(unit) for unit in units], units.shape)
+        diagonal = total(comm, (units * images).sum(axis=1))
+        self._moves = moves = units.copy()
+        for move, image in zip(moves, images, strict=True):
+            self._follow(move, image)
+        data, of_fields, prior = self._curvatures(moves, images)
         names = self._layout.names([var for var in self._layout.variables if not var.is_field])
         names = [name for name, varies in zip(names, self.varying, strict=True) if varies]
-        spectrum, directions, doubts = undetermined(data, diagonal, names)
+        spectrum, directions, doubts = undetermined(data + of_fields, diagonal, names)
         self.doubts += doubts
         if not self.dofs:
-            if len(units) and not covariance_root(prior)[1].any():
+            if len(units) and is_definite(prior):
                 spectrum, directions = scipy.linalg.eigh(data, prior)
-            self.eigenvalues, self.modes = spectrum[::-1], directions.T[::-1] @ units
-        root, free = covariance_root(data + prior)
-        self.parameter_root: Array = root.T @ moves
-        self._null_space = NullSpace(data + prior)
+            self.eigenvalues = np.maximum(spectrum[::-1], 0.0)
+            self.modes = directions.T[::-1] @ units
+        axes = PrincipalAxes(data + of_fields + prior)
+        moves, images = axes.directions @ moves, axes.directions @ images
+        for move, image in zip(moves[: axes.weak], images, strict=False):
+            image[:] = parts.data(move)
+            self._follow(move, image)
+        summands = self._curvatures(moves, images)
+        diagonals = np.array([diagonal, np.diag(of_fields), np.diag(prior)])
+        equations = self.centre.reduced.system.equations
+        accuracy = max((max(e.accuracy, e.stated_error()) for e in equations), default=0.0)
+        root, self._null_space = axes.invert(summands, diagonals, accuracy)
+        self.parameter_root: Array = root @ moves
+        self.fitted += float(np.sum(root * (root @ summands[0])))
+        root, free = root @ axes.directions, self._null_space.free
         self.unbounded = free @ units > 0
-        covariance = np.where(free[:, None] | free, np.nan, root @ root.T)
+        covariance = np.where(free[:, None] | free, np.nan, root.T @ root)
         covariance[free, free] = np.inf
         self.covariance: Array = np.zeros((len(every), len(every)))
         self.covariance[np.ix_(self.varying, self.varying)] = covariance
-        self.fitted += float(np.sum(root * (data @ root)))
-        for move in parts.fields * self.parameter_root if self.dofs else ():
-            self.fitted -= dot(comm, move, self._prior(move))
 
     def _uninformed(self, dual: Array) -> Array:
         """The prior's covariance times `dual`, without its part along the eigenvectors."""
-        return self._inverse(dual) - total(self._comm, self._vectors @ dual) @ self._vectors
+        image = self._inverse(dual)
+        return image - total(self._comm, self._duals @ image) @ self._vectors
 
     def _prior_noise(self, seed: int) -> Array:
         """A draw whose covariance is the prior's Hessian."""
@@ -186,12 +249,18 @@ class Gaussian:
             yield self._uninformed_sample(seed) / math.sqrt(self.samples)
 
     def variances(self) -> Array:
+        variance = (1 / (1 + self._values)) @ self._vectors**2
         if self.std_error:
-            rest = sum(sample**2 for sample in self._uninformed_samples())
+            variance += sum(sample**2 for sample in self._uninformed_samples())
         else:
-            rest = self._parts.prior.inverse_diagonal() - (self._vectors**2).sum(axis=0)
-        informed = (1 / (1 + self._values)) @ self._vectors**2
-        variance = np.maximum(rest, 0.0) + informed + (self.parameter_root**2).sum(axis=0)
+            prior = self._parts.prior.inverse_diagonal()
+            variance += prior - (self._vectors**2).sum(axis=0)
+            numbers = before_me(self._comm, prior.size) + np.arange(prior.size)
+            cancelled = self._comm.allgather(numbers[variance < _CANCELLED * prior])
+            for number in np.concatenate(cancelled):
+                unit = numbers == number
+                variance[unit] = self._field_variance(unit.astype(np.float64))
+        variance += (self.parameter_root**2).sum(axis=0)
         return np.where(self.unbounded, np.inf, variance)
 
     def _informed_root(self) -> Array:
@@ -218,11 +287,12 @@ class Gaussian:
         rest = dense_root(
             comm, int(fields.sum()), lambda x: self._inverse(self._embedded(x))[fields]
         )
-        images = np.reshape([self._prior(v) for v in self._vectors], self._vectors.shape)
-        rest -= total(comm, rest @ images[:, fields].T) @ self._vectors[:, fields]
+        rest -= total(comm, rest @ self._duals[:, fields].T) @ self._vectors[:, fields]
         root = np.vstack([self._informed_root()[:, fields], rest])
         if self.complete:
             return root
+        if self._spectrum.values[self.rank] > _LARGEST_LEFT_OUT:
+            raise StateSolveError(f"The data are too precise for rank={self.rank}; raise rank.")
         # In these coordinates the Hessian would be the identity, if the eigenpairs were all.
         images = np.reshape([self._parts.data(self._embedded(r))[fields] for r in root], root.shape)
         hessian = total(comm, root @ images.T)
@@ -233,7 +303,7 @@ class Gaussian:
 
     def is_unbounded(self, slope: Callable[[Array], Array]) -> Mask:
         """Which of some numbers have an infinite variance, given their change along a vector."""
-        if self._null_space.is_empty:
+        if not self._null_space.free.any():
             return np.zeros(1, dtype=bool)
         return self._null_space.moves(map(slope, self._moves))
 
@@ -255,16 +325,17 @@ class Gaussian:
         image = parts.data(step) + parts.parameter_prior(step) + self._prior(step)
         return dot(self._comm, step, image) / 2
 
+    def times(self, dual: Array) -> Array:
+        """The covariance times `dual`, as far as the eigenpairs give it."""
+        shares = total(self._comm, self.parameter_root @ dual)
+        return self._field_covariance(dual) + shares @ self.parameter_root
+
     def variance_of(self, dual: Array, *, exactly: bool) -> float:
         """That of the product with `dual`. `exactly` makes up for eigenpairs that are missing."""
-        of_fields = self._parts.fields * dual
         if exactly and not self.complete:
             # Its error is the square of CG's, unless many iterations lose their orthogonality.
             tolerance = max(1e-5 / (1 + self._values[-1]), _TOLERANCE)
-            variance = dot(self._comm, of_fields, self._solve_fields(of_fields, tolerance))
-        else:  # as a sum of squares, since the data may leave next to nothing of the prior's
-            informed = total(self._comm, self._vectors @ of_fields) ** 2 @ (1 / (1 + self._values))
-            variance = float(informed) + self._prior_square(self._uninformed(of_fields))
-        return max(variance, 0.0) + float(
-            np.sum(total(self._comm, self.parameter_root @ dual) ** 2)
-        )
+            variance = max(dot(self._comm, dual, self._solve_fields(dual, tolerance)), 0.0)
+        else:
+            variance = self._field_variance(dual)
+        return variance + float(np.sum(total(self._comm, self.parameter_root @ dual) ** 2))

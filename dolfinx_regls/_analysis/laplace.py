@@ -5,20 +5,28 @@ import math
 import numpy as np
 
 from .. import _checks
-from .._errors import InputError
-from .._mpi.collective import Array, Mask, anywhere, warn
+from .._errors import InputError, shown
+from .._mpi.collective import Array, Mask, anywhere, largest, warn
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
-from .._reduced.composition.system import System
-from .._reduced.constraints.reporting import binds
+from .._petsc.linear_solver import TIGHT
+from .._petsc.matrices import as_product
 from .._reduced.layout import Layout
 from .._reduced.problem import Problem, core_of
+from .._reduced.reduced import Solution
 from .._solve.shared import shared_by
+from .._terms.term import Term
+from .at_rest import at_rest
 from .gaussian import Gaussian
 from .noise import Noise
 from .posterior import Posterior
 
 _MAX_PARAMETERS, _MOST_NAMED = 1_000, 10
+_ASTRAY = 0.1
+"""The distance from the optimum that is warned of. Within it, no estimate is off by more than
+that share of its own standard deviation."""
+_TOUCHING = 1e-9
+"""A constraint that is broken by less than this share of its values is met but for rounding."""
 
 
 def laplace(
@@ -29,6 +37,8 @@ def laplace(
     The residuals in one control alone are its prior, as are penalties through a linear state that
     does not smooth it. All others are data. For the result to mean anything the weights must be
     inverse variances. An entry of a Constant that is at a bound is held fixed, with a warning.
+    It also warns if the controls are more than 0.1 standard deviations from the optimum, or if χ²
+    is far above the number of data.
 
     Args:
         problem: A solved problem.
@@ -52,18 +62,27 @@ def laplace(
         constants = [variable for variable in reduced.layout.variables if not variable.is_field]
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
-        _refuse_binding_constraints(reduced.system)
-        borrowed.to_leave = solution = core.solution(borrowed)
+        for term in reduced.system.constraints:
+            if np.equal(*term.read_bounds()):
+                raise _binding(term)
+        borrowed.to_leave = core.solution(borrowed)
+        solution = at_rest(borrowed.to_leave)
         at = Iterate(reduced, solution)
         held = _held_at_bounds(at, reduced.layout)
-        # The first test is the distance from the optimum in standard deviations, at most.
-        if astray := at.scaled_gradient * at.residual_norm > 0.1 and at.scaled_gradient > 1e-3:
-            warn("The controls are not at the optimum; call solve first.")
         misfits, factor = Noise(solution), 1.0
         if noise == "fit":
             misfits.check_has_data()
         lifetimes.collect(reduced.comm)
         gaussian = Gaussian(solution, solution.weights, rank, samples, held)
+        _refuse_binding_constraints(gaussian, at.gradient)
+        # Misfits above σ widen the true deviations, and make J too large to be minimised so finely.
+        astray = _distance(gaussian, at.gradient, _ASTRAY * max(misfits.size(), 1.0))
+        if astray:
+            warn(
+                f"The controls are not at the optimum, but about {astray:.2g} standard deviations "
+                "from it. Call solve first. If it has converged, call it again with eps_R=0 and "
+                "eps_g=0, which runs until J stops falling."
+            )
         if noise == "fit":
             gaussian.lease.end()
             factor = misfits.factor(gaussian.fitted)
@@ -73,17 +92,44 @@ def laplace(
                 _warn_if_moved(gaussian, solution.linearize(weights).gradient.array_r, factor)
         elif not astray:
             misfits.warn_if_unstated(gaussian.fitted)
+            misfits.warn_if_missed()
         for doubt in gaussian.doubts:
             warn(doubt)
         return shared_by(reduced.comm, Posterior(core, borrowed, gaussian, factor))
 
 
-def _refuse_binding_constraints(system: System) -> None:
-    if names := [term.name for term in system.constraints if binds(system.comm, term)]:
-        raise InputError(
-            f"{names[0]} binds, and no Gaussian describes the posterior there. If it states what "
-            "you know, write it as data with a small sigma, such as an IntegralResidual."
-        )
+def _distance(gaussian: Gaussian, gradient: Array, allowed: float) -> float:
+    """The length of the Gauss-Newton step in standard deviations, or 0 if that is `allowed`."""
+    for exactly in (False, True):  # the first is an upper bound that takes no sweep
+        distance = math.sqrt(gaussian.variance_of(gradient, exactly=exactly))
+        if distance <= allowed:
+            return 0.0
+    return distance
+
+
+def _binding(term: Term) -> InputError:
+    return InputError(
+        f"{term.name} binds, and no Gaussian describes the posterior there. If it states what "
+        "you know, write it as data with a small sigma, such as an IntegralResidual."
+    )
+
+
+def _refuse_binding_constraints(gaussian: Gaussian, gradient: Array) -> None:
+    """One binds if the Gauss-Newton step breaks it. That needs no multipliers of an earlier run."""
+    centre = gaussian.centre
+    reduced, snapshot = centre.reduced, centre.snapshot
+    if not reduced.system.constraints:
+        return
+    step = -gaussian.times(gradient)
+    for term in reduced.system.constraints:
+        evaluations = {**centre.evaluations, term: term.at_rest(snapshot)}
+        widened = Solution(reduced, centre.u, snapshot, evaluations, centre.values)
+        derivatives, scale = widened.linearize({term: 1.0}), np.sqrt(term.samples.measure[:, 0])
+        change = as_product(derivatives.jacobian(TIGHT))(step)
+        values = (derivatives.residual().array_r + change)[scale > 0] / scale[scale > 0]
+        beyond = values - np.clip(values, *term.read_bounds())
+        if largest(reduced.comm, beyond) > _TOUCHING * largest(reduced.comm, values):
+            raise _binding(term)
 
 
 def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:
@@ -102,7 +148,7 @@ def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:
     # The first rank owns all entries of Constants.
     columns = (column[of_constants > 0] for column in (at.held, at.u, at.gradient, *at.bounds))
     facts = [
-        f"{name} at {value:.6g}, "
+        f"{name} at {shown(value)}, "
         + ("its only value" if low == high else f"its {'lower' if slope > 0 else 'upper'} bound")
         for name, held, value, slope, low, high in zip(
             layout.names(constants), *at.comm.bcast(list(columns)), strict=True
@@ -120,7 +166,8 @@ def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:
 
 def _warn_if_moved(gaussian: Gaussian, gradient: Array, factor: float) -> None:
     """Another σ shifts the balance between the data and a prior."""
-    if (distance := math.sqrt(gaussian.variance_of(gradient, exactly=False))) > 1:
+    distance = _distance(gaussian, gradient, 1.0)
+    if distance:
         warn(
             f"With σ scaled by {factor:.3g}, the optimum is {distance:.2g} standard deviations "
             "away from the controls. Multiply sigma by posterior.noise, or with a covariance "

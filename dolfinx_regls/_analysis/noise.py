@@ -6,10 +6,17 @@ import numpy as np
 import scipy
 
 from .._errors import InputError
-from .._mpi.collective import warn
+from .._mpi.collective import Array, total, warn
 from .._reduced.reduced import Solution
 from .._terms.data_term import MeasuredTerm, Scatter
 from .._terms.term import Term
+
+_FAR = 1.5
+"""Misfits count as far from σ beyond this factor."""
+_CHANCE = 1e-4
+"""Noise of the stated size brings the warning of a poor fit in about this share of all fits."""
+_OUTLYING = 2.0
+"""Under a loss, a misfit beyond this many σ counts as an outlier."""
 
 
 class Noise:
@@ -63,6 +70,34 @@ class Noise:
         scaled: dict[Term, float] = {term: w / factor**2 for term, w in self._terms.items()}
         return self._solution.weights | scaled
 
+    def size(self) -> float:
+        """The root mean square of the misfits over σ, as far as their losses count them."""
+        evaluations = self._solution.evaluations
+        squares = sum(w * term.scatter(evaluations[term]).slopes for term, w in self._terms.items())
+        return math.sqrt(squares / max(self._count, 1))
+
+    def warn_if_missed(self) -> None:
+        """Warn if the misfits are far above a stated σ, in one residual or in all together."""
+        sums: dict[bool, dict[str, Array]] = {False: {}, True: {}}
+        for term, weight in self._solution.weights.items():
+            if isinstance(term, MeasuredTerm) and term.data.given.states_noise():
+                squares = weight * self._solution.evaluations[term].r ** 2
+                # A loss expects some gross misfits, so that only their number can speak against it.
+                local = np.sum(squares > _OUTLYING**2 if term.has_loss else squares)
+                found = total(self._solution.reduced.comm, np.array([local]))
+                sums[term.has_loss][term.name] = np.append(found, term.data.count())
+        for has_loss, groups in sums.items():
+            groups["the data"] = sum(groups.values(), np.zeros(2))
+            for name, (found, count) in groups.items():
+                if evidence := _against_sigma(found, int(count), _CHANCE / len(groups), has_loss):
+                    warn(
+                        f"The model does not fit {name}: {evidence}. The deviations are then too "
+                        "small, and the controls may be far off. If this is a local minimum, solve "
+                        "from another start. If the noise is larger than stated, raise sigma or "
+                        'use laplace(problem, noise="fit"). For a few outliers use loss="huber".'
+                    )
+                    return
+
     def warn_if_unstated(self, fitted: float) -> None:
         """Warn if σ was left at 1 and the misfits speak against that."""
         unstated = [term for term in self._terms if not term.data.given.states_noise()]
@@ -73,9 +108,20 @@ class Noise:
             return
         squares = sum(term.squares(self._solution.evaluations[term]) for term in unstated)
         below, size = scipy.special.chdtr(freedom, squares), math.sqrt(squares / freedom)
-        if min(below, 1 - below) < 1e-2 and not 1 / 1.5 < size < 1.5:
+        if min(below, 1 - below) < 1e-2 and not 1 / _FAR < size < _FAR:
             warn(
                 f"{unstated[0].name} has no sigma, so that the deviations are those for errors of "
                 f"size 1, but the misfits have the size {size:.3g}. Give sigma=, or use "
                 'laplace(problem, noise="fit").'
             )
+
+
+def _against_sigma(found: float, count: int, chance: float, has_loss: bool) -> str:
+    """Words for a χ², or with a loss a number of outliers, that noise does not explain."""
+    if has_loss:
+        share = 2 * scipy.special.ndtr(-_OUTLYING)
+        if found > count / 2 and scipy.special.bdtrc(int(found) - 1, count, share) < chance:
+            return f"{found:.0f} of {count} misfits are beyond {_OUTLYING:g} σ"
+    elif found > _FAR**2 * count and scipy.special.chdtrc(count, found) < chance:
+        return f"χ² is {found:.3g} for {count} values"
+    return ""

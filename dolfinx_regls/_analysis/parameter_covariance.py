@@ -5,17 +5,21 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._mpi.collective import Array, Mask
+from .dense_root import scale_of
 
-_SINGULAR, _WEAK = 1e-12, 1e-6
+_WEAK = 1e-6
+"""Below this share of the diagonal, an eigenvalue has lost too many digits to cancellation."""
+_SINGULAR = 1e-12
+"""Below this share of the diagonal, an eigenvalue may be all rounding."""
+_AMPLIFIED = 1e4
+"""How far an ill-conditioned state may exceed the error of its solver."""
+_UNRESOLVED = 1e-18
+"""Below this share of the whole diagonal, curvature may come from the error of a direction."""
 
 
 def _scaled_spectrum(hessian: Array, scale: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 / np.outer(scale, scale))
     return values, vectors
-
-
-def _scale_of(diagonal: Array) -> Array:
-    return np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
 
 
 def undetermined(
@@ -25,7 +29,7 @@ def undetermined(
 
     Each parameter is scaled by `diagonal`, its curvature with all else fixed.
     """
-    scale = _scale_of(diagonal)
+    scale = scale_of(diagonal)
     values, vectors = _scaled_spectrum(hessian, scale)
     doubts = []
     for direction in vectors.T[values < _WEAK]:
@@ -41,29 +45,73 @@ def undetermined(
     return np.maximum(values, 0.0), vectors / scale[:, None], doubts
 
 
-def covariance_root(hessian: Array) -> tuple[Array, Mask]:
-    """An S whose SSᵀ inverts `hessian` where it is regular, and a mask of the other parameters."""
-    scale = _scale_of(np.diag(hessian))
-    values, vectors = _scaled_spectrum(hessian, scale)
-    regular = values > _SINGULAR
-    root = vectors[:, regular] / np.sqrt(values[regular]) / scale[:, None]
-    return root, np.abs(vectors[:, ~regular]).max(axis=1, initial=0.0) > 1e-4
+def is_definite(hessian: Array) -> bool:
+    return bool((_scaled_spectrum(hessian, scale_of(np.diag(hessian)))[0] > _SINGULAR).all())
+
+
+class PrincipalAxes:
+    """The eigenvectors of a Hessian that is scaled to a unit diagonal.
+
+    Precise data hide what a prior adds to the Hessian's entries. Along these axes, new products
+    give each curvature to its own accuracy.
+
+    Attributes:
+        directions: A row for each axis, in the parameters' units, by rising curvature.
+        weak: How many of the first need such new products.
+    """
+
+    def __init__(self, hessian: Array) -> None:
+        self._scale, self._unseen = scale_of(np.diag(hessian)), ~(np.diag(hessian) > 0)
+        self._values, self._vectors = _scaled_spectrum(hessian, self._scale)
+        self.directions: Array = self._vectors.T / self._scale
+        self.weak = int(np.sum(self._values < _WEAK))
+
+    def invert(
+        self, summands: Array, diagonals: Array, accuracy: float
+    ) -> tuple[Array, "NullSpace"]:
+        """Rows whose outer products invert the Hessian where it is regular, and its null space.
+
+        Args:
+            summands: The Hessians of the data and of the priors, along the axes.
+            diagonals: Their diagonals along the parameters, which set their rounding errors.
+            accuracy: The relative error of the states. Products along an axis have its square.
+        """
+        rounding = min((_AMPLIFIED * accuracy) ** 2, _SINGULAR)
+        null = np.eye(len(self._scale))[:, : self.weak]
+        for summand, diagonal in zip(summands, diagonals, strict=True):
+            floor = rounding * np.abs(diagonal) / self._scale**2 + _UNRESOLVED
+            units = np.linalg.qr(np.sqrt(floor)[:, None] * (self._vectors @ null), mode="r")
+            null = null @ np.linalg.inv(units)
+            values, vectors = np.linalg.eigh(null.T @ summand @ null)
+            null = np.linalg.qr(null @ vectors[:, values <= 1])[0]
+        count = null.shape[1]
+        regular = np.linalg.qr(null, mode="complete")[0][:, count:]
+        factor = np.linalg.cholesky(regular.T @ summands.sum(axis=0) @ regular)
+        gap = max(self._values[count:].min(initial=1.0), _SINGULAR)
+        space = NullSpace(self._vectors @ null, self._scale, self._unseen, gap)
+        return np.linalg.solve(factor, regular.T), space
 
 
 class NullSpace:
-    """The combinations of parameters along which a Hessian is singular."""
+    """The combinations of parameters along which a Hessian is singular.
 
-    def __init__(self, hessian: Array) -> None:
-        scale, self._unseen = _scale_of(np.diag(hessian)), ~(np.diag(hessian) > 0)
-        # Parameters that J does not feel at all have no scale, and so are judged one by one.
-        values, vectors = _scaled_spectrum(hessian + np.diag(self._unseen), scale)
-        singular = values <= _SINGULAR
-        self.is_empty = not (singular.any() or self._unseen.any())
+    Args:
+        basis: Orthonormal columns, for the parameters times `scale`.
+        scale: The root of the Hessian's diagonal.
+        unseen: The parameters that J does not feel at all. They have no scale, and so are judged
+            one by one.
+        gap: The least of the other scaled eigenvalues, which sets the error of `basis`.
+
+    Attributes:
+        free: The parameters that take part in a combination.
+    """
+
+    def __init__(self, basis: Array, scale: Array, unseen: Mask, gap: float) -> None:
+        self.free: Mask = np.abs(basis).max(axis=1, initial=0.0) > 1e-4
         # What changes along any of them changes along a random combination.
-        direction = vectors[:, singular] @ np.random.default_rng(0).uniform(1, 2, singular.sum())
-        rounding = np.clip(1e-13 / values[~singular].min(initial=1.0), 1e-9, 1e-4)
-        self._direction = direction / scale
-        self._blur = (1e-6 * np.abs(direction) + rounding) / scale
+        direction = ~unseen * (basis @ np.random.default_rng(0).uniform(1, 2, basis.shape[1]))
+        self._direction, self._unseen = direction / scale, unseen
+        self._blur = (1e-6 * np.abs(direction) + np.clip(1e-13 / gap, 1e-9, 1e-4)) / scale
 
     def moves(self, slopes: Iterable[Array]) -> Mask:
         """Which of some numbers change along it, given their slopes by each parameter in turn."""

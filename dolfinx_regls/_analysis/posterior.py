@@ -51,8 +51,7 @@ class Posterior(Shared):
     """
 
     def __init__(self, core: Core, borrowed: Borrowed, gaussian: Gaussian, noise: float) -> None:
-        solution, reduced = borrowed.to_leave, borrowed.reduced
-        assert solution is not None
+        solution, reduced = gaussian.centre, borrowed.reduced
         self._core, self._reduced, self._solution = core, reduced, solution
         self._gaussian, self._propagation = gaussian, Propagation(solution, gaussian)
         self._system, self._layout = reduced.system, reduced.layout

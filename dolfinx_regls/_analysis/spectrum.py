@@ -1,6 +1,8 @@
 """The dominant eigenpairs of Hv = λPv, and solves with H + P."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,39 +12,69 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, dot, total
 from .._petsc.callbacks import own_errors
-from .._petsc.matrices import Product, precondition, random_like, shell, vector
+from .._petsc.matrices import Product, precondition, shell, vector
 from .._petsc.reasons import in_words
+from .dense_root import pivoted_root
+
+_EXHAUSTED = 1e-12
+"""A new direction that is this small beside the vectors it was made from is rounding."""
+
+
+class Spectrum(NamedTuple):
+    """The leading eigenpairs of H relative to P.
+
+    Attributes:
+        values: The eigenvalues, falling.
+        vectors: A row v for each, orthonormal in P.
+        duals: Pv for each. Projections use these, since a product with P loses many digits.
+    """
+
+    values: Array
+    vectors: Array
+    duals: Array
 
 
 def dominant_pairs(
-    comm: MPI.Comm, size: int, count: int, hessian: Product, prior: Product, inverse: Product
-) -> tuple[Array, Array]:
-    """Up to `count` eigenvalues, falling, with P-orthonormal vectors as rows.
+    comm: MPI.Comm,
+    shape: tuple[int, int],
+    hessian: Product,
+    inverse: Product,
+    noise: Callable[[int], Array],
+) -> Spectrum:
+    """The randomised two-pass method, at two products with H for each pair on any mesh.
 
-    This is the randomised two-pass method, with 2 · count products with H on any mesh. Fewer
-    pairs come back if H has no more.
+    Args:
+        comm: The ranks that share the vectors.
+        shape: The most pairs to find, and the local size. Fewer come back if H has no more.
+        hessian: H.
+        inverse: P⁻¹.
+        noise: Gives a draw of covariance P for a seed. Such starts favour no field and no unit.
     """
-    basis, images = np.zeros((2, count, size))
+    basis, duals = np.zeros((2, *shape))
     found = 0
-    for index in range(count):
-        # A smooth start has more of the dominant vectors in it, however fine the mesh.
-        start = inverse(random_like(comm, size, index))
+    for seed in range(shape[0]):
+        start = inverse(load := noise(seed))
+        before = dot(comm, start, load)
         for _ in range(2):
-            start -= total(comm, images[:found] @ start) @ basis[:found]
-        candidate = inverse(hessian(start))
-        before = dot(comm, candidate, prior(candidate))
+            start -= total(comm, duals[:found] @ start) @ basis[:found]
+        dual = hessian(start)
         for _ in range(2):
-            candidate -= total(comm, images[:found] @ candidate) @ basis[:found]
-        image = prior(candidate)
-        square = dot(comm, candidate, image)
-        if square <= 1e-24 * max(before, dot(comm, start, prior(start))):
+            shares = total(comm, basis[:found] @ dual)
+            dual, before = dual - shares @ duals[:found], before + shares @ shares
+        candidate = inverse(dual)
+        candidate -= total(comm, duals[:found] @ candidate) @ basis[:found]
+        square = dot(comm, candidate, dual)
+        if square <= _EXHAUSTED**2 * before:
             break
-        basis[found], images[found] = candidate / math.sqrt(square), image / math.sqrt(square)
+        basis[found], duals[found] = candidate / math.sqrt(square), dual / math.sqrt(square)
         found += 1
-    basis = basis[:found]
-    projected = total(comm, np.array([basis @ hessian(row) for row in basis]).reshape(found, found))
-    values, vectors = np.linalg.eigh((projected + projected.T) / 2)
-    return np.maximum(values[::-1], 0.0), vectors[:, ::-1].T @ basis
+    basis, duals = basis[:found], duals[:found]
+    if not found:
+        return Spectrum(np.zeros(0), basis, duals)
+    projected = total(comm, np.array([basis @ hessian(row) for row in basis]))
+    # The singular values of a root keep the small eigenvalues beside those of precise data.
+    _, sizes, turn = np.linalg.svd(pivoted_root((projected + projected.T) / 2))
+    return Spectrum(np.pad(sizes**2, (0, found - len(sizes))), turn @ basis, turn @ duals)
 
 
 def solve_definite(

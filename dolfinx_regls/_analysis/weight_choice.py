@@ -19,6 +19,7 @@ from .._solve.result import Result
 from .._solve.shared import Shared, shared_by
 from .._solve.solve import Oversight, optimise
 from .._terms.kinds import RESIDUAL_TYPES, AnyResidual
+from .at_rest import at_rest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,7 +148,7 @@ class _Path:
             }
             if not self._data:
                 raise InputError("No residual that holds a state is left to serve as the data.")
-            at = Iterate(borrowed.reduced, core.solution(borrowed))
+            at = Iterate(borrowed.reduced, at_rest(core.solution(borrowed)))
         # Strong regularisation is cheap to solve, so the path comes from above.
         self.first_factor = max(at.scaled_gradient**2 / 100, 1.0)
         self.natural_factor = at.scaled_gradient**2

@@ -29,6 +29,7 @@ class HessianParts:
         parameters: For each entry of each Constant, in order, its unit vector.
         data: The Hessian of all terms but the priors.
         prior: The Hessian P of the fields' priors, with its inverse and root.
+        prior_diagonal: The diagonal of P.
         parameter_prior: The Hessian of the terms in Constants alone.
     """
 
@@ -97,6 +98,7 @@ class HessianParts:
         self.data = as_product(solution.linearize(data).gauss_newton(TIGHT))
         self.parameter_prior = Derivatives(solution, constants).without_states
         self.prior = ControlMetric(layout, np.zeros((2, layout.size)), self._regularisers, 1.0)
+        self.prior_diagonal: Array = self.prior.diagonal().array_r.copy()
         noise = random_like(comm, layout.size)
         try:
             if anywhere(comm, bare.any()) and anywhere(comm, self.data(bare * noise).any()):
@@ -113,10 +115,11 @@ class HessianParts:
         return sum(regulariser.global_size for regulariser, _ in self._regularisers.values())
 
     def _check_definite(self, known: Array, comm: MPI.Comm) -> None:
+        """Solve for `known`, which is in units that give P a unit diagonal."""
+        scale = np.sqrt(np.where(known != 0, self.prior_diagonal, 1.0))
         try:
-            error = (
-                as_product(self.prior.inverse(None))(as_product(self.prior.matrix())(known)) - known
-            )
+            load = as_product(self.prior.matrix())(known / scale)
+            error = scale * as_product(self.prior.inverse(None))(load) - known
         except StateSolveError:
             error = known
         if not dot(comm, error, error) <= 1e-8 * dot(comm, known, known):

@@ -37,7 +37,7 @@ class Scatter(NamedTuple):
     Attributes:
         slopes: Σ ψ′(r)².
         curvatures: Σ ψ″(r).
-        model: Σ ψ′(r)/r, which stands for that in the Gauss-Newton model.
+        model: The sum of what stands for ψ″(r) in the Gauss-Newton model.
     """
 
     slopes: float
@@ -80,5 +80,6 @@ class MeasuredTerm(Term):
 
         step = 1e-6 * np.maximum(np.abs(r), np.abs(r).max(initial=0.0) * 1e-6 + 1e-100)
         curvatures = ((r + step) * ratio(r + step) - (r - step) * ratio(r - step)) / (2 * step)
-        sums = [np.sum((r * ratio(r)) ** 2), curvatures.sum(), ratio(r).sum()]
+        model = at.times_root(np.ones_like(at.r))[self.data.present()] ** 2
+        sums = [np.sum((r * ratio(r)) ** 2), curvatures.sum(), model.sum()]
         return Scatter(*total(at.snapshot.workspace.comm, np.array(sums)).tolist())

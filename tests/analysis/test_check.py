@@ -75,9 +75,11 @@ def test_a_linear_problem_passes_and_is_left_as_it_was():
 
 def test_fitted_noise_and_a_huge_objective_pass():
     assert laplace(line_fit(sigma=7.0)[0], noise="fit").check(20) == pytest.approx(20)
-    assert laplace(line_fit(sigma=1e-7)[0]).check(20) == pytest.approx(20, rel=1e-2)
+    with pytest.warns(ReglsWarning, match="does not fit"):
+        large, huge = (laplace(line_fit(sigma=sigma)[0]) for sigma in (1e-7, 1e-10))
+    assert large.check(20) == pytest.approx(20, rel=1e-2)
     with pytest.warns(ReglsWarning, match="its rounding"):
-        laplace(line_fit(sigma=1e-10)[0]).check(20)
+        huge.check(20)
 
 
 def test_a_small_rank_is_named_as_the_cause():

@@ -208,7 +208,9 @@ def test_fitted_noise_scales_predictions():
     stiffness, v, y, bc, k, b, sensors = two_parameters()
     sensors.values = sensors.values + 0.02 * (-1) ** np.arange(10)
     solve(problem := Problem(regls.State(stiffness - v * dx, y, [bc]), [k, b], sensors))
-    fitted, given = laplace(problem, noise="fit"), laplace(problem)
+    fitted = laplace(problem, noise="fit")
+    with pytest.warns(ReglsWarning, match="does not fit"):
+        given = laplace(problem)
     assert fitted.noise > 3
     assert fitted.std(y * dx) == pytest.approx(fitted.noise * given.std(y * dx))
     assert by_position(fitted.std(y))[0] == pytest.approx(fitted.std(b))  # the boundary value

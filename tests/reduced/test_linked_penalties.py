@@ -159,6 +159,7 @@ def test_the_exact_inverse_has_room_for_its_pivots():
 
 @pytest.mark.parametrize("direct", [0.0, 3.0])
 @pytest.mark.parametrize("n", [1, 4])
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_laplace_takes_it_as_the_prior(n, direct):
     p, alone = model(n), model(n, ranks=MPI.COMM_SELF)
     problem = p.problem(p.penalty, Residual(p.m, weight=direct))

@@ -54,6 +54,7 @@ class Rods:
 
 @pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=pytest.mark.three_ranks)])
 @pytest.mark.parametrize("loss", [None, "huber"])
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_all_three_across_states_with_a_missing_value(sparse, loss):
     rods, random = Rods(), np.random.default_rng(1)
     combine = random.random((7, 10)) * (random.random((7, 10)) < 0.5) + np.eye(7, 10)

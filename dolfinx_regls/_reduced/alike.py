@@ -123,6 +123,8 @@ class Alike:
             self._visit_symbolic(owner, name, part)
         elif is_dataclass(loss := getattr(part, "__self__", None)):
             self._visit(owner, name, loss)
+        elif isinstance(part, ufl.Measure):
+            self._note(self._strict, owner, "the number of tags", np.size(part.subdomain_id()))
         elif isinstance(part, Options):
             self._note(self._strict, owner, name, part.values)
         else:

@@ -3,6 +3,7 @@
 import pytest
 from dolfinx import fem
 from problems import poisson
+from support import comm
 
 import dolfinx_regls as regls
 
@@ -14,4 +15,4 @@ def test_expression_of_a_function_is_no_bound_but_one_of_constants_is():
             regls.Control(p.u, upper=bound)
     control = regls.Control(p.u, upper=2 * fem.Constant(p.mesh, 0.25))
     regls.solve(regls.Problem(p.state, control, p.residuals), verbose=False)
-    assert p.u.x.array == pytest.approx(0.5)
+    assert comm.allreduce(p.u.x.array.max(initial=0), op=max) == pytest.approx(0.5)

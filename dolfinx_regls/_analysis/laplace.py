@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, shown
+from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, anywhere, largest, warn
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
@@ -52,6 +53,7 @@ def laplace(
             constraint binds.
     """
     core = core_of("laplace", problem)
+    agreed(core.comm, "laplace", rank=rank, samples=samples, noise=noise)
     rank, samples = (
         _checks.count("rank", rank, minimum=1),
         _checks.count("samples", samples, minimum=2),

@@ -16,6 +16,7 @@ from .._model.control import Control
 from .._model.data.integral_residual import checked_scalar_form
 from .._model.interpolation import Interpolation
 from .._model.state import State
+from .._mpi.agreement import agreed
 from .._mpi.collective import Array, anywhere
 from .._reduced.borrowed import Borrowed, data_digest
 from .._reduced.core import Core
@@ -145,6 +146,7 @@ class Posterior(Shared):
         """
         x = _one_of(x, control, "std")
         with self._borrow():
+            time = agreed(self._core.comm, "std", time=time)["time"]
             if isinstance(x, ufl.Form | fem.Form):
                 form = self._form(x, time, "std")
                 return _numbers(form, np.sqrt(self._propagation.of_form(form)))
@@ -174,6 +176,7 @@ class Posterior(Shared):
         """
         x, seed = _one_of(x, control, "sample"), _checks.count("seed", seed)
         with self._borrow():
+            time = agreed(self._core.comm, "sample", time=time, seed=seed)["time"]
             self._check_bounded()
             step = self._gaussian.draw(seed).step
             if isinstance(x, ufl.Form | fem.Form):
@@ -212,6 +215,7 @@ class Posterior(Shared):
         """
         samples, seed = _checks.count("samples", samples, minimum=2), _checks.count("seed", seed)
         with self._borrow():
+            agreed(self._core.comm, "check", samples=samples, seed=seed)
             self._check_bounded()
             self._check_data()
             self._reduced.restart(self._given)

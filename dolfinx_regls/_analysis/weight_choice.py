@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._errors import InputError, ReglsError
+from .._mpi.agreement import agreed
 from .._optimizer.iterate import Iterate
 from .._optimizer.result import Reason
 from .._optimizer.settings import PROMISE, make_settings
@@ -105,6 +106,10 @@ def choose_weight(
     core = core_of("choose_weight", problem)
     _checks.choice("method", method, ("discrepancy", "lcurve"))
     chosen = list(dict.fromkeys(_checks.listed("residuals", residuals, RESIDUAL_TYPES)))
+    places = str([n for n, residual in enumerate(problem.residuals) if residual in chosen])
+    noise = agreed(core.comm, "choose_weight", residuals=places, method=method, noise=noise)[
+        "noise"
+    ]
     if not chosen or not all(r in problem.residuals and r.weight > 0 for r in chosen):
         raise InputError("residuals must be residuals of the problem, with positive weights.")
     if method == "lcurve" and noise is not None:
@@ -167,7 +172,7 @@ class _Path:
                 "noise=, the value of "
                 '√(2J) that the data have for the true controls, or method="lcurve".'
             )
-        return math.sqrt(math.fsum(squares))
+        return math.sqrt(self._core.comm.bcast(math.fsum(squares)))
 
     def linear_solves(self) -> int:
         return self._reduced.tally.linear_solves - self._earlier_solves
@@ -178,8 +183,11 @@ class _Path:
             raise ReglsError(
                 f"No weight was found in {_MAX_SOLVES} solves; the last was {self.points[-1]}."
             )
+        comm = (
+            self._core.comm
+        )  # weights may differ by rounding between ranks, but the path must not
         for residual, weight in self._weights.items():
-            residual.weight = factor * weight
+            residual.weight = comm.bcast(factor * weight)
         while True:
             result = optimise(self._core, replace(make_settings(), promise=promise), Oversight())
             # Without a step, the misfit would be that of the last factor.
@@ -195,9 +203,8 @@ class _Path:
         values, owners = self._core.latest.values, self._reduced.system.terms
         misfit = math.sqrt(2 * sum(r.weight * values[term] for term, r in self._data.items()))
         shares = (self._weights[r] * values[t] for t, r in owners.items() if r in self._weights)
-        point = PathPoint(
-            factor=factor, misfit=misfit, penalty=math.sqrt(2 * sum(shares)), result=result
-        )
+        misfit, penalty = comm.bcast((misfit, math.sqrt(2 * sum(shares))))
+        point = PathPoint(factor=factor, misfit=misfit, penalty=penalty, result=result)
         self.points.append(point)
         self._log.say(
             f"factor {factor:9.3e}  misfit {misfit:11.5e}  penalty {point.penalty:11.5e}  "

@@ -132,7 +132,7 @@ class MaternOperator:
             matrix, mass = self.assemble()
             return self._solve(matrix, np.sqrt(mass) * noise)
         finally:
-            PETSc.garbage_cleanup(comm)
+            lifetimes.destroy_parked(comm)
 
     def _solve(self, matrix: PETSc.Mat, load: Array) -> Array:
         """It destroys the matrix."""

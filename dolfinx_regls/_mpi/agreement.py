@@ -49,7 +49,7 @@ def check_alike(comm: MPI.Comm, values: Mapping[Argument, Any], rounding: float 
         for argument in {**first, **own}:
             pair = (found.get(argument, "missing") for found in (first, own))
             if difference := _difference(*pair, rounding=rounding):
-                kind = "arrays" if np.ndim(own.get(argument)) else "values"
+                kind = "arrays" if isinstance(values.get(argument), np.ndarray) else "values"
                 raise InputError(
                     f"The ranks pass different {kind} to {argument.owner}: {argument.name} is "
                     f"{difference[0]} on rank 0, but {difference[1]} on rank {comm.rank}. {_REMEDY}"

@@ -88,7 +88,8 @@ class Alike:
 
     def _compare(self, values: dict[Argument, Any]) -> None:
         # Constants, and their counterparts in boundary conditions, are read as they are now.
-        check_alike(self._comm, {key: getattr(item, "value", item) for key, item in values.items()})
+        read = {key: item.value[()] for key, item in values.items() if hasattr(item, "value")}
+        check_alike(self._comm, values | read)
 
     def _assignable(self) -> Iterator[tuple[Argument, Any]]:
         for n, residual in enumerate(self._problem.residuals):
@@ -136,7 +137,7 @@ class Alike:
         if isinstance(part, fem.Constant) and id(part) not in self._seen:
             self._note(self._strict, owner, name, part)
         elif not (holders or is_form or symbolic.located(part)):
-            self._note(self._strict, owner, name, np.sort(numbers or [0.0]).squeeze())
+            self._note(self._strict, owner, name, np.sort(numbers or [0.0]).squeeze()[()])
         else:
             # UFL drops a factor of 1 or a term of 0, and ranks would then compile out of step.
             roots = [integral.integrand() for integral in part.integrals()] if is_form else [part]

@@ -31,6 +31,8 @@ class Core:
 
     Attributes:
         latest: The solution that a call last left in the user's Functions.
+        dependents: The user's results that hold compiled parts, each with the names of those
+            attributes. They become None when the parts are released.
     """
 
     def __init__(self, description: ProblemDescription, scratch: object = None) -> None:
@@ -45,6 +47,7 @@ class Core:
         self._pool = pool_of(self.comm)
         self._reduced: Reduced | None = None
         self.latest: Solution | None = None
+        self.dependents: weakref.WeakKeyDictionary[object, list[str]] = weakref.WeakKeyDictionary()
         self._closed = False
         self._geometry = self._latest_fingerprint = self._optimum_fingerprint = b""
 
@@ -139,6 +142,8 @@ class Core:
 
     def _release(self) -> None:
         self.latest = None
+        for dependent, names in list(self.dependents.items()):
+            vars(dependent).update(dict.fromkeys(names))
         if self._reduced is not None:
             released, self._reduced = weakref.ref(self._reduced), None
             self._lease.end()

@@ -32,6 +32,7 @@ def write_series(path: PathLike, problem: Problem, function: FunctionOrConstant)
             `y.sub(0)`. What is steady, and any Function from outside the problem, has one step.
     """
     comm, target = core_of("write_series", problem).comm, as_path("path", path)
+    target = comm.bcast(target)  # the index refers to every rank's piece by the same name
     if not isinstance(function, FUNCTION_OR_CONSTANT):
         raise InputError(
             f"function must be a fem.Function or fem.Constant, not {_checks.kind_of(function)}. "

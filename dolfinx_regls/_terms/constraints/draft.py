@@ -114,6 +114,7 @@ class Total:
     def __init__(self, workspace: Workspace, shares: Integrals) -> None:
         self._comm, self._shares = workspace.comm, shares
         self.variables, self.affine = shares.variables, shares.affine
+        self.derivatives = shares.derivatives
         self.weights = np.ones(int(self._comm.rank == 0))
 
     def read(self, snapshot: Snapshot, level: Level) -> Array:

@@ -94,14 +94,15 @@ def _follow_map(small: Vertices, large: Vertices, cells: Indices) -> None:
     small.numbers[cells] = np.take_along_axis(numbers, nearest, axis=1)
 
 
-def cells_with(keys: Words, size: int, mesh: Vertices) -> Indices:
-    """For each key of `size` vertices: of the local cells with them the input's first, or -1."""
-    original = compat.original_cell_index(mesh.mesh)
-    order = np.argsort(original if len(original) else keys_of(mesh.numbers))  # a submesh has none
-    held, cells = mesh.entities([size], order)
+def cells_with(parts: Indices, mesh: Vertices) -> Indices:
+    """For each row of vertex numbers: of the local cells with them the input's first, or -1."""
+    near = np.flatnonzero(np.isin(mesh.numbers, parts[:, 0]).any(axis=1))
+    original = compat.original_cell_index(mesh.mesh)  # a submesh has none
+    order = np.argsort(original[near] if len(original) else keys_of(mesh.numbers[near]))
+    held, cells = mesh.entities([parts.shape[1]], near[order])
     held, first = np.unique(held, return_index=True)
-    which, places = _matches(keys, held)
-    found = np.full(len(keys), -1, dtype=np.int32)
+    which, places = matches(keys_of(parts), held)
+    found = np.full(len(parts), -1, dtype=np.int32)
     found[which] = cells[first[places]]
     return found
 
@@ -110,7 +111,7 @@ def lies_in(inner: Vertices, outer: Vertices) -> bool:
     """Whether each owned cell is a cell of `outer` on the same rank, or part of one. Collective."""
     if inner.mesh.topology.dim > outer.mesh.topology.dim:
         return False
-    cells = cells_with(keys_of(inner.numbers[: inner.owned]), inner.nodes.shape[1], outer)
+    cells = cells_with(inner.numbers[: inner.owned], outer)
     return not anywhere(inner.mesh.comm, (cells < 0).any())
 
 
@@ -137,7 +138,7 @@ def shared_points(
     which, ranks = _holders(comm, held, keys)
     asked = (keys, numbers, weights, sites.reference, sites.numbers)
     askers, which, *questions = _sent(comm, ranks, which, *(column[which] for column in asked))
-    found, places = _matches(questions[0], held)
+    found, places = matches(questions[0], held)
     _, numbers, weights, before, points = (column[found] for column in questions)
     reference = host.reference(cells[places], numbers, weights)
     # Quadrature points keep their numbers only in cells that are the same, vertex by vertex.
@@ -160,7 +161,7 @@ def _holders(comm: MPI.Comm, held: Words, wanted: Words) -> tuple[Indices, Indic
     size, held = np.uint64(comm.size), np.unique(held)
     holders, held = _sent(comm, held % size, held)
     askers, wanted, which = _sent(comm, wanted % size, wanted, np.arange(len(wanted)))
-    found, places = _matches(wanted, held)
+    found, places = matches(wanted, held)
     _, which, ranks = _sent(comm, askers[found], which[found], holders[places])
     return which, ranks
 
@@ -174,7 +175,7 @@ def _sent(comm: MPI.Comm, ranks: Any, *columns: Any) -> list[Any]:
     return [origins, *map(np.concatenate, zip(*parts, strict=True))]
 
 
-def _matches(wanted: Words, held: Words) -> tuple[Indices, Indices]:
+def matches(wanted: Indices, held: Indices) -> tuple[Indices, Indices]:
     """All pairs of indices at which the two have the same key."""
     order = np.argsort(held, kind="stable")
     first, end = (np.searchsorted(held[order], wanted, side) for side in ("left", "right"))

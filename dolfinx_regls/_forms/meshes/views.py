@@ -68,11 +68,10 @@ def _by_vertices(sites: Sites, own: Vertices, other: Vertices) -> View | None:
         corners = np.array(basix.topology(own.cell)[-2])[sites.facets]
         facet = np.take_along_axis(numbers, corners, axis=1)
         part = facet if dimension < own.mesh.topology.dim else numbers
-    keys = overlap.keys_of(part)
-    cells = overlap.cells_with(keys, part.shape[1], other)
+    cells = overlap.cells_with(part, other)
     if anywhere(comm, (cells < 0).any()):
         held, _ = other.entities([part.shape[1]], np.arange(other.owned))
-        elsewhere = overlap.is_held(comm, held, keys[cells < 0]).any()
+        elsewhere = overlap.is_held(comm, held, overlap.keys_of(part[cells < 0])).any()
         if anywhere(comm, elsewhere) or not overlap.lies_in(other, own):
             return None
     present = np.flatnonzero(cells >= 0)

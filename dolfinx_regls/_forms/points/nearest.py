@@ -26,7 +26,7 @@ def _nearest(mesh: Mesh, points: Array) -> Array:
     count = mesh.topology.index_map(mesh.topology.dim).size_local
     nodes = mesh.geometry.x[compat.geometry_dofmap(mesh)[:count]]
     which, cells = _candidates(comm, nodes, points, rounding + 2 * bulge(mesh))  # 2 > √3
-    _, way = pull_back(mesh, cells, points[which])
+    _, way = pull_back(mesh, cells, points, which)
     distance = np.linalg.norm(way, axis=1)
     rank = precedence(mesh)[cells]
     rank[distance > smallest(comm, len(points), which, distance)[which] + 1e-3 * rounding] = np.inf

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
-from ..._errors import InputError
+from ..._errors import InputError, shown
 from ..._mpi.collective import Array, Indices, Mask, anywhere
 from .. import compat
 from ..cellwise import bounding_box, cell_keys
@@ -67,7 +67,7 @@ def _hits(mesh: Mesh, tree: Any, points: Array, padding: float) -> Hits:
         hits = geometry.compute_collisions_points(tree, points)
         which, candidates = np.arange(len(points)).repeat(np.diff(hits.offsets)), hits.array
     near = least_distance(mesh, candidates, points[which]) <= padding
-    reference, way = pull_back(mesh, candidates[near], points[which[near]])
+    reference, way = pull_back(mesh, candidates[near], points, which[near])
     return Hits(which[near], candidates[near], reference, np.linalg.norm(way, axis=1))
 
 
@@ -112,11 +112,11 @@ class Locator:
 
 def describe_outside(mesh: Mesh, points: Array, what: str) -> str:
     """Show the first of some (n, 3) points, and where the mesh is. Collective."""
-    shown = points[:5]
-    width = 3 if shown[:, mesh.geometry.dim :].any() else mesh.geometry.dim
-    listed = ", ".join(str(point[:width].tolist()) for point in shown)
+    first = points[:5]
+    width = 3 if first[:, mesh.geometry.dim :].any() else mesh.geometry.dim
+    listed = ", ".join(str(point[:width].tolist()) for point in first)
     extents = ", ".join(
-        f"{axis} = {low:.8g}" if low == high else f"{axis} from {low:.8g} to {high:.8g}"
+        f"{axis} = {shown(low)}" if low == high else f"{axis} from {shown(low)} to {shown(high)}"
         for axis, (low, high) in zip("xyz"[:width], bounding_box(mesh).T, strict=False)
     )
     return (

@@ -21,23 +21,38 @@ _ROUNDING = 1e-13
 """Of reference coordinates, and of lengths over the size of the cell."""
 _SETTLED = 1e-10
 """A step this much shorter than the distance ends the search for a point off the cell."""
+_TRAP = 8.0
+"""A local minimum this many times as far as the nodes are from an affine cell hides no solution."""
 
 
-def pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
-    """For each pair of a cell and a point: the nearest reference point, and the way to it.
+def pull_back(mesh: Mesh, cells: Indices, points: Array, which: Indices) -> tuple[Array, Array]:
+    """For each cell and its entry of `points[which]`: the nearest reference point, and the way.
 
     The way is measured by mapping the result forward, so that a short one proves it right.
     """
     x, nodes = mesh.geometry.x, compat.geometry_dofmap(mesh)
-    reference, way = np.empty((len(cells), mesh.topology.dim)), np.empty((len(cells), 3))
-    if not mesh.topology.dim:
-        return reference, x[nodes[cells, 0]] - points
-    for start in range(0, len(cells), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        own = x[nodes[cells[part]]]
-        # From the first node, or a mesh far from the origin would lose digits.
-        local = own - own[:, :1], points[part] - own[:, 0]
-        reference[part], way[part] = _gauss_newton(_element(mesh), *local)
+    if not (mesh.topology.dim and len(cells)):
+        return np.empty((len(cells), mesh.topology.dim)), x[nodes[cells, 0]] - points[which]
+    element = _element(mesh)
+    corners = basix.geometry(element.cell_type)
+    linear = np.column_stack([element.basix_element.points, np.ones(element.dim)])
+    reference, way = np.empty((len(cells), mesh.topology.dim)), np.full((len(cells), 3), np.inf)
+    pairs, bends, found = np.arange(len(cells)), np.empty(len(cells)), np.zeros(len(points), bool)
+    # A distorted cell has local minima. A point that no cell has yet is sought from each vertex.
+    for start in (corners.mean(axis=0), *(0.9 * corners + 0.1 * corners.mean(axis=0))):
+        for first in range(0, len(pairs), _CHUNK):
+            part = pairs[first : first + _CHUNK]
+            # From the first node, or a mesh far from the origin would lose digits.
+            origins = x[nodes[cells[part], 0]]
+            own = x[nodes[cells[part]]] - origins[:, None]
+            there, miss = _gauss_newton(element, own, points[which[part]] - origins, start)
+            better = _dot(miss, miss) < _dot(way[part], way[part])
+            reference[part[better]], way[part[better]] = there[better], miss[better]
+            bends[part] = np.abs(own - linear @ np.linalg.pinv(linear) @ own).max(axis=(1, 2))
+            rounding = _SETTLED * np.abs(own).max(axis=(1, 2)) + 8 * np.spacing(abs(origins).max())
+            found[which[part[np.linalg.norm(miss, axis=1) <= rounding]]] = True
+        hopeful = np.linalg.norm(way[pairs], axis=1) <= _TRAP * bends[pairs]
+        pairs = pairs[hopeful & ~found[which[pairs]]]
     return reference, way
 
 
@@ -96,12 +111,12 @@ def _lebesgue_constant(element: Any) -> float:
     return 1.1 * float(np.abs(element.tabulate(0, points)[0]).sum(axis=1).max())
 
 
-def _gauss_newton(element: Any, nodes: Array, points: Array) -> tuple[Array, Array]:
+def _gauss_newton(element: Any, nodes: Array, points: Array, start: Array) -> tuple[Array, Array]:
     cell, count = element.cell_type, len(points)
     corners = basix.geometry(cell)
     affine = element.degree == 1 and len(corners) == corners.shape[1] + 1
     middle, sizes = corners.mean(axis=0), np.abs(nodes).max(axis=(1, 2))
-    reference, active = np.tile(middle, (count, 1)), np.arange(count)
+    reference, active = np.tile(start, (count, 1)), np.arange(count)
     lengths, previous = np.ones(count), np.zeros((count, 3))
     for _ in range(1 if affine else _STEPS):
         here = reference[active]

@@ -11,11 +11,11 @@ from ..._errors import InputError, StateSolveError
 from ..._forms import interpolant, orientation, symbolic
 from ..._forms.meshes import overlap
 from ..._forms.meshes.entity_maps import EntityMaps
-from ..._forms.meshes.transfer import find_scattered
+from ..._forms.meshes.transfer import distinct, find_scattered
 from ..._forms.meshes.views import hosts
 from ..._forms.sites import Sites
 from ..._forms.variables import Variable, cell_dofs
-from ..._mpi.collective import Array, Indices, anywhere
+from ..._mpi.collective import Array, Indices, anywhere, largest, warn
 from ..._petsc.matrices import Sparse, from_rows, vector
 from ..._terms.quantity import SampledExpression
 from ..._terms.row_block import Rows
@@ -168,13 +168,8 @@ def _by_position(
     if own.mesh.topology.dim and _may_jump(expr):
         inward = own.reference + _INWARD * (interpolant.midpoint(own.mesh) - own.reference)
         guides = Sites(own.mesh, own.cells, inward).points()
-    # The cells around a node each have it among their points, but for rounding.
-    offsets = guides - guides[:1]
-    unit = 2.0**-44 * np.abs(offsets).max(initial=1e-200)
-    _, first, inverse = np.unique(
-        np.rint(offsets / unit) + 0.0, axis=0, return_index=True, return_inverse=True
-    )
-    sites, places = find_scattered(host, points[first], guides[first])
+    first, inverse = distinct(guides)  # the cells around a node each have it among their points
+    sites, places, gaps = find_scattered(host, points[first], guides[first])
     outside = points[first[places < 0], : max(own.mesh.geometry.dim, host.geometry.dim)]
     if examples := [point for some in host.comm.allgather(outside[:1].tolist()) for point in some]:
         raise InputError(
@@ -183,7 +178,14 @@ def _by_position(
             "Problem(entity_maps=): the target is then zero off it. Between two submeshes that "
             "share no cell, interpolate to their parent first."
         )
-    return sites, places[inverse.reshape(-1)]
+    gap = largest(host.comm, gaps)
+    if gap > 1:
+        warn(
+            f"The target of {name} has points that lie outside the mesh of its source by up to "
+            f"{gap:.3g} times the thickness of its cells. They get the nearest value. Let that "
+            "mesh cover the target's, or refine it along a curved boundary."
+        )
+    return sites, places[inverse]
 
 
 def _may_jump(expr: ufl.core.expr.Expr) -> bool:

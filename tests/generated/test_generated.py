@@ -3,6 +3,8 @@
 from dataclasses import asdict
 
 import drawn_constraints
+import drawn_experiments
+import drawn_histories
 import drawn_surveys
 import memory_limits
 import pytest
@@ -10,6 +12,8 @@ from comparison import compare
 from drawing import RUN, draw
 
 from dolfinx_regls._forms import orientation
+from dolfinx_regls._reduced.borrowed import Borrowed
+from dolfinx_regls._states.batch import Group
 
 FIRST = (0, 11)
 WIDER = (1, 2, 4, 5, 7, 9, 14, 16, 18, 21, 23, 33, 36)
@@ -61,3 +65,31 @@ def test_comparison_notices_a_wrong_gradient(monkeypatch):
 @pytest.mark.parametrize("seed", [1, 40, 427])
 def test_stored_and_matrix_free_jacobians_agree(seed):
     assert drawn_surveys.compare(seed)
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(2, marks=pytest.mark.three_ranks), 5, 9, 24, 38, 41, 45, 51]
+)
+def test_experiments_with_their_own_boundary_values_agree_with_numpy(seed):
+    assert drawn_experiments.compare(seed) == "right"
+
+
+def test_comparison_notices_sources_that_are_wrongly_combined(monkeypatch):
+    monkeypatch.setattr(Group, "is_mixed_in", lambda *_: True)
+    with pytest.raises(AssertionError, match="Not equal"):
+        drawn_experiments.compare(2)
+
+
+@pytest.mark.parametrize("seed", [35, 75])
+def test_used_problem_gives_what_a_new_one_gives(seed):
+    assert drawn_histories.compare(seed).startswith("same")
+
+
+def test_used_problem_warns_where_a_new_one_fails():
+    assert drawn_histories.compare(55) == "warned that a new problem may fail"
+
+
+def test_comparison_notices_a_stale_result(monkeypatch):
+    monkeypatch.setattr(Borrowed, "fingerprint", lambda _: b"always the same")
+    with pytest.raises(AssertionError):
+        drawn_histories.compare(55)

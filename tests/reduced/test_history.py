@@ -118,6 +118,23 @@ def test_stages_from_the_previous_call_are_announced_and_can_be_taken_by_hand():
     assert by_hand == pytest.approx(8)
 
 
+def test_step_that_needs_earlier_controls_is_announced_and_shorter_steps_do_without():
+    y, v, c = square(2)
+    t = fem.Constant(y.function_space.mesh, 0.0)
+    F = (inner(grad(y), grad(v)) + (y - c * t) / (1 + (y - c * t) ** 2) * v) * dx(degree=2)
+
+    def problem(steps):
+        state = regls.TransientState(F, y, None, initial=0.0, times=steps, time=t)
+        return Problem(state, c, regls.PointResidual(y, [[0.5, 0.5]], [2.0], times=[1.0]))
+
+    c.value = 0.3
+    with pytest.warns(regls.ReglsWarning, match="jumps within a time step.*shorter steps"):
+        assert solve(problem([0, 1])).converged
+    with pytest.raises(regls.StateSolveError):
+        problem([0, 1]).objective()
+    assert problem(np.linspace(0, 1, 9)).objective() < 1e-16
+
+
 def floating(**options):
     """Without its reaction the state is free by a constant, and its load is balanced."""
     y, v, reaction = square()

@@ -222,6 +222,7 @@ def test_the_optimum_of_a_conductivity_is_that_of_plain_sweeps():
     assert found[1].counts.linear_solves < found[0].counts.linear_solves / 5
 
 
+@pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_weights_and_error_bars_need_the_states_alone():
     s, problem = source_inversion()
     solve(problem)

@@ -20,6 +20,8 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer]
 
+_depth = 0  # how many `together` blocks this rank is in
+
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
     """Whether `condition` holds on any rank."""
@@ -75,25 +77,31 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     The other ranks may be stuck in a collective call of the user's inside the block. The ranks
     therefore meet in a nonblocking call, which MPI never matches with a blocking one.
     """
+    global _depth
     error: BaseException | None = None
+    _depth += 1
     try:
         yield
     except BaseException as raised:
         error = raised
-    lowest = np.array([comm.size if error is None else comm.rank])
-    meeting = comm.Iallreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
-    if error is None:
-        meeting.Wait()
-    else:
-        await_or_abort(comm, meeting, error)
-    first = int(lowest[0])
-    if first == comm.size:
-        return
-    shared = comm.bcast(_portable(error) if comm.rank == first and error else None, root=first)
-    if error is not None:
-        raise error
-    shared.add_note(f"Raised on rank {first}.")
-    raise shared
+    _depth -= 1
+    while True:
+        lowest = np.array([comm.size if error is None else comm.rank, -_depth])
+        meeting = comm.Iallreduce(MPI.IN_PLACE, lowest, op=MPI.MIN)
+        if error is None:
+            meeting.Wait()
+        else:
+            await_or_abort(comm, meeting, error)
+        first, deepest = int(lowest[0]), -int(lowest[1])
+        if first == comm.size:
+            return
+        shared = comm.bcast(_portable(error) if comm.rank == first and error else None, root=first)
+        if error is None:
+            shared.add_note(f"Raised on rank {first}.")
+            error = shared
+        # Others may have been met in a block within this one, and must get out of that first.
+        if _depth == deepest:
+            raise error
 
 
 def _portable(error: BaseException) -> BaseException:

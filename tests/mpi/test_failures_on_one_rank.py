@@ -24,6 +24,23 @@ def test_exception_in_the_callback_of_one_rank():
     assert p.problem.objective() == pytest.approx(seen[0], rel=1e-12)
 
 
+@pytest.mark.parametrize("call", ["save_fields", "objective"])
+def test_exception_in_the_callback_before_the_others_call_the_package(call, folder):
+    p = semilinear()
+
+    def callback(_):
+        if LAST:
+            raise KeyError("mine")
+        if call == "objective":
+            p.problem.objective()
+        else:
+            regls.save_fields(folder / "u.regls", {"u": p.u})
+
+    with pytest.raises(KeyError, match="mine"):
+        solve(p.problem, callback=callback)
+    assert solve(p.problem).converged
+
+
 @pytest.mark.parametrize("calls_left", [2, 12, 30])
 def test_exception_in_on_step_of_one_rank(calls_left):
     class Unpicklable(Exception):

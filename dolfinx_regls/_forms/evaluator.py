@@ -115,12 +115,13 @@ def evaluate(
     return result
 
 
-def evaluate_uniform(expr: ufl.core.expr.Expr, direction: Any = None) -> Array:
-    """A lowered expression of Constants, as (components, 1).
+def evaluate_uniform(expr: ufl.core.expr.Expr, direction: Any = None, *, sets: int = 1) -> Array:
+    """A lowered expression of Constants, as (components, sets).
 
+    For several `sets` of values, the `value` of each Constant has a last axis of that length.
     If it is linear in the Constant `direction`, there is a column for each unit vector instead.
     """
-    count = 1 if direction is None else entries(direction).size
+    count = sets if direction is None else entries(direction).size
     walker = _Walker((), 0, _same, _same, direction)
     with np.errstate(all="ignore"):
         values = [walker.value(expr, at, _Context({}, 0)) for at in np.ndindex(expr.ufl_shape)]

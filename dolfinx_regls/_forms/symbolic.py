@@ -20,6 +20,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from .._errors import InputError
 from . import compat, form_cache
+from .roots import RootGuard
 from .variables import FunctionOrConstant, Variable, is_uniform
 
 Symbolic: TypeAlias = ufl.Form | ufl.core.expr.Expr
@@ -81,17 +82,20 @@ def check_operators(subject: Symbolic) -> None:
 def derivative(subject: Symbolic, variable: Variable, number: int) -> Symbolic | None:
     """The derivative along `variable.direction(number)`, or None if it vanishes.
 
-    `subject` must be `expanded`.
+    `subject` must be `expanded`. Its roots get the slope 0 where their argument is zero.
     """
     holder, direction = variable.holder, variable.direction(number)
     if not contains(subject, holder):
         return None
+    guard = RootGuard(variable)
+    subject = guard.prepared(subject)
     if isinstance(holder, fem.Function):
         result = expand_derivatives(ufl.derivative(subject, holder, direction))
     elif isinstance(subject, ufl.Form):
         result = map_integrands(lambda term: _along_constant(term, holder, direction), subject)
     else:
         result = _along_constant(subject, holder, direction)
+    result = guard.finished(result)
     if isinstance(result, ufl.Form):
         return None if result.empty() else result
     return None if isinstance(result, ufl.classes.Zero) else result

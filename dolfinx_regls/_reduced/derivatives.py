@@ -24,6 +24,7 @@ from .._workspace.workspace import Snapshot
 from .changes import Difference, Errors
 from .columns import NormalColumns, OrthogonalColumns
 from .composition.system import System
+from .kinks import check_kinks
 from .layout import Layout
 from .metric.factory import Linearised, MetricFactory
 from .sweeps import Sweeps
@@ -63,7 +64,12 @@ class Derivatives:
         self._schedule = self._reduced.system.schedule
         self._zeros: Callable[[], Values] = partial(Values, self.snapshot.workspace.variables)
 
+    def _check_kinks(self) -> None:
+        if self._reduced.system.with_roots:
+            check_kinks(self._solution, self.weights)
+
     def _spread(self, direction: Array, change: Values) -> Values:
+        self._check_kinks()
         free = direction.copy()
         free[self._layout.pinned] = 0.0
         self._layout.spread(free, change)
@@ -78,6 +84,7 @@ class Derivatives:
         return change
 
     def _adjoint(self, duals: Values, tolerance: float) -> Array:
+        self._check_kinks()
         self._reduced.sweeps.adjoint(self.snapshot, duals, tolerance, self._schedule)
         result = self._layout.collect(duals)
         result[self._layout.pinned] = 0.0
@@ -205,6 +212,7 @@ class Derivatives:
         return {term: Rows(self._evaluations[term], w) for term, w in self.weights.items()}
 
     def jacobian(self, tolerance: float) -> PETSc.Mat:
+        self._check_kinks()
         blocks = self._rows().values()
         ends = np.cumsum([0, *(block.count for block in blocks)])
 

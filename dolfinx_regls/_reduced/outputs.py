@@ -10,7 +10,7 @@ import ufl
 
 from .. import _checks
 from .._errors import InputError
-from .._forms import symbolic
+from .._forms import roots, symbolic
 from .._forms.variables import Level, Values, Variable, label
 from .._model.data.integral_residual import IntegralResidual
 from .._mpi.collective import Array, anywhere, total
@@ -135,11 +135,15 @@ class FormOutput:
         for variable, builder in self._integral.derivatives.items():
             if (row := self._timeless.get(variable)) is None:
                 self._snapshot.load(level)
-                builder.fill(item := builder.create())
-                if anywhere(self._comm, not np.isfinite((row := item.rows).data).all()):
+                item, probes = builder.create(), roots.probes(builder.inputs)
+                with roots.switched_on(probes):
+                    builder.fill(item)
+                row = item.rows
+                broken = roots.is_huge(row.data) if probes else ~np.isfinite(row.data)
+                if anywhere(self._comm, broken.any()):
                     raise InputError(
                         f"The form's derivative by the {label(variable.holder)} holds NaN or "
-                        "infinity, so that it has no deviation."
+                        "infinity, as that of a root does at zero, so that it has no deviation."
                     )
                 if builder.timeless:
                     self._timeless[variable] = row

@@ -25,7 +25,7 @@ def tangent(core: Core, y: object, direction: object) -> Any:
         row = _row_of(borrowed.reduced.system, y)
         flat = _as_vector(borrowed.reduced.layout, direction)
         borrowed.to_leave = core.solution(borrowed)
-        change = Derivatives(borrowed.to_leave).tangents(flat)
+        change = Derivatives(borrowed.to_leave, {}).tangents(flat)
         return row.y.copies(_in_each_step(row.y, change), "tangent")
 
 

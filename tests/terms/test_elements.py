@@ -240,6 +240,8 @@ def test_missing_value_where_the_expression_is_not_finite(step):
     check_derivatives(problem)
     solve(problem, step=step)
     assert float(k) == pytest.approx(2)
-    kink = PointResidual(ufl.sqrt(y), [0.0], [1.0])  # a datum needs the infinite slope
+    fixed = PointResidual(ufl.sqrt(y), [0.0], [1.0])  # no control moves y there
+    assert Problem(state, k, fixed).gradient().norm() == 0
+    kink = PointResidual(ufl.sqrt(y + k - float(k)), [0.0], [1.0])  # it needs the infinite slope
     with pytest.raises(regls.StateSolveError, match="NaN"):
         Problem(state, k, kink).gradient()

@@ -1,7 +1,9 @@
 """Builds the equations and terms of a problem, and checks that they fit together."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import ufl
@@ -9,7 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..._errors import InputError
-from ..._forms import orientation, symbolic
+from ..._forms import jumps, orientation, roots, symbolic
 from ..._forms.meshes.entity_maps import EntityMaps
 from ..._forms.variables import Level, Variable, among, entries, label, update_ghosts
 from ..._model.constraint import Constraint
@@ -81,6 +83,7 @@ class System:
         starts: The variable instead, where that Function is a control or a steady state.
         terms: The residual that each term belongs to.
         constraints: The index of the constraint that each other term belongs to.
+        subjects_of: The forms and expressions of each residual and constraint, by its name.
         inputs_of: The Functions and Constants in each residual.
         data: All Functions and Constants in the forms that are no variable.
     """
@@ -95,6 +98,8 @@ class System:
             for n, constraint in enumerate(problem.constraints)
         ]
         every = [*drafts.values(), *limits]
+        names = [f"residuals[{n}]" for n in range(len(drafts))]
+        names += [f"constraints[{n}]" for n in range(len(limits))]
         of_residuals = [item for draft in every for item in (*draft.forms, *draft.subjects)]
         subjects = [item for state in problem.states for item in _subjects(state)] + of_residuals
         self.meshes = self._find_meshes(maps, [*subjects, *(c.u for c in problem.controls)])
@@ -115,6 +120,7 @@ class System:
         rows = {state: self._rows(state, roles) for state in roles.names}
         self.rows = [row for own in rows.values() for row in own]
         self.starts = self._initial_variables()
+        self.subjects_of = {name: draft.subjects for name, draft in zip(names, every, strict=True)}
         self.inputs_of = {residual: draft.inputs for residual, draft in drafts.items()}
         inputs = [draft.inputs for draft in every]
         initials = list(self.initials.values())
@@ -201,6 +207,13 @@ class System:
         sources = {found.source for found in (*used, *self.starts.values())}
         for index, variable in enumerate(self.controls.values()):
             if variable not in sources:
+                subjects = [item for row in self.rows for item in row.subjects]
+                subjects += [item for own in self.subjects_of.values() for item in own]
+                if any(among([variable.holder], symbolic.tested(item)) for item in subjects):
+                    raise InputError(
+                        f"controls[{index}], the {label(variable.holder)}, appears nowhere but in "
+                        f"the condition of a conditional or in a sign. {jumps.ADVICE}"
+                    )
                 raise InputError(
                     f"controls[{index}], the {label(variable.holder)}, appears nowhere: no F, "
                     "boundary value, initial value or residual has a derivative by it. A Function "
@@ -246,10 +259,44 @@ class System:
         for row in self.interpolations if any(term.reads_start for term in terms) else ():
             if row.y.timed and row.y not in assigned and among([row.y.holder], draft.inputs):
                 raise InputError(
-                    f"The problem does not compute the {label(row.y.holder)} at t_0. List {name} "
-                    "among its residuals, with the weight 0."
+                    f"The problem does not compute the {label(row.y.holder)} at t_0, which {name} "
+                    "needs. List a Residual of that Function with at=t_0 and the weight 0."
                 )
         return terms
+
+    def levels_of(self, row: Row) -> Sequence[Level]:
+        """Those at which it is solved."""
+        if self.clock is None or not row.y.timed:
+            return [None]
+        early = [node.variables[0] for node, level in self.schedule if level == 0]
+        return range(0 if row in self.interpolations and row.y in early else 1, self.clock.last + 1)
+
+    @cached_property
+    def with_roots(self) -> dict[Row | Term, list[roots.Probe]]:
+        """The rows and terms whose derivatives hold a root that may be zero, with their probes."""
+        builders: dict[Row | Term, Iterable[Any]] = {
+            **{row: [coupling.builder for coupling in row.couplings] for row in self.rows},
+            **{t: getattr(t.quantity, "derivatives", {}).values() for t in self.all_terms},
+        }
+        found = {
+            part: roots.probes(holder for builder in own for holder in builder.inputs)
+            for part, own in builders.items()
+        }
+        return {part: probes for part, probes in found.items() if probes}
+
+    def advice_on(self, failure: Exception, unknowns: Sequence[Variable]) -> str:
+        """Sentences that name the roots in the equations of these, if they may be the cause."""
+        if not re.search("NaN|F is finite|rows of zeros", str(failure)):
+            return ""
+        rows = [row for row in self.rows if row.y in unknowns]
+        found = roots.roots_in(subject for row in rows for subject in row.subjects)
+        if not found:
+            return ""
+        return (
+            f" Look at the root or power {roots.named(found)}. Where its argument is zero, it is "
+            "zero or infinite, and where that is negative, NaN. Add a small number to the "
+            "argument, as in sqrt(dot(u, u) + 1e-12), or keep that positive by max_value."
+        )
 
     def fits_the_data(self) -> bool:
         """Whether the same residuals follow the time as when their terms were built."""

@@ -18,6 +18,7 @@ from ..._terms.constraints.penalty import (
     packed,
 )
 from ..changes import Errors, Magnitudes
+from ..kinks import kinked
 from ..reduced import Solution
 
 _CANCELLATION = 1e-2
@@ -92,8 +93,7 @@ def without_derivative(solution: Solution, term: ConstraintTerm, *, violated: bo
     """Whether c has none at some point, as a root of zero; perhaps only where it is `violated`."""
     change, found = Magnitudes(solution.snapshot.values), 0
     for part in parts_of(solution, term):
-        with np.errstate(all="ignore"):
-            broken = ~np.isfinite(part.samples.tangent(part.snapshot, change))
+        broken = kinked(solution.reduced.system, part, term, change)
         found += int((broken & (part.beyond() != 0) if violated else broken).any())
     return anywhere(solution.reduced.comm, found)
 

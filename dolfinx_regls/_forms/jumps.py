@@ -1,0 +1,161 @@
+"""Finds the conditions at which a form jumps. UFL's derivative misses what moves such a jump.
+
+A condition is harmless if both branches agree where it switches, as in a return mapping. That is
+seldom plain from the symbols. So the integrand is made a function of numbers, which stand for its
+fields and their gradients, and is compared on both sides of switches that bisection finds.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+
+from .._mpi.collective import Array
+from . import compat, evaluator, symbolic
+from .orientation import is_broken
+from .variables import FunctionOrConstant, among
+
+ADVICE = (
+    "A condition has no derivative, so that the gradient misses how the jump moves, whatever the "
+    "data are. Smooth the jump over a few cells or steps: for conditional(x < a, k1, k2), write "
+    "k1 + (k2 - k1) * (1 + tanh((x - a) / width)) / 2."
+)
+_DRAWS = 1000
+"""Of pairs of points. A few dozen then lie across a switch, even beside other conditions."""
+_DECADES = 15
+"""A field may be so many powers of ten above or below 1."""
+_BISECTIONS = 45
+"""They leave a gap of a hundred rounding errors, so that neither end lies on the switch itself."""
+_SMALLEST_JUMP = 1e-2
+"""Of the gap between the branches a tenth away. Less is a tolerance, as in `excess > 1e-10`."""
+_ROUNDING = 1e-12
+"""Branches whose values differ by less than this share count as equal."""
+_MAJORITY = 0.75
+"""Of the draws. Those of extreme sizes may err either way."""
+_COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
+_Point = list[Array]
+
+
+def moved_by(
+    subjects: Sequence[symbolic.Symbolic],
+    holders: Sequence[FunctionOrConstant],
+    fixed: Sequence[FunctionOrConstant],
+    mesh: Mesh,
+) -> Iterator[tuple[FunctionOrConstant, Any]]:
+    """Each of `holders` that moves a jump, with the conditions. `fixed` Constants stay."""
+    sums: dict[Hashable, Any] = defaultdict(int)
+    for index, subject in enumerate(subjects):
+        if not among(symbolic.tested(subject), holders):
+            continue
+        expanded = symbolic.expanded(subject)
+        if not isinstance(expanded, ufl.Form):
+            sums[index] = expanded
+            continue
+        for part in expanded.integrals():
+            sums[index, part.integral_type(), part.subdomain_id()] += part.integrand()
+    for expr in sums.values():
+        numbers = _Numbers(expr, fixed, mesh)
+        for holder in among(holders, symbolic.tested(expr)):
+            found = [c for c in numbers.comparisons if symbolic.contains(c, holder)]
+            jumping = [c for c in found if numbers.jumps_at(c)]
+            if jumping:
+                yield holder, ufl.as_vector([ufl.conditional(c, 1, 0) for c in jumping])
+
+
+class _Numbers:
+    """An expression with Constants for all that has a value, and with others in its conditions."""
+
+    def __init__(self, expr: Any, fixed: Sequence[FunctionOrConstant], mesh: Mesh) -> None:
+        self._domain, self._fixed = mesh.ufl_domain(), fixed
+        self._stand_ins: dict[tuple[Any, str], tuple[Any, Any]] = {}
+        self._tests: dict[Any, list[Any]] = defaultdict(list)
+        self._expr = self._converted(expr, "", tested=False)
+        self.comparisons = list(self._tests)
+
+    def _converted(self, expr: Any, side: str, *, tested: bool) -> Any:
+        def converted(node: Any, *operands: Any) -> Any:
+            if isinstance(node, classes.Restricted):
+                return self._converted(node.ufl_operands[0], node.side(), tested=tested)
+            if isinstance(node, classes.Condition) and not tested:
+                return self._converted(node, side, tested=True)
+            if isinstance(node, classes.FacetNormal) and side == "-":
+                return -self._converted(node, "+", tested=tested)
+            if isinstance(node, classes.Grad) or (not operands and node.ufl_domains()):
+                key = (node, side * _has_two_values(node))
+                if key not in self._stand_ins:
+                    plain, other = (ufl.Constant(self._domain, node.ufl_shape) for _ in range(2))
+                    self._stand_ins[key] = plain, other
+                return self._stand_ins[key][tested]
+            new = compat.with_operands(node, operands) if operands else node
+            if isinstance(node, _COMPARISONS):
+                self._tests[node].append(ufl.conditional(new, 1, 0))
+            return new
+
+        return map_expr_dag(converted, expr, compress=False)
+
+    def _at(self, expr: Any, point: _Point, tested: _Point) -> Array:
+        for pair, *values in zip(self._stand_ins.values(), point, tested, strict=True):
+            pair[0].value, pair[1].value = values
+        return evaluator.evaluate_uniform(expr, sets=_DRAWS).sum(axis=0)
+
+    def _draws(self) -> tuple[_Point, _Point, _Point]:
+        """Two points of the same size, and for each entry a number that is 0 if it is fixed."""
+        random, points = np.random.default_rng(0), []
+        for node, _ in self._stand_ins:
+            shape = (*node.ufl_shape, _DRAWS)
+            given = node.value[..., None] if isinstance(node, classes.Constant) else np.zeros(1)
+            decades = random.uniform(-1, 1, _DRAWS)
+            size = np.where(given, given * 10**decades, 10 ** (_DECADES * decades))
+            kept = (given != 0) & bool(among([node], self._fixed))
+            ends = [np.where(kept, given, size * random.normal(1, 1, shape)) for _ in range(2)]
+            points.append((*ends, np.where(kept, 0, random.normal(0, 1, shape))))
+        starts, ends, shifts = map(list, zip(*points, strict=True))
+        return starts, ends, shifts
+
+    def jumps_at(self, comparison: Any) -> bool:
+        test, (starts, ends, shifts) = self._tests[comparison][-1], self._draws()
+
+        def along(share: Array) -> _Point:
+            return [start + share * (end - start) for start, end in zip(starts, ends, strict=True)]
+
+        first, low, high = self._at(test, starts, starts), np.zeros(_DRAWS), np.ones(_DRAWS)
+        for _ in range(_BISECTIONS):
+            middle = along((low + high) / 2)
+            same = self._at(test, middle, middle) == first
+            low, high = np.where(same, [(low + high) / 2, high], [low, (low + high) / 2])
+        before, after = along(low), along(high)
+
+        def gap(point: _Point) -> Array:
+            one, other = (self._at(self._expr, point, side) for side in (before, after))
+            difference = np.abs(one - other)
+            return np.where(difference > _ROUNDING * np.abs(one), difference, 0.0)
+
+        # A value that is zero on the switch takes its size from the ends.
+        sizes = [
+            np.where(abs(x) > 10 * abs(x - next_x), abs(x), np.minimum(abs(start), abs(end)))
+            for x, next_x, start, end in zip(before, after, starts, ends, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            beside = [
+                [
+                    x + way * size * shift
+                    for x, size, shift in zip(before, sizes, shifts, strict=True)
+                ]
+                for way in (-0.1, 0.1)
+            ]
+            scale, jump = np.maximum(*map(gap, beside)), np.maximum(gap(before), gap(after))
+        # Draws in which another condition hides this one, or that leave a domain, have no say.
+        votes = (jump > _SMALLEST_JUMP * scale)[(self._at(test, ends, ends) != first) & (scale > 0)]
+        return bool(votes.size and votes.mean() > _MAJORITY)
+
+
+def _has_two_values(node: Any) -> bool:
+    """Whether it may differ between the sides of a facet."""
+    if isinstance(node, classes.FormArgument):
+        return is_broken(node.ufl_element()) or node.ufl_element() not in ufl.H1
+    return not isinstance(node, classes.Constant | classes.SpatialCoordinate)

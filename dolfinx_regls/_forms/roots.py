@@ -1,0 +1,212 @@
+"""Derivatives of roots and powers s^α where s is zero, as |u| = sqrt(dot(u, u)) is at rest.
+
+UFL's chain rule gives 0/0 there. Here the slope of the root is 0 instead, which is the limit of
+the whole derivative if another factor vanishes too, as in |u| u, or if s stays zero as the controls
+change. Whether one of these holds depends on the values. So the slope is a multiple of a `Probe`,
+a Constant that is 0, and `_reduced/kinks.py` makes that huge to see what it reaches.
+"""
+
+import operator
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.map_integrands import map_integrands
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .._mpi.collective import Array, Mask
+from . import compat
+from .variables import Variable, entries, restoring
+
+_HUGE = 1e70
+"""The value of a probe that is on. No units make up for its root; its fourth power is finite."""
+_LONGEST_NAME = 100
+_POWERS = (classes.Sqrt, classes.Power)
+_MULTILINEAR = (
+    classes.Sum,
+    classes.Product,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Restricted,
+    classes.Variable,
+)
+
+
+class Probe(fem.Constant):
+    """The factor of the slopes that these `roots` are given at zero."""
+
+    roots: list[Any]
+
+
+def probes(holders: Iterable[Any]) -> list[Probe]:
+    return [holder for holder in holders if isinstance(holder, Probe)]
+
+
+@contextmanager
+def switched_on(given: Sequence[Probe]) -> Iterator[None]:
+    with restoring(map(entries, given)):
+        for probe in given:
+            probe.value = _HUGE
+        yield
+
+
+def is_huge(numbers: Array) -> Mask:
+    """Which of them a probe that is on has reached, or are NaN."""
+    return ~(np.abs(numbers) < _HUGE**0.5)
+
+
+class RootGuard:
+    """Prepares a form or an expression for its derivative by one variable, and finishes that."""
+
+    def __init__(self, variable: Variable) -> None:
+        self._variable, self._labels = variable, set[int]()
+        self._probe: Probe | None = None
+
+    def prepared(self, subject: Any) -> Any:
+        """The `expanded` subject, with a branch for zero at each root that holds the variable."""
+        if not any(map(self._may_be_singular, extract_type(subject, _POWERS))):
+            return subject
+        return _mapped(self._with_branch, subject)
+
+    def finished(self, derivative: Any) -> Any:
+        """Without the values of the expressions that were there for their slopes alone."""
+
+        def dropped(node: Any, *operands: Any) -> Any:
+            if isinstance(node, classes.Variable) and node.label().count() in self._labels:
+                return ufl.zero()
+            return _rebuilt(node, operands)
+
+        return _mapped(dropped, derivative) if self._labels else derivative
+
+    def _holds(self, expr: Any) -> bool:
+        return any(item is self._variable.holder for item in traverse_unique_terminals(expr))
+
+    def _may_be_singular(self, node: Any) -> bool:
+        if not isinstance(node, _POWERS):
+            return False
+        base, exponent = _base_and_exponent(node)
+        if isinstance(exponent, float):
+            has_roots = extract_type(node.ufl_operands[0], _POWERS)
+            if exponent <= 0 or (exponent >= 1 and not any(map(self._may_be_singular, has_roots))):
+                return False
+        return not _is_offset(base) and self._holds(node)
+
+    def _with_branch(self, node: Any, *operands: Any) -> Any:
+        if not self._may_be_singular(node):
+            return _rebuilt(node, operands)
+        if self._probe is None:
+            self._probe = Probe(self._variable.mesh, 0.0)
+            self._probe.roots = []
+        probe, (base, exponent) = self._probe, _base_and_exponent(node)
+        probe.roots.append(node)
+
+        def by_exponent(compare: Callable[[Any, Any], Any], bound: float, yes: Any, no: Any) -> Any:
+            if isinstance(exponent, float):
+                return yes if compare(exponent, bound) else no
+            return ufl.conditional(compare(exponent, bound), yes, no)
+
+        # With the probe on, a jump in the slope gets the size _HUGE, and an infinite slope _HUGE².
+        # The root gets the size 1/_HUGE, so that |u| |u| then passes, but sqrt(y) sqrt(y) does not.
+        inner, tiny = self.prepared(base), probe * _HUGE**-2
+        weight = by_exponent(operator.gt, 0.5, 0, by_exponent(operator.lt, 0.5, probe, 1))
+        steep = probe * (
+            probe * self._unfolded(inner, False) + weight * self._unfolded(inner, True)
+        )
+        flat = by_exponent(operator.gt, 1, tiny, 1) * inner
+        slope = by_exponent(operator.lt, 1, steep, flat)
+        slope = ufl.variable(by_exponent(operator.gt, 0, slope, probe * exponent))
+        self._labels.add(slope.label().count())
+        value = by_exponent(operator.gt, 0, tiny, 1)
+        plain = _rebuilt(node, operands)
+        at_zero = by_exponent(operator.lt, 0, plain, value + slope)
+        return ufl.conditional(ufl.eq(base, 0), at_zero, plain)
+
+    def _unfolded(self, base: Any, squares: bool) -> Any:
+        """An expression that has a slope along whatever moves `base` away from zero.
+
+        That is to first order on either side, or with `squares` to any order.
+        """
+        random = np.random.default_rng(0)
+
+        def arbitrary(like: Any) -> Any:
+            numbers = random.uniform(1, 2, like.ufl_index_dimensions)
+            if not numbers.ndim:
+                return float(numbers)
+            return ufl.as_tensor(numbers.tolist())[tuple(map(ufl.Index, like.ufl_free_indices))]
+
+        def unfolded(node: Any, *operands: Any) -> Any:
+            given = node.ufl_operands
+            if isinstance(node, classes.Abs):
+                return random.uniform(1, 2) * operands[0]
+            if isinstance(node, classes.MaxValue | classes.MinValue):
+                return ufl.conditional(ufl.eq(*given), operands[0] + operands[1], node)
+            if isinstance(node, classes.Division):
+                return operands[0] / given[1]
+            if isinstance(node, classes.Conditional):
+                return ufl.conditional(given[0], *operands[1:])
+            if squares and isinstance(node, classes.Product) and all(map(self._holds, given)):
+                return classes.Product(*(item + arbitrary(item) for item in operands))
+            if squares and isinstance(node, classes.Power) and _is_above_one(given[1]):
+                return random.uniform(1, 2) * operands[0]
+            return _rebuilt(node, operands) if isinstance(node, _MULTILINEAR) else node
+
+        return map_expr_dag(unfolded, base, compress=False)
+
+
+def _mapped(function: Callable[..., Any], subject: Any) -> Any:
+    return map_integrands(lambda expr: map_expr_dag(function, expr, compress=False), subject)
+
+
+def _rebuilt(node: Any, operands: tuple[Any, ...]) -> Any:
+    same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+    return node if same else compat.with_operands(node, operands)
+
+
+def _base_and_exponent(node: Any) -> tuple[Any, Any]:
+    """The exponent is a float if it is a number. A power of a square root is one power."""
+    base, exponent = node.ufl_operands if isinstance(node, classes.Power) else (node, 1.0)
+    exponent = float(exponent) if isinstance(exponent, classes.ScalarValue) else exponent
+    if isinstance(base, classes.Sqrt):
+        return base.ufl_operands[0], exponent / 2
+    return base, exponent
+
+
+def _is_above_one(exponent: Any) -> bool:
+    return not isinstance(exponent, classes.ScalarValue) or float(exponent) > 1
+
+
+def _is_offset(base: Any) -> bool:
+    """Whether a positive number keeps it from zero. If that fails, the derivative is NaN."""
+    if isinstance(base, classes.Sum | classes.MaxValue):
+        return any(map(_is_offset, base.ufl_operands))
+    if isinstance(base, classes.ScalarValue):
+        return float(base) > 0
+    return isinstance(base, classes.Exp)
+
+
+def roots_in(subjects: Iterable[Any]) -> list[Any]:
+    """The roots in these forms or expressions, and the powers that may be no whole number."""
+    found = [r for item in subjects for r in extract_type(item, _POWERS)]
+    exponents = [root.ufl_operands[-1] for root in found]
+    return [
+        root
+        for root, exponent in zip(found, exponents, strict=True)
+        if not (isinstance(exponent, classes.ScalarValue) and float(exponent).is_integer())
+    ]
+
+
+def named(expressions: Iterable[Any]) -> str:
+    """For a message, in UFL's words without its indices."""
+    clutter = r"sum_\{i_\{?\d+\}?\} | ?\[(i_\{?\d+\}?(, )?)+\]|\{ A \| A_\{[^=]*\} = | \}"
+    texts = {re.sub(r" +\)", ")", re.sub(clutter, "", str(expr))) for expr in expressions}
+    short = (text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}..." for text in texts)
+    return " or ".join(sorted(short))

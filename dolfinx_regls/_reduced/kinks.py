@@ -1,0 +1,165 @@
+"""Refuses a derivative that needs the slope of a root at zero; see `_forms/roots.py`.
+
+The matrices that hold a `Probe` are assembled with it on. Where a huge entry is left, no other
+factor vanishes with the root. The states are then solved at nearby controls, to see whether their
+change meets that entry. The lagged drag |u_prev| u has such entries in the first step from rest,
+and is smooth in the controls all the same, unless they move the initial value.
+"""
+
+import weakref
+from collections.abc import Container, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from .._errors import StateSolveError
+from .._forms import roots
+from .._forms.roots import is_huge
+from .._forms.variables import Level, Values, Variable
+from .._mpi.collective import Array, Mask, anywhere
+from .._petsc.matrices import like
+from .._states.rows.row import Row
+from .._terms.by_level.stepwise import Stepwise
+from .._terms.evaluation import Evaluation
+from .._terms.term import Term
+from .._workspace.workspace import MatrixBuilder, Snapshot, T
+from .changes import Difference, Errors
+from .composition.system import System
+
+_NEARBY = 1e-4
+"""A relative change of the controls that every solver resolves, and that crosses few thresholds."""
+_CANCELLED = 1e-5
+"""Below this share of its summands a change is noise, as is the gradient of a uniform one."""
+
+
+class _Probing(Snapshot):
+    """The same values, whose matrices are assembled with their probes on."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        super().__init__(snapshot.workspace, snapshot.values, snapshot.keys)
+        self._items: dict[MatrixBuilder[Any], Any] = {}
+
+    def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
+        probes = roots.probes(builder.inputs)
+        if not probes:
+            return super().fetch(builder, level)
+        self.load(level)
+        if builder not in self._items:
+            self._items[builder] = builder.create()
+        item: T = self._items[builder]
+        with roots.switched_on(probes):
+            builder.fill(item)
+        return item
+
+    def tangent(self, at: Evaluation, change: Values) -> Array:
+        """That of its samples. They are compared with any data as at their own snapshot."""
+        at.samples.in_passing(self, change).run()
+        return at.samples.tangent(at.snapshot, change)
+
+    def close(self) -> None:
+        for item in self._items.values():
+            item.destroy()
+
+
+class _AnyChange(Values):
+    """Arbitrary numbers, but none in the initial and boundary values that are data."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(())
+        self._given = system.initials.keys() - system.starts.keys()
+        self._fixed = {row.y: row.boundary.dofs[row.from_data] for row in system.rows}
+
+    def at(self, variable: Variable, level: Level) -> Array:
+        y, stored = variable.source, variable.row(level) + (variable.first or 0)
+        if (y, stored) in self._given:
+            return np.zeros(y.size)
+        change = np.random.default_rng(y.comm.rank).uniform(1, 2, y.size)
+        if y in self._fixed and not (y.marches and stored < 1):
+            change[self._fixed[y]] = 0.0
+        return change
+
+
+def kinked(system: System, at: Evaluation, term: Term, change: Values) -> Mask:
+    """The samples that have no derivative: it is NaN along `change`, or needs a root at zero."""
+    with np.errstate(all="ignore"), closing(_Probing(at.snapshot)) as probing:
+        broken = ~np.isfinite(at.samples.tangent(at.snapshot, change))
+        if term in system.with_roots:
+            broken |= is_huge(probing.tangent(at, _AnyChange(system)))
+    return broken
+
+
+def check_kinks(solution: Any, terms: Container[Term]) -> None:
+    """Raise unless the states and these terms have a derivative by the controls at `solution`."""
+    system, snapshot = solution.reduced.system, solution.snapshot
+    checked = snapshot.values.gathered.setdefault(check_kinks, weakref.WeakSet())
+    wanted = [part for part in system.with_roots if isinstance(part, Row) or part in terms]
+    # A constraint is evaluated anew for other multipliers, and may then hold at other points.
+    keys = {part: solution.evaluations.get(part, part) for part in wanted}
+    due = [part for part, key in keys.items() if key not in checked]
+    if not due:
+        return
+    with np.errstate(all="ignore"), closing(_Probing(snapshot)) as probing:
+
+        def images(part: Row | Term, change: Values) -> Iterator[Array]:
+            if isinstance(part, Row):
+                yield from _images(system, probing, part, change)
+                return
+            whole = keys[part]
+            for at in map(whole.part, whole.levels) if isinstance(whole, Stepwise) else [whole]:
+                image = probing.tangent(at, change)
+                yield np.where(at.slopes(), image, 0.0) if part in system.constraints else image
+
+        anything = _AnyChange(system)
+        suspects = [
+            part
+            for part in due
+            if anywhere(system.comm, sum(is_huge(x).any() for x in images(part, anything)))
+        ]
+        if suspects:
+            try:
+                change = Difference(snapshot.values, _nearby(solution).snapshot.values)
+            except StateSolveError as failure:
+                raise _no_derivative(system, suspects[0]) from failure
+            gross = Errors(change, dict.fromkeys(system.workspace.variables, _CANCELLED))
+            for part in suspects:
+                pairs = zip(images(part, change), images(part, gross), strict=True)
+                met = sum((is_huge(net) & ~(abs(net) < abs(noise))).any() for net, noise in pairs)
+                if anywhere(system.comm, met):
+                    raise _no_derivative(system, part)
+    checked.update(keys.values())
+
+
+def _images(system: System, probing: _Probing, row: Row, change: Values) -> Iterator[Array]:
+    """What each of the row's derivatives that has a probe makes of `change`, at each level."""
+    couplings = [c for c in row.couplings if roots.probes(c.builder.inputs)]
+    for level in system.levels_of(row):
+        for coupling in couplings:
+            change.reach(level)
+            image = coupling.apply(probing, level, change.at(coupling.source, level))
+            image[row.boundary.dofs] = 0.0
+            yield image
+
+
+def _nearby(solution: Any) -> Any:
+    """The solution at controls that are each changed a little, within their bounds."""
+    reduced, u = solution.reduced, solution.u.array_r
+    step = _NEARBY * np.where(u, np.abs(u), 1.0)
+    step *= np.random.default_rng(reduced.comm.rank).uniform(1, 2, u.size)
+    step[reduced.layout.pinned] = 0.0
+    if reduced.bounds() is not None:
+        lower, upper = (bound.array_r for bound in reduced.bounds())
+        step = np.where(upper - u >= u - lower, step, -step)
+        step = np.clip(step, np.minimum(lower - u, 0), np.maximum(upper - u, 0))
+    return reduced.evaluate(like(solution.u, u + step), solution, as_step=False)
+
+
+def _no_derivative(system: System, part: Row | Term) -> StateSolveError:
+    name = roots.named(root for probe in system.with_roots[part] for root in probe.roots)
+    return StateSolveError(
+        f"J has no derivative here: {part.name} holds the root or power {name}, whose argument is "
+        "zero at some point and changes with the controls. Its slope there is NaN or infinite. "
+        "Start from controls at which the argument is not zero, and bound them if need be; or add "
+        "a small number to the argument, as in sqrt(dot(u, u) + 1e-12). To penalise a norm, give "
+        "Residual the vector itself."
+    )

@@ -96,6 +96,7 @@ def checked_expression(expr: Any) -> ufl.core.expr.Expr:
         )
     if not isinstance(expr, ufl.core.expr.Expr):
         raise InputError(f"A residual must be a UFL expression, not {_checks.kind_of(expr)}.")
+    symbolic.check_operators(expr)
     if ufl.algorithms.extract_arguments(expr):
         raise InputError("A residual must not contain a test function or a trial function.")
     if expr.ufl_free_indices:

@@ -15,7 +15,8 @@ def test_taylor_test_finds_a_wrong_derivative_and_changes_nothing():
     parts = poisson()
     # UFL takes a step for flat, so that no derivative sees this staircase.
     stairs = sum(ufl.conditional(parts.u > 1 + 2.0**-k, 2.0**-k, 0) for k in range(5, 45))
-    problem = regls.Problem(parts.state, parts.u, regls.Residual(parts.y + stairs - 1))
+    with pytest.warns(regls.ReglsWarning, match="A condition has no derivative"):
+        problem = regls.Problem(parts.state, parts.u, regls.Residual(parts.y + stairs - 1))
     parts.y.x.array[:] = 7.0
     report = regls.taylor_test(problem)
     assert report.order < 1.3
@@ -46,6 +47,6 @@ def test_wrong_derivative_is_found_at_an_exact_fit():
     p.problem.objective()
     p.z.x.array[:] = p.y.x.array
     stairs = sum(ufl.conditional(p.u > 1 + 2.0**-k, 2.0**-k, 0) for k in range(5, 45))
-    assert not regls.taylor_test(
-        regls.Problem(p.state, p.u, regls.Residual(p.y + stairs - p.z))
-    ).passed
+    with pytest.warns(regls.ReglsWarning, match="A condition has no derivative"):
+        problem = regls.Problem(p.state, p.u, regls.Residual(p.y + stairs - p.z))
+    assert not regls.taylor_test(problem).passed

@@ -1,17 +1,32 @@
 """Warns of input that is valid, but can hardly do what the user means."""
 
+from typing import Any
+
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.map_dag import map_expr_dag
 
-from ..._forms import compat
+from ..._forms import compat, jumps, symbolic
 from ..._forms.orientation import is_broken
-from ..._forms.variables import FunctionOrConstant, Variable, among, label
-from ..._mpi.collective import warn
+from ..._forms.variables import FunctionOrConstant, Variable, among, entries, is_uniform, label
+from ..._model.validation import same_space
+from ..._mpi.collective import anywhere, warn
 from ..._petsc.methods import HUGE_FACTOR
 from ..._states.equation import Equation
 from ..._states.rows.row import Row
 from .system import System
+
+_SWITCHES = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue)
+_CARRIERS = (
+    *_SWITCHES[1:],
+    ufl.classes.Conditional,
+    ufl.classes.Sum,
+    ufl.classes.Indexed,
+    ufl.classes.ComponentTensor,
+    ufl.classes.ListTensor,
+    ufl.classes.Variable,
+)
 
 
 def warn_of_doubtful_input(system: System) -> None:
@@ -29,7 +44,8 @@ def warn_of_doubtful_input(system: System) -> None:
             "is identically zero. That happens to second derivatives on P1, and to the jump of a "
             "continuous field. Use a higher degree, or jump(grad(u)) on dS."
         )
-    _warn_of_unlinked_controls(system)
+    _warn_of_unlinked_controls(system, _warn_of_jumps(system))
+    _warn_of_lost_memory(system)
     _warn_of_mistaken_y_prev(system)
 
 
@@ -56,7 +72,94 @@ def _is_cell_by_cell(row: Row) -> bool:
     )
 
 
-def _warn_of_unlinked_controls(system: System) -> None:
+def _warn_of_jumps(system: System) -> set[Variable]:
+    """Returns the controls that it has named. They may act through interpolations."""
+    behind = {
+        v: {v.source} for v in system.workspace.variables if v.source in system.controls.values()
+    }
+    for row in system.interpolations:
+        held = system.workspace.variables_among(row.inputs)
+        behind[row.y] = set[Variable]().union(*(behind.get(variable, ()) for variable in held))
+    switches = [variable.holder for variable, controls in behind.items() if controls]
+    # One row stands for a family of experiments.
+    rows = {
+        getattr(row, "family", row): row
+        for row in reversed(system.rows)
+        if among(row.tested, switches)
+    }
+    places = {row.name: list[Any]() for row in rows.values()}
+    for row in rows.values():
+        places[row.name] += row.subjects
+    moving = [*system.time.moving, *(system.clock.constants if system.clock else ())]
+    fixed = [holder for holder in system.data if not among([holder], moving)]
+    named = set[Variable]()
+    for name, subjects in (places | system.subjects_of).items():
+        for holder, condition in jumps.moved_by(subjects, switches, fixed, system.mesh):
+            (variable,) = system.workspace.variables_among([holder])
+            for index, control in enumerate(system.controls.values()):
+                if control not in behind[variable] - named:
+                    continue
+                named.add(control)
+                what = f"controls[{index}], the {label(control.holder)},"
+                if variable is control and is_uniform(holder) and holder.ufl_shape:
+                    what = f"the entries {symbolic.used_entries(condition, holder)} of {what}"
+                warn(
+                    f"The condition of a conditional or a sign in {name} depends on {what} and "
+                    f"the value jumps there. {jumps.ADVICE}"
+                )
+    return named
+
+
+def _warn_of_lost_memory(system: System) -> None:
+    """In a time loop, `p.interpolate(p_old + increment)` is followed by a copy of p to p_old."""
+    clock, data = system.clock, set(map(id, system.data)) - set(map(id, system.time.moving))
+    for row in system.interpolations:
+        (source,), y = row.subjects, row.y.holder
+        if clock is None or not row.y.timed:
+            continue
+        switches = symbolic.joint_inputs(extract_type(source, _SWITCHES))
+        steps = is_broken(y.ufl_element()) or among(row.inputs, clock.constants)
+        for old in _carried(source):
+            if (
+                id(old) not in data
+                or not same_space(old, y)
+                or not (steps or among([old], switches))
+            ):
+                continue
+            if all(
+                anywhere(system.comm, (entries(old) != start).any()) for start in (0, entries(y))
+            ):
+                continue
+            warn(
+                f"{row.name} builds on the {label(old)}, which stays the same in all steps: an "
+                "Interpolation has no memory. If that Function stands for the last step, as an old "
+                "plastic strain does, write TransientState((target - source) * test * dx, target, "
+                "old, initial=...) instead. If it is data, fill it before you make the Problem."
+            )
+
+
+def _carried(source: Any) -> list[fem.Function]:
+    """The Functions that `source` adds to or selects from, perhaps times a positive number."""
+    kinds = ufl.classes
+
+    def carried(node: Any, *operands: list[Any]) -> list[Any]:
+        if isinstance(node, fem.Function):
+            return [node]
+        if isinstance(node, kinds.Product):
+            factors = [item for item in node.ufl_operands if not symbolic.located(item)]
+            if not factors or (isinstance(factors[0], kinds.ScalarValue) and float(factors[0]) < 0):
+                return []
+        elif isinstance(node, kinds.Division):
+            return operands[0]
+        elif not isinstance(node, _CARRIERS):
+            return []
+        return list({id(found): found for own in operands for found in own}.values())
+
+    found: list[fem.Function] = map_expr_dag(carried, source, compress=False)
+    return found
+
+
+def _warn_of_unlinked_controls(system: System, named: set[Variable]) -> None:
     states = {y for equation in system.equations for y in equation.variables}
     groups = [{variable.source for variable in term.variables} for term in system.all_terms]
     observed = set[Variable]().union(*groups)
@@ -70,12 +173,11 @@ def _warn_of_unlinked_controls(system: System) -> None:
     while more := {var for group in groups if group & linked for var in group} - linked:
         linked |= more
     for index, control in enumerate(system.controls.values()):
-        if control not in linked:
+        if control not in linked | named:
             warn(
                 f"No state depends on controls[{index}], the {label(control.holder)}, so that the "
                 "data on the states cannot inform it. A Function that you interpolated from it is "
-                "plain data: list Interpolation(function, expression) among the states instead. A "
-                "condition has no derivative."
+                "plain data: list Interpolation(function, expression) among the states instead."
             )
 
 

@@ -260,7 +260,7 @@ class System:
             if row.y.timed and row.y not in assigned and among([row.y.holder], draft.inputs):
                 raise InputError(
                     f"The problem does not compute the {label(row.y.holder)} at t_0, which {name} "
-                    "needs. List a Residual of that Function with at=t_0 and the weight 0."
+                    "needs. List a Residual of that Function at t_0, with the weight 0."
                 )
         return terms
 

@@ -195,7 +195,8 @@ class Sweeps:
             what = node.name if sweep == "state" else f"the {sweep} equation of {node.name}"
             if level is not None and (clock := self._system.clock) is not None:
                 what += f" in step {level} (t = {shown(clock.times[level])})"
-            raise StateSolveError(f"Could not solve {what}: {failure}.") from failure
+            advice = self._system.advice_on(failure, node.variables)
+            raise StateSolveError(f"Could not solve {what}: {failure}.{advice}") from failure
 
 
 def _do(jobs: Sequence[Job], level: Level) -> None:

@@ -3,8 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Abs
 
 from .._errors import InputError
+from .._forms.roots import roots_in
 from .._forms.variables import Level, Values, Variable
 from .._model.state import Solving, StateDescription
 from .._mpi.collective import Array
@@ -72,8 +75,12 @@ class Equation:
         self._nonlinear = None
         if not self.linear:
             inputs = list({id(holder): holder for row in rows for holder in row.inputs}.values())
-            parts = (self.operator, solving.options, self.residual)
+            parts = (self.operator, solving.options, self.residual, self._has_norms)
             self._nonlinear = NonlinearSolve(self.unknowns, inputs, *parts)
+
+    def _has_norms(self) -> bool:
+        subjects = [subject for row in self.rows for subject in row.subjects]
+        return bool(roots_in(subjects)) or any(extract_type(item, Abs) for item in subjects)
 
     def _jacobian(self) -> Jacobian:
         (y, first), *others = self._inner

@@ -55,6 +55,8 @@ _STRAIGHT, _CONTRACTION = 0.25, 0.5
 """The bend that is allowed in F over F itself, and in a field over its way."""
 _CLOSE = 1e-3
 """Two roots that differ by less than this share of a field are not told apart."""
+_ROUGHNESS = 1e-2
+"""Enough to give a uniform guess a gradient, and too little to leave its range."""
 _STAGE_ITERATIONS, _MOST_STAGES = 15, 300
 
 
@@ -75,6 +77,7 @@ class NonlinearSolve:
         operator: dF/dy.
         options: The user's.
         residual: F at a value of y, without the Dirichlet rows.
+        has_norms: Tells whether F holds a root or an absolute value, as quadratic drag does.
     """
 
     def __init__(
@@ -84,7 +87,9 @@ class NonlinearSolve:
         operator: StateOperator,
         options: Options,
         residual: Callable[[Array], Array],
+        has_norms: Callable[[], bool],
     ) -> None:
+        self._has_norms = has_norms
         self._y, self._operator, self._residual = unknowns, operator, residual
         self._inputs = [holder for holder in inputs if not among([holder], unknowns.holders)]
         self._newton = Newton(operator.fields, options, self._linearize, self._correct)
@@ -112,6 +117,8 @@ class NonlinearSolve:
                 failures.append(str(failure))
         else:
             reached = self._by_continuation(solver, here, target, effort)
+            if reached is None and "singular" in failures[0] and self._has_norms():
+                reached = self._from_motion(solver, start, effort)
             if reached is None:
                 raise StateSolveError(f"{failures[0]}. {_ADVICE}")
             solution = reached
@@ -168,6 +175,15 @@ class NonlinearSolve:
         if y is not None:
             warn(_ONLY_FROM_EARLIER_CALL)
         return y
+
+    def _from_motion(self, solver: LinearSolver, rest: Array, effort: Effort) -> Array | None:
+        """The slope of |y| y or |∇y| ∇y vanishes at rest, but not at any rough start near it."""
+        noise = np.random.default_rng(self._y.comm.rank).uniform(1, 2, len(rest))
+        start = np.where(rest == 0, noise, rest * (1 + _ROUGHNESS * noise))
+        start[self._y.fixed] = rest[self._y.fixed]
+        with suppress(StateSolveError):
+            return self._newton.solve(self._residual, start, solver, "damped", effort.damped)
+        return None
 
     def _attracts(self, solver: LinearSolver, root: Array, start: Array) -> bool:
         """Whether F is so straight between them that Newton's method goes from `start` to `root`.

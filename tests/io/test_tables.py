@@ -121,7 +121,6 @@ def test_options_settle_what_the_file_leaves_open(folder):
         ('x,value,note\n1,2,"a\n3,4,b\n', "Line 2 opens a quote"),
         ('x,value,note\n1,2,"\n3,4,"\n', "Line 2 opens a quote"),
         ("1,2\nx,value\n3,4\n", "Line 1 looks like a row"),
-        ("id,x,value\n#1,0,2\nB,1,3\n", "Line 2 could be a comment"),
         ("id,x,value\nA,1,2\nTotal,1,2\n", "Line 3 begins with 'Total'"),
         ("x,value\noops,1\nx,value\n3,4\n", "Line 2: 'oops'"),
         ("x,X,value\n1,2,3\n", "Line 1: 'x' and 'X' could each be x"),

@@ -159,10 +159,10 @@ def test_statistics_are_found_beside_the_first_column(folder):
 
 
 @pytest.mark.parametrize("columns", [None, {"x": 1, "value": 2}])
-def test_a_sensor_that_begins_with_a_hash_is_not_lost(folder, columns):
-    for names in (("#A1", "C"), ("A", "#3")):
-        with pytest.raises(InputError, match="could be a comment or a row"):
-            read(folder, SHEET.format(*names), columns=columns)
+def test_a_sensor_that_begins_with_a_hash_is_not_lost_silently(folder, columns):
+    for names, line, values in ((("#A1", "C"), 2, [20, 15]), (("A", "#3"), 4, [10, 20])):
+        with pytest.warns(ReglsWarning, match=f"Line {line} is skipped as commented out"):
+            same(read(folder, SHEET.format(*names), columns=columns).values, values)
     same(read(folder, SHEET.format('"#A1"', "C"), columns=columns).values, [10, 20, 15])
     same(read(folder, "sensor,x,value\n#A,0,1\n#note\n#B,1,2\n", columns=columns).values, [1, 2])
 

@@ -123,8 +123,8 @@ def test_columns_of_loggers(folder, name, columns):
 def test_a_logger_without_known_names(folder):
     check(read(folder, "Zeitpunkt,0.05,0.2\n" + rows(*ISO)), None, VALUES, [0, 60, 120])
     check(read(folder, rows(*ISO), columns={"t": 0}), None, VALUES, [0, 60, 120])
-    with pytest.raises(InputError, match="No header"):
-        read(folder, "Well 3\n" + rows(*ISO))
+    with pytest.warns(ReglsWarning, match="line 2 on have no header"):
+        check(read(folder, "Well 3\n" + rows(*ISO)), None, VALUES, [0, 60, 120])
 
 
 @driver

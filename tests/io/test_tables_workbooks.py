@@ -118,8 +118,10 @@ TABLE = [["x", "value"], [0.5, 1.234], [2, 1 / 3]]
         (xlsx(A=[["x\n[m]", "value"], ["0.5", 1.234], [], TABLE[2]]), {}),
         (xlsx(A=[[name, *row] for name, row in zip(["#", "#A1", "B"], TABLE, strict=True)]), {}),
         (xlsx(A=[[",".join(map(str, row))] for row in TABLE]), {}),
+        (xlsx(A=[["two\nlines"], [], *TABLE, ["Sum", 9]]), {"header": 3, "rows": (4, 5)}),
+        (xlsx(A=[[], *TABLE[:1], [7, 7], [], *TABLE[1:]]), {"rows": (5, None)}),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_sheets(folder, content, options, library):
     if library == "openpyxl" and b"content.xml" in content:

@@ -26,6 +26,9 @@ class Options:
     words: list[str]  # and its words.
     valid: dict[Key, Test]
     sheet: Key | None
+    header: int | None  # Lines, counted from 1.
+    first: int | None
+    last: int | None
     decimal: str | None
     dayfirst: bool | None
     encoding: str | None
@@ -38,6 +41,8 @@ def checked(
     missing: Any,
     valid: Any,
     sheet: Any,
+    header: Any,
+    rows: Any,
     decimal: Any,
     dayfirst: Any,
     encoding: Any,
@@ -51,6 +56,8 @@ def checked(
     words = [mark for mark in marks if isinstance(mark, str) and not is_number(mark)]
     codes = [number_in(m) if isinstance(m, str) else float(m) for m in marks if m not in words]
     words += [f"{code}" for code in codes if np.isinf(code)]
+    header = None if header is None else _checks.count("header", header, minimum=1)
+    first, last = (None, None) if rows is None else _rows(rows, header)
     return Options(
         wanted=wanted,
         points=None if points is None else _points(points),
@@ -58,6 +65,9 @@ def checked(
         words=words,
         valid=_valid(valid),
         sheet=None if sheet is None else _key("sheet", sheet),
+        header=header,
+        first=first,
+        last=last,
         decimal=_checks.choice("decimal", decimal, (".", ",", None)),
         dayfirst=None if dayfirst is None else bool(dayfirst),
         encoding=_encoding(encoding),
@@ -70,6 +80,21 @@ def _key(name: str, key: Any) -> Key:
     if not isinstance(key, Integral):
         raise InputError(f"{name} must be a name or an index, not {_checks.kind_of(key)}.")
     return _checks.count(name, key)
+
+
+def _rows(rows: Any, header: int | None) -> tuple[int, int | None]:
+    pair = rows.tolist() if isinstance(rows, np.ndarray) else rows
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(
+            "rows must be the first and the last line of data, such as (5, 20) or (5, None), "
+            f"not {rows!r:.60}."
+        )
+    first = _checks.count("The first line in rows", pair[0], minimum=1)
+    if header and first <= header:
+        raise InputError(f"rows must begin below the header in line {header}, not at line {first}.")
+    if pair[1] is None:
+        return first, None
+    return first, _checks.count("The last line in rows", pair[1], minimum=first)
 
 
 def _columns(columns: Any) -> Wanted:
@@ -85,8 +110,10 @@ def _columns(columns: Any) -> Wanted:
         _checks.choice("Each key of columns", role, ROLES)
         name = f"columns[{role!r}]"
         items = _checks.listed(name, given, (str, Integral))
-        if role == "t" and len(items) > 2:
-            raise InputError(f"{name} must name one column, or a date and a time of day.")
+        if role == "t" and len(items) > 3:
+            raise InputError(
+                f"{name} must name one column, or a date, a time of day and its milliseconds."
+            )
         if not items or (len(items) > 1 and role in "xyz"):
             raise InputError(f"{name} must name one column, not {len(items)}.")
         wanted[role] = [_key(name, item) for item in items]

@@ -26,6 +26,10 @@ _CODES = np.array(
         *(*_NINES[3:], 6999, 7999, 32767, 65535, 9.99e9),
     ]
 )
+_DECLARED = re.compile(
+    r"\W*(?:null|no[ _]?data|missing|_?fill)(?:[ _]?values?)?[ \t.,;:=\"]+(-?\d+(?:\.\d+)?)(?!\w)",
+    re.IGNORECASE,
+)
 _HUGE = 9e29  # Such as 1e30, the 9.9e37 of instruments and the 9.97e36 of NetCDF.
 
 
@@ -101,6 +105,12 @@ def passes(test: Test, cells: NDArray, name: str) -> Mask:
     if verdict.dtype != bool or verdict.shape != cells.shape:
         raise InputError(f"The test in valid= for {name} must give True or False for each value.")
     return verdict
+
+
+def declared_codes(preamble: list[str]) -> list[float]:
+    """The usual codes that a setting such as "NULL. -999.25" declares. "Missing: 3" is a count."""
+    numbers = [float(found[1]) for found in map(_DECLARED.match, preamble) if found]
+    return [number for number in numbers if number < 0 and number in _CODES]
 
 
 def codes_among(values: Array) -> Mask:

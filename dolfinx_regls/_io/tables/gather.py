@@ -1,17 +1,19 @@
 """From a layout to the arrays of the result."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from ..._errors import InputError
 from ..._mpi.collective import Array, Mask
 from .arguments import Options
 from .failures import codes_among, flagged, passes
-from .headings import label
+from .headings import label, parts_of_second
 from .layout import Layout
 from .measurements import Measurements, of_logger, of_series, of_table
 from .numerals import is_number, is_stamp
 from .roles import assign, cells_in, column_called
-from .rows import Request, Rows, sample_of
+from .rows import Request, Rows, no_rows, sample_of
 from .stamps import COMPACT
 from .summaries import ends_with_nameless_summary
 
@@ -23,14 +25,14 @@ class Gathering:
 
     def __init__(self, layout: Layout, options: Options) -> None:
         self._layout, self._options = layout, options
-        sample = sample_of(layout)
+        sample, hashed = sample_of(layout)
         try:
             self._choice = assign(layout, options, sample)
             self._tests = {column_called(layout.header, k): t for k, t in options.valid.items()}
         except InputError as error:
             raise InputError(f"Line {layout.line}: {error}") from None
         if not sample:
-            raise InputError(f"There are no rows below the header in line {layout.line}.")
+            raise InputError(no_rows(layout, options))
         roles = self._roles = self._choice.roles
         self._logger = "x" not in roles
         if layout.time_of and self._logger and "t" not in options.wanted:
@@ -40,7 +42,7 @@ class Gathering:
         self._flags = {i: flag for i, flag in layout.flags.items() if i not in settled}
         self._request = self._request_for(sample)
         self._refuse_unreadable()
-        self._rows = Rows(layout, self._request, options, sample)
+        self._rows = Rows(layout, self._request, options, sample, hashed=hashed)
         self._refuse_unreadable()
         self._keep = np.ones(len(self._rows), bool)
         if not self._logger and self._used[0] and len(sample) == len(self._rows):
@@ -48,7 +50,8 @@ class Gathering:
             if ends_with_nameless_summary([cells[0] for cells in sample], numbers):
                 raise InputError(
                     f"Line {self._rows.line_of(len(sample) - 1)} has no name, and seems to sum up "
-                    "the other rows. Put # and a space before it, or name it if it is a sensor."
+                    "the other rows. Put # and a space before it, or name it if it is a sensor. "
+                    f"If the table ends above it, pass {self._lines(0, len(sample) - 2)}."
                 )
         if layout.rows not in (None, len(self._rows)):
             layout.notes.append(
@@ -62,6 +65,7 @@ class Gathering:
         values = rows.columns(roles["value"])
         sigma = rows.columns(roles["sigma"]) if "sigma" in roles else None
         times = self._times() if "t" in roles else None
+        self._check_sections(times)
         self._drop_failed(values, sigma)
         self._blank_codes(values, sigma)
         places = {index: rows.column(index) for index in axes}
@@ -101,7 +105,8 @@ class Gathering:
         implied = [] if layout.zone_time is None else [layout.zone_time]
         numbers = {*self._used, *self._tests, *self._own_times(), *implied, *layout.zero_vector}
         numbers -= {*words, *stamps}
-        lenient = {*self._flags, *time} - {*numbers, *words, *stamps}
+        fraction = [] if self._choice.fraction is None else [self._choice.fraction]
+        lenient = {*self._flags, *time, *fraction} - {*numbers, *words, *stamps}
         words += [index for index in self._tests if index in stamps and index not in words]
         anchor = roles["t" if self._logger else "x"][0]
         return Request(anchor, self._used, sorted(numbers), sorted(lenient), words, stamps)
@@ -120,7 +125,38 @@ class Gathering:
             line = self._rows.line_of(bad.argmax())
             raise InputError(f"Line {line}: {label(self._layout.header, index)} {cause}.")
 
+    def _lines(self, first: int, last: int) -> str:
+        """The options that read from one row to another."""
+        return self._layout.options(self._rows.line_of(first), self._rows.line_of(last))
+
+    def _check_sections(self, times: Array | None) -> None:
+        """Only a time that goes on shows that sections are one series, and not several tests."""
+        starts = [row for row in self._rows.sections if row < len(self._rows)]
+        for row, stop in pairwise([*starts, len(self._rows)]):
+            if times is None or not times[row] >= times[row - 1] or times[stop - 1] == times[0]:
+                raise InputError(
+                    f"Line {self._rows.line_of(row)} begins another section with the same header, "
+                    "and no time shows that it continues the one above. Read one at a time: pass "
+                    f"{self._lines(0, starts[0] - 1)} for the first, or "
+                    f"{self._lines(row, stop - 1)} for this one."
+                )
+
     def _times(self) -> Array:
+        times, index = self._whole_times(), self._choice.fraction
+        if index is None:
+            return times
+        parts, count = self._rows.column(index), parts_of_second(self._layout.header[index])
+        bad = ~np.isnan(times) & ~((parts >= 0) & (parts < count))
+        if bad.any():
+            self._layout.notes.append(
+                f"Line {self._rows.line_of(bad.argmax())}: {label(self._layout.header, index)} "
+                "holds no part of a second, so that this column is not added to the times."
+            )
+            return times
+        start = parts[np.isnan(times).argmin()] if self._request.stamps else 0
+        return times + (parts - start) / count
+
+    def _whole_times(self) -> Array:
         rows, index = self._rows, (self._roles.get("t") or self._choice.spare_time or [])[0]
         if not self._request.stamps:
             times = rows.column(index).copy()
@@ -130,6 +166,8 @@ class Gathering:
             self._note_day_numbers(index, times)
             return times
         times = rows.stamps.seconds(self._options.dayfirst)
+        if rows.stamps.doubt:
+            self._layout.notes.append(rows.stamps.doubt)
         if rows.stamps.dated:
             return times
         present = np.flatnonzero(~np.isnan(times))
@@ -182,7 +220,7 @@ class Gathering:
             self._keep &= ~marked
 
     def _blank_codes(self, values: Array, sigma: Array | None) -> None:
-        layout, codes = self._layout, self._options.codes
+        layout, codes = self._layout, self._options.codes + self._layout.codes
         for numbers in (values, sigma):
             if numbers is not None and codes:
                 numbers[np.isin(numbers, codes)] = np.nan

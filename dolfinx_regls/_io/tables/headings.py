@@ -31,6 +31,17 @@ _TIME = re.compile(
     r"([ _,]+(utc|gmt|local|elapsed|s|sec|min|h|hrs?|hours|days?)(?![a-z]).*)?"
 )
 
+_SECONDS = "s(?:ec(?:ond)?s?|ek(?:unden?)?)?"
+# The names of a column that holds a part of a second, with the number of such parts in one.
+_PARTS_OF_SECOND = {
+    re.compile(rf"m[ _]?{_SECONDS}|milli(?:[ _-]?{_SECONDS})?"): 10**3,
+    re.compile(rf"[uμ]{_SECONDS}|micro[ _-]?{_SECONDS}"): 10**6,
+    re.compile(rf"n{_SECONDS}|nano[ _-]?{_SECONDS}"): 10**9,
+    re.compile(rf"hundredths|centi{_SECONDS}"): 100,
+    re.compile(r"(?:frac(?:tion(?:al|s)?)?(?: of(?: a)?)?|sub)[ _.-]*sec(?:ond)?s?"): 1,
+    re.compile(r"sec(?:ond)?s?[ _.-]*frac(?:tion)?"): 1,
+}
+
 
 class Heading(NamedTuple):
     text: str
@@ -96,6 +107,22 @@ def names_time(column: Heading) -> bool:
     if column.name in ("t", "T"):
         return column.unit in DURATIONS or (column.name == "t" and not is_temperature(column))
     return _TIME.fullmatch(column.name.lower()) is not None
+
+
+def parts_of_second(column: Heading, *, doubtful: bool = True) -> int:
+    """1000 for a column of milliseconds and so on, and 0 for any other.
+
+    `doubtful` takes in names that could also mean something else, such as "Time (ms)".
+    """
+    name, unit = column.name.lower(), column.unit.strip("-")
+    if name in ("frac", "fraction") and unit in ("", "s", "sec"):
+        return int(doubtful or bool(unit))
+    if doubtful and names_time(column):
+        name = unit
+    # Siemens are written mS, and m/s is a speed.
+    if re.fullmatch("[muμn]S", column.name) or unit not in ("", *DURATIONS):
+        return 0
+    return next((parts for names, parts in _PARTS_OF_SECOND.items() if names.fullmatch(name)), 0)
 
 
 def matches(header: Sequence[Heading], key: str | int) -> list[int]:

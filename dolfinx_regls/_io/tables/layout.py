@@ -37,12 +37,17 @@ class Layout:
     line: int  # Of the header, or of the first row if there is none; counted from 1.
     blocks: Iterator[Block]
 
+    rivals: str = ""  # What to say of other tables that could be meant, also after an error.
+
     # How the rows are written:
     heads: list[list[str]] = field(default_factory=list)  # Rows that return after a restart.
     required: int | None = None  # The cells that a row must have, if not all of the header's.
     decimal: str = ""  # The mark that the file declares.
     missing: tuple[str, ...] = ()  # The program's own words for a missing value.
     rows: int | None = None  # As many as the file announces.
+    codes: list[float] = field(default_factory=list)  # Its numbers for a missing value.
+    # The lines below the user's last one, into which a quoted cell may reach.
+    beyond: Iterator[Block] = field(default_factory=lambda: iter(()))
 
     # What the columns mean:
     defaults: Roles = field(default_factory=dict)  # For the roles that the user leaves open.
@@ -65,3 +70,11 @@ class Layout:
     # What going through the rows brings to light:
     zones: int = 1
     notes: list[str] = field(default_factory=list)
+
+    def options(self, first: int, last: int | None) -> str:
+        """What the user must pass to read these lines with this header."""
+        return as_options(self.line if self.heads and any(self.heads[0]) else 0, first, last)
+
+
+def as_options(header: int, first: int, last: int | None) -> str:
+    return f"header={header}, " * bool(header) + f"rows=({first}, {last})"

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 
@@ -104,8 +104,10 @@ class Numerals:
         """The mark about which more cells can teach nothing."""
         return self._given or next(iter(self._proof), None)
 
-    def convert(self, cells: list[str], lines: Sequence[int], label: str) -> Array:
-        """The numbers of a column, with NaN for missing ones."""
+    def convert(
+        self, cells: list[str], lines: Sequence[int], label: str, advice: Callable[[int], str]
+    ) -> Array:
+        """The numbers of a column, with NaN for missing ones. `advice` ends the error of a line."""
         # float() alone would also take "1_0", "inf" and digits of other scripts.
         text = "\t".join(cell if cell.lower() not in self._missing else "" for cell in cells)
         mark = self._given or ("," if "," in text else ".")
@@ -120,7 +122,9 @@ class Numerals:
                         if mark in cell:
                             self._note(mark, line, cell)
                     return numbers
-        return np.array([self._one(*pair, label) for pair in zip(lines, cells, strict=True)])
+        return np.array(
+            [self._one(*pair, label, advice) for pair in zip(lines, cells, strict=True)]
+        )
 
     def check(self) -> None:
         """Refuse a file whose decimal mark is mixed or left open."""
@@ -141,13 +145,13 @@ class Numerals:
                     f"as {cell.replace(mark, '')}."
                 )
 
-    def _one(self, line: int, cell: str, label: str) -> float:
+    def _one(self, line: int, cell: str, label: str, advice: Callable[[int], str]) -> float:
         if cell.lower() in self._missing:
             return math.nan
         number, mark = (_parse(cell, self._given), "") if self._given else _by_own_mark(cell)
         if number is None or math.isinf(number):
             fault = _fault(cell, self._given or mark or ".")
-            raise InputError(f"Line {line}: {shown(cell)} in {label} {fault}.")
+            raise InputError(f"Line {line}: {shown(cell)} in {label} {fault}.{advice(line)}")
         if mark:
             self._note(mark, line, cell)
         return number

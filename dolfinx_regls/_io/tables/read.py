@@ -31,6 +31,8 @@ def read_measurements(
     missing: Iterable[float | str] | float | str = (),
     valid: Mapping[Any, Callable[[Any], Any]] | None = None,
     sheet: str | int | None = None,
+    header: int | None = None,
+    rows: tuple[int, int | None] | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
@@ -51,6 +53,10 @@ def read_measurements(
         valid: Maps a column to a function that says which of its values mark good rows. It takes
             the place of the built-in rule for that column, and runs on the first rank only.
         sheet: The name or the index from 0 of the sheet, in a workbook that has several.
+        header: The line of the column names, counted from 1 as an editor does. In a workbook, a
+            line is a row of the sheet. By default the reader searches for it.
+        rows: The first and the last line of data, such as (5, 20). If the last is None, the reader
+            finds the end of the table.
         decimal: "." or ",", for a file whose numbers leave it open.
         dayfirst: Whether 01/02/2025 is in February, for a file whose dates leave it open.
         encoding: The encoding of a file without a byte-order mark.
@@ -71,6 +77,8 @@ def read_measurements(
             missing=missing,
             valid=valid,
             sheet=sheet,
+            header=header,
+            rows=rows,
             decimal=decimal,
             dayfirst=dayfirst,
             encoding=encoding,
@@ -109,11 +117,15 @@ def _read(path: Path, options: Options) -> tuple[Measurements, list[str]]:
 def _parse(
     text: Text, options: Options, *, unknown_code_page: bool = False
 ) -> tuple[Measurements, list[str]]:
-    layout = find_layout(text, options.wanted)
+    layout = find_layout(text, options)
     greek = any(column.name in ("ó", "Ó") for column in layout.header)
     if unknown_code_page and greek and not options.wanted:
         raise InputError(f"Line {layout.line}: the column 'ó' is σ in the Greek code page cp1253.")
-    return Gathering(layout, options).result(), layout.notes
+    try:
+        result = Gathering(layout, options).result()
+    except InputError as error:
+        raise InputError(f"{error} {layout.rivals}".rstrip()) from error.__cause__
+    return result, [*filter(None, [layout.rivals]), *layout.notes]
 
 
 def _shared(comm: MPI.Comm, result: Measurements | None) -> Measurements:

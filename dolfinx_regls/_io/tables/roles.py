@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ..._errors import InputError
 from .arguments import Key, Options, Wanted
@@ -15,6 +16,7 @@ from .headings import (
     matches,
     names_time,
     normal,
+    parts_of_second,
     possible_role,
     role_of,
 )
@@ -27,6 +29,13 @@ _COUNTER = re.compile(
     r"|(record|scan|sample|row|line|reading)[ _]?(#|no\.?|number)|comments?|notes?|remarks?"
     r"|alarms?\b.*"
 )
+# These are counters only if they count.
+_NUMBERING = re.compile(
+    r"(.*[\W_])?(n[or]|num(ber)?|#|id|idx|index|seq(uence)?|count(er)?|points?|pt|rec(ord)?"
+    r"|samples?|scans?|readings?|entry|cycle|i)\W*"
+)
+# Fewer readings of a true sensor may well rise by one each time.
+_COUNTED_ROWS = 5
 _CALENDAR = re.compile(r"year|month|day|doy|hour|minute|second|ms|msec|millisecond|jahr|monat|tag")
 _FAULT = re.compile(r"err|over|under|open|fault|fail|burn|inf|[#*<>+]", re.IGNORECASE)
 
@@ -39,6 +48,7 @@ class Choice:
     times: list[float] | None = None  # If the values have a column for each time, which is slowest.
     # A column such as "timestamp", which is the time if the positions repeat.
     spare_time: list[int] | None = None
+    fraction: int | None = None  # The column of the time's milliseconds or the like.
 
 
 def candidates(header: Sequence[Heading], wanted: Wanted) -> Roles:
@@ -75,6 +85,10 @@ def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
             _take_series(choice, [layout.series[normal(str(key))] for key in keys])
         else:
             roles[role] = [index for key in keys for index in _columns(layout, role, key)]
+    if len(roles.get("t", [])) > 1 and parts_of_second(header[roles["t"][-1]]):
+        choice.fraction = roles["t"].pop()
+    if len(roles.get("t", [])) > 2:
+        raise InputError("the third column of t must be called ms, µs, ns or 'fraction (s)'.")
     if not {"x", "value"} <= roles.keys():
         _complete(choice, layout, options, sample)
     if "z" in roles and "y" not in roles:
@@ -91,6 +105,11 @@ def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
         roles["t"] = _with_partner(roles["t"][0], seen, sample)
     elif choice.spare_time:
         choice.spare_time = _with_partner(choice.spare_time[0], seen, sample)
+    time = roles.get("t") or choice.spare_time
+    if time and choice.fraction is None:
+        # A column is in doubt even if it became a sensor, but not if the user made it one.
+        taken = seen if "value" in wanted or "x" in roles else set()
+        _find_fraction(choice, layout, time, taken | set(time), sample)
     _check_units(header, roles)
     return choice
 
@@ -178,7 +197,10 @@ def _complete(choice: Choice, layout: Layout, options: Options, sample: list[lis
         if "x" in roles:
             _take_only_field(choice, layout, rest)
         else:
-            roles["value"] = _sensors(layout, rest, sample, options)
+            parts = _fractions(header, roles["t"], rest, sample)
+            parts = [i for i in parts if parts_of_second(header[i], doubtful=False)]
+            rest = [i for i in rest if i != choice.fraction and i not in parts]
+            roles["value"] = _sensors(layout, rest, sample, options, roles["t"][0])
 
 
 def _one(header: Sequence[Heading], role: str, indices: list[int]) -> list[int]:
@@ -231,6 +253,46 @@ def _with_partner(index: int, taken: set[int], sample: list[list[str]]) -> list[
     return [*columns, columns[-1] + 1] if own and kind(columns[-1] + 1) == "half" else columns
 
 
+def _fractions(
+    header: list[Heading], time: list[int], free: list[int], sample: list[list[str]]
+) -> list[int]:
+    """The columns that could hold the parts of a second which the time lacks."""
+    first = (cells_in(sample, time[-1]) or [""])[0]
+    if not is_stamp(first) and header[time[-1]].unit not in ("", "s", "sec"):
+        return []
+    clocks = [cell for index in time for cell in cells_in(sample, index)]
+    if any(re.search(r":\d\d[.,]\d*[1-9]", cell) or number_in(cell) % 1 > 0 for cell in clocks):
+        return []
+
+    def is_fraction(index: int) -> bool:
+        parts = parts_of_second(header[index])
+        cells = cells_in(sample, index) if parts else []
+        numbers = [number_in(cell) for cell in cells]
+        return bool(cells) and all(0 <= n < parts and (parts == 1 or n % 1 == 0) for n in numbers)
+
+    return list(filter(is_fraction, free))
+
+
+def _find_fraction(
+    choice: Choice, layout: Layout, time: list[int], taken: set[int], sample: list[list[str]]
+) -> None:
+    """Milliseconds belong to the time if they follow a clock or seconds, and otherwise they may."""
+    header, own = layout.header, layout.header[time[-1]]
+    found = _fractions(header, time, [i for i in range(len(header)) if i not in taken], sample)
+    sure = [index for index in found if parts_of_second(header[index], doubtful=False)]
+    clock = any(":" in cell for index in time for cell in cells_in(sample[:10], index))
+    seconds = own.unit in ("s", "sec") or own.name.lower() in ("sec", "secs", "seconds")
+    following = max(time) + 1
+    found = sure or [index for index in found if clock and index == following]
+    if following in sure and (clock or seconds):
+        choice.fraction = following
+    elif found:
+        layout.notes.append(
+            f"The {label(header, found[0])} may be part of the time, but is not added to it. To "
+            f"add it, pass columns={{'t': {[*time[:2], found[0]]}}} with your other columns."
+        )
+
+
 def _take_only_field(choice: Choice, layout: Layout, rest: list[int]) -> None:
     """A simulation's export of one quantity needs no name for it."""
     series = {tuple(s.columns): s for s in layout.series.values()}
@@ -250,7 +312,7 @@ def _take_only_field(choice: Choice, layout: Layout, rest: list[int]) -> None:
 
 
 def _sensors(
-    layout: Layout, rest: list[int], sample: list[list[str]], options: Options
+    layout: Layout, rest: list[int], sample: list[list[str]], options: Options, time: int
 ) -> list[int]:
     """All columns of a logger that hold readings."""
     header, sensors = layout.header, []
@@ -268,6 +330,8 @@ def _sensors(
         counter = counter and whole
         if numeric and not counter and not names_time(header[index]):
             sensors.append(index)
+    if options.points is None or len(options.points) < len(sensors):
+        sensors = _without_counters(layout, sensors, sample, options, time)
     if options.points is not None and len(options.points) < len(sensors):
         sensors = [index for index in sensors if index not in tested] or sensors
     if not sensors:
@@ -278,6 +342,33 @@ def _sensors(
             "differ. Choose among them with columns={'value': [...]}."
         )
     return sensors
+
+
+def _without_counters(
+    layout: Layout, sensors: list[int], sample: list[list[str]], options: Options, time: int
+) -> list[int]:
+    """A column that rises by one in each row is a counter if its name or its place says so."""
+    kept = list(sensors)
+    for index in sensors:
+        column, cells = layout.header[index], cells_in(sample, index)
+        counts = all(cell.isdecimal() for cell in cells) and len(cells) == len(sample) > 1
+        if not counts or any(int(b) - int(a) != 1 for a, b in pairwise(cells)):
+            continue
+        if len(kept) == 1 or column.unit.lower() not in ("", "-", "#", "rn", "count", "counts"):
+            continue
+        placed = index < time or not (column.text or options.wanted)
+        if _NUMBERING.fullmatch(column.name.lower()):
+            kept.remove(index)
+        elif placed or len(cells) >= _COUNTED_ROWS:
+            dropped = placed and len(cells) > 2
+            layout.notes.append(
+                f"The {label(layout.header, index).removeprefix('the ')} rises by one in each row, "
+                f"{'and is left out as a counter' if dropped else 'but is read as a sensor'}. "
+                "Choose the sensors with columns={'value': [...]}."
+            )
+            if dropped:
+                kept.remove(index)
+    return kept
 
 
 def _check_units(header: Sequence[Heading], roles: Roles) -> None:

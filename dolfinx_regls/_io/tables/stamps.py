@@ -41,8 +41,12 @@ _MONTHS = (
     "dec|dez|déc|dic",
 )
 _ORDERS = ("dmy", "mdy", "ymd")
+# As in "y/m/d" or "Date (dd.mm.yy)".
+_STATED = re.compile(r"(?<![a-z])([ymd])\1*[-/.]([ymd])\2*[-/.]([ymd])\3*(?![a-z])")
 _SECOND = 10**9  # Whole nanoseconds keep 0.1 s exact.
 _DAY = 86400
+_YEAR = 360  # Days, a little fewer than a year has.
+_YEAR_FIRST = "If the year comes first, add (y/m/d) to the column's name, and leave dayfirst out."
 _MISSING = -1
 _ALIGNED = re.compile(r"(\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?) ?(?:Z|[+-]\d\d:?\d\d)?")
 _PLACE_VALUES = np.array(
@@ -61,10 +65,17 @@ class Stamps:
 
     Args:
         label: Of the column, for messages.
+        heading: Its name and unit, which may state the order of day, month and year.
         minutes_first: Whether 10:30 is ten and a half minutes.
+
+    Attributes:
+        doubt: What the user must be told about the result of `seconds`.
     """
 
-    def __init__(self, label: str, *, minutes_first: bool = False) -> None:
+    def __init__(self, label: str, heading: str, *, minutes_first: bool = False) -> None:
+        stated = _STATED.search(heading.lower())
+        self._order = "".join(stated.groups()) if stated else ""
+        self.doubt: str | None = None
         self._label, self._minutes_first = label, minutes_first
         self._date_of, self._clock_of = array("i"), array("q")
         self._dates: dict[str, int] = {}
@@ -173,8 +184,12 @@ class Stamps:
                 reading.append(days[order])
         offsets = {order: np.array(r) - r[0] for order, r in readings.items()}
         # A day that is taken for a year of two digits makes each midnight last a year.
-        leaps = {order for order, r in offsets.items() if (abs(np.diff(r)) > 360).any()}
-        if ("ymd" in leaps and offsets.keys() - leaps) or (dayfirst is False and "mdy" in offsets):
+        leaps = {order for order, r in offsets.items() if _leaps(r)}
+        if "ymd" in leaps and offsets.keys() - leaps:
+            del offsets["ymd"]
+        if self._order in offsets and (dayfirst is None or dayfirst == (self._order == "dmy")):
+            return offsets[self._order]
+        if dayfirst is False and "mdy" in offsets:
             offsets.pop("ymd", None)
         first, *rivals = offsets.values()
         for rival in rivals:
@@ -183,7 +198,15 @@ class Stamps:
                 raise InputError(
                     f"Line {line}: the date {shown(cell)} is ambiguous. Pass dayfirst=True if the "
                     "day comes before the month or dayfirst=False if it comes after, or write "
-                    "the dates as 2025-03-01."
+                    f"the dates as 2025-03-01. {_YEAR_FIRST}"
+                )
+        if _leaps(first):
+            other = [_ordinals(text, False).get("ymd", 0) for text in self._dates]
+            if all(other) and not _leaps(np.array(other)):
+                line, cell = self._first_cells[1 + (abs(np.diff(first)) > _YEAR).argmax()]
+                self.doubt = (
+                    f"Line {line}: {shown(cell)} is read with the year last, and so lies a year or "
+                    f"more from the date before it. {_YEAR_FIRST}"
                 )
         return first
 
@@ -192,6 +215,10 @@ class Stamps:
             f"Line {line}: {shown(cell)} in {self._label} cannot be read as a date and time like "
             "those of the other rows. Write it as 2025-03-01 14:30:00."
         )
+
+
+def _leaps(days: Indices) -> bool:
+    return bool((abs(np.diff(days)) > _YEAR).any())
 
 
 def _parts(cell: str) -> tuple[str, str]:

@@ -54,33 +54,61 @@ class Text:
         top: The first lines, in which the table must begin.
         first: The index of the first line that is not empty.
         delimiter: What separates the cells, if that is certain.
+        beyond: The lines below the user's last one, once `blocks` has reached it.
     """
 
     def __init__(self, pieces: Iterable[str], delimiter: str | None = None) -> None:
         self.delimiter = delimiter
-        self._rest, self._seen = _blocks(pieces), []
-        top: list[str] = []
-        size = 0
-        for block in self._rest:
-            self._seen.append(block)
-            top += block.lines
-            size += sum(map(len, block.lines))
-            if len(top) >= MAX_PREAMBLE or (size > MAX_LINE and len(top) > 50):
-                break
+        self._rest = _blocks(pieces)
+        self._seen: list[Block] = []
+        self._last: int | None = None
+        self.beyond: Iterator[Block] = iter(())
+        self.top: list[str] = []
+        self.look_below(0)
+        top = self.top
         if len(top) < MAX_PREAMBLE and not any(map(str.strip, top)):
             raise InputError("The file is empty.")
-        self.top = top[:MAX_PREAMBLE]
         if declared := _DECLARED.fullmatch(top[0]):
             self.delimiter = declared[1]
-            self.top[0] = self._seen[0].lines[0] = ""
-        self.first = next((k for k, line in enumerate(self.top) if line.strip()), 0)
+            top[0] = self._seen[0].lines[0] = ""
+        self.first = next((k for k, line in enumerate(top) if line.strip()), 0)
+
+    def look_below(self, line: int) -> None:
+        """Extend `top` to as many lines below this one as a preamble may have."""
+        top = [text for block in self._seen for text in block.lines]
+        size = sum(map(len, top[line:]))
+        while len(top) < line + MAX_PREAMBLE and (size <= MAX_LINE or len(top) <= line + 50):
+            block = next(self._rest, None)
+            if block is None:
+                break
+            self._seen.append(block)
+            top += block.lines
+            size += sum(map(len, block.lines)) if len(top) > line else 0
+        self.top = top[: line + MAX_PREAMBLE]
+
+    def end_at(self, line: int) -> None:
+        """Leave the lines below this one to `beyond`."""
+        self._last, self.top = line, self.top[:line]
 
     def blocks(self, start: int) -> Iterator[Block]:
         """All lines from the index `start` on."""
-        for numbers, lines in chain(self._seen, self._rest):
-            if start < len(lines):
-                yield Block(numbers[start:], lines[start:])
+        source, end = chain(self._seen, self._rest), 0
+        for numbers, lines in source:
+            end = numbers[-1]
+            cut = len(lines) - max(end - (self._last or end), 0)
+            if end == self._last or cut < len(lines):
+                self.beyond = chain([Block(numbers[cut:], lines[cut:])], source)
+            if start < cut:
+                yield Block(numbers[start:cut], lines[start:cut])
+            if self._last and end >= self._last:
+                return
             start = max(start - len(lines), 0)
+        # An editor shows an empty line after the last line end.
+        if self._last and self._last > end + 1:
+            raise InputError(
+                f"rows ends at line {self._last}, but the last line is {end}. Pass None for the "
+                "last line to read to the end of the table."
+            )
 
     def lines(self, start: int = 0) -> Iterator[Line]:
         return chain.from_iterable(zip(*block, strict=True) for block in self.blocks(start))

@@ -6,7 +6,8 @@ from ...._errors import InputError
 from ..cells import is_blank, split
 from ..layout import Layout
 from ..text import Block, Text
-from .plain import Found, with_rows
+from .plain import with_rows
+from .search import Table
 
 _STATION = re.compile(r'"?TOA(?:5|CI1)"?([,;\t])')
 
@@ -18,7 +19,9 @@ def read(text: Text) -> Layout | None:
     if len(filled) < 2:
         raise InputError("The TOA5 file ends before the names of its columns.")
     line, delimiter = filled[1] + 1, found[1]
-    layout = with_rows(text, Found(delimiter, split(text.top[line - 1], delimiter), line, line), {})
+    layout = with_rows(
+        text, Table(delimiter, split(text.top[line - 1], delimiter), line, line + 1), {}
+    )
     # Names such as T(1) and T(2) are the entries of an array, and hold no unit.
     units = layout.heads[1] if len(layout.heads) > 1 else []
     for index, unit in enumerate(units[: len(layout.header)]):

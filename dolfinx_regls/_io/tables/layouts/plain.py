@@ -1,290 +1,252 @@
-"""Delimited text: where the table begins, what separates its cells and which line is its header."""
+"""Delimited text: which of the tables in a file is read, and what lies between names and rows."""
 
+import csv
 import re
-from itertools import chain
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextlib import suppress
 
 from ...._errors import InputError
-from ..arguments import Key, Wanted
-from ..cells import (
-    DELIMITERS,
-    is_blank,
-    is_comment,
-    may_be_named_row,
-    shown,
-    split,
-    with_whole_times,
-)
-from ..headings import Heading, heading, is_unit, names_time, with_units
-from ..layout import Layout, Roles
-from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
+from ..arguments import Options, Wanted
+from ..cells import DELIMITERS, is_comment, may_be_named_row, shown, split, with_whole_times
+from ..headings import heading, is_unit, names_time, with_units
+from ..layout import Layout, as_options
+from ..numerals import is_number, is_reading, is_wording
 from ..roles import candidates
 from ..text import MAX_PREAMBLE, Block, Text
+from .search import ROWS_OF_UNITS, Search, Standing, Table, has_row
 from .vectors import position_columns
 
-_LETTER = re.compile(r"[^\W\d_eE]|(?<![\d.,])[eE]")
-_ROWS_OF_UNITS = 3
+# A table of results has a row for each of a few specimens or peaks.
+_FEW_ROWS = 5
+_OFFERS = 5  # The most tables that a message lists.
+# Enough for a unit below each of many names.
+_WRAPPED_LINES = 100
 
 
-class Found(NamedTuple):
-    delimiter: str
-    names: list[str]
-    line: int  # Of the header, or of the first row if there is none; counted from 1.
-    start: int  # The index of the first line that can be a row.
-
-
-def read(text: Text, wanted: Wanted) -> Layout:
-    top = text.top
+def read(text: Text, options: Options) -> Layout:
     delimiters = [text.delimiter] if text.delimiter else list(DELIMITERS)
-    keys = [key for keys in wanted.values() for key in keys]
-    indices = [key for key in keys if isinstance(key, int)]
-    if keys and indices == keys:
-        found = _by_numbers(top, delimiters, indices, wanted.get("t", []))
+    _join_wrapped_names(text.top, delimiters)
+    search = Search(text.top, delimiters, options.wanted)
+    notes: list[str] = []
+    count, first, rivals = None, options.first, ""
+    if options.header:
+        table = search.table_below(options.header, options.first)
+    elif options.first:
+        table = search.table_around(options.first)
+        # The user may have counted the header among the rows.
+        first = table.first if table.header >= options.first else first
     else:
-        found = _by_header(top, delimiters, wanted)
-    _refuse_rows_above(top, found)
-    return with_rows(text, found, wanted)
+        tables = search.tables()
+        table, rivals = _best(tables, search)
+        count = _check_lines_above(table, tables, search)
+    if not table.header and not search.indices and not options.first:
+        notes.append(
+            f"The rows from line {table.first} on have no header, so that every column of numbers "
+            f"is taken for a sensor. Choose by index with columns=, or pass rows=({table.first}, "
+            "None) if that is right."
+        )
+    layout = with_rows(text, table, options.wanted, first)
+    if not table.header and search.indices and table.delimiter == " ":
+        notes += _header_with_whole_times(text.top, table)
+    layout.notes, layout.rows, layout.rivals = notes, count, rivals
+    if not options.last:
+        commented = bool(table.header) and is_comment(text.top[table.header - 1])
+        layout.blocks = _watch_comments(layout, layout.blocks, commented=commented)
+    return layout
 
 
-def with_rows(text: Text, found: Found, wanted: Wanted) -> Layout:
-    """The layout of a header, with the rows of units below it taken in."""
-    delimiter, heads, start = found.delimiter, [found.names], max(found.line, found.start)
-    header = [heading(cell) for cell in found.names]
+def with_rows(text: Text, table: Table, wanted: Wanted, first: int | None = None) -> Layout:
+    """The layout of a header, with the units below it taken in. The rows begin at line `first`."""
+    delimiter, heads, start = table.delimiter, [table.names], table.header
+    header = [heading(cell) for cell in table.names]
     roles = candidates(header, wanted)
     anchor = (roles.get("x") or position_columns(header).get("x") or roles.get("t") or [-1])[0]
-    if not any(found.names):
-        start = found.start
-    for index, line in enumerate(text.top[found.line :] if any(found.names) else (), found.line):
+    between = text.top[start : first and first - 1] if table.header else []
+    for number, line in enumerate(between, start + 1):
+        if not line and number == start + 1:
+            start = number  # This may be the rest of wrapped names.
         cells = split(line, delimiter)
-        if (is_comment(line) and not may_be_named_row(line)) or not any(cells):
+        hashed_units = may_be_named_row(line) and any(map(is_unit, cells))
+        if not any(cells) or (is_comment(line) and not (hashed_units and is_wording(cells))):
             continue
         unit = len(heads) == 1 and 0 <= anchor < len(cells) and is_unit(cells[anchor])
-        if len(heads) > _ROWS_OF_UNITS or not (unit or is_wording(cells)):
+        if len(heads) > ROWS_OF_UNITS or not (unit or is_wording(cells)):
             break
-        if len(heads) == 1 and cells != found.names:
+        if len(heads) == 1 and cells != table.names:
             header = with_units(header, cells)
         heads.append(cells)
-        start = index + 1
+        start = number
+    if first:
+        start = first - 1
+    elif not table.header:
+        # A comment above the first row may be a row too.
+        start = next((n for n in range(table.first - 1, 0, -1) if has_row(text.top[n - 1])), 0)
     blocks = text.blocks(start)
     if delimiter == " ":
-        first = next((line for line in text.top[start:] if _has_row(line)), "")
-        if ":" in first:
-            join = len(split(with_whole_times(first, False), " ")) > len(header)
+        row = next((s for s in text.top[start:] if has_row(s) and split(s, " ") not in heads), "")
+        if ":" in row:
+            join = len(split(with_whole_times(row, False), " ")) > len(header)
             blocks = (Block(n, [with_whole_times(s, join) for s in lines]) for n, lines in blocks)
-    return Layout(delimiter, header, found.line, blocks, heads=heads)
+    return Layout(delimiter, header, table.header or table.first, blocks, heads=heads)
 
 
-def _has_row(line: str) -> bool:
-    return not is_comment(line) and not is_blank(line)
-
-
-def _refuse_rows_above(top: list[str], found: Found) -> None:
-    """What lies above the table is dropped, so it must not be a row."""
-    for number, line in enumerate(top[: found.line - 1], 1):
-        cells = [] if is_comment(line) else split(line, found.delimiter)
-        readings = sum(map(is_reading, cells)) if any(map(is_number, cells)) else 0
-        if len(cells) == len(found.names) and 2 * readings > len(cells):
-            raise InputError(
-                f"Line {number} looks like a row, but the table begins at line {found.line}. "
-                "Put # before it if it is a comment."
-            )
-
-
-def _by_header(top: list[str], delimiters: list[str], wanted: Wanted) -> Found:
-    """Of the lines that name roles, the one that best fits the first row."""
-    options: list[tuple[Found, Roles]] = []
-    other, worded = None, 0
-
-    def merit(option: tuple[Found, Roles], row: str = "") -> tuple[int, ...]:
-        found, roles = option
-        fits = len(split(row, found.delimiter)) == len(found.names)
-        return _complete(roles), len(roles) + fits, not is_comment(top[found.line - 1]), found.line
-
-    names: Wanted = {
-        role: [key for key in keys if isinstance(key, str)] for role, keys in wanted.items()
-    }
+def _join_wrapped_names(top: list[str], delimiters: list[str]) -> None:
+    """Put names with quoted line breaks into their first line, and leave the others empty."""
     for index, line in enumerate(top):
-        if not line.strip():
+        if line.count('"') % 2 == 0 or is_comment(line):
             continue
-        if options and not is_comment(line):
-            best, roles = max(options, key=lambda option: merit(option, line))
-            cells = split(line, best.delimiter)
-            chosen = (i for indices in roles.values() for i in indices if i < len(cells))
-            if _complete(roles) and any(is_number(cells[i]) for i in chosen):
-                return best
-        # A table with x and value goes first, and so does a wider one after a few settings.
-        if other and index > other.line + 50:
-            break
-        if index - worded <= 20 and _has_row(line) and not (other and index > other.line + 20):
-            found = _above_row(top, index, delimiters, wanted)
-            if found and (not other or _named(found) > _named(other)):
-                other = found
-        if _LETTER.search(line) or any(str(key) in line for keys in names.values() for key in keys):
-            worded = index
-            here = []
-            for delimiter in delimiters:
-                cells = split(line, delimiter, header=True)
-                header = [heading(cell) for cell in cells]
-                roles = candidates(header, wanted)
-                if roles and (not wanted or candidates(header, names)):
-                    here.append((Found(delimiter, cells, index + 1, index + 1), roles))
-            if here:
-                # The first delimiter wins a tie, so tabs are not mistaken for spaces.
-                options = [*options[-20:], max(here, key=lambda option: len(option[1]))]
-    if other or options:
-        return other or max(options, key=merit)[0]
-    number, line = next(((n, s) for n, s in enumerate(top, 1) if s.strip()), (1, ""))
-    sought = "the names in columns" if wanted else "the columns x and value, or a time,"
+        lines = [part + "\n" for part in top[index : index + _WRAPPED_LINES]]
+        for delimiter in delimiters:
+            reader = csv.reader(lines, delimiter=delimiter, strict=True)
+            with suppress(csv.Error):
+                cells, count = next(reader), reader.line_num
+                if len(cells) > 1 and is_wording(cells):
+                    joined = " ".join(top[index : index + count])
+                    top[index : index + count] = [joined] + [""] * (count - 1)
+                    break
+
+
+def _best(tables: list[Table], search: Search) -> tuple[Table, str]:
+    """The longest of the tables that best have what is sought, and what to say of its rivals."""
+    best = max(tables, key=lambda t: (t.standing, t.rows, t.width, t.first), default=None)
+    if best is None or best.standing == Standing.OTHER:
+        return _without_table(search, best), ""
+    passed = []
+    for other in tables:
+        if other is best:
+            continue
+        equal, below = other.standing == best.standing, other.first > best.first
+        guessed = best.standing < Standing.COMPLETE
+        if guessed and other.rows == best.rows == 1 and other.width < best.width and not below:
+            continue  # These are settings, with their names above them.
+        smaller = other.width <= best.width and other.rows + other.width < best.rows + best.width
+        short = 2 * other.rows <= best.rows and (best.rows > _FEW_ROWS or other.rows == 1)
+        minor = short or (smaller and other.rows <= _FEW_ROWS)
+        if (equal and not minor) or (guessed and below and other.rows >= 2 * best.rows):
+            rivals = [t for t in tables if t.standing == best.standing or t is other]
+            longest = sorted(rivals, key=lambda table: -table.rows)[:_OFFERS]
+            offers = [_offer(table, search) for table in rivals if table in longest]
+            raise InputError(
+                "The file has several tables, and nothing shows which is meant. Pass "
+                f"{', or '.join(offers)}."
+            )
+        # A user's indices say nothing of which table is meant.
+        weighty = other.rows > _FEW_ROWS or (other.header and best.standing == Standing.WEAK)
+        longer = weighty and other.rows > best.rows and (guessed or search.indices)
+        # Whatever else lies below the table is reported when the rows end.
+        if (equal and other.rows > 1) or (not below and (equal or longer)):
+            passed.append(_offer(other, search))
+    if not passed:
+        return best, ""
+    return best, (
+        f"The file has several tables. Pass {_offer(best, search)}, which is read, or "
+        f"{', or '.join(passed[:_OFFERS])}."
+    )
+
+
+def _offer(table: Table, search: Search) -> str:
+    # A table that reaches the end of the lines searched may go on.
+    whole = len(search.top) < MAX_PREAMBLE or any(map(has_row, search.top[table.last :]))
+    options = as_options(table.header, table.first, table.last if whole else None)
+    return f"{options} for {shown(search.top[(table.header or table.first) - 1].strip())}"
+
+
+def _without_table(search: Search, other: Table | None) -> Table:
+    """A line that names columns, so that the check of the rows can say what is wrong below it."""
+    if search.indices:
+        raise InputError(
+            f"None of the first {MAX_PREAMBLE} lines has numbers in the columns {search.indices}, "
+            "counted from 0. If the table begins further down, give its lines with rows=."
+        )
+    table = search.lone_header()
+    # A table that lacks the names says more than a title that happens to have one.
+    if table and not (other and other.header > table.header and not table.kind):
+        return table
+    number = next((n for n, line in enumerate(search.top, 1) if line.strip()), 1)
+    number = other.header or other.first if other else number
+    sought = "the names in columns" if search.wanted else "the columns x and value, or a time,"
     raise InputError(
         f"No header with {sought} is in the first {MAX_PREAMBLE} lines; line {number} is "
-        f"{shown(line)}. Give names or indices, as in columns={{'x': 0, 'y': 1, 'value': 2}}, or "
-        "columns={'t': 0, 'value': [1, 2]} for a logger."
+        f"{shown(search.top[number - 1])}. Give names or indices, as in columns={{'x': 0, 'y': 1, "
+        "'value': 2}, or columns={'t': 0, 'value': [1, 2]} for a logger. If the header is further "
+        "down, give its line with header=."
     )
 
 
-def _named(found: Found) -> int:
-    return sum(map(bool, found.names))
-
-
-def _complete(roles: Roles) -> bool:
-    return "x" in roles and "value" in roles
-
-
-def _above_row(top: list[str], row: int, delimiters: list[str], wanted: Wanted) -> Found | None:
-    """A header with a position or a time, of which this line is the first row."""
-    best: tuple[tuple[float, ...], Found] | None = None
-    for delimiter in delimiters:
-        cells = split(with_whole_times(top[row], False), delimiter)
-        if len(cells) < 2 or not any(map(is_reading, cells)):
+def _check_lines_above(table: Table, tables: list[Table], search: Search) -> int | None:
+    """Refuse to drop a row above the table. Return the count of rows, if a line announces it."""
+    begin, count = table.header or table.first, None
+    for number, line in enumerate(search.top[: begin - 1], 1):
+        if not has_row(line) or any(0 < t.header <= number <= t.last for t in tables):
             continue
-        share = sum(map(_is_one_reading, cells)) / len(cells)
-        joined = split(with_whole_times(top[row], True), delimiter) if delimiter == " " else cells
-        for index in _lines_above(top, row, delimiter):
-            # A header that is a comment need not have the delimiter of the rows.
-            for between in [delimiter, *(delimiters if is_comment(top[index]) else ())]:
-                names = split(top[index], between, header=True)
-                own = joined if len(joined) == len(names) else cells
-                filled = max((k + 1 for k, cell in enumerate(own) if cell), default=0)
-                if filled > len(names) or (len(names) != len(own) and between != delimiter):
-                    continue
-                if score := _score([heading(name) for name in names], own, wanted):
-                    units = any(is_unit(name) or name in ("-", "°C", "K") for name in names)
-                    splitting = len(names) == len(own), between == delimiter, delimiter == "\t"
-                    merit = *splitting, score, share, not units, not is_comment(top[index]), index
-                    if best is None or merit > best[0]:
-                        best = merit, Found(delimiter, names, index + 1, index + 1)
-    return best[1] if best else None
-
-
-def _lines_above(top: list[str], row: int, delimiter: str) -> list[int]:
-    """The lines between a row and the one before it that could be its header, the nearest first."""
-    found: list[int] = []
-    plain = 0
-    for index in reversed(range(row)):
-        if is_blank(top[index]):
-            continue
-        found.append(index)
-        if not is_comment(top[index]):
-            plain += 1
-            cells = split(top[index], delimiter)
-            if plain > _ROWS_OF_UNITS or not (is_wording(cells) or is_unit(cells[0])):
-                break
-        if len(found) > 20:
-            break
-    return found
-
-
-def _score(header: list[Heading], cells: list[str], wanted: Wanted) -> float:
-    """How well a header explains a row; 0 if it has no position or time that the row fills."""
-    cells = cells + [""] * len(header)
-    if any(is_stamp(column.text) for column in header):
-        return 0
-    given = candidates(header, wanted) if wanted else {}
-    axes = list(chain(*position_columns(header, rivals=True).values()))
-    times = [index for index, column in enumerate(header) if names_time(column)]
-    anchors = given.get("x") or given.get("t") or axes + times
-    named = sum(is_reading(cells[index]) or is_missing(cells[index]) for index in anchors)
-    if not any(is_reading(cells[i]) or (cells[i] and is_missing(cells[i])) for i in anchors):
-        named = 0
-    texts = [column.text for column in header]
-    stamped = any(is_stamp(c) and not is_reading(t) for t, c in zip(texts[:3], cells, strict=False))
-    stamped &= bool(texts[0]) or is_wording(texts)
-    filled = [cell for text, cell in zip(texts, cells, strict=False) if text]
-    numbers = any(map(is_number, filled))
-    if not named and not (numbers and (stamped or (given and is_wording(texts)))):
-        return 0
-    # A date with its clock time or its author is no table, but a sensor may say ERR at first.
-    if not numbers and not any(is_missing(c) or (c.isalpha() and c.isupper()) for c in filled):
-        return 0
-    return 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
-
-
-def _by_numbers(
-    top: list[str], delimiters: list[str], indices: list[int], times: list[Key]
-) -> Found:
-    """The table begins at the first line with numbers in the given columns."""
-    for index, line in enumerate(top):
-        if is_comment(line) and (0 in indices or not may_be_named_row(line)):
-            continue
-        options = {
-            d: split(line if d != " " else with_whole_times(line, False), d) for d in delimiters
-        }
-        shares = {d: share for d in options if (share := _share(options[d], indices, times))}
-        if not shares and " " in options:
-            options[" "] = split(with_whole_times(line, True), " ")
-            shares = {" ": share} if (share := _share(options[" "], indices, times)) else {}
-        if not shares:
-            continue
-        delimiter = max(shares, key=shares.__getitem__)
-        cells = options[delimiter]
-        if delimiter == " " and times and any(":" in cells[i] for i in indices if i not in times):
-            joined = split(with_whole_times(line, True), " ")
-            cells = joined if len(joined) > max(indices) else cells
-        _refuse_broken_rows(top[:index], delimiter, len(cells), indices)
-        # A header is not needed, but its units and flags are checked.
-        header = None
-        for above in _lines_above(top, index, delimiter)[: 1 + _ROWS_OF_UNITS]:
-            ways = [delimiter, *(delimiters if is_comment(top[above]) else ())]
-            names = next(
-                (n for d in ways if len(n := split(top[above], d, header=True)) == len(cells)), None
-            )
-            if not names or any(is_reading(names[i]) for i in indices):
-                break
-            header = Found(delimiter, names, above + 1, index)
-            if not any(is_unit(name) or name == "-" for name in names):
-                break
-        return header or Found(delimiter, [""] * len(cells), index + 1, index)
-    raise InputError(
-        f"None of the first {MAX_PREAMBLE} lines has numbers in the columns {indices}, "
-        "counted from 0."
-    )
-
-
-def _refuse_broken_rows(titles: list[str], delimiter: str, width: int, indices: list[int]) -> None:
-    for number, title in enumerate(titles, 1):
-        cells = [] if is_comment(title) else split(title, delimiter)
-        numbers = [is_number(cell) for cell in cells]
-        if (cells and all(numbers)) or (len(cells) == width and numbers[min(indices)]):
+        cells = split(line, table.delimiter)
+        filled, adjacent = list(filter(None, cells)), number == begin - 1
+        as_wide = len(cells) == len(table.names)
+        if table.header:
+            numbers = sum(map(is_reading, cells)) if any(map(is_number, cells)) else 0
+            suspect = as_wide and 2 * numbers > len(cells) and table.takes(line)
+        elif adjacent and not as_wide and re.fullmatch(r"[0-9]{1,9}", line.strip()):
+            count, suspect = int(line), False
+        else:
+            begun = filled and is_reading(filled[0]) and any(map(is_number, filled))
+            broken = adjacent and as_wide and search.share(cells)
+            suspect = bool(broken or (begun and (as_wide or all(map(is_reading, filled)))))
+        if suspect:
+            own = [t for t in tables if t.kind and t.first <= number <= t.last]
             raise InputError(
-                f"Line {number} looks like a row, but lacks numbers in the columns {indices}. "
-                "Put # before it if it is a comment."
+                f"Line {number} looks like a row, but the table seems to begin at line {begin}. "
+                f"Correct the line, or pass {as_options(table.header, table.first, None)} if it "
+                "is no row." + "".join(f" Or pass {_offer(t, search)}." for t in own)
             )
+    return count
 
 
-def _is_one_reading(cell: str) -> bool:
-    # "1,5 234,5" has two numbers, not one.
-    return " " not in cell if is_number(cell) else is_reading(cell)
+def _header_with_whole_times(top: list[str], table: Table) -> list[str]:
+    """A note if the indices would mean other columns by the names above the rows."""
+    joined = split(with_whole_times(top[table.first - 1], True), " ")
+    for number in range(table.first - 1, max(table.first - 2 - ROWS_OF_UNITS, 0), -1):
+        names = split(top[number - 1], " ", header=True)
+        timed = any(names_time(heading(name)) for name in names)
+        if timed and is_wording(names) and len(names) == len(joined) < len(table.names):
+            return [
+                f"The indices count a date and its clock time as two columns, but line {number} "
+                f"has one name for both. Pass header={number} to count as that line does."
+            ]
+    return []
 
 
-def _share(cells: list[str], indices: list[int], times: list[Key]) -> float:
-    """How much of a line is numbers and times, or 0 if it is no row."""
-    if max(indices) >= len(cells) or (len(cells) == 1 and times):
-        return 0
-    numbers = [_is_one_reading(c) and (k in times or is_number(c)) for k, c in enumerate(cells)]
-    others = [i for i in indices if not numbers[i] and not is_missing(cells[i])]
-    # A date and a clock time alone are a title.
-    title = any(is_stamp(cells[i]) for i in others)
-    if not any(numbers[i] and (is_number(cells[i]) or not title) for i in indices):
-        return 0
-    # A broken first row is still a row, and is reported as such.
-    return sum(numbers) / len(cells) if 2 * len(others) <= len(indices) else 0
+def _watch_comments(layout: Layout, blocks: Iterator[Block], *, commented: bool) -> Iterator[Block]:
+    """Warn of a second table of the same width, whose header is skipped as a comment.
+
+    Unless the first header is `commented` too, only a comment that stands apart is a suspect.
+    """
+    first = last = 0
+    for block in blocks:
+        text = "".join(block.lines)
+        if first and "#" not in text and "%" not in text:
+            last = block.numbers[-1]
+        else:
+            for number, line in zip(*block, strict=True):
+                if has_row(line):
+                    first, last = first or number, number
+                elif first and (commented or number > last + 1) and _is_other_header(line, layout):
+                    layout.notes.append(
+                        f"The comment in line {number} may be the header of another table, but "
+                        f"any rows below it are read too. Pass {layout.options(first, last)} for "
+                        f"the rows above it, or header={number} for those below."
+                    )
+                    yield block
+                    yield from blocks
+                    return
+        yield block
+
+
+def _is_other_header(line: str, layout: Layout) -> bool:
+    header = layout.header
+    for cells in (split(line, delimiter, header=True) for delimiter in DELIMITERS):
+        if len(cells) == len(header) and is_wording(cells):
+            names = [heading(cell) for cell in cells]
+            placed = position_columns(names) or any(map(names_time, names))
+            if placed or all(column.unit for column in names):
+                return [column.text for column in names] != [column.text for column in header]
+    return False

@@ -24,6 +24,11 @@ def position_columns(header: list[Heading], *, rivals: bool = False) -> Roles:
 
 def vector_field(header: list[Heading]) -> Roles:
     """The roles of a field of displacements or velocities, if the header is clearly one."""
+    # Beside u and v, the columns uy and vx can only be derivatives, and then ux is one too.
+    names = [column.name.lower().replace("_", "") for column in header]
+    if {"u", "v", "uy", "vx"} <= set(names):
+        derivatives = [re.fullmatch("[uv][xyz]", name) for name in names]
+        header = [Heading("", "", "") if d else h for d, h in zip(derivatives, header, strict=True)]
     position, vector = position_columns(header), _by_axis(header, _COMPONENT, rivals=False)
     for found in (position, vector):
         if "x" not in found or "y" not in found or any(len(c) > 1 for c in found.values()):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Mask
+from .._mpi.collective import Array, Mask, anywhere
 from .._petsc.matrices import like
 from .iterate import Iterate
 from .parameters import Parameters
@@ -17,6 +17,11 @@ from .protocol import LeastSquares
 
 _BISECTIONS = 10
 _CLEARLY = 1e-3
+_VANISHED, _FADED = 1e-24, 1e-12
+"""Only an entry that tends to zero falls by the first factor, far below its rounding errors.
+
+Others that tend to zero with it have fallen by the second at least.
+"""
 
 
 class Lookout:
@@ -33,6 +38,20 @@ class Lookout:
         self.lost: Mask = np.zeros(parameters.count, dtype=bool)
         self.beaten = self.running_off = False
         self._searched = math.inf
+        self._peaks: Array | float = 0.0
+
+    def to_zero(self, at: Iterate) -> tuple[Array, float] | None:
+        """A step that puts vanishing entries of u at zero, with its decrease, if it lowers J.
+
+        If a constraint vanishes with them, its violation never becomes small beside its size.
+        """
+        sizes = np.abs(at.u)
+        self._peaks = np.maximum(self._peaks, sizes)
+        if not anywhere(at.comm, ((sizes > 0) & (sizes < _VANISHED * self._peaks)).any()):
+            return None
+        step, self._peaks = np.where(sizes < _FADED * self._peaks, -at.u, 0.0), sizes
+        decrease = _decrease(self._problem, at, step)
+        return (step, decrease) if decrease > 0 else None
 
     def find_lost(self, at: Iterate, *, stalled: bool) -> None:
         parameters = self._parameters

@@ -12,6 +12,9 @@ _INNER_SHARE = 1e-2
 """A round ends when a step promises less than this share of what new multipliers would add."""
 _GOOD_FALL = 0.03
 _RAISE, _RAISE_IF_STUCK = 10.0, 100.0
+_PATIENCE, _HURRY = 8, 100.0
+"""After so many rises in a row the first penalty was far too small, as at a start where a high
+power is violated. Each further rise that still helps is larger by that factor."""
 _SUSPICIOUS = _RAISE**2 * _RAISE_IF_STUCK
 """By now the fault may lie with a first penalty that was far too small, or a stationary point."""
 _HOPELESS = 1e8
@@ -25,7 +28,8 @@ class Track:
     """How one constraint has fared in the rounds so far.
 
     Attributes:
-        size: The largest that `Constraints.sizes` has given.
+        size: Its size where the latest round ended. Within a round, that only serves to
+            foresee whether the round is the last.
         distance: The latest `Standing.distance`; 0 before the first round has ended.
         mark: That distance when it last had halved.
         in_vain: By what the penalty has been raised since.
@@ -48,6 +52,7 @@ class Rounds:
 
     def __init__(self, constraints: Constraints, tracks: list[Track], tolerance: float) -> None:
         self.constraints, self._tracks, self._tolerance = constraints, tracks, tolerance
+        self._rises = [0] * len(tracks)
 
     def _open(self, standings: list[Standing]) -> list[bool]:
         return [
@@ -67,7 +72,7 @@ class Rounds:
         were_open = any(self._open(standings := self.constraints.standings(point)))
         sizes = self.constraints.sizes(point)
         for track, standing, size in zip(self._tracks, standings, sizes, strict=True):
-            track.size = max(track.size, size)
+            track.size = size
             # More rounds would only add the rounding errors, times ρ, to the multipliers.
             limit = self._tolerance * track.size
             near = limit < standing.largest_change <= _AT_ROUNDING * limit
@@ -83,19 +88,24 @@ class Rounds:
             for track, standing, is_open in zip(self._tracks, standings, unsettled, strict=True)
         ]
         if any(t.is_hopeless and o for t, o in zip(self._tracks, unsettled, strict=True)):
-            return Reason.INFEASIBLE if any(self.unmet(standings)) else Reason.NO_PROGRESS
+            return Reason.INFEASIBLE if any(self.unmet(point)) else Reason.NO_PROGRESS
         gain = sum(standing.gain for standing in standings)
+        for index, track in enumerate(self._tracks):
+            self._rises[index] = self._rises[index] + 1 if factors[index] > 1 else 0
+            if self._rises[index] > _PATIENCE and track.in_vain == _RAISE:
+                factors[index] *= _HURRY
         point = self.constraints.renewed(point, factors)
         for index, (track, factor) in enumerate(zip(self._tracks, factors, strict=True)):
             if factor > 1 and track.in_vain == _SUSPICIOUS:
                 point = self.constraints.unstuck(point, index)
         return point, gain
 
-    def unmet(self, standings: list[Standing]) -> list[bool]:
-        """Which constraints are violated by more than rounding explains."""
+    def unmet(self, point: Point) -> list[bool]:
+        """Which constraints are violated by more than rounding explains, by this point alone."""
+        standings, sizes = self.constraints.standings(point), self.constraints.sizes(point)
         return [
-            standing.violation > _AT_ROUNDING * self._tolerance * track.size
-            for standing, track in zip(standings, self._tracks, strict=True)
+            standing.violation > _AT_ROUNDING * self._tolerance * size
+            for standing, size in zip(standings, sizes, strict=True)
         ]
 
 

@@ -81,7 +81,12 @@ class StoppingTests:
         if not stalled:
             interim = self._interim_goal(current) is not None
             self._polish_left -= not interim
-            if not interim and self._exact_fit.holds(current, progress.initial_objective):
+            found = self.lookout.to_zero(current) if interim and not objection else None
+            if found:
+                self._steps.restart(current)
+                return Step(found[0], self._steps.gamma, found[1], 0.0, note="went to zero")
+            exact = not interim and self._exact_fit.holds(current, progress.initial_objective)
+            if exact or not current.objective:
                 return Reason.SMALL_RESIDUAL
             if not progress.history and not anywhere(current.comm, current.gradient.any()):
                 return Reason.ZERO_GRADIENT

@@ -60,7 +60,7 @@ class Enforcement:
         terms, standings = self._penalties.terms, self._penalties.standings(last)
         for term in terms:
             term.estimate = estimate_of(last, term)
-        marks = zip(terms, self.rounds.unmet(standings), strict=True)
+        marks = zip(terms, self.rounds.unmet(last), strict=True)
         unmet = [term for term, is_unmet in marks if is_unmet]
         self.complaints = [worst_violation(last, term) for term in unmet]
         violations, multipliers = [], []

@@ -13,7 +13,8 @@ from ..changes import Magnitudes
 from ..derivatives import Derivatives
 from ..reduced import Solution
 from .secant import secant_of
-from .standing import pulled, size_of, slack_of, without_derivative
+from .sizes import size_of
+from .standing import pulled, slack_of, without_derivative
 
 CAUTIOUS, _BOLD = 10.0, 1e4
 """How many times stiffer than J the penalty is. Only kinks and curves make a large one harmful."""

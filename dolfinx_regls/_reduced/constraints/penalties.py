@@ -15,7 +15,8 @@ from ..derivatives import Derivatives
 from ..reduced import Reduced, Solution
 from .first_penalty import CAUTIOUS, first_penalty
 from .secant import secant_of
-from .standing import check_start, estimate_of, parts_of, size_of, standing_of
+from .sizes import size_of
+from .standing import check_start, estimate_of, parts_of, standing_of
 from .stiff_inverse import StiffInverse
 
 

@@ -10,6 +10,7 @@ from .. import _checks
 from .._errors import InputError, StateSolveError, shown
 from .._forms.variables import entries
 from .._io.files import PathLike, as_path
+from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, warn
 from .._optimizer.ledger import Progress
 from .._optimizer.loop import Run
@@ -82,7 +83,9 @@ def solve(
     core = core_of("solve", problem)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
-    settings = make_settings(
+    method = agreed(
+        core.comm,
+        "solve",
         preset=preset,
         hessian=hessian,
         step=step,
@@ -93,6 +96,9 @@ def solve(
         max_iterations=max_iterations,
         petsc_options=petsc_options,
     )
+    settings = make_settings(**method)
+    saving = {"resume": bool(resume), "checkpoint_interval": checkpoint_interval}
+    agreed(core.comm, "solve", checkpoint=None if checkpoint is None else "a path", **saving)
     limit = None if time_limit is None else _checks.number("time_limit", time_limit)
     interval = _checks.number("checkpoint_interval", checkpoint_interval)
     if resume and checkpoint is None:

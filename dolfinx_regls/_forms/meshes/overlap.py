@@ -52,7 +52,8 @@ class Vertices:
 
 def keys_of(numbers: Indices, chosen: Mask | bool = True) -> Words:
     """A hash of the `chosen` vertices of each row, which does not depend on their order."""
-    keys: Words = (scramble(numbers.astype(np.uint64) + np.uint64(1)) * chosen).sum(axis=1)
+    hashes = scramble(numbers.astype(np.uint64) + np.uint64(1))
+    keys: Words = np.where(chosen, hashes, np.uint64(0)).sum(axis=1)
     return keys
 
 
@@ -118,7 +119,7 @@ def lies_in(inner: Vertices, outer: Vertices) -> bool:
 def shared_points(
     own: Vertices, host: Vertices, sites: Sites, broken: Mask
 ) -> tuple[Sites, Indices, Indices]:
-    """Find the `sites` of one mesh in the cells of another, on any rank. Collective.
+    """Find the numbered `sites` of one mesh in the cells of another, on any rank. Collective.
 
     A site whose cell the host has is taken there. So is one that is `broken`, or nowhere. Any other
     is taken in all cells that have the vertex, edge or face that it lies on.
@@ -127,16 +128,16 @@ def shared_points(
         The sites in this rank's cells of the host, and pairs of one of the given `sites` and its
         place among those of all ranks.
     """
-    comm, cells = own.mesh.comm, np.arange(host.owned)
+    comm, owned = own.mesh.comm, np.arange(host.owned)
     numbers, weights = own.numbers[sites.cells], own.weights(sites.reference)
     chosen = weights != 0
     if own.mesh.topology.dim <= host.mesh.topology.dim:
-        held, _ = host.entities([numbers.shape[1]], cells)
+        held, _ = host.entities([numbers.shape[1]], owned)
         chosen[broken | is_held(comm, held, keys_of(own.numbers))[sites.cells]] = True
     keys, sizes = keys_of(numbers, chosen), comm.allgather(np.unique(chosen.sum(axis=1)))
-    held, cells = host.entities(np.concatenate(sizes).tolist(), cells)
+    held, cells = host.entities(np.concatenate(sizes).tolist(), owned)
     which, ranks = _holders(comm, held, keys)
-    asked = (keys, numbers, weights, sites.reference, sites.numbers)
+    asked: tuple[Any, ...] = (keys, numbers, weights, sites.reference, sites.numbers)
     askers, which, *questions = _sent(comm, ranks, which, *(column[which] for column in asked))
     found, places = matches(questions[0], held)
     _, numbers, weights, before, points = (column[found] for column in questions)

@@ -144,7 +144,7 @@ def _in_other_mesh(
     """This rank's sites in `host`, and the share of all ranks' sites in each of the `own`."""
     if (pair := overlap.related(workspace.maps, y.mesh, host)) is None:
         sites, places = _by_position(expr, own, host, name)
-        which = np.arange(len(places))
+        which: Indices = np.arange(len(places))
     else:
         broken = interpolant.broken_points(y.holder.function_space)[own.numbers]
         sites, which, places = overlap.shared_points(*pair, own, broken)

@@ -43,6 +43,7 @@ REFUSED = {
     r"constraints\[0\]: upper": lambda p: limited(p, upper=OWN),
     "a bound": lambda p: limited(p, upper=fem.Constant(p.mesh, OWN)),
     "number of residuals": lambda p: Problem(p.state, p.u, p.residuals[: 1 + LAST]),
+    "number of tags": lambda p: stated(p, prior=Residual(p.u, ufl.dx((1, 2)[: 1 + LAST]))),
     "whether there are bcs": lambda p: Problem(
         regls.State(p.F, p.y, [p.bc] * LAST), p.u, p.residuals
     ),
@@ -116,6 +117,31 @@ def test_constant_that_on_step_sets_from_a_ranks_own_dofs_gets_a_warning():
     source = fem.Constant(p.domain, 0.0)
     with pytest.warns(regls.ReglsWarning, match="a Constant in expr is 0.5 on rank 0"):
         Problem(restated(p, on_step=on_step), p.u, Residual(p.y - source)).objective()
+
+
+CALLS = {
+    "solve: eps_g": lambda p: solve(p.problem, eps_g=OWN / 100),
+    "solve: max_iterations": lambda p: solve(p.problem, max_iterations=5 + LAST),
+    "solve: preset": lambda p: solve(p.problem, preset="paper" if LAST else None),
+    "solve: checkpoint is": lambda p: solve(p.problem, checkpoint="unused" if LAST else None),
+    "solve: checkpoint_interval": lambda p: solve(p.problem, checkpoint_interval=OWN),
+    "laplace: rank": lambda p: regls.laplace(p.problem, rank=5 + LAST),
+    "choose_weight: noise": lambda p: regls.choose_weight(p.problem, p.residuals[1], noise=OWN),
+    "choose_weight: residuals": lambda p: regls.choose_weight(p.problem, p.residuals[LAST]),
+    "sample: seed": lambda p: posterior_of(p).sample(p.u, seed=comm.rank),
+    "check: samples": lambda p: posterior_of(p).check(5 + LAST),
+}
+
+
+def posterior_of(p):
+    solve(p.problem)
+    return regls.laplace(p.problem)
+
+
+@pytest.mark.parametrize("words", CALLS)
+def test_call_is_refused_on_all_ranks(words):
+    with pytest.raises(regls.InputError, match=f"ranks pass different values to {words}"):
+        CALLS[words](poisson(2))
 
 
 def test_rounding_changes_nothing(folder):

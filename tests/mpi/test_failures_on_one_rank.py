@@ -50,13 +50,14 @@ def test_exception_in_on_step_of_one_rank(calls_left):
 
     def on_step(_):
         fuse[0] -= 1
-        if LAST and fuse[0] == 0:
+        if LAST and fuse[0] <= 0:  # the dry run forgives a single failure
             raise Unpicklable("mine")
 
     problem = tracking(decay(UNEVEN, on_step=on_step), memory_budget=0)
     fuse[0] = calls_left
     with pytest.raises((Unpicklable, regls.ReglsError), match="mine"):
         solve(problem)
+    fuse[0] = np.inf
     assert solve(problem).objective == pytest.approx(solve(tracking(decay(UNEVEN))).objective)
 
 

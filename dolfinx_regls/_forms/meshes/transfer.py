@@ -46,8 +46,7 @@ def find_scattered(mesh: Mesh, points: Array, guides: Array) -> tuple[Sites, Ind
         near = near[pairs]
         candidates = hits.cells[near]
         scores = np.column_stack([hits.distance[near], np.zeros(len(near)), order[candidates]])
-        guided = (received[:, :3] != received[:, 3:6]).any(axis=1)
-        guided = (guided & (np.bincount(which, minlength=len(received)) > 1))[which]
+        guided = (received[:, :3] != received[:, 3:6]).any(axis=1)[which]
         scores[guided, 1] = _distances(
             mesh, candidates[guided], received[:, 3:6], which[guided], rounding
         )

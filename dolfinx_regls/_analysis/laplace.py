@@ -1,11 +1,12 @@
 """The Gaussian approximation of the posterior at the optimum."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from .. import _checks
-from .._errors import InputError, shown
+from .._errors import InputError, StateSolveError, shown
 from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, anywhere, largest, warn
 from .._optimizer.iterate import Iterate
@@ -102,11 +103,12 @@ def laplace(
 
 def _distance(gaussian: Gaussian, gradient: Array, allowed: float) -> float:
     """The length of the Gauss-Newton step in standard deviations, or 0 if that is `allowed`."""
-    for exactly in (False, True):  # the first is an upper bound that takes no sweep
-        distance = math.sqrt(gaussian.variance_of(gradient, exactly=exactly))
-        if distance <= allowed:
-            return 0.0
-    return distance
+    square = gaussian.variance_of(gradient, exactly=False)  # an upper bound that takes no sweep
+    if square > allowed**2 and not gaussian.complete:
+        # CG may fail if the rank is far too small. The bound and its warning then stand.
+        with suppress(StateSolveError):
+            square = gaussian.variance_of(gradient, exactly=True)
+    return math.sqrt(square) if square > allowed**2 else 0.0
 
 
 def _binding(term: Term) -> InputError:

@@ -62,6 +62,7 @@ class Posterior(Shared):
         }
         self._data, self._rehearsal = data_digest(self._system), self._system.workspace.rehearsal
         self._variance: Array | None = None
+        core.dependents[self] = [n for n in vars(self) if n != "_core"]  # for close() to release
         self.eigenvalues, self.covariance = gaussian.eigenvalues, gaussian.covariance
         self.std_error, self.noise = gaussian.std_error, noise
         spread, both = np.sqrt(np.diag(self.covariance)), np.outer(*[gaussian.varying] * 2)

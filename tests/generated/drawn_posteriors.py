@@ -231,13 +231,19 @@ def compare(seed):
     """Raise AssertionError if a deviation differs, or a warning is wrong. Returns the kind."""
     model = Model(seed)
     picks = np.vstack([ENTRIES[name] for name in model.names])
-    complete = model.finest < -5 or model.random.random() < 0.7
+    complete = model.random.random() < 0.7
     with warnings.catch_warnings(record=True) as said, model.problem() as problem:
         warnings.simplefilter("always")
         regls.solve(problem, verbose=False)
         said.clear()
-        posterior = regls.laplace(problem, rank=50 if complete else 4)
-        found = list(deviations(model, posterior, complete))
+        try:
+            posterior = regls.laplace(problem, rank=50 if complete else 4)
+            found = list(deviations(model, posterior, complete))
+        except regls.StateSolveError as refusal:
+            assert not complete and model.finest < -5 and "raise rank" in str(refusal), refusal
+            said.clear()
+            complete = True
+            found = list(deviations(model, regls.laplace(problem, rank=50), complete))
         gradient = model.plain_gradient(problem)
     jacobian = model.jacobian(model.entries()) @ picks.T
     factor = np.linalg.qr(jacobian[np.argsort(-np.abs(jacobian).max(axis=1))], mode="r")

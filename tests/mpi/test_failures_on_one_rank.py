@@ -41,6 +41,7 @@ def test_exception_in_the_callback_before_the_others_call_the_package(call, fold
     assert solve(p.problem).converged
 
 
+@pytest.mark.filterwarnings("ignore:on_step raises")  # if it begins to fail in the dry run
 @pytest.mark.parametrize("calls_left", [2, 12, 30])
 def test_exception_in_on_step_of_one_rank(calls_left):
     class Unpicklable(Exception):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from problems import poisson
 from support import comm, solve
 
 import dolfinx_regls as regls
@@ -30,12 +31,34 @@ def with_results_that_outlive_it(problem):
         return regls.laplace(problem), problem.jacobian(), problem.gradient()
 
 
+def test_close_releases_what_a_posterior_holds():
+    p = poisson(2)
+    with p.problem as problem:
+        solve(problem)
+        posterior = regls.laplace(problem)
+    assert posterior.eigenvalues[0] > 0
+    with pytest.raises(regls.ReglsError, match="closed"):
+        posterior.std(p.u)
+    gc.collect()
+    free = count_free(comm, 2100)
+    del posterior
+    gc.collect()
+    regls.Problem(p.state, p.u, p.residuals).close()
+    gc.collect()
+    assert count_free(comm, 2100) == free
+
+
+def dropped(problem):
+    with pytest.warns(regls.ReglsWarning, match="Not converged"):
+        solve(problem, max_iterations=3)
+
+
 def closed(problem):
     with problem:
-        solve(problem)
+        dropped(problem)
 
 
-@pytest.mark.parametrize("use", [closed, solve, failing, with_results_that_outlive_it])
+@pytest.mark.parametrize("use", [closed, dropped, failing, with_results_that_outlive_it])
 def test_no_communicator_is_lost(use):
     parent = mesh.create_unit_interval(comm, 6)
     cells = np.arange(len(parent.geometry.x) - 1, dtype=np.int32)
@@ -45,7 +68,7 @@ def test_no_communicator_is_lost(use):
         V = fem.functionspace(mesh.create_submesh(parent, 1, cells)[0], ("Lagrange", 1))
         y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
         state = regls.State((y + y**3 - u) * v * ufl.dx, y)
-        limits = [regls.Constraint(y, upper=0.3, measure=ufl.dx)] * (use in (closed, solve))
+        limits = [regls.Constraint(y, upper=0.3, measure=ufl.dx)] * (use in (closed, dropped))
         residuals = [regls.Residual(y - 1), regls.Residual(u)]
         use(regls.Problem(state, u, residuals, constraints=limits))
 

@@ -16,6 +16,7 @@ from dolfinx_regls import (
     IntegralResidual,
     Interpolation,
     PointResidual,
+    PointSource,
     Problem,
     Residual,
     State,
@@ -169,6 +170,56 @@ def test_exponent_of_a_power_law_is_fitted_from_rest(start):
     p.n.value = start
     assert solve(Problem(state, p.n, PointResidual(y, [1.0], [slope_of_power_law(2.5)]))).converged
     assert float(p.n) == pytest.approx(2.5)
+
+
+@pytest.mark.three_ranks
+def test_shear_thinning_from_rest_is_named_and_the_remedy_works():
+    def end_value(offset):
+        p, y, state = power_law(offset)
+        p.n.value, end = 0.5, PointResidual(y, [1.0], [0.0])
+        return Problem(state, p.n, end).predict(end).item()
+
+    with pytest.raises(StateSolveError, match=r"root or power .*grad\(y\).*Add a small number"):
+        end_value(0.0)
+    assert end_value(1e-12) == pytest.approx(slope_of_power_law(0.5))
+
+
+@pytest.mark.three_ranks
+def test_steady_flow_against_drag_alone_starts_from_rest():
+    """dF/dy vanishes there. In the pipe, c q |q| + p' = 0 and q' = 0, and p falls by 12."""
+    p = flow()
+    p.t.value = 1.0
+    drag = State(inner(p.c * norm(p.u) * p.u - p.force, p.v) * dx, p.u)
+    assert solve(Problem(drag, p.c, PointResidual(p.u[0], [0.4], [0.3]))).converged
+    assert float(p.c) == pytest.approx(4)
+
+    q, pressure = fem.Function(p.S), fem.Function(fem.functionspace(p.line, ("DG", 0)))
+    w, r = (ufl.TestFunction(f.function_space) for f in (q, pressure))
+    inlet = ufl.conditional(ufl.SpatialCoordinate(p.line)[0] < 0.5, 12.0, 0.0)
+    F = [(p.c * abs(q) * q * w - pressure * w.dx(0)) * dx - inlet * w * ufl.ds, q.dx(0) * r * dx]
+    assert solve(Problem(State(F, [q, pressure]), p.c, PointResidual(q, [0.4], [2.0]))).converged
+    assert float(p.c) == pytest.approx(3)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("place", ["initial", "source", "constraint"])
+def test_limit_in_other_places(place):
+    """|a| a + a = 2 at a = 1. Each way makes y of that, with a derivative of 1 at the start."""
+    p = flow()
+    y, y_prev, v = fem.Function(p.S), fem.Function(p.S), ufl.TestFunction(p.S)
+    p.f.value, law = 0.0, sqrt(p.f**2) * p.f + p.f
+    state, datum, limits = State((y - p.f) * v * dx, y), IntegralResidual(y * dx, 2.0), []
+    if place == "initial":
+        state = TransientState((y - y_prev) * v * dx, y, y_prev, initial=law, times=[0, 1])
+        datum = IntegralResidual(y * dx, [2.0], times=[1.0])
+    elif place == "source":
+        state = State(y * v * dx, y, sources=PointSource([0.4], law))
+    else:
+        limits = Constraint((sqrt(y**2) * y + y) * dx, upper=2.0)
+    problem = Problem(state, p.f, datum, constraints=limits)
+    assert problem.gradient().sum() == pytest.approx(-2)
+    assert solve(problem).converged
+    assert float(p.f) == pytest.approx(1, rel=1e-5)
 
 
 @pytest.mark.three_ranks

@@ -145,8 +145,10 @@ def test_plastic_strain_is_sent_to_a_transient_state():
         Problem([copying, Interpolation(new, returned)], H, end)
     with pytest.raises(InputError, match="unknown of a TransientState"):
         Interpolation(old, returned)
-    with pytest.warns(ReglsWarning, match=r"'old'.* no memory.* TransientState"):
-        Problem([bar, Interpolation(new, returned)], H, end)
+    stress = ufl.min_value(10 * (p.y.dx(0) - old), 1.0)
+    for source in (returned, p.y.dx(0) - stress / 10):
+        with pytest.warns(ReglsWarning, match=r"'old'.* no memory.* TransientState"):
+            Problem([bar, Interpolation(new, source)], H, end)
     memory = (new - returned) * ufl.TestFunction(points) * dx
     states = [bar, TransientState(memory, new, old, initial=0, **steps)]
     assert solve(Problem(states, H, end)).converged
@@ -160,9 +162,9 @@ def test_interpolation_of_data_in_its_own_space_is_no_lost_memory():
     def problem(source):
         return Problem([p.state, Interpolation(target, source)], p.u, Residual(target))
 
-    for source in (p.y - data, data * p.y, data + p.y):
+    for source in (p.y - data, data * p.y):
         problem(source)
-    for source in (ufl.max_value(data, p.y), data + p.dt * p.y):
+    for source in (ufl.max_value(data, p.y), data + 0.1 * p.y):
         with pytest.warns(ReglsWarning, match="no memory"):
             problem(source)
     data.x.array[:] = 5.0

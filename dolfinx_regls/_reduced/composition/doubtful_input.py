@@ -77,9 +77,9 @@ def _warn_of_jumps(system: System) -> set[Variable]:
     behind = {
         v: {v.source} for v in system.workspace.variables if v.source in system.controls.values()
     }
-    for row in system.interpolations:
-        held = system.workspace.variables_among(row.inputs)
-        behind[row.y] = set[Variable]().union(*(behind.get(variable, ()) for variable in held))
+    for link in system.interpolations:
+        held = system.workspace.variables_among(link.inputs)
+        behind[link.y] = set[Variable]().union(*(behind.get(variable, ()) for variable in held))
     switches = [variable.holder for variable, controls in behind.items() if controls]
     # One row stands for a family of experiments.
     rows = {
@@ -112,23 +112,16 @@ def _warn_of_jumps(system: System) -> set[Variable]:
 
 def _warn_of_lost_memory(system: System) -> None:
     """In a time loop, `p.interpolate(p_old + increment)` is followed by a copy of p to p_old."""
-    clock, data = system.clock, set(map(id, system.data)) - set(map(id, system.time.moving))
-    for row in system.interpolations:
+    still = set(map(id, system.data)) - set(map(id, system.time.moving))
+    for row in (row for row in system.interpolations if row.y.timed):
         (source,), y = row.subjects, row.y.holder
-        if clock is None or not row.y.timed:
-            continue
-        switches = symbolic.joint_inputs(extract_type(source, _SWITCHES))
-        steps = is_broken(y.ufl_element()) or among(row.inputs, clock.constants)
-        for old in _carried(source):
-            if (
-                id(old) not in data
-                or not same_space(old, y)
-                or not (steps or among([old], switches))
-            ):
+        candidates = _carried(source)
+        if is_broken(y.ufl_element()):  # as an internal variable is, which a yield condition tests
+            candidates += symbolic.joint_inputs(extract_type(source, _SWITCHES))
+        for old in among(row.inputs, candidates):
+            if id(old) not in still or not (isinstance(old, fem.Function) and same_space(old, y)):
                 continue
-            if all(
-                anywhere(system.comm, (entries(old) != start).any()) for start in (0, entries(y))
-            ):
+            if all(anywhere(system.comm, (entries(old) != new).any()) for new in (0, entries(y))):
                 continue
             warn(
                 f"{row.name} builds on the {label(old)}, which stays the same in all steps: an "
@@ -138,7 +131,7 @@ def _warn_of_lost_memory(system: System) -> None:
             )
 
 
-def _carried(source: Any) -> list[fem.Function]:
+def _carried(source: Any) -> list[FunctionOrConstant]:
     """The Functions that `source` adds to or selects from, perhaps times a positive number."""
     kinds = ufl.classes
 
@@ -155,7 +148,7 @@ def _carried(source: Any) -> list[fem.Function]:
             return []
         return list({id(found): found for own in operands for found in own}.values())
 
-    found: list[fem.Function] = map_expr_dag(carried, source, compress=False)
+    found: list[FunctionOrConstant] = map_expr_dag(carried, source, compress=False)
     return found
 
 

@@ -17,6 +17,7 @@ from ..._forms.variables import (
     owned_entries,
     update_ghosts,
 )
+from ..._mpi.collective import Indices
 from ..._states.rows.row import Row
 from ..._workspace.clock import Clock
 from ..._workspace.rehearsal import Datum, Rehearsal
@@ -138,7 +139,8 @@ def _ids(holders: Holders) -> set[int]:
 def _datum(holder: FunctionOrConstant) -> Datum:
     """Each entry of a Constant and each field of a mixed Function is a part of its own."""
     read = partial(owned_entries, holder)
-    parts, count = None, 1
+    parts: Indices | None = None
+    count = 1
     if is_uniform(holder):
         count = min(entries(holder).size, _MOST_PARTS)
         parts = np.arange(read().size) % count

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._errors import InputError
-from ..._mpi.collective import Array, anywhere, largest, total
+from ..._mpi.collective import Array, anywhere, total
 from ..._optimizer.protocol import Standing
 from ..._terms.by_level.stepwise import Stepwise
 from ..._terms.constraints.penalty import (
@@ -17,11 +17,9 @@ from ..._terms.constraints.penalty import (
     Pull,
     packed,
 )
-from ..changes import Errors, Magnitudes
+from ..changes import Magnitudes
 from ..kinks import kinked
 from ..reduced import Solution
-
-_CANCELLATION = 1e-2
 
 
 def parts_of(solution: Solution, term: ConstraintTerm) -> Iterator[PenaltyEvaluation]:
@@ -53,21 +51,6 @@ def standing_of(solution: Solution, term: ConstraintTerm) -> Standing:
     square = comm.allreduce(square)
     gain = 0.5 * solution.weights.get(term, 0.0) * square
     return Standing(float(peaks[0]), float(peaks[1]), square**0.5, gain)
-
-
-def size_of(solution: Solution, term: ConstraintTerm) -> float:
-    """That of the bounds that are reached, or of the numbers that c is made of if they cancel."""
-    values, found, reached = solution.snapshot.values, [0.0], 0.0
-    whole = dict.fromkeys(solution.snapshot.workspace.variables, 1.0)
-    for part in parts_of(solution, term):
-        bounds = np.where(part.excess > 0, part.pull.upper, part.pull.lower)[part.active]
-        reached = max(reached, np.abs(bounds).max(initial=0.0))
-        for change in (Magnitudes(values), Errors(values, whole)):
-            with np.errstate(all="ignore"):
-                rows = np.abs(part.samples.tangent(part.snapshot, change))
-            found.append(rows[np.isfinite(rows)].max(initial=0.0))
-    bound, gross = (largest(solution.reduced.comm, np.array(own)) for own in ([reached], found))
-    return max(bound, _CANCELLATION * gross) if bound else gross
 
 
 def estimate_of(solution: Solution, term: ConstraintTerm) -> Multipliers:

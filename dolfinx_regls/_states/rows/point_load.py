@@ -8,6 +8,7 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..._forms import evaluator, symbolic
 from ..._forms.families.pattern import Pattern
+from ..._forms.roots import RootGuard
 from ..._forms.variables import Variable, entries
 from ..._model.point_source import LoadDescription
 from ..._mpi.collective import Array, Indices
@@ -119,8 +120,10 @@ class _Slope(MatrixBuilder[Sparse]):
         self._direction = fem.Constant(mesh, np.zeros(holder.ufl_shape))
         # Along a line, since the whole derivative of n amplitudes by n entries takes n² terms.
         length = ufl.variable(origin := fem.Constant(mesh, 0.0))
-        moved = ufl.replace(load.amplitudes, {holder: holder + length * self._direction})
-        slope = symbolic.expanded(ufl.diff(moved, length))
+        guard = RootGuard(source)
+        amplitudes = guard.prepared(symbolic.expanded(load.amplitudes))
+        moved = ufl.replace(amplitudes, {holder: holder + length * self._direction})
+        slope = guard.finished(symbolic.expanded(ufl.diff(moved, length)))
         inputs = [f for f in symbolic.inputs(slope) if f is not origin and f is not self._direction]
         super().__init__(workspace, object(), [*inputs, *tests.inputs])
         self._slope, self._tests, self._picks = evaluator.lower(slope), tests, picks

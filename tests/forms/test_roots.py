@@ -293,6 +293,17 @@ def test_each_law_has_its_limit_or_shows_its_probe(name, size):
     assert away == pytest.approx((values[0] - values[1]) / 2e-6, rel=1e-7, abs=1e-8)
 
 
+@pytest.mark.three_ranks
+def test_uniform_initial_value_does_not_move_the_root_of_its_gradient():
+    p = flow()
+    y, y_prev, v = fem.Function(p.S), fem.Function(p.S), ufl.TestFunction(p.S)
+    heat = y - y_prev - ufl.SpatialCoordinate(p.line)[0]
+    F = (heat * v + (1 + norm(grad(y_prev))) * y.dx(0) * v.dx(0)) * dx
+    state = TransientState(F, y, y_prev, initial=p.c, times=[0, 1, 2])
+    problem = Problem(state, p.c, IntegralResidual(y * dx, [0.0], times=[2.0]))
+    assert problem.gradient().sum() == pytest.approx(2)
+
+
 def test_forms_without_a_root_at_zero_keep_their_derivative():
     p = flow()
     variable = Variable(p.u, p.line)

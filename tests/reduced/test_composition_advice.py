@@ -73,8 +73,9 @@ def test_solver_options(p):
     assert Problem(equal(p.y, p.u), p.u, reading(p.y, 2.0)).objective() == pytest.approx(2)
 
 
-def test_state_that_is_not_listed(p):
-    first, second, datum = equal(p.y, p.u), equal(p.w, p.u), reading(p.y + p.w, 0.0)
+@pytest.mark.parametrize("source", ["u", "y"])
+def test_state_that_is_not_listed(p, source):
+    first, second, datum = equal(p.y, p.u), equal(p.w, vars(p)[source]), reading(p.y + p.w, 0.0)
     p.u.x.array[:] = 1.0
     with pytest.warns(ReglsWarning, match="List that State; or, if this is meant, use a copy"):
         Problem(first, p.u, datum)

@@ -212,6 +212,6 @@ def test_steady_start_with_data_of_its_own(where):
             steady = State(p.initial.dx(0) * p.v.dx(0) * dx, p.initial, bc)
         return Problem([steady, stepping(p, lambda t: p.u.x.array.fill(5 + t))], p.k, p.end)
 
-    with pytest.raises(InputError, match="of its own, with the values? at t_0"):
+    with pytest.raises(InputError, match=r"of its own, with the values? at t_0"):
         problem(p.u)
     assert problem(field(p.V, 5.0)).predict(p.end).item() == pytest.approx(end_value([7, 8, 9], 5))

@@ -13,20 +13,20 @@ from .system import System
 
 def warn_of_doubtful_data(system: System) -> None:
     data = set(map(id, system.data))
-    controls = [control.holder for control in system.controls.values()]
+    varied = [x.holder for x in (*system.controls.values(), *(row.y for row in system.rows))]
     for term, residual in system.terms.items():
         if isinstance(term, MeasuredTerm):
             held = [holder for holder in system.inputs_of[residual] if id(holder) in data]
-            _warn_of_unlisted_state(term, held, controls)
+            _warn_of_unlisted_state(term, held, varied)
             _warn_of_early_times(system, term)
 
 
-def _warn_of_unlisted_state(term: MeasuredTerm, data: Holders, controls: Holders) -> None:
-    if frozen := [holder for holder in data if is_solved_from(holder, controls)]:
+def _warn_of_unlisted_state(term: MeasuredTerm, data: Holders, varied: Holders) -> None:
+    if frozen := [holder for holder in data if is_solved_from(holder, varied)]:
         warn(
-            f"{term.name} holds the {label(frozen[0])}, whose State depends on the controls but "
-            "is not among the problem's states. It is not solved for, and counts as fixed data. "
-            "List that State; or, if this is meant, use a copy of the Function."
+            f"{term.name} holds the {label(frozen[0])}, whose State depends on a control or a "
+            "state but is not among the problem's states. It is not solved for, and counts as "
+            "fixed data. List that State; or, if this is meant, use a copy of the Function."
         )
 
 

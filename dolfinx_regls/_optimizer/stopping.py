@@ -24,6 +24,13 @@ _CRAWLING_STEPS = 10
 The model lacks the curvature of a constraint. Where one cannot be met, the model goes on predicting
 a large decrease, while the steps bring next to none.
 """
+_SETBACKS, _FUTILE = 7, 1e-2
+"""A run is blocked if, over so many returns to failing trials, it gains less than that share of the
+predicted decrease. On the way to a minimum that lies near such failures,
+it would gain most of it.
+
+Failures in a row count once, since a step that is far too long needs many of them.
+"""
 _MOST_NOISE = 1e-8
 """Up to this share of J, a promise within the error of J is not worth a trial."""
 
@@ -59,8 +66,9 @@ class StoppingTests:
         self._settings, self._steps, self._parameters = settings, steps, parameters
         self._exact_fit = ExactFit(settings, start, parameters)
         self.lookout = Lookout(problem, parameters)
-        self._stalled = False
+        self._stalled = self._failing = self._suspect = False
         self._gains: deque[float] = deque(maxlen=_CRAWLING_STEPS)
+        self._setbacks: deque[float] = deque(maxlen=_SETBACKS)  # J where trials began to fail
         self._restarted = math.inf  # the J at which that was last done
 
     def next_step(
@@ -93,6 +101,8 @@ class StoppingTests:
             self.lookout.find_lost(current, stalled=False)
             if self._has_arrived(current, interim):
                 return self._way_out(current, objection) or Reason.SMALL_GRADIENT
+            if self._is_blocked(current):
+                return Reason.NO_PROGRESS
             # New multipliers are of no use until the controls have followed them.
             if verdict := objection or self._step(
                 current, 1e-17 * current.objective * (not interim)
@@ -110,6 +120,16 @@ class StoppingTests:
         self._stalled = not trial.accepted and step.predicted <= before.derivatives.noise
         if trial.accepted:
             self._gains.append(abs(before.objective - trial.accepted.objective))
+            self._failing = False
+        elif trial.rho is None and not self._failing and not is_blurred(before.point):
+            self._setbacks.append(before.objective)
+            self._failing, self._suspect = True, len(self._setbacks) == _SETBACKS
+
+    def _is_blocked(self, at: Iterate) -> bool:
+        """Whether the run only creeps towards controls at which the states cannot be solved."""
+        suspect, self._suspect = self._suspect, False
+        gain = abs(self._setbacks[0] - at.objective) if suspect else math.inf
+        return gain < _FUTILE * at.objective and not self._steps.is_minimum(at, gain / _FUTILE)
 
     def meets_eps_g(self, at: Iterate) -> bool:
         return self._settings.eps_g is not None and at.scaled_gradient <= self._settings.eps_g

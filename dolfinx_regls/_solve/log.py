@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from .._optimizer.iterate import Iterate
 from .._optimizer.ledger import Progress
-from .._optimizer.result import Outcome
+from .._optimizer.result import Outcome, Reason
 from .._optimizer.settings import Settings
 from .._reduced.composition.system import System
 from .._reduced.reduced import Reduced, Solution
@@ -19,6 +19,13 @@ from .._states.equation import Equation
 
 T = TypeVar("T")
 _BAR_AFTER_SECONDS = 1.0
+_RECENT, _MANY = 12, 3
+"""Failed trials are blamed for an unconverged run if so many of the latest trials failed."""
+_BLOCKED = (
+    "The fit leads to controls at which the model fails. Give the controls bounds or a prior that "
+    "keep them where it can be solved, or shorten any time steps, or check that the model can "
+    "reach the data at all."
+)
 _THREADS = (
     "OMP_NUM_THREADS is not set, so each rank may start a thread for every core. "
     "That can make the solves many times slower; set it to 1."
@@ -30,6 +37,7 @@ class Log:
 
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
         self._speaks = bool(verbose) and comm.rank == 0
+        self._failures: dict[str, int] = {}  # the first iteration in which each solve failed
 
     def say(self, line: str) -> None:
         if self._speaks:
@@ -71,7 +79,11 @@ class Log:
     def iteration(self, progress: Progress) -> None:
         record = progress.history[-1]
         rho = "failed" if record.rho is None else f"{record.rho:.3g}"
-        remark = " ".join(filter(None, ["" if record.accepted else "rejected", record.note]))
+        note = record.note
+        if record.rho is None:
+            first = self._failures.setdefault(note.partition(": ")[0], record.iteration)
+            note = note if first == record.iteration else f"as in iteration {first}"
+        remark = " ".join(filter(None, ["" if record.accepted else "rejected", note]))
         self.say(
             f"{record.iteration:4d}  {record.objective:16.10e}  {record.scaled_gradient:8.2e}  "
             f"{record.gamma:8.2e}  {rho:>8}  {record.krylov_iterations:6d}  "
@@ -104,10 +116,24 @@ def _equations(system: System) -> Iterator[str]:
             yield f"{equations[0].name}: {size}, {kind}"
 
 
+def verdict(outcome: Outcome) -> str:
+    """Why the run ended, with the solve that kept failing if there was one."""
+    recent = outcome.history[-_RECENT:]
+    failures = [record.note for record in recent if record.rho is None]
+    if outcome.converged or len(failures) < _MANY or len(recent) < _RECENT:
+        return str(outcome.reason)
+    cause = failures[-1].partition(". ")[0].rstrip(".")  # any further advice concerns the start
+    facts = f"{len(failures)} of the last {len(recent)} trial points failed. {cause}."
+    if outcome.reason is Reason.ITERATION_LIMIT:
+        return f"The iteration limit was reached. {facts} {_BLOCKED}"
+    blocked = outcome.reason is Reason.NO_PROGRESS
+    return f"{facts} {_BLOCKED}" if blocked else f"{outcome.reason} {facts}"
+
+
 def summary(outcome: Outcome) -> str:
     counts = outcome.counts
     return (
-        f"{'Converged' if outcome.converged else 'Not converged'}. {outcome.reason}\n"
+        f"{'Converged' if outcome.converged else 'Not converged'}. {verdict(outcome)}\n"
         f"J = {outcome.objective:.12g} after {outcome.iterations} "
         f"iteration{'s' * (outcome.iterations != 1)} and {outcome.seconds:.2f} s: "
         f"{counts.state_solves} state solves, {counts.linear_solves} linear solves, "

@@ -26,7 +26,7 @@ from .breakdown import breakdown
 from .checkpoint import Checkpoint
 from .enforcement import Enforcement
 from .interruptions import Watch
-from .log import Log
+from .log import Log, verdict
 from .result import Result
 from .shared import shared_by
 from .supervisor import Supervisor
@@ -161,7 +161,7 @@ def optimise(core: Core, settings: Settings, oversight: Oversight) -> Result:
         _warn_of_lost_parameters(reduced.layout, run.lost)
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:
         unmet = "".join(f"{complaint}. " for complaint in limits.complaints)
-        warn(f"Not converged. {outcome.reason} {unmet}The controls hold the best point found.")
+        warn(f"Not converged. {verdict(outcome)} {unmet}The controls hold the best point found.")
     return shared_by(comm, result)
 
 

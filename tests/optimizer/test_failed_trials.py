@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
 from problems import UNEVEN, decay, poisson, semilinear
-from support import boundary_dofs, comm, solve
+from support import boundary_dofs, comm, log_of, solve
 from ufl import dx
 
 import dolfinx_regls as regls
@@ -113,3 +114,46 @@ def test_failed_tangent_solve_is_an_error_and_keeps_the_best_point(step, monkeyp
     monkeypatch.undo()
     assert p.problem.objective() == pytest.approx(seen[0].objective, rel=1e-9)
     assert solve(p.problem, step=step).converged
+
+
+def burning(control=lambda rate: rate, priors=lambda rate: [], field=False):
+    """y' = λ y² from 1 has two implicit steps of ½ for λ ≤ 0.375, and never reaches 5."""
+    line = mesh.create_unit_interval(comm, 3)
+    V = fem.functionspace(line, ("DG", 0))
+    y, y_prev, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    rate = fem.Function(V) if field else fem.Constant(line, 0.0)
+    F = (2 * (y - y_prev) - rate * y**2) * v * dx
+    state = regls.TransientState(F, y, y_prev, initial=1.0, times=[0, 0.5, 1])
+    return Problem(state, control(rate), [Residual(y - 5, at=1.0), *priors(rate)]), rate
+
+
+def after_two_steps(rate):
+    y = 1.0
+    for _ in range(2):
+        y = (1 - np.sqrt(1 - 2 * rate * y)) / rate
+    return y
+
+
+@pytest.mark.parametrize("field", [False, True])
+def test_run_that_creeps_towards_a_failing_step_stops_and_names_it(field, capfd):
+    with pytest.warns(regls.ReglsWarning, match="Give the controls bounds or a prior") as caught:
+        result, log = log_of(burning(field=field)[0], capfd)
+    assert result.reason is regls.Reason.NO_PROGRESS and result.iterations < 60
+    step = "Could not solve the state in step 2 (t = 1)"
+    for text in (str(caught[0].message), str(result), log.removesuffix(f"{result}\n")):
+        assert text.count(step) == 1 and "max_iterations" not in text
+
+
+def test_bound_or_prior_keeps_the_run_from_the_failing_step():
+    problem, rate = burning(lambda rate: regls.Control(rate, upper=0.3))
+    result = solve(problem)
+    assert result.converged and rate.value == 0.3
+    assert result.objective == pytest.approx((after_two_steps(0.3) - 5) ** 2 / 2)
+
+    problem, rate = burning(priors=lambda rate: [regls.GaussianPrior(rate, 0.1, std=0.05)])
+    best = scipy.optimize.minimize_scalar(
+        lambda x: (after_two_steps(x) - 5) ** 2 + ((x - 0.1) / 0.05) ** 2,
+        bounds=(0.1, 0.3),
+        options={"xatol": 1e-10},
+    )
+    assert solve(problem).converged and rate.value == pytest.approx(best.x, rel=1e-6)

@@ -198,7 +198,8 @@ def _check_determined(rows: Sequence[RowDescription], listed: bool) -> None:
             name = f"y[{index}]" if listed else "y"
             raise InputError(
                 f"F does not contain {name}, so that it cannot determine it. An unknown that only "
-                "another equation holds, such as a pressure, belongs in one State with that."
+                "another equation holds, such as a pressure, belongs in one State with that. "
+                "If F holds a view of it, as made by .sub() or .split(), use ufl.split() instead."
             )
 
 

@@ -33,7 +33,7 @@ CLEAN = {
     "Time": ["01.03.2025 10:00:00.25+01:00", "02.03.2025 09:30:01.50+01:00"],
 }
 HEADERS = ["x value", "sensor x value sigma", "value x note", "x value valid", "x status value"]
-HEADERS += ["time value", "t b value", "Time b", "note time x value", "x value sensor"]
+HEADERS += ["time value", "t b value", "Time b", "note time x value", "x value sensor", "b x value"]
 ODD = [
     *("", " ", "NA", "#N/A", "null", "-", "NaN", "-nan", "inf", "1e999", "1_0", "0x1", "1d2", "-1"),
     *("-9999", "1,5", "1.5", "1,234", "1.234", "1,234.5", "1.234,5", "1\u00a0234", "\u22121", "٣"),
@@ -71,6 +71,10 @@ def tables(draw):
         pick.choice(rows)[pick.randrange(len(names))] = pick.choice(ODD)
     if pick.random() < 0.2:
         rows.insert(pick.randrange(12), pick.choice([names, [""] * len(names), [], ["# c"]]))
+    if pick.random() < 0.3:
+        others = [[], ["Run 2"], names, ["Peak", "Area"], ["Span", *rows[0][1:]], rows[0][:2]]
+        place = pick.choice([4, 8, len(rows)])
+        rows[place:place] = pick.choices(others, k=pick.randint(1, 4))
     tail = pick.choice(["", "", between]) + pick.choice(["\n", "\r\n", "\r"])
     return "".join(between.join(row) + tail for row in [names, *rows])
 

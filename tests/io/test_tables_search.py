@@ -97,6 +97,18 @@ def test_a_count_above_the_rows_is_checked(folder):
 
 
 @driver
+def test_a_failed_point_does_not_end_the_table(folder):
+    content = "x,value,snr\n1,5,9\nNaN,NaN,0\n2,6,9\nNaN,NaN,0\n3,7,9\n"
+    with pytest.warns(ReglsWarning, match="Dropped 2 of 5"):
+        same(read(folder, content, columns={"x": 0, "value": 1}).values, [5, 6, 7])
+
+
+@driver
+def test_a_title_below_the_header_does_not_change_the_delimiter(folder):
+    same(read(folder, "x\tvalue\tnote\nRun 2\n1\t5\tvery dry\n").values, [5])
+
+
+@driver
 def test_derivatives_are_no_rivals_of_a_displacement(folder):
     check(read(folder, "x,y,u,v,ux,uy,vx,vy\n1,2,3,4,0,0,0,0\n"), [[1, 2]], [[3, 4]])
 
@@ -128,6 +140,11 @@ def test_what_is_no_part_of_a_second(folder):
 def test_the_header_may_state_the_order_of_a_date(folder, head, dayfirst):
     content = f"{head}\n09/03/04 10:00:00 1\n09/03/05 10:00:00 3\n"
     same(read(folder, content, dayfirst=dayfirst).times, [0, 86400])
+
+
+@driver
+def test_the_order_of_a_date_is_no_column_y(folder):
+    same(read(folder, "Date,h\ny/m/d,C\n09/03/04,1\n09/03/05,3\n").times, [0, 86400])
 
 
 @driver

@@ -16,6 +16,8 @@ _UNIT = re.compile(
     rf"|([xyz])[_ ]({'|'.join(LENGTHS)})|(t|time)[_ ]({'|'.join(DURATIONS)})",
     re.IGNORECASE,
 )
+# As in "y/m/d" or "Date (dd.mm.yy)".
+DATE_FORMAT = re.compile(r"(?<![a-z])([ymd])\1*[-/.]([ymd])\2*[-/.]([ymd])\3*(?![a-z])")
 _SIGMAS = "sigma|σ|std|stdev|stddev|sd"
 _ALIASES = {"time": "t", "values": "value"} | dict.fromkeys(_SIGMAS.split("|"), "sigma")
 _NAME = re.compile(rf"(x|y|z|t|time)|(values?|{_SIGMAS})(?:[ _.-]?([0-9]{{1,4}}|[xyz]))?")
@@ -60,7 +62,7 @@ def heading(cell: str) -> Heading:
     # A spreadsheet may put the comment sign of a header inside the quotes of its first cell.
     bare = re.sub(r"^[#%] (?=(x|t|time)\b)", "", text, flags=re.IGNORECASE)
     found = _UNIT.fullmatch(bare) if len(text) < 200 else None
-    if not found:
+    if not found or DATE_FORMAT.fullmatch(text.lower()):
         return Heading(text, bare, "")
     name, unit = (group.strip() for group in found.groups() if group is not None)
     return Heading(text, name.rstrip("_ "), unit)
@@ -93,7 +95,7 @@ def possible_role(column: Heading) -> str:
     name = column.name.lower()
     if _SPREAD.fullmatch(name):
         return "sigma"
-    similar = _SIMILAR.fullmatch(name)
+    similar = not DATE_FORMAT.fullmatch(name) and _SIMILAR.fullmatch(name)
     role = (similar[1] or similar[2]) if similar else ""
     return _ALIASES.get(role, role)
 

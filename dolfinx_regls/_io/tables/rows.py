@@ -24,7 +24,7 @@ from .text import Block, Line
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
 _END = re.compile(r"END OF DATA FILE\b")  # The last line of a Diver logger.
-_WORD_FIRST = re.compile(r'^[ "]*[^\W\d]', re.MULTILINE)
+_WORD_FIRST = re.compile(r'\n[ "]*[^\W\d]')
 _MINUTES_FIRST = re.compile(r"(mm|min):(ss?|sec)\b", re.IGNORECASE)
 
 
@@ -161,7 +161,7 @@ class Rows:
     def _take_quickly(self, block: Block) -> bool:
         if not self._length or self._hashed:
             return False
-        if self._numbered and _WORD_FIRST.search("\n".join(block.lines)):
+        if self._numbered and _WORD_FIRST.search("\n" + "\n".join(block.lines)):
             return False
         request = self._request
         self._quick = self._quick or QuickReader(

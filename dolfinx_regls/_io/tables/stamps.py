@@ -13,7 +13,7 @@ import numpy as np
 from ..._errors import InputError
 from ..._mpi.collective import Array, Indices
 from .cells import shown
-from .headings import normal
+from .headings import DATE_FORMAT, normal
 from .numerals import is_missing
 
 COMPACT = re.compile(
@@ -41,8 +41,6 @@ _MONTHS = (
     "dec|dez|déc|dic",
 )
 _ORDERS = ("dmy", "mdy", "ymd")
-# As in "y/m/d" or "Date (dd.mm.yy)".
-_STATED = re.compile(r"(?<![a-z])([ymd])\1*[-/.]([ymd])\2*[-/.]([ymd])\3*(?![a-z])")
 _SECOND = 10**9  # Whole nanoseconds keep 0.1 s exact.
 _DAY = 86400
 _YEAR = 360  # Days, a little fewer than a year has.
@@ -73,7 +71,7 @@ class Stamps:
     """
 
     def __init__(self, label: str, heading: str, *, minutes_first: bool = False) -> None:
-        stated = _STATED.search(heading.lower())
+        stated = DATE_FORMAT.search(heading.lower())
         self._order = "".join(stated.groups()) if stated else ""
         self.doubt: str | None = None
         self._label, self._minutes_first = label, minutes_first

@@ -39,6 +39,10 @@ def read(text: Text, options: Options) -> Layout:
         tables = search.tables()
         table, rivals = _best(tables, search)
         count = _check_lines_above(table, tables, search)
+        if search.indices or not table.header:
+            # A comment above the first row may be a row too.
+            above = range(table.first - 1, table.header, -1)
+            first = 1 + next((n for n in above if has_row(text.top[n - 1])), table.header)
     if not table.header and not search.indices and not options.first:
         notes.append(
             f"The rows from line {table.first} on have no header, so that every column of numbers "
@@ -76,11 +80,7 @@ def with_rows(text: Text, table: Table, wanted: Wanted, first: int | None = None
             header = with_units(header, cells)
         heads.append(cells)
         start = number
-    if first:
-        start = first - 1
-    elif not table.header:
-        # A comment above the first row may be a row too.
-        start = next((n for n in range(table.first - 1, 0, -1) if has_row(text.top[n - 1])), 0)
+    start = first - 1 if first else start
     blocks = text.blocks(start)
     if delimiter == " ":
         row = next((s for s in text.top[start:] if has_row(s) and split(s, " ") not in heads), "")
@@ -227,7 +227,7 @@ def _watch_comments(layout: Layout, blocks: Iterator[Block], *, commented: bool)
             last = block.numbers[-1]
         else:
             for number, line in zip(*block, strict=True):
-                if has_row(line):
+                if line[:1].isdigit() or has_row(line):
                     first, last = first or number, number
                 elif first and (commented or number > last + 1) and _is_other_header(line, layout):
                     layout.notes.append(

@@ -13,7 +13,7 @@ from itertools import chain, islice
 from ...._errors import InputError
 from ..arguments import Wanted
 from ..cells import is_blank, is_comment, may_be_named_row, split, with_whole_times
-from ..headings import Heading, heading, is_unit, matches, names_time, normal
+from ..headings import DATE_FORMAT, Heading, heading, is_unit, matches, names_time, normal
 from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
 from ..roles import candidates
 from .vectors import position_columns
@@ -61,7 +61,10 @@ class Table:
         """Whether a line could be another row."""
         cells = _cells(line, self.delimiter, len(self.names))
         fits = len(cells) == len(self.cells) or (self.header and _fits(self.names, cells))
-        return bool(fits) and self.anchor < len(cells) and is_reading(cells[self.anchor])
+        if not fits or self.anchor >= len(cells):
+            return False
+        cell = cells[self.anchor]
+        return is_reading(cell) or (is_missing(cell) and any(map(is_number, cells)))
 
     def add(self, line: str) -> None:
         self.rows += 1
@@ -255,7 +258,8 @@ class Search:
                     kind, score, anchor = self._judge(header, cells, remote=comment and rank > 0)
                     # Rows that do not fit a clear header are broken, and are reported as such.
                     fits = exact or (delimiter != " " and _filled(cells) <= len(names))
-                    clear = kind == Standing.COMPLETE or (score >= 1 and delimiter != " ")
+                    spaced = kind == Standing.COMPLETE and "\t" not in self.top[above]
+                    clear = spaced if delimiter == " " else score >= 1
                     clear = clear and len(names) > 1 and not comment
                     titles = is_wording(names) and _fits(names, cells) and _mostly_readings(cells)
                     if not (given or (kind and (fits or clear))):
@@ -264,7 +268,7 @@ class Search:
                         kind = Standing.OTHER
                     table = Table(delimiter, names, above + 1, row + 1, 0, 1, kind, tuple(cells))
                     table.anchor = anchor
-                    splitting = exact, same, delimiter == "\t"
+                    splitting = exact or (fits and _fits(names, cells)), same, delimiter == "\t"
                     line = not _has_units(names), not comment, above
                     merit = given or kind > 0, fits, kind, *splitting, score, share, *line
                     options.append((merit, table))
@@ -360,7 +364,8 @@ def _fits(names: list[str], cells: list[str]) -> bool:
 
 
 def _has_units(names: list[str]) -> bool:
-    return any(is_unit(name) or name in ("-", "°C", "K") for name in names)
+    formats = any(DATE_FORMAT.fullmatch(name.lower()) for name in names)
+    return formats or any(is_unit(name) or name in ("-", "°C", "K") for name in names)
 
 
 def _mostly_readings(cells: list[str]) -> bool:

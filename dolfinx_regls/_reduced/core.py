@@ -116,7 +116,9 @@ class Core:
         # What on_step will do cannot be foreseen.
         predictable = clock is None or not clock.hooks
         if predictable and self.latest and self._latest_fingerprint == borrowed.fingerprint():
-            return self.latest
+            # A loss keeps what it has learnt from the optimiser's steps, which a new problem lacks.
+            losses = [term for term in self.latest.evaluations if term.has_loss]
+            return self.latest.sharp.reweighted(losses) if losses else self.latest
         self.latest = None  # its trajectory makes room
         return borrowed.reduced.evaluate(vector(self.comm, borrowed.u), None)
 

@@ -165,14 +165,23 @@ def outcome(model, call, problem):
     return [np.concatenate(comm.allgather(part)) for part in parts]
 
 
+def calls_of(model, story):
+    """Makes the changes before each call. The last calls follow a fit with no change between."""
+    for _ in range(CALLS):
+        story += [model.change(), model.change(), model.pick(*ANSWERS, "fit")]
+        yield story[-1]
+    for call in ("fit", model.pick(*ANSWERS)):
+        story.append(call)
+        yield call
+
+
 def compare(seed):
     """Raise AssertionError if they differ. Returns whether any call was refused."""
     model, story, refused = Model(np.random.default_rng([seed, 2])), [], False
     # A factor counts as costly, so that it is used again, as it is on a large mesh.
     cost = mock.patch.object(factors, "cost_in_solves", lambda _: 30.0 * (seed % 2))
     with cost, model.problem() as used:
-        for _ in range(CALLS):
-            story += [model.change(), model.change(), call := model.pick(*ANSWERS, "fit")]
+        for call in calls_of(model, story):
             before = [array.copy() for array in model.arrays()]
             new = outcome(model, call, None)
             for array, values in zip(model.arrays(), before, strict=True):

@@ -90,6 +90,24 @@ def test_predicted_steps_save_solves_and_change_no_answer(monkeypatch):
     assert quick[1] < plain[1]
 
 
+@pytest.mark.filterwarnings("ignore:Not converged")
+@pytest.mark.parametrize("iterations", [2, 300])
+def test_jacobian_under_total_variation_forgets_the_fit(iterations):
+    y, v, _ = square(4)
+    u, data = y.copy(), field(y.function_space, lambda x: 1.0 * (x[0] > 0.4))
+    state = State((0.01 * inner(grad(y), grad(v)) + (y - u) * v) * dx, y)
+    residuals = [Residual(y - data), Residual(grad(u), weight=0.02, loss=regls.SmoothL1(1e-2))]
+    used, found = Problem(state, u, residuals), []
+    solve(used, max_iterations=iterations)
+    for problem in (used, Problem(state, u, residuals)):
+        G = problem.jacobian()
+        direction, rows = G.createVecs()
+        direction.array[:] = np.cos(np.arange(direction.getLocalSize()))
+        G.mult(direction, rows)
+        found.append([problem.objective(), problem.residual().norm(), rows.norm()])
+    assert found[0] == pytest.approx(found[1], rel=1e-9)
+
+
 def well():
     """Newton's method finds y = c only from within a distance of about one."""
     y, v, c = square(2)

@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
 
-from .._mpi.collective import Array
+from .._mpi.collective import Array, Mask
 from . import compat, evaluator, symbolic
 from .orientation import is_broken
 from .variables import FunctionOrConstant, among
@@ -62,9 +62,27 @@ def moved_by(
         numbers = _Numbers(expr, fixed, mesh)
         for holder in among(holders, symbolic.tested(expr)):
             found = [c for c in numbers.comparisons if symbolic.contains(c, holder)]
-            jumping = [c for c in found if numbers.jumps_at(c)]
+            jumping = []
+            for comparison in found:
+                votes = numbers.votes(comparison)
+                if not votes.size:  # a small box, which no draw has hit
+                    alone = _Numbers(_isolated(expr, comparison), fixed, mesh)
+                    votes = alone.votes(comparison, from_zero=True)
+                if votes.size and votes.mean() > _MAJORITY:
+                    jumping.append(comparison)
             if jumping:
                 yield holder, ufl.as_vector([ufl.conditional(c, 1, 0) for c in jumping])
+
+
+def _isolated(expr: Any, comparison: Any) -> Any:
+    """`expr` without the conditions that And and Or join to `comparison`."""
+
+    def isolated(node: Any, *operands: Any) -> Any:
+        if isinstance(node, classes.AndCondition | classes.OrCondition):
+            return next((item for item in operands if item == comparison), node)
+        return node if operands == node.ufl_operands else compat.with_operands(node, operands)
+
+    return map_expr_dag(isolated, expr, compress=False)
 
 
 class _Numbers:
@@ -117,8 +135,11 @@ class _Numbers:
         starts, ends, shifts = map(list, zip(*points, strict=True))
         return starts, ends, shifts
 
-    def jumps_at(self, comparison: Any) -> bool:
+    def votes(self, comparison: Any, *, from_zero: bool = False) -> Mask:
+        """For each draw that crosses its switch, whether the expression jumps there."""
         test, (starts, ends, shifts) = self._tests[comparison][-1], self._draws()
+        if from_zero:  # x and the centre of a window then coincide
+            starts = [np.where(shift, 0.0, x) for x, shift in zip(starts, shifts, strict=True)]
 
         def along(share: Array) -> _Point:
             return [start + share * (end - start) for start, end in zip(starts, ends, strict=True)]
@@ -150,8 +171,9 @@ class _Numbers:
             ]
             scale, jump = np.maximum(*map(gap, beside)), np.maximum(gap(before), gap(after))
         # Draws in which another condition hides this one, or that leave a domain, have no say.
-        votes = (jump > _SMALLEST_JUMP * scale)[(self._at(test, ends, ends) != first) & (scale > 0)]
-        return bool(votes.size and votes.mean() > _MAJORITY)
+        counted = (self._at(test, ends, ends) != first) & (scale > 0)
+        votes: Mask = (jump > _SMALLEST_JUMP * scale)[counted]
+        return votes
 
 
 def _has_two_values(node: Any) -> bool:

@@ -7,8 +7,9 @@ and is smooth in the controls all the same, unless they move the initial value.
 """
 
 import weakref
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ class _Probing(Snapshot):
 
     def __init__(self, snapshot: Snapshot) -> None:
         super().__init__(snapshot.workspace, snapshot.values, snapshot.keys)
+        self._plain = snapshot
         self._items: dict[MatrixBuilder[Any], Any] = {}
 
     def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
@@ -52,10 +54,21 @@ class _Probing(Snapshot):
             builder.fill(item)
         return item
 
+    def excess(self, image_at: Callable[[Snapshot], Array]) -> Array:
+        """An image with the probes on. What the units alone make huge is taken off."""
+        image = image_at(self)
+        if anywhere(self.workspace.comm, is_huge(image).any()):
+            return image - image_at(self._plain)
+        return image
+
     def tangent(self, at: Evaluation, change: Values) -> Array:
-        """That of its samples. They are compared with any data as at their own snapshot."""
-        at.samples.in_passing(self, change).run()
-        return at.samples.tangent(at.snapshot, change)
+        """The `excess` of its samples, which are compared with any data at their own snapshot."""
+
+        def image_at(snapshot: Snapshot) -> Array:
+            at.samples.in_passing(snapshot, change).run()
+            return at.samples.tangent(at.snapshot, change)
+
+        return self.excess(image_at)
 
     def close(self) -> None:
         for item in self._items.values():
@@ -136,7 +149,8 @@ def _images(system: System, probing: _Probing, row: Row, change: Values) -> Iter
     for level in system.levels_of(row):
         for coupling in couplings:
             change.reach(level)
-            image = coupling.apply(probing, level, change.at(coupling.source, level))
+            x = change.at(coupling.source, level)
+            image = probing.excess(partial(coupling.apply, level=level, x=x))
             image[row.boundary.dofs] = 0.0
             yield image
 

@@ -215,7 +215,7 @@ def _near(way: int, every: bool, variable: Variable, values: Array, waves: Array
     if variable.marches and not every:
         return values
     signs = way * np.where(values > 0, -1.0, 1.0) if way else -np.sign(waves)
-    sizes = np.where(values, np.abs(values), np.abs(values).max(initial=0.0) or 1.0)
+    sizes = np.where(values, np.abs(values), min(np.abs(values).max(initial=0.0), 1) or 1)
     moved: Array = values + _NEAR * sizes * signs * (1 + np.abs(waves))
     return moved
 

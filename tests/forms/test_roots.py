@@ -304,6 +304,18 @@ def test_uniform_initial_value_does_not_move_the_root_of_its_gradient():
     assert problem.gradient().sum() == pytest.approx(2)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1.0, 1e45])
+def test_units_neither_hide_a_kink_nor_make_one(unit):
+    p = flow()
+    y, v, factor = fem.Function(p.S), ufl.TestFunction(p.S), fem.Constant(p.line, unit)
+    state = State(factor * (y - sqrt(p.c**2)) * v * dx, y)
+    problem = Problem(state, p.c, IntegralResidual(y * dx, 3.0))
+    assert problem.gradient().sum() == pytest.approx(-2)
+    p.c.value = 0.0
+    with pytest.raises(StateSolveError, match="holds the root"):
+        problem.gradient()
+
+
 def test_forms_without_a_root_at_zero_keep_their_derivative():
     p = flow()
     variable = Variable(p.u, p.line)

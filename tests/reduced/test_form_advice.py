@@ -78,6 +78,10 @@ def excess(p):
     return p.known * (p.y.dx(0) - p.old) - p.k[0] - p.c * p.old
 
 
+def in_box(p):
+    return ufl.And(abs(p.x - p.c) < 1e-5, abs(p.y - 0.5) < 1e-5)
+
+
 def upwind(p):
     speed = (p.m * ufl.FacetNormal(p.line)[0])("+")
     return conditional(speed > 0, p.old("+"), p.old("-")) * ufl.avg(p.m) * p.v("+") * dS
@@ -89,6 +93,7 @@ JUMPING = {
     "third layer": lambda p: conditional(p.x < 1e-4, 1, conditional(p.x < p.c, 2, 3)) * p.v * dx,
     "window": lambda p: conditional(ufl.And(p.x > p.c, p.x < p.c + 0.1), 1, 0) * p.v * dx,
     "inclusion": lambda p: conditional((p.x - p.c) ** 2 < 1e-4, 1, 0) * p.v * dx,
+    "small box": lambda p: conditional(in_box(p), 1, 0) * p.v * dx,
     "sign": lambda p: sign(p.x - p.c) * p.v * dx,
     "level set": lambda p: conditional(p.m > 300, p.m, 0) * p.v * dx,
     "melting point": lambda p: conditional(p.y > p.c, 10, 1) * p.y.dx(0) * p.v.dx(0) * dx,
@@ -109,6 +114,7 @@ CONTINUOUS = {
     "in two integrals": lambda p: (
         conditional(p.x < p.c, p.x, 0) * p.v * dx + conditional(p.x >= p.c, p.c, 0) * p.v * dx
     ),
+    "hat in a box": lambda p: conditional(in_box(p), 1e-5 - abs(p.x - p.c), 0) * p.v * dx,
     "upwind": upwind,
     "of a state": lambda p: conditional(p.y > 1, p.c, 1) * p.v * dx,
     "of the position": lambda p: conditional(p.x > 0.5, p.c, p.m) * p.v * dx,

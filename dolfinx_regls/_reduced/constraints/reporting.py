@@ -10,7 +10,7 @@ from dolfinx import fem, la
 
 from ..._errors import ReglsError, shown
 from ..._forms.variables import Level
-from ..._mpi.collective import Array, anywhere, total
+from ..._mpi.collective import Array, total
 from ..._terms.constraints.penalty import ConstraintTerm, unpacked
 from ..._terms.timing import LevelSum
 from ..reduced import Solution
@@ -30,13 +30,6 @@ def _forces(term: ConstraintTerm, level: Level) -> Array:
 def total_multiplier(comm: MPI.Comm, terms: Sequence[ConstraintTerm]) -> float:
     """The sum over all points, times and components."""
     return float(comm.allreduce(sum(_forces(t, level).sum() for t in terms for level in t.levels)))
-
-
-def binds(comm: MPI.Comm, term: ConstraintTerm) -> bool:
-    """Whether it is an equation, or had a multiplier at the end of the latest solve."""
-    lower, upper = term.read_bounds()
-    pulling = sum(len(points) for points, _ in (term.estimate or {}).values())
-    return anywhere(comm, pulling) or lower == upper
 
 
 def multipliers_of(comm: MPI.Comm, terms: Sequence[ConstraintTerm]) -> Any:

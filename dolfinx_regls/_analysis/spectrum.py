@@ -60,7 +60,8 @@ def dominant_pairs(
         dual = hessian(start)
         for _ in range(2):
             shares = total(comm, basis[:found] @ dual)
-            dual, before = dual - shares @ duals[:found], before + shares @ shares
+            dual = dual - shares @ duals[:found]
+            before += float(shares @ shares)
         candidate = inverse(dual)
         candidate -= total(comm, duals[:found] @ candidate) @ basis[:found]
         square = dot(comm, candidate, dual)

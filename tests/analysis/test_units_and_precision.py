@@ -145,6 +145,18 @@ def test_a_constraint_binds_in_a_new_problem_as_in_a_used_one(V, form):
         laplace(used)
 
 
+def test_a_constraint_in_time_is_refused_only_while_it_binds():
+    p = decay(UNEVEN)
+    limit = regls.Constraint(p.y, measure=dx, upper=2.2)
+    arguments = (p.state, p.u, [Residual(p.y - 3, weight=50.0), Residual(p.u)])
+    solve(used := Problem(*arguments, constraints=[limit]))
+    with pytest.raises(InputError, match="binds"):
+        laplace(Problem(*arguments, constraints=[limit]))
+    limit.upper = 9.0
+    solve(used)
+    assert laplace(used).std(p.u * dx) == pytest.approx(laplace(Problem(*arguments)).std(p.u * dx))
+
+
 @pytest.mark.hypre
 def test_an_undetermined_combination_stays_infinite_under_multigrid_and_precise_data():
     stiffness, v, y, bc, k, b, data = two_parameters()

@@ -10,10 +10,20 @@ from contextlib import contextmanager, nullcontext
 import basix.ufl
 import numpy as np
 import pytest
+import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from support import by_position, comm, field, real_function, solve, submesh, tagged
+from support import (
+    boundary_dofs,
+    by_position,
+    comm,
+    field,
+    real_function,
+    solve,
+    submesh,
+    tagged,
+)
 from test_remedies import Rod
 from ufl import dx
 
@@ -151,6 +161,8 @@ def test_huge_factorisation(r, monkeypatch):
 def test_multigrid_for_a_saddle_point(r):
     with says('needs a diagonal without zeros.*"direct"'):
         saddle_point(r, petsc_options={"ksp_type": "gmres", "pc_type": "gamg"})
+    with says("BoomerAMG|GAMG"):
+        saddle_point(r, linear_solver="amg")
     assert saddle_point(r, linear_solver="direct") == near(2)
 
 
@@ -163,9 +175,8 @@ def test_huge_factorisation_after_multigrid_has_failed(r, monkeypatch):
     assert fitted(r, r.state(linear_solver="direct")) == near(2)
 
 
+@pytest.mark.skipif(not hasattr(PETSc.Options, "used"), reason="this PETSc does not tell")
 def test_misspelt_option(r):
-    if PETSc.Sys.getVersion() < (3, 23):
-        pytest.skip("this PETSc cannot tell which options were used")
     with says("misspelt"):
         fitted(r, r.state(petsc_options={"ksp_typ": "cg"}))
     assert fitted(r, r.state(petsc_options={"ksp_type": "cg"})) == near(2)
@@ -373,7 +384,7 @@ def test_bounds_on_quadratic_elements(r):
         Control(fem.Function(space(r.mesh, ("P", 2))), lower=0.0)
     bernstein = basix.ufl.element("P", "interval", 2, basix.LagrangeVariant.bernstein)
     u = fem.Function(space(r.mesh, bernstein))
-    r.fit(
+    result = r.fit(
         State((r.y - u) * r.v * dx, r.y),
         Residual(u - (x - 0.3) ** 2 + 0.001),
         Control(u, lower=0.0),
@@ -381,6 +392,40 @@ def test_bounds_on_quadratic_elements(r):
     values = fem.Expression(u, np.linspace(0, 1, 21)[:, None])
     cells = np.arange(r.mesh.topology.index_map(1).size_local, dtype=np.int32)
     assert comm.allreduce(values.eval(r.mesh, cells).min(initial=1.0), min) >= 0
+    points, weights = basix.make_quadrature(basix.CellType.interval, 4)
+    s, roots = points[:, 0], np.sqrt(weights / 4)
+    basis = np.zeros((4, len(s), 9))
+    for cell in range(4):
+        basis[cell, :, 2 * cell : 2 * cell + 3] = np.c_[(1 - s) ** 2, 2 * s * (1 - s), s**2]
+    data = ((NODES[:4, None] + s / 4 - 0.3) ** 2 - 0.001) * roots
+    _, distance = scipy.optimize.nnls((basis * roots[:, None]).reshape(-1, 9), data.ravel())
+    assert np.sqrt(2 * result.objective) == near(distance)
+
+
+def test_matern_prior_whose_deviation_changes_in_time(r):
+    """The reading agrees with the mean 2, so that z = 0."""
+    t, z = fem.Constant(r.mesh, 0.0), r.other
+
+    def problem(load, **prior):
+        data = [r.reading(times=[1.0]), MaternPrior(z, length=1.0, time_integral=False, **prior)]
+        return r.problem(r.steps([0, 1], r.F(load), time=t), data, Control(z, per_step=True))
+
+    with says(r"put the prior on a control z, and write mean \+ std \* z in F"):
+        solve(problem(z, mean=2.0, std=1 / (1 + t)))
+    z.x.array[:] = 1.0
+    solved(problem(2 + z / (1 + t), std=1.0))
+    assert by_position(z) == pytest.approx(0, abs=1e-7)
+
+
+def test_bound_of_a_constraint_that_cannot_be_replaced(r):
+    upper = field(r.V, 0.4)
+    constraint = Constraint(r.y, upper=upper, measure=dx)
+    with says("Change the values of its Function or Constant, or make a new Constraint"):
+        constraint.upper = 0.25
+    problem = solved(r.problem(data=r.reading(0.5), constraints=constraint))
+    upper.x.array[:] = 0.25
+    solved(problem)
+    assert r.c.value == near(2)
 
 
 def test_transform_that_takes_no_array(r):
@@ -619,6 +664,21 @@ def test_steady_state_that_holds_the_time(r):
     t = fem.Constant(r.mesh, 0.0)
     with says("is steady but depends.*Constant of its own, with the values at t_0"):
         fit(t)
+    assert fit(fem.Constant(r.mesh, 0.0)) == near(2)
+
+
+def test_steady_state_with_a_boundary_value_that_moves(r):
+    """Both rods give c/8 in the middle, and the transient one adds its boundary value 1."""
+
+    def fit(value):
+        bcs = [fem.dirichletbc(held, boundary_dofs(r.V), r.V) for held in (value, moving)]
+        steady = State((r.other.dx(0) * r.v.dx(0) - r.c * r.v) * dx, r.other, bcs[0])
+        run = r.steps([0, 1], bcs=bcs[1], on_step=lambda t: moving.value.fill(t))
+        return fitted(r, [steady, run], r.reading(1.5, expr=r.y + r.other, times=[1.0]))
+
+    moving = fem.Constant(r.mesh, 0.0)
+    with says("is steady but.*changes in time.*of its own, with the values? at t_0"):
+        fit(moving)
     assert fit(fem.Constant(r.mesh, 0.0)) == near(2)
 
 

@@ -1,7 +1,7 @@
 """What stands behind a `Problem`, for the rest of the package."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from .._errors import InputError, ReglsError
 from .._forms.variables import Variable, entries
+from .._model.state import StateDescription
 from .._mpi.collective import Array, digest, warn
 from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
@@ -19,11 +20,16 @@ from .borrowed import Borrowed, checking_constant_in_time
 from .composition.doubtful_data import warn_of_doubtful_data
 from .composition.doubtful_input import warn_of_doubtful_input
 from .composition.system import ProblemDescription, System
+from .composition.time_dependence import NotSteadyError
 from .reduced import Reduced, Solution
 
 
-def _geometry(system: System) -> bytes:
-    return digest(system.comm, [mesh.geometry.x for mesh in system.meshes])
+def _built_in(system: System, description: ProblemDescription) -> bytes:
+    """A hash of the values that are read only when a problem is compiled."""
+    spaces = [s.nullspace for s in description.states if isinstance(s, StateDescription)]
+    vectors = [vector for space in spaces if isinstance(space, Sequence) for vector in space]
+    null = [entries(part) for vector in vectors for part in vector if part is not None]
+    return digest(system.comm, [*(mesh.geometry.x for mesh in system.meshes), *null])
 
 
 class Core:
@@ -49,7 +55,7 @@ class Core:
         self.latest: Solution | None = None
         self.dependents: weakref.WeakKeyDictionary[object, list[str]] = weakref.WeakKeyDictionary()
         self._closed = False
-        self._geometry = self._latest_fingerprint = self._optimum_fingerprint = b""
+        self._built_in = self._latest_fingerprint = self._optimum_fingerprint = b""
 
     def check(self) -> None:
         """Compile, and look for NaN and for doubtful input, before any long work."""
@@ -58,12 +64,17 @@ class Core:
         warn_of_doubtful_data(reduced.system)
 
     def _for_current_data(self) -> Reduced:
-        """`reduced`, made anew too if other residuals follow the time by now."""
+        """`reduced`, made anew too if other residuals or targets follow the time by now."""
         self._alike.check()
         for _ in range(2):
-            reduced = self.reduced()
-            with checking_constant_in_time(reduced.system, reduced.layout):
-                fits = reduced.system.fits_the_data()
+            before, reduced = self._reduced, self.reduced()
+            try:
+                with checking_constant_in_time(reduced.system, reduced.layout):
+                    fits = reduced.system.fits_the_data()
+            except NotSteadyError:
+                if reduced is not before or not reduced.system.interpolations:
+                    raise
+                fits = False  # the target of an Interpolation may follow the time by now
             if fits:
                 self._alike.warn_once()  # with the values that on_step has left
                 return reduced
@@ -71,16 +82,19 @@ class Core:
         raise InputError("on_step changes other data each time; it must depend on t alone.")
 
     def reduced(self) -> Reduced:
-        """The compiled problem, made anew if a mesh has moved."""
+        """The compiled problem, made anew if a mesh has moved or a null space has changed."""
         if self._closed:
             raise ReglsError("This Problem has been closed.")
-        if self._reduced is None or _geometry(self._reduced.system) != self._geometry:
+        if (
+            self._reduced is None
+            or _built_in(self._reduced.system, self._description) != self._built_in
+        ):
             self._release()
             lifetimes.collect(self.comm)
             self._pool.admit_problem(self.comm)
             system = System(self._description)
             self._reduced = Reduced(system, self._description.metric, self._scratch)
-            self._geometry = _geometry(system)
+            self._built_in = _built_in(system, self._description)
             self._lease = lifetimes.Lease(system.comm, self, self._reduced.destroy)
         return self._reduced
 

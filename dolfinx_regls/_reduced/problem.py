@@ -33,6 +33,8 @@ from .composition.system import ProblemDescription
 from .constraints.reporting import multipliers_of
 from .core import Core
 
+_OUTDATED = "The data have changed since jacobian(); call it again."
+
 
 class Problem(FixedArguments):
     """Minimise the sum of the residuals' terms over the controls, subject to the states.
@@ -133,12 +135,19 @@ class Problem(FixedArguments):
             borrowed.to_leave = self._core.solution(borrowed)
             inner = borrowed.to_leave.linearize().jacobian(TIGHT)
         reduced, data = borrowed.reduced, data_digest(borrowed.reduced.system)
+        seen = reduced.system.workspace.rehearsal
 
         def guarded(product: Product) -> Product:
             def apply(x: Array) -> Array:
                 if self._core.reduced() is not reduced or data_digest(reduced.system) != data:
-                    raise ReglsError("The data have changed since jacobian(); call it again.")
-                with self._core.borrow():
+                    raise ReglsError(_OUTDATED)
+                with self._core.borrow() as now:
+                    # The digest sees the last step only, and the dry run of on_step all of them.
+                    latest = reduced.system.workspace.rehearsal
+                    if now.reduced is not reduced or (
+                        seen and latest and not latest.saw(seen.marks)
+                    ):
+                        raise ReglsError(_OUTDATED)
                     return product(x)
 
             return apply

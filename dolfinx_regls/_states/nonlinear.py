@@ -9,9 +9,10 @@ from dolfinx import fem
 
 from .._errors import StateSolveError
 from .._forms.variables import FunctionOrConstant, among, entries
-from .._mpi.collective import Array, anywhere, total, warn
+from .._mpi.collective import Array, anywhere, warn
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.options import Options
+from .._petsc.units.fields import UNDERFLOW
 from .newton import Newton, Steps
 from .state_operator import StateOperator
 from .unknowns import Unknowns
@@ -53,6 +54,10 @@ _NUDGE = 1e-3
 """The share of a way over which F gives its slope."""
 _STRAIGHT, _CONTRACTION = 0.25, 0.5
 """The bend that is allowed in F over F itself, and in a field over its way."""
+_JUMP = 0.2
+"""A smooth step may leave this share of its largest change in entries that it hardly moves."""
+_DRIFT = _JUMP / 2
+"""A step that was found to be smooth is not tested again until it has changed by this share."""
 _CLOSE = 1e-3
 """Two roots that differ by less than this share of a field are not told apart."""
 _ROUGHNESS = 1e-2
@@ -96,11 +101,13 @@ class NonlinearSolve:
         self._solved: _Point | None = None
         self._is_from_earlier_call = self._has_linearized = False
         self._jumps: set[int] = set()
+        self._drifts: dict[int, float] = {}
 
     def restart(self) -> None:
         """Note that a new call begins."""
         self._is_from_earlier_call = True
         self._jumps.clear()
+        self._drifts.clear()
 
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
@@ -147,7 +154,13 @@ class NonlinearSolve:
                 return self(solver, guess, effort)
         before = self._solved
         root = self(solver, predicted, effort)
+        missed, distance = self._operator.fields.sizes(root - predicted, root - guess)
+        drift = float((missed / np.maximum(distance, missed + UNDERFLOW)).max())
+        self._drifts[level] = self._drifts.get(level, np.inf) + drift
+        if self._drifts[level] <= _DRIFT:
+            return root
         if self._attracts(solver, root, guess):
+            self._drifts[level] = drift  # the next prediction may again come from the same point
             return root
         self._jumps.add(level)
         self._solved = before
@@ -188,25 +201,27 @@ class NonlinearSolve:
     def _attracts(self, solver: LinearSolver, root: Array, start: Array) -> bool:
         """Whether F is so straight between them that Newton's method goes from `start` to `root`.
 
-        A step with dF/dy of the root must then halve the error. That costs a solve only if the
-        bend, weighted by the way, is not small beside F itself.
+        A step with dF/dy of the root must then halve the error. Each entry is judged alone, since
+        a small zone may jump. That costs a solve only if the bend is not small beside F itself.
         """
         fields, way = self._operator.fields, start - root
         f = self._residual(start)
         with np.errstate(all="ignore"):
             bend = f - self._residual(root + _NUDGE * way) / _NUDGE
-            sums = [np.bincount(fields.labels, way * x, fields.count) for x in (bend, f)]
-        bent, whole = np.abs(total(fields.comm, np.array(sums, dtype=float)))
+        bent, whole, distance, size = fields.sizes(bend, f, way, root)
         if not np.isfinite(bent).all():
             return False
-        if (bent <= _STRAIGHT * whole).all():
+
+        def within(x: Array, limits: Array, floors: Array) -> bool:
+            beyond = np.abs(x) > np.maximum(np.abs(limits), floors[fields.labels])
+            return not anywhere(fields.comm, beyond.any())
+
+        if within(bend, _STRAIGHT * f, _CLOSE * whole):
             return True
         if not self._has_linearized:  # the start was exact
             self._linearize(solver, root)
-        error, distance, size = fields.sizes(
-            solver.solve(bend, tolerance=1e-3, once=True), way, root
-        )
-        return bool((error <= np.maximum(_CONTRACTION * distance, _CLOSE * size)).all())
+        error = solver.solve(bend, tolerance=_CLOSE, once=True)
+        return within(error, _CONTRACTION * way, np.maximum(_JUMP * distance, _CLOSE * size))
 
     @property
     def has_final_matrix(self) -> bool:

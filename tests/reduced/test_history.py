@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from support import boundary_dofs, by_position, comm, dofs_where, field, left, solve
 from ufl import dx, grad, inner
 
@@ -61,17 +62,32 @@ def snapping(times):
     return Problem(state, k, [end, regls.GaussianPrior(k, 0.3, std=0.05)]), k
 
 
-@pytest.mark.parametrize("steps", [1, 10])
-def test_snap_at_earlier_controls_is_not_carried_along(steps):
+def without_a_snap():
     def plain(k):
         return (np.roots([1, 0, -1, -k]).real.min() - 1) ** 2 / 2 + ((k - 0.3) / 0.05) ** 2 / 2
 
+    return scipy.optimize.minimize_scalar(plain, bounds=(0, 0.35), options={"xatol": 1e-10})
+
+
+@pytest.mark.parametrize("steps", [1, 10])
+def test_snap_at_earlier_controls_is_not_carried_along(steps):
     problem, k = snapping(np.linspace(0, 1, steps + 1))
     k.value = 2.0
     result = solve(problem)
-    best = scipy.optimize.minimize_scalar(plain, bounds=(0, 0.35), options={"xatol": 1e-10})
+    best = without_a_snap()
     assert result.objective == pytest.approx(best.fun, rel=1e-8)
     assert float(k) == pytest.approx(best.x, rel=1e-5)
+
+
+def test_snap_of_one_cell_is_not_hidden_by_the_motion_of_the_others():
+    V = fem.functionspace(mesh.create_unit_interval(comm, 400), ("DG", 0))
+    y, v, zone = fem.Function(V), ufl.TestFunction(V), field(V, lambda x: 1.0 * (x[0] < 1 / 400))
+    k, t = fem.Constant(V.mesh, 2.0), fem.Constant(V.mesh, 0.0)
+    F = (zone * (y**3 - y - k * t) + (1 - zone) * (y + 1 - 10 * t)) * v * dx
+    state = regls.TransientState(F, y, None, initial=-1.0, times=np.linspace(0, 1, 11), time=t)
+    end = regls.PointResidual(y, [[1e-3]], [1.0], times=[1.0])
+    result = solve(Problem(state, k, [end, regls.GaussianPrior(k, 0.3, std=0.05)]))
+    assert result.objective == pytest.approx(without_a_snap().fun, rel=1e-8)
 
 
 def test_predicted_steps_save_solves_and_change_no_answer(monkeypatch):
@@ -214,3 +230,46 @@ def test_solver_is_chosen_anew_for_a_new_matrix():
         assert problem.objective() == pytest.approx(0.5)
         names.append(plan.description.split()[0])
     assert names == ["GMRES", "CG", "GMRES"]
+
+
+def pulsed(height):
+    """A source of 1, but of 1 + height[0] in the first of two steps, through an Interpolation."""
+    y, v, k = square(2)
+    before, source, target = (y.copy() for _ in range(3))
+
+    def on_step(t):
+        source.x.array[:] = 1 + height[0] * t * (2 - t)
+
+    F = (inner(grad(y), grad(v)) + (y - before - target) * v) * dx
+    run = regls.TransientState(F, y, before, initial=0.0, times=[0, 1, 2], on_step=on_step)
+    return Problem([run, regls.Interpolation(target, k * source)], k, Residual(y))
+
+
+def test_interpolation_may_begin_to_follow_the_time():
+    height = [0.0]
+    problem = pulsed(height)
+    for height[0] in (0.0, 1.0, 0.0):
+        first = 1 + height[0]
+        assert problem.objective() == pytest.approx((first**2 + (first + 1) ** 2) / 2)
+
+
+def test_jacobian_notices_new_data_before_the_last_step():
+    height = [1.0]
+    jacobian = pulsed(height).jacobian()
+    jacobian.mult(*jacobian.createVecs())
+    height[0] = 5.0
+    with pytest.raises(PETSc.Error) as caught:
+        jacobian.mult(*jacobian.createVecs())
+    assert "call it again" in str(caught.value.__cause__)
+
+
+def test_null_space_is_read_anew():
+    y, v, k = square()
+    null, x = field(y.function_space, lambda x: x[0]), ufl.SpatialCoordinate(y.function_space.mesh)
+    F = (k * inner(grad(y), grad(v)) - (x[0] - 0.5) * v) * dx
+    state = State(F, y, nullspace=null)
+    problem = Problem(state, k, Residual(y))
+    with pytest.raises(regls.InputError, match="not a null space"):
+        problem.objective()
+    null.x.array[:] = 1.0
+    assert problem.objective() == pytest.approx(Problem(state, k, Residual(y)).objective())

@@ -28,6 +28,10 @@ _MOST_PARTS = 100
 """Three numbers are kept for each part and step, so that the entries of a table share parts."""
 
 
+class NotSteadyError(InputError):
+    """A steady equation holds something that changes in time."""
+
+
 class TimeDependence:
     """Tells it for the residuals, and refuses it in what must be steady.
 
@@ -117,7 +121,7 @@ class TimeDependence:
     def _check_steady(row: Row, timed: set[int]) -> None:
         sources = [source.holder for source in row.sources]
         if found := [holder for holder in (*row.inputs, *sources) if id(holder) in timed]:
-            raise InputError(
+            raise NotSteadyError(
                 f"{row.name} is steady but depends on the {label(found[0])}, which changes "
                 "in time. Give it a Function or Constant of its own, with the values at t_0."
             )

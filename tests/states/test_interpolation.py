@@ -236,3 +236,17 @@ def test_nan_is_reported(source, cause):
     p = poisson(3)
     with pytest.raises(regls.StateSolveError, match=f"{cause}.* NaN or infinite"):
         Problem(Interpolation(p.z, source(p.u - 1)), p.u, Residual(p.z - 1)).gradient()
+
+
+@pytest.mark.driver
+def test_broken_target_reads_its_own_side_of_a_crack_in_a_continuous_source():
+    nodes, cells = np.array([[0.0], [0.5], [0.5], [1.0]]), np.array([[0, 1], [2, 3]])
+    geometry = ufl.Mesh(basix.ufl.element("P", "interval", 1, shape=(1,)))
+    cracked = mesh.create_mesh(MPI.COMM_SELF, cells=cells, x=nodes, e=geometry)
+    source = fem.Function(fem.functionspace(cracked, ("P", 1)))
+    dofs, x = source.function_space.dofmap.list, source.function_space.tabulate_dof_coordinates()
+    source.x.array[dofs] = np.where(x[dofs, 0].mean(axis=1, keepdims=True) < 0.5, 1.0, 5.0)
+    whole = mesh.create_unit_interval(MPI.COMM_SELF, 2)
+    target = fem.Function(fem.functionspace(whole, ("DG", 1)))
+    problem = regls.Problem(regls.Interpolation(target, source), source, regls.Residual(target))
+    assert problem.objective() == pytest.approx((1 + 25) / 4)

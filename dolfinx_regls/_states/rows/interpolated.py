@@ -143,7 +143,8 @@ def _in_other_mesh(
 ) -> tuple[Sites, scipy.sparse.coo_array]:
     """This rank's sites in `host`, and the share of all ranks' sites in each of the `own`."""
     if (pair := overlap.related(workspace.maps, y.mesh, host)) is None:
-        sites, places = _by_position(expr, own, host, name)
+        is_broken = orientation.is_broken(y.holder.ufl_element())
+        sites, places = _by_position(expr, own, host, name, broken=is_broken)
         which: Indices = np.arange(len(places))
     else:
         broken = interpolant.broken_points(y.holder.function_space)[own.numbers]
@@ -161,11 +162,11 @@ def _in_other_mesh(
 
 
 def _by_position(
-    expr: ufl.core.expr.Expr, own: Sites, host: Mesh, name: str
+    expr: ufl.core.expr.Expr, own: Sites, host: Mesh, name: str, *, broken: bool
 ) -> tuple[Sites, Indices]:
     """`find_scattered` for all of the `own` sites, or an InputError."""
     guides = points = own.points()
-    if own.mesh.topology.dim and _may_jump(expr):
+    if own.mesh.topology.dim and (broken or _may_jump(expr)):
         inward = own.reference + _INWARD * (interpolant.midpoint(own.mesh) - own.reference)
         guides = Sites(own.mesh, own.cells, inward).points()
     first, inverse = distinct(guides)  # the cells around a node each have it among their points

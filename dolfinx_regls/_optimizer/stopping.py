@@ -26,8 +26,7 @@ a large decrease, while the steps bring next to none.
 """
 _SETBACKS, _FUTILE = 7, 1e-2
 """A run is blocked if, over so many returns to failing trials, it gains less than that share of the
-predicted decrease. On the way to a minimum that lies near such failures,
-it would gain most of it.
+predicted decrease. On the way to a minimum that lies near such failures, it would gain most of it.
 
 Failures in a row count once, since a step that is far too long needs many of them.
 """
@@ -128,7 +127,14 @@ class StoppingTests:
     def _is_blocked(self, at: Iterate) -> bool:
         """Whether the run only creeps towards controls at which the states cannot be solved."""
         suspect, self._suspect = self._suspect, False
-        gain = abs(self._setbacks[0] - at.objective) if suspect else math.inf
+        if not suspect:
+            return False
+        first, middle, last = (self._setbacks[index] for index in (0, _SETBACKS // 2, -1))
+        if abs(middle - last) > abs(
+            first - middle
+        ):  # gains die out at a wall, but not on a plateau
+            return False
+        gain = abs(first - at.objective)
         return gain < _FUTILE * at.objective and not self._steps.is_minimum(at, gain / _FUTILE)
 
     def meets_eps_g(self, at: Iterate) -> bool:

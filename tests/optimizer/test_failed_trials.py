@@ -157,3 +157,14 @@ def test_bound_or_prior_keeps_the_run_from_the_failing_step():
         options={"xatol": 1e-10},
     )
     assert solve(problem).converged and rate.value == pytest.approx(best.x, rel=1e-6)
+
+
+def test_plateau_on_which_long_steps_fail_is_no_wall():
+    V = fem.functionspace(mesh.create_unit_interval(comm, 4), ("P", 1))
+    y, k = fem.Function(V), fem.Constant(V.mesh, -12.0)
+    y.x.array[:] = -12.0
+    F = ufl.tanh(40 * (y - k)) * ufl.TestFunction(V) * dx(degree=2)
+    result = solve(Problem(State(F, y), k, Residual(ufl.exp(y) - 1)))
+    assert result.converged
+    assert len(failed(result)) > 14
+    assert float(k) == pytest.approx(0, abs=1e-9)

@@ -12,6 +12,8 @@ from .standing import parts_of
 _CANCELLATION = 1e-2
 _VANISHED = 1e-8
 """Below this share of J/λ, all of c changes J by little more than the stopping test can see."""
+_RESOLVED = 1e-6
+"""c is added to λ/ρ, whose rounding is about the default tolerance times this share of it."""
 _MOST_SHIFTS = 1e3
 """J/λ counts up to so many times λ/ρ, so that a λ which has not settled excuses nothing."""
 
@@ -36,6 +38,7 @@ def size_of(solution: Solution, term: ConstraintTerm) -> float:
     comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
     (bound, shift, gross, at_bound), price = peaks.tolist(), comm.allreduce(price)
     if bound:  # a power or an exponential may be vastly larger where it is not at the bound
-        return max(bound, _CANCELLATION * (gross if term.is_linear else at_bound))
+        cancelled = _CANCELLATION * (gross if term.is_linear else at_bound)
+        return max(bound, cancelled, _RESOLVED * shift)
     worth = min(_MOST_SHIFTS * shift, solution.stated_objective / price) if price else 0.0
     return worth if gross < _VANISHED * worth else gross

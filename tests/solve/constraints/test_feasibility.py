@@ -87,3 +87,13 @@ def test_huge_values_elsewhere_do_not_excuse_a_violation():
     found = by_position(p.u)
     solve(constrain(p, [], plain))
     assert_close(found, by_position(p.u))
+
+
+def test_tiny_bound_is_met_to_the_rounding_of_its_multiplier():
+    V = fem.functionspace(mesh.create_unit_interval(comm, 4), ("P", 1))
+    y, a = fem.Function(V), fem.Constant(V.mesh, 1.0)
+    state = regls.State((y - a) * ufl.TestFunction(V) * dx, y)
+    positive = Constraint(y, lower=1e-12, measure=dx)
+    result = solve(regls.Problem(state, a, regls.Residual(y + 1), constraints=positive))
+    assert (result.converged, result.unmet) == (True, ())
+    assert float(a) == pytest.approx(1e-12, rel=1e-4, abs=0)

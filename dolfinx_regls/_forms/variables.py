@@ -81,7 +81,11 @@ def label(holder: FunctionOrConstant) -> str:
         return f"Constant with the value {np.array2string(holder.value, threshold=6)}"
     if holder.name != "f":
         return f"Function {holder.name!r}"
-    return f"unnamed Function in {holder.function_space.ufl_element().family_name} space"
+    element = holder.function_space.ufl_element()
+    family = element.family_name
+    if family == "P":
+        family = f"{'DG' if element.discontinuous else 'P'}{element.degree}"
+    return f"unnamed Function in a {family} space"
 
 
 class Variable:

@@ -14,7 +14,7 @@ from .._fixed import FixedArguments
 from .._forms import symbolic
 from .._mpi.collective import Array
 from .data.integral_residual import checked_scalar_form
-from .validation import as_expression
+from .validation import as_expression, refused_on_all_ranks
 
 Bound: TypeAlias = ArrayLike | ufl.core.expr.Expr | ufl.Form | None
 _OVER_TIME = "integral"
@@ -87,7 +87,8 @@ class Constraint(FixedArguments):
         given = {"lower": lower, "upper": upper}
         self._offsets = {n: self._checked_offset(n, b) for n, b in given.items() if _in_ufl(b)}
         self._has_numbers = any(b is not None and not _in_ufl(b) for b in given.values())
-        self._numbers()
+        with refused_on_all_ranks(self.expr):
+            self._numbers()
         if isinstance(at, str):
             _checks.choice("at", at, (_OVER_TIME,))
         self._over_time = isinstance(at, str)

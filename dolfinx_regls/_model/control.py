@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._errors import InputError
 from .._fixed import FixedArguments
-from .._forms.variables import FunctionOrConstant, entries, is_uniform, label
-from .._mpi.collective import Array, anywhere, warn
-from .validation import check_conditions, check_holder, same_space
+from .._forms.variables import FunctionOrConstant, entries, is_uniform, label, owned_entries
+from .._mpi.collective import Array, together, warn
+from .validation import check_conditions, check_holder, refused_on_all_ranks, same_space
 
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
 
@@ -94,21 +94,19 @@ class Control(FixedArguments):
         return None if self.lower is None and self.upper is None else self._checked_bounds()
 
     def _checked_bounds(self) -> tuple[Array, Array]:
-        lower, upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
-        faults = {
-            "hold NaN": np.isnan(lower) | np.isnan(upper),
-            "leave no value: lower is above upper": (lower > upper)
-            | np.isposinf(lower)
-            | np.isneginf(upper),
-        }
-        for fault, where in faults.items():
-            found = bool(where.any())
-            if isinstance(self.u, fem.Function):
-                dofmap = self.u.function_space.dofmap
-                owned = dofmap.index_map.size_local * dofmap.index_map_bs
-                found = anywhere(self.u.function_space.mesh.comm, where[:owned].any())
-            if found:
-                raise InputError(f"The bounds of the {label(self.u)} {fault}.")
+        u = self.u
+        is_field = isinstance(u, fem.Function)
+        with together(u.function_space.mesh.comm) if is_field else refused_on_all_ranks(u):
+            lower, upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
+            faults = {
+                "hold NaN": np.isnan(lower) | np.isnan(upper),
+                "leave no value: lower is above upper": (lower > upper)
+                | np.isposinf(lower)
+                | np.isneginf(upper),
+            }
+            for fault, where in faults.items():
+                if where[: owned_entries(u).size].any():
+                    raise InputError(f"The bounds of the {label(u)} {fault}.")
         return lower, upper
 
     def _bound(self, name: str, default: float) -> Array:

@@ -14,6 +14,7 @@ from .._forms import symbolic
 from .._mpi.collective import Array
 from .description import ResidualDescription
 from .losses import Loss, LossDescription, checked_loss
+from .validation import refused_on_all_ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ class Residual(FixedArguments):
                 "weight must be a number or a Constant. For one that varies, multiply the "
                 "expression by its root."
             )
-        _checks.number("weight", value.value if isinstance(value, fem.Constant) else value)
+        with refused_on_all_ranks(self.expr):
+            _checks.number("weight", value.value if isinstance(value, fem.Constant) else value)
         self._weight = value
 
     def _hand_over(self) -> ResidualDescription:

@@ -1,6 +1,7 @@
 """Checks of the user's DOLFINx objects."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -21,7 +22,7 @@ from .._forms import compat, symbolic
 from .._forms.memory import MemoryMap
 from .._forms.orientation import misassembled, parts_of
 from .._forms.variables import FunctionOrConstant, Variable, entries, label
-from .._mpi.collective import Array, anywhere, total
+from .._mpi.collective import Array, alone_unless_refused, anywhere, total
 
 
 def check_scalar_type() -> None:
@@ -79,6 +80,15 @@ def _has_wild_derivatives(element: Any) -> bool:
     corners = basix.geometry(element.cell_type)
     points = (corners + corners.mean(axis=0)) / 2
     return any(np.abs(part.tabulate(1, points)).max() > 1e8 for part in macro)
+
+
+def refused_on_all_ranks(subject: symbolic.Symbolic) -> AbstractContextManager[None]:
+    """For the check of a number, which one rank may have computed from its own cells."""
+    is_form = isinstance(subject, ufl.Form)
+    domains = subject.ufl_domains() if is_form else symbolic.all_domains(subject)
+    meshes = (domain.ufl_cargo() for domain in sorted(domains, key=lambda item: item.ufl_id()))
+    comm = next((mesh.comm for mesh in meshes if mesh is not None), MPI.COMM_SELF)
+    return alone_unless_refused(comm)
 
 
 def check_holder(name: str, value: Any, kinds: tuple[type, ...]) -> None:

@@ -104,6 +104,16 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise error
 
 
+@contextmanager
+def alone_unless_refused(comm: MPI.Comm) -> Iterator[None]:
+    """For a check that needs no other rank to pass. A refusal reaches their next `together`."""
+    try:
+        yield
+    except ReglsError:
+        with together(comm):
+            raise
+
+
 def _portable(error: BaseException) -> BaseException:
     try:
         copy: BaseException = pickle.loads(pickle.dumps(error))

@@ -131,7 +131,8 @@ class VerifiedSolve:
             return x
         if errors.max() > _SLACK * allowed:
             raise StateSolveError(
-                f"{name} left a large residual; if it is a factorisation, {SINGULAR}"
+                f'{name} left a large residual. If it is iterative, use linear_solver="direct"; '
+                f"if it is a factorisation, {SINGULAR}"
             )
         return self._determined(x, residual, sizes)
 

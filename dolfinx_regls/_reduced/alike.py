@@ -6,7 +6,7 @@ warning: as in DOLFINx, each rank applies it to its own cells, and that may be m
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -35,6 +35,8 @@ _AS_THE_USER_SAYS = {
     "forms": "a form",
     "options": "petsc_options",
 }
+_OF_ONE_RANK = ("mat_mumps_icntl_14", "mat_mumps_icntl_23", "mat_mumps_ooc_tmpdir")
+"""Options for the memory and the disk of a single process."""
 
 
 class Alike:
@@ -46,6 +48,8 @@ class Alike:
         self._lenient: dict[Argument, Any] = {}
         if comm.size == 1:
             return
+        with together(comm):
+            pass  # meets any rank that has failed to make a part of the problem
         self._limits = [description_of(constraint) for constraint in problem.constraints]
         lists: dict[str, Any] = {
             "states": problem.states,
@@ -58,6 +62,7 @@ class Alike:
         for state in problem.states:
             if isinstance(state, StateDescription) and state.stepping:
                 self._seen |= {id(state.stepping.time), id(state.stepping.dt)}
+        self._conditions: list[tuple[str, Sequence[fem.DirichletBC]]] = []
         self._places: Counter[tuple[str, str]] = Counter()
         for name, value in {"metric": problem.metric, "whether scratch is given": scratch}.items():
             self._note(self._strict, "Problem", name, value)
@@ -67,9 +72,21 @@ class Alike:
             for index, part in enumerate(parts):
                 self._visit(f"{name}[{index}]", "", part)
         self._compare(self._strict)
+        self._note_boundary_values()
         self._strict = {
             key: value for key, value in self._strict.items() if isinstance(value, fem.Constant)
         }
+
+    def _note_boundary_values(self) -> None:
+        """Those that every rank applies. A rank without the dofs may hold a dummy, or no entry."""
+        own = [[len(bc.dof_indices()[0]) > 0 for bc in bcs] for _, bcs in self._conditions]
+        for (owner, bcs), *applied in zip(
+            self._conditions, *self._comm.allgather(own), strict=True
+        ):
+            if len(set(map(len, applied))) == 1:
+                for bc, *on_ranks in zip(bcs, *applied, strict=True):
+                    if all(on_ranks) and hasattr(bc.g, "value"):
+                        self._note(self._lenient, owner, "a boundary value", bc.g)
 
     def check(self) -> None:
         """Collective."""
@@ -109,25 +126,25 @@ class Alike:
 
     def _visit(self, owner: str, name: str, part: Any) -> None:
         """Note all that a description holds, so that a new field of one is compared too."""
-        if is_dataclass(part):
+        if _is_ours(part):
             for field in fields(part):
                 own = name if field.name == "expr" and name else field.name
                 self._visit(owner, _AS_THE_USER_SAYS.get(own, own), getattr(part, field.name))
         elif name == "bcs":
             self._note(self._strict, owner, "whether there are bcs", bool(part))
-            for value in (bc.g for bc in part if hasattr(bc.g, "value")):
-                self._note(self._lenient, owner, "a boundary value", value)
+            self._conditions.append((owner, part))
         elif isinstance(part, list | tuple):
             for item in part:
                 self._visit(owner, name, item)
         elif isinstance(part, ufl.Form | ufl.core.expr.Expr):
             self._visit_symbolic(owner, name, part)
-        elif is_dataclass(loss := getattr(part, "__self__", None)):
+        elif _is_ours(loss := getattr(part, "__self__", None)):
             self._visit(owner, name, loss)
         elif isinstance(part, ufl.Measure):
             self._note(self._strict, owner, "the number of tags", np.size(part.subdomain_id()))
         elif isinstance(part, Options):
-            self._note(self._strict, owner, name, part.values)
+            shared = {key: value for key, value in part.values.items() if key not in _OF_ONE_RANK}
+            self._note(self._strict, owner, name, shared)
         else:
             self._note(self._strict, owner, name, "given" if callable(part) else part)
 
@@ -152,6 +169,11 @@ class Alike:
             for holder in holders:
                 if isinstance(holder, fem.Constant) and id(holder) not in self._seen:
                     self._note(self._lenient, owner, f"a Constant in {name}", holder)
+
+
+def _is_ours(part: Any) -> bool:
+    """A dataclass of the user's, behind on_step or a transform, may hold one rank's data."""
+    return is_dataclass(part) and type(part).__module__.startswith("dolfinx_regls.")
 
 
 def _distinct(numbers: list[float]) -> Any:

@@ -1,7 +1,7 @@
 """The measured values that a term compares its quantity with."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -50,7 +50,7 @@ class Data:
     def refresh(self) -> list[Array]:
         """Take up the user's changes, and return this rank's d and 1/σ."""
         values, precision = self.given.read()
-        check_alike(self._comm, self._name, values, precision)
+        check_alike(self._comm, self._name, values, precision, names=("values", "1/sigma"))
         precision = precision * self._screen(precision > 0)
         self._count = int(np.count_nonzero(precision))
         self._keep(values, precision)
@@ -188,7 +188,10 @@ class CombinedData(Data):
         return readings.reshape(len(self._own), self.given.components)
 
 
-def check_alike(comm: MPI.Comm, name: str, *arrays: Array | None) -> None:
+def check_alike(
+    comm: MPI.Comm, name: str, *arrays: Array | None, names: Sequence[str] = ()
+) -> None:
     """Points and data must agree exactly."""
-    parts = {Argument(name, "an array of its data", n): array for n, array in enumerate(arrays)}
+    names = names or ["an array of its data"] * len(arrays)
+    parts = {Argument(name, names[n], n): array for n, array in enumerate(arrays)}
     agreement.check_alike(comm, parts, rounding=0.0)

@@ -1,5 +1,8 @@
 """What must be the same on all ranks is refused if it is not, and rounding does no harm."""
 
+from dataclasses import dataclass
+from dataclasses import field as attribute
+
 import numpy as np
 import pytest
 import ufl
@@ -22,6 +25,13 @@ def stated(p, control=None, prior=None, **options):
 
 def limited(p, **bounds):
     return stated(p, constraints=Constraint(p.y, measure=ufl.dx, **bounds))
+
+
+def fitted_constant(upper):
+    p = poisson(2)
+    k = fem.Constant(p.mesh, 1.0)
+    state = regls.State(p.F + k * p.v * ufl.dx, p.y, p.bc)
+    return Problem(state, Control(k, lower=1.0, upper=upper), p.residuals)
 
 
 def stepping(**changes):
@@ -62,6 +72,19 @@ REFUSED = {
 def test_problem_is_refused_on_all_ranks(words):
     with pytest.raises(regls.InputError, match=f"ranks pass different .*({words})"):
         REFUSED[words](poisson(2))
+
+
+INVALID = {
+    "weight must be": lambda p: stated(p, prior=Residual(p.u, weight=np.inf if LAST else 1.0)),
+    "crossed": lambda p: limited(p, lower=1.0, upper=2.0 - OWN),
+    "leave no value": lambda _: fitted_constant(upper=2.0 - OWN),
+}
+
+
+@pytest.mark.parametrize("words", INVALID)
+def test_number_that_is_invalid_on_one_rank_is_refused_on_all(words):
+    with pytest.raises(regls.InputError, match=words):
+        INVALID[words](poisson(2))
 
 
 @pytest.mark.quick
@@ -169,6 +192,26 @@ def test_what_may_differ():
     result = solve(problem, callback=seen.append if LAST else None, time_limit=1e3 * OWN)
     assert result.objective == pytest.approx(expected)
     assert len(seen) == result.iterations * LAST
+
+
+def test_users_objects_options_and_unused_boundary_values_may_differ():
+    @dataclass
+    class Forcing:
+        profile: np.ndarray
+        unset: float = attribute(init=False)
+
+        def update(self, _):
+            return self.profile
+
+    assert stepping(on_step=Forcing(np.full(comm.rank + 1, OWN)).update).objective() > 0
+    p = poisson(4)
+    corner = fem.locate_dofs_geometrical(p.V, lambda x: x[0] + x[1] < 1e-9)
+    found = []
+    for value, memory in ((1.0, 500), (float(len(corner)), 500 + comm.rank)):
+        pin = fem.dirichletbc(value, corner, p.V)
+        options = {"linear_solver": "direct", "petsc_options": {"mat_mumps_icntl_23": memory}}
+        found.append(Problem(regls.State(p.F, p.y, pin, **options), p.u, p.residuals).objective())
+    assert found[1] == pytest.approx(found[0], rel=1e-12)
 
 
 def test_constant_control_starts_from_the_first_ranks_value():

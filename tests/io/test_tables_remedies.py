@@ -66,7 +66,7 @@ REMEDIES = [
     (SUMMED.format(""), {}, "name it", ("\n,", "\nC,"), [5, 7, 6]),
     (SUMMED.format(""), {}, "header=1, rows=(2, 3)", {"header": 1, "rows": (2, 3)}, [5, 7]),
     (HASHED, {}, "a space after #", ("#B", "# B"), [5]),
-    (HASHED, {}, "quotes around the name", ("#B", '"#B"'), [5, 6]),
+    (HASHED, {}, "quotes around that cell", ("#B", '"#B"'), [5, 6]),
     ("x,value\n1,5\n2\n", {}, "an empty cell or NaN", ("2\n", "2,\n"), [5, nan]),
     ("x,value\n1,5,5\n", {}, "needs quotes", ("5,5", '"5,5"'), [5.5]),
     ("x;value;n\n1;5;a;b\n", {}, "needs quotes", ("a;b", '"a;b"'), [5]),

@@ -166,7 +166,7 @@ def test_counters_are_no_sensors(folder):
     ("line", "warns"),
     [
         *((line, True) for line in ("#B,1,9", " #B,1,broken", "#B,1,9,loose", '#B,1,"9', "#2,1,9")),
-        *((line, False) for line in ("# B,1,9", "%B,1,9", "##B,1,9", "#B,1", "#dry,then,wet")),
+        *((line, False) for line in ("# B,1,9", "%B,1,9", "##B,1,9", "#B,1", "#dry, then, wet")),
     ],
 )
 def test_a_row_that_is_commented_out(folder, line, warns, place, columns):

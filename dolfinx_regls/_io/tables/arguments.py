@@ -110,9 +110,9 @@ def _columns(columns: Any) -> Wanted:
         _checks.choice("Each key of columns", role, ROLES)
         name = f"columns[{role!r}]"
         items = _checks.listed(name, given, (str, Integral))
-        if role == "t" and len(items) > 3:
+        if role == "t" and len(items) > 4:
             raise InputError(
-                f"{name} must name one column, or a date, a time of day and its milliseconds."
+                f"{name} must name one column, or at most a date, a clock time, seconds and ms."
             )
         if not items or (len(items) > 1 and role in "xyz"):
             raise InputError(f"{name} must name one column, not {len(items)}.")

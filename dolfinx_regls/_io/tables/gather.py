@@ -8,7 +8,7 @@ from ..._errors import InputError
 from ..._mpi.collective import Array, Mask
 from .arguments import Options
 from .failures import codes_among, flagged, passes
-from .headings import label, parts_of_second
+from .headings import label
 from .layout import Layout
 from .measurements import Measurements, of_logger, of_series, of_table
 from .numerals import is_number, is_stamp
@@ -18,6 +18,7 @@ from .stamps import COMPACT
 from .summaries import ends_with_nameless_summary
 
 _DAY = 86400
+_RESTART = "its times do not continue those above"
 
 
 class Gathering:
@@ -66,6 +67,7 @@ class Gathering:
         sigma = rows.columns(roles["sigma"]) if "sigma" in roles else None
         times = self._times() if "t" in roles else None
         self._check_sections(times)
+        self._check_repeats(times, axes)
         self._drop_failed(values, sigma)
         self._blank_codes(values, sigma)
         places = {index: rows.column(index) for index in axes}
@@ -105,8 +107,7 @@ class Gathering:
         implied = [] if layout.zone_time is None else [layout.zone_time]
         numbers = {*self._used, *self._tests, *self._own_times(), *implied, *layout.zero_vector}
         numbers -= {*words, *stamps}
-        fraction = [] if self._choice.fraction is None else [self._choice.fraction]
-        lenient = {*self._flags, *time, *fraction} - {*numbers, *words, *stamps}
+        lenient = {*self._flags, *time, *self._choice.parts} - {*numbers, *words, *stamps}
         words += [index for index in self._tests if index in stamps and index not in words]
         anchor = roles["t" if self._logger else "x"][0]
         return Request(anchor, self._used, sorted(numbers), sorted(lenient), words, stamps)
@@ -129,32 +130,64 @@ class Gathering:
         """The options that read from one row to another."""
         return self._layout.options(self._rows.line_of(first), self._rows.line_of(last))
 
+    def _either(self, starts: list[int], row: int) -> str:
+        """How to read the first of the runs that begin at `starts`, or the one at `row`."""
+        stop = next((start for start in starts if start > row), len(self._rows))
+        return (
+            f"pass {self._lines(0, starts[0] - 1)} for the first, or {self._lines(row, stop - 1)} "
+            "for this one."
+        )
+
+    def _section_at(self, starts: list[int], row: int, doubt: str) -> str:
+        return (
+            f"Line {self._rows.line_of(row)} begins another section with the same header, and "
+            f"{doubt}. To read one at a time, {self._either(starts, row)}"
+        )
+
     def _check_sections(self, times: Array | None) -> None:
         """Only a time that goes on shows that sections are one series, and not several tests."""
         starts = [row for row in self._rows.sections if row < len(self._rows)]
         for row, stop in pairwise([*starts, len(self._rows)]):
             if times is None or not times[row] >= times[row - 1] or times[stop - 1] == times[0]:
-                raise InputError(
-                    f"Line {self._rows.line_of(row)} begins another section with the same header, "
-                    "and no time shows that it continues the one above. Read one at a time: pass "
-                    f"{self._lines(0, starts[0] - 1)} for the first, or "
-                    f"{self._lines(row, stop - 1)} for this one."
+                doubt = "it has no times" if times is None else _RESTART
+                raise InputError(self._section_at(starts, row, doubt))
+
+    def _check_repeats(self, times: Array | None, axes: list[int]) -> None:
+        """A header without a title may top each page, so only the rows can show another run."""
+        rows, notes, options = self._rows, self._layout.notes, self._options
+        starts = [] if options.last else rows.rows_below(self._layout.repeats)
+        if times is None:
+            runs = np.split(rows.columns(axes), starts) if starts else []
+            again = runs and _distinct(np.vstack(runs)) < sum(map(_distinct, runs))
+            if again and not self._choice.spare_time:
+                notes.append(
+                    self._section_at(starts, starts[0], "is read too, but positions repeat")
                 )
+        # Dated rows keep their true times, even where joined files overlap.
+        elif self._logger and not (self._request.stamps and rows.stamps.dated):
+            starts = [row for row in starts if times[row - 1] > max(times[0], times[row])]
+            if starts and (options.first or not options.header):
+                raise InputError(self._section_at(starts, starts[0], _RESTART))
+            if starts:
+                self._keep[starts[0] :] = False
+                notes.append(self._section_at(starts, starts[0], f"is not read, since {_RESTART}"))
 
     def _times(self) -> Array:
-        times, index = self._whole_times(), self._choice.fraction
-        if index is None:
-            return times
-        parts, count = self._rows.column(index), parts_of_second(self._layout.header[index])
-        bad = ~np.isnan(times) & ~((parts >= 0) & (parts < count))
-        if bad.any():
-            self._layout.notes.append(
-                f"Line {self._rows.line_of(bad.argmax())}: {label(self._layout.header, index)} "
-                "holds no part of a second, so that this column is not added to the times."
-            )
-            return times
-        start = parts[np.isnan(times).argmin()] if self._request.stamps else 0
-        return times + (parts - start) / count
+        times = self._whole_times()
+        for index, (count, limit) in self._choice.parts.items():
+            parts = self._rows.column(index)
+            bad = ~np.isnan(times) & ~((parts >= 0) & (parts < limit))
+            if bad.any():
+                self._layout.notes.append(
+                    f"Line {self._rows.line_of(bad.argmax())}: {label(self._layout.header, index)} "
+                    f"is missing, negative or at least {limit}, so it is no part of a "
+                    f"{'second' if count == limit else 'minute'}. The column is not added to the "
+                    "times. If it holds the whole time, name it alone as t in columns=."
+                )
+                break
+            start = parts[np.isnan(times).argmin()] if self._request.stamps else 0
+            times = times + (parts - start) / count
+        return times
 
     def _whole_times(self) -> Array:
         rows, index = self._rows, (self._roles.get("t") or self._choice.spare_time or [])[0]
@@ -301,14 +334,20 @@ class Gathering:
                 self._refuse(index, differs & ~np.isnan(rows.column(index)), cause)
         steps = np.diff(times[self._keep])
         # Some loggers list the newest row first.
-        odd = (steps < 0) & (steps > 0).any()
-        if not odd.any() and 4 * (steps == 0).sum() > len(steps):
-            odd = steps == 0
-        if odd.any():
-            line = rows.line_of(np.flatnonzero(self._keep)[1 + odd.argmax()])
+        back, still = (steps < 0) & (steps > 0).any(), steps == 0
+        later = np.flatnonzero(self._keep)[1:]
+        if back.any():
+            starts = later[back].tolist()
             layout.notes.append(
-                f"Line {line}: the time goes back or stands still. The clock may have been set or "
-                "be too coarse, or the rows may belong to different sensors."
+                f"Line {rows.line_of(starts[0])}: the time goes back. The clock may have been set, "
+                "or the rows may belong to different sensors. If another run begins here, "
+                + self._either(starts, starts[0])
+            )
+        elif 4 * still.sum() > len(steps):
+            layout.notes.append(
+                f"Line {rows.line_of(later[still.argmax()])}: the time stands still. The rows may "
+                "belong to different sensors, or the clock may be too coarse. If a column holds "
+                "its seconds or milliseconds, list it after the clock time in columns={'t': [...]}."
             )
 
 

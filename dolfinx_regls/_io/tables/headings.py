@@ -18,6 +18,7 @@ _UNIT = re.compile(
 )
 # As in "y/m/d" or "Date (dd.mm.yy)".
 DATE_FORMAT = re.compile(r"(?<![a-z])([ymd])\1*[-/.]([ymd])\2*[-/.]([ymd])\3*(?![a-z])")
+MINUTES_FIRST = re.compile(r"(mm|min):(ss?|sec)\b", re.IGNORECASE)
 _SIGMAS = "sigma|σ|std|stdev|stddev|sd"
 _ALIASES = {"time": "t", "values": "value"} | dict.fromkeys(_SIGMAS.split("|"), "sigma")
 _NAME = re.compile(rf"(x|y|z|t|time)|(values?|{_SIGMAS})(?:[ _.-]?([0-9]{{1,4}}|[xyz]))?")
@@ -36,13 +37,15 @@ _TIME = re.compile(
 _SECONDS = "s(?:ec(?:ond)?s?|ek(?:unden?)?)?"
 # The names of a column that holds a part of a second, with the number of such parts in one.
 _PARTS_OF_SECOND = {
-    re.compile(rf"m[ _]?{_SECONDS}|milli(?:[ _-]?{_SECONDS})?"): 10**3,
+    re.compile(rf"m[ _]?{_SECONDS}|mill?i[ _-]?(?:s|se[ckg]\w*|tm|time)?|thousandths"): 10**3,
     re.compile(rf"[uμ]{_SECONDS}|micro[ _-]?{_SECONDS}"): 10**6,
     re.compile(rf"n{_SECONDS}|nano[ _-]?{_SECONDS}"): 10**9,
     re.compile(rf"hundredths|centi{_SECONDS}"): 100,
     re.compile(r"(?:frac(?:tion(?:al|s)?)?(?: of(?: a)?)?|sub)[ _.-]*sec(?:ond)?s?"): 1,
     re.compile(r"sec(?:ond)?s?[ _.-]*frac(?:tion)?"): 1,
 }
+# As in stamp_ms, ClockMs or MilliPart, but not in Millivolt.
+_HINTS_AT_MS = re.compile(r"(?<![a-z])(ms|MS)(?![a-z])|[a-z]Ms$|(?i:msec|milli(?![abglmvw]))")
 
 
 class Heading(NamedTuple):
@@ -116,15 +119,24 @@ def parts_of_second(column: Heading, *, doubtful: bool = True) -> int:
 
     `doubtful` takes in names that could also mean something else, such as "Time (ms)".
     """
-    name, unit = column.name.lower(), column.unit.strip("-")
+    name, unit = column.name.lower().rstrip("."), column.unit.strip("-")
     if name in ("frac", "fraction") and unit in ("", "s", "sec"):
         return int(doubtful or bool(unit))
-    if doubtful and names_time(column):
-        name = unit
     # Siemens are written mS, and m/s is a speed.
     if re.fullmatch("[muμn]S", column.name) or unit not in ("", *DURATIONS):
         return 0
-    return next((parts for names, parts in _PARTS_OF_SECOND.items() if names.fullmatch(name)), 0)
+    texts = (name, unit, "ms" if _HINTS_AT_MS.search(column.name) else "") if doubtful else (name,)
+    return next(
+        (n for t in texts for names, n in _PARTS_OF_SECOND.items() if names.fullmatch(t)), 0
+    )
+
+
+def names_seconds(column: Heading, *, doubtful: bool = True) -> bool:
+    """Whether a heading names seconds. `doubtful` takes in s, ss and any name with that unit."""
+    name = column.name.lower().rstrip(".")
+    if doubtful and (column.unit in ("s", "sec") or column.name in ("s", "ss", "SS")):
+        return True
+    return name != "s" and re.fullmatch(_SECONDS, name) is not None
 
 
 def matches(header: Sequence[Heading], key: str | int) -> list[int]:

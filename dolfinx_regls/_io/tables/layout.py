@@ -69,6 +69,7 @@ class Layout:
 
     # What going through the rows brings to light:
     zones: int = 1
+    repeats: list[int] = field(default_factory=list)  # The lines that repeat the header.
     notes: list[str] = field(default_factory=list)
 
     def options(self, first: int, last: int | None) -> str:

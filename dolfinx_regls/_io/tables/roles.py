@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from ..._errors import InputError
 from .arguments import Key, Options, Wanted
 from .cells import shown
 from .headings import (
+    MINUTES_FIRST,
     Heading,
     is_temperature,
     label,
     listing,
     matches,
+    names_seconds,
     names_time,
     normal,
     parts_of_second,
@@ -48,7 +50,8 @@ class Choice:
     times: list[float] | None = None  # If the values have a column for each time, which is slowest.
     # A column such as "timestamp", which is the time if the positions repeat.
     spare_time: list[int] | None = None
-    fraction: int | None = None  # The column of the time's milliseconds or the like.
+    # The columns that are added to the time: their units in a second, and the limit of each.
+    parts: dict[int, tuple[int, int]] = field(default_factory=dict)
 
 
 def candidates(header: Sequence[Heading], wanted: Wanted) -> Roles:
@@ -85,10 +88,8 @@ def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
             _take_series(choice, [layout.series[normal(str(key))] for key in keys])
         else:
             roles[role] = [index for key in keys for index in _columns(layout, role, key)]
-    if len(roles.get("t", [])) > 1 and parts_of_second(header[roles["t"][-1]]):
-        choice.fraction = roles["t"].pop()
-    if len(roles.get("t", [])) > 2:
-        raise InputError("the third column of t must be called ms, µs, ns or 'fraction (s)'.")
+    if len(roles.get("t", [])) > 1:
+        _take_named_parts(choice, layout, sample)
     if not {"x", "value"} <= roles.keys():
         _complete(choice, layout, options, sample)
     if "z" in roles and "y" not in roles:
@@ -106,10 +107,10 @@ def assign(layout: Layout, options: Options, sample: list[list[str]]) -> Choice:
     elif choice.spare_time:
         choice.spare_time = _with_partner(choice.spare_time[0], seen, sample)
     time = roles.get("t") or choice.spare_time
-    if time and choice.fraction is None:
+    if time:
         # A column is in doubt even if it became a sensor, but not if the user made it one.
         taken = seen if "value" in wanted or "x" in roles else set()
-        _find_fraction(choice, layout, time, taken | set(time), sample)
+        _find_parts(choice, layout, [*time, *choice.parts], taken, sample)
     _check_units(header, roles)
     return choice
 
@@ -197,9 +198,8 @@ def _complete(choice: Choice, layout: Layout, options: Options, sample: list[lis
         if "x" in roles:
             _take_only_field(choice, layout, rest)
         else:
-            parts = _fractions(header, roles["t"], rest, sample)
-            parts = [i for i in parts if parts_of_second(header[i], doubtful=False)]
-            rest = [i for i in rest if i != choice.fraction and i not in parts]
+            parts = choice.parts | _parts(header, roles["t"], rest, sample, doubtful=False)
+            rest = [i for i in rest if i not in parts]
             roles["value"] = _sensors(layout, rest, sample, options, roles["t"][0])
 
 
@@ -228,6 +228,10 @@ def _times(header: list[Heading], free: list[int], sample: list[list[str]]) -> l
     """The columns that could be the time: those with a clock or numbers before mere dates."""
     first = {index: (cells_in(sample, index) or [""])[0] for index in free}
     named = [index for index in free if names_time(header[index])]
+    # The seconds of a clock time are not the whole time, even if the clock has an unknown name.
+    clocks = [i for i in free if ":" in first[i] and i + 1 in named]
+    ends = [i + 1 for i in clocks if _parts(header, [i], [i + 1], sample, doubtful=False)]
+    named = [index - (index in ends) for index in named]
     stamped = [index for index in free[:3] if is_stamp(first[index])]
     return sorted(named or stamped, key=lambda i: is_stamp(first[i]) and ":" not in first[i])
 
@@ -253,43 +257,100 @@ def _with_partner(index: int, taken: set[int], sample: list[list[str]]) -> list[
     return [*columns, columns[-1] + 1] if own and kind(columns[-1] + 1) == "half" else columns
 
 
-def _fractions(
-    header: list[Heading], time: list[int], free: list[int], sample: list[list[str]]
-) -> list[int]:
-    """The columns that could hold the parts of a second which the time lacks."""
+def _clocks(time: list[int], sample: list[list[str]]) -> str:
+    return " ".join(cell for index in time for cell in cells_in(sample, index) if ":" in cell)
+
+
+def _lacks_seconds(header: list[Heading], time: list[int], sample: list[list[str]]) -> bool:
+    """Whether the time ends with hours and minutes, to which a spreadsheet may have added :00."""
+    if any(is_number(cell) for cell in cells_in(sample, time[-1])):
+        return False
+    clocks = _clocks(time, sample)
+    minutes_first = any(MINUTES_FIRST.match(header[index].unit) for index in time)
+    return bool(clocks) and not minutes_first and not re.search(r":\d\d(:(?!00)|[.,])", clocks)
+
+
+def _take_named_parts(choice: Choice, layout: Layout, sample: list[list[str]]) -> None:
+    """Numbers that the user lists after a clock time continue it, whatever they are called."""
+    header, named = layout.header, choice.roles["t"]
+    for k, index in enumerate(named[1:], 1):
+        column, cells = header[index], cells_in(sample, index)
+        numbers = [number_in(cell) for cell in cells if is_number(cell)]
+        clocks = _clocks(named[:k], sample) if column.unit in ("", "-", "s", "sec") else ""
+        if count := parts_of_second(column):
+            choice.parts[index] = count, count
+        # A spreadsheet gives a date the time 00:00.
+        elif not numbers or not re.search(r"[1-9]\d?:|:\d*[1-9]", clocks):
+            continue
+        elif _lacks_seconds(header, named[:k], sample) and (
+            names_seconds(column) or not re.search(r":\d\d:", clocks)
+        ):
+            choice.parts[index] = 1, 60
+        elif max(numbers) < 1 or names_seconds(column):
+            choice.parts[index] = 1, 1
+        else:
+            choice.parts[index] = 1000, 1000
+            if max(numbers) < 100:
+                layout.notes.append(
+                    f"The {label(header, index)} is read as milliseconds, although it stays below "
+                    "100. Rename it 'ms' or 'hundredths'."
+                )
+    choice.roles["t"] = [index for index in named if index not in choice.parts]
+    if len(choice.roles["t"]) > 2:
+        raise InputError("t must list a date, a clock time, and then its seconds or milliseconds.")
+
+
+def _parts(
+    header: list[Heading],
+    time: list[int],
+    free: list[int],
+    sample: list[list[str]],
+    *,
+    doubtful: bool,
+) -> dict[int, tuple[int, int]]:
+    """The columns that could hold the seconds, or the parts of a second, which the time lacks."""
     first = (cells_in(sample, time[-1]) or [""])[0]
     if not is_stamp(first) and header[time[-1]].unit not in ("", "s", "sec"):
-        return []
+        return {}
     clocks = [cell for index in time for cell in cells_in(sample, index)]
     if any(re.search(r":\d\d[.,]\d*[1-9]", cell) or number_in(cell) % 1 > 0 for cell in clocks):
-        return []
+        return {}
+    coarse, found = _lacks_seconds(header, time, sample), {}
+    for index in free:
+        count = limit = parts_of_second(header[index], doubtful=doubtful)
+        if not count and coarse and names_seconds(header[index], doubtful=doubtful):
+            count, limit = 1, 60
+        numbers = [number_in(cell) for cell in cells_in(sample, index)] if count else []
+        # Seconds that rise from 0 into the next minute may count from the start of the run.
+        elapsed = limit == 60 and numbers[:1] == [0] and all(a < b for a, b in pairwise(numbers))
+        if elapsed and not doubtful and len(set(cells_in(sample, time[-1]))) == 2:
+            continue
+        if numbers and all(0 <= n < limit and (count == 1 or n % 1 == 0) for n in numbers):
+            found[index] = count, limit
+    return found
 
-    def is_fraction(index: int) -> bool:
-        parts = parts_of_second(header[index])
-        cells = cells_in(sample, index) if parts else []
-        numbers = [number_in(cell) for cell in cells]
-        return bool(cells) and all(0 <= n < parts and (parts == 1 or n % 1 == 0) for n in numbers)
 
-    return list(filter(is_fraction, free))
-
-
-def _find_fraction(
+def _find_parts(
     choice: Choice, layout: Layout, time: list[int], taken: set[int], sample: list[list[str]]
 ) -> None:
-    """Milliseconds belong to the time if they follow a clock or seconds, and otherwise they may."""
-    header, own = layout.header, layout.header[time[-1]]
-    found = _fractions(header, time, [i for i in range(len(header)) if i not in taken], sample)
-    sure = [index for index in found if parts_of_second(header[index], doubtful=False)]
-    clock = any(":" in cell for index in time for cell in cells_in(sample[:10], index))
-    seconds = own.unit in ("s", "sec") or own.name.lower() in ("sec", "secs", "seconds")
-    following = max(time) + 1
-    found = sure or [index for index in found if clock and index == following]
-    if following in sure and (clock or seconds):
-        choice.fraction = following
-    elif found:
+    """Seconds and milliseconds belong to the time if they follow it, and otherwise they may."""
+    if any(count == limit for count, limit in choice.parts.values()):
+        return
+    header, following = layout.header, max(time) + 1
+    free = [index for index in range(len(header)) if index not in taken and index not in time]
+    sure = _parts(header, time, free, sample, doubtful=False)
+    clock, own = _clocks(time, sample[:10]), header[time[-1]]
+    near = [following] if clock and following in free else []
+    if following in sure and (
+        clock or own.unit in ("s", "sec") or names_seconds(own, doubtful=False)
+    ):
+        choice.parts[following] = sure[following]
+        _find_parts(choice, layout, [*time, following], taken, sample)
+    elif found := list(_parts(header, time, near, sample, doubtful=True) or sure):
+        named = [*[index for index in time if index not in choice.parts][:2], *choice.parts]
         layout.notes.append(
             f"The {label(header, found[0])} may be part of the time, but is not added to it. To "
-            f"add it, pass columns={{'t': {[*time[:2], found[0]]}}} with your other columns."
+            f"add it, pass columns={{'t': {[*named, found[0]]}}} with your other columns."
         )
 
 

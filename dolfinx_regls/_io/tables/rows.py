@@ -14,7 +14,7 @@ from ..._errors import InputError
 from ..._mpi.collective import Array
 from .arguments import Options
 from .cells import DELIMITERS, cells_of, is_comment, may_be_named_row, shown, split
-from .headings import label, normal
+from .headings import MINUTES_FIRST, label, normal
 from .layout import Layout
 from .numerals import Numerals, is_missing, is_reading, is_wording, number_in, tidy
 from .quick import QuickReader
@@ -25,7 +25,6 @@ from .text import Block, Line
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
 _END = re.compile(r"END OF DATA FILE\b")  # The last line of a Diver logger.
 _WORD_FIRST = re.compile(r'\n[ "]*[^\W\d]')
-_MINUTES_FIRST = re.compile(r"(mm|min):(ss?|sec)\b", re.IGNORECASE)
 
 
 @dataclass
@@ -120,7 +119,7 @@ class Rows:
         self._words: dict[int, list[NDArray[np.str_]]] = {index: [] for index in request.words}
         self._lines: list[Sequence[int]] = []
         time = request.stamps[0] if request.stamps else 0
-        minutes_first = bool(_MINUTES_FIRST.match(header[time].unit))
+        minutes_first = bool(MINUTES_FIRST.match(header[time].unit))
         stated = f"{header[time].text} {header[time].unit}"
         self.stamps = Stamps(label(header, time), stated, minutes_first=minutes_first)
 
@@ -137,8 +136,8 @@ class Rows:
             )
             subject = f"Lines {listed} are" if self._commented[1:] else f"Line {listed} is"
             layout.notes.append(
-                f"{subject} skipped as commented out, although # could also begin the name of a "
-                "sensor. Put a space after # for a comment, or quotes around the name for a row."
+                f"{subject} skipped as commented out, although # could also be part of the first "
+                "cell. Put a space after # for a comment, or quotes around that cell for a row."
             )
         self._matrix = np.frombuffer(self._buffer).reshape(len(self), -1)
 
@@ -157,6 +156,11 @@ class Rows:
 
     def line_of(self, row: int | np.integer) -> int:
         return next(islice(chain.from_iterable(self._lines), int(row), None))
+
+    def rows_below(self, lines: list[int]) -> list[int]:
+        """The rows that follow these lines, where they lie between rows."""
+        own = np.fromiter(chain.from_iterable(self._lines if lines else []), int)
+        return sorted(set(np.searchsorted(own, lines).tolist()) - {0, len(self)})
 
     def _take_quickly(self, block: Block) -> bool:
         if not self._length or self._hashed:
@@ -318,7 +322,7 @@ class Rows:
                 if len(self.sections) == 1:
                     self._skipped.append(
                         f"The table goes on in sections, which are joined; line {start} is the "
-                        f"first between them. Pass {layout.options(self._first, self._last)} for "
+                        f"first break. Pass {layout.options(self._first, self._last)} for "
                         "the first section alone."
                     )
                 return
@@ -337,8 +341,8 @@ class Rows:
                 named = is_wording(opening) and len(set(_bare(opening))) >= width
                 below = f"header={start}" if named else layout.options(number, None)
                 raise InputError(
-                    f"Line {start}, which begins with {shown(_bare(opening)[0])}, is no row, but "
-                    f"rows follow it. Correct it or put # and a space before it; or pass "
+                    f"Line {start}, which begins with {shown(_bare(opening)[0])}, is not a row, "
+                    "but rows follow it. Correct it or put # and a space before it; or pass "
                     f"{layout.options(self._first, self._last)} for the rows above it, or "
                     f"{below} for those below."
                 )
@@ -347,7 +351,11 @@ class Rows:
         self._skipped.append(
             f"{span} not read, since the table seems to end before {shown(_bare(opening)[0])}. "
             f"Pass {layout.options(self._first, self._last)} if that is right"
-            + (f", or header={other} for the table below." if other else ".")
+            + (
+                f", or header={other} for the table below (with columns= to name its columns)."
+                if other
+                else "."
+            )
         )
 
     def _is_datum(self, number: int, cells: list[str]) -> bool:
@@ -356,6 +364,7 @@ class Rows:
         worded = not anchor.lstrip("-")[:1].isdigit()
         if worded and (_bare(cells) in self._heads or _is_end(cells)):
             self._latest = number
+            self._layout.repeats.append(number)
             return False
         if summary := self._summary_in(cells):
             raise InputError(

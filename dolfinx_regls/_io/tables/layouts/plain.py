@@ -7,7 +7,15 @@ from contextlib import suppress
 
 from ...._errors import InputError
 from ..arguments import Options, Wanted
-from ..cells import DELIMITERS, is_comment, may_be_named_row, shown, split, with_whole_times
+from ..cells import (
+    DELIMITERS,
+    is_blank,
+    is_comment,
+    may_be_named_row,
+    shown,
+    split,
+    with_whole_times,
+)
 from ..headings import heading, is_unit, names_time, with_units
 from ..layout import Layout, as_options
 from ..numerals import is_number, is_reading, is_wording
@@ -196,7 +204,7 @@ def _check_lines_above(table: Table, tables: list[Table], search: Search) -> int
             raise InputError(
                 f"Line {number} looks like a row, but the table seems to begin at line {begin}. "
                 f"Correct the line, or pass {as_options(table.header, table.first, None)} if it "
-                "is no row." + "".join(f" Or pass {_offer(t, search)}." for t in own)
+                "is not a row." + "".join(f" Or pass {_offer(t, search)}." for t in own)
             )
     return count
 
@@ -216,37 +224,67 @@ def _header_with_whole_times(top: list[str], table: Table) -> list[str]:
 
 
 def _watch_comments(layout: Layout, blocks: Iterator[Block], *, commented: bool) -> Iterator[Block]:
-    """Warn of a second table of the same width, whose header is skipped as a comment.
+    """Look for a header among the comments between rows. The first header may be `commented` too.
 
-    Unless the first header is `commented` too, only a comment that stands apart is a suspect.
+    A clear header after an empty line ends the table. A doubtful one brings a warning.
     """
-    first = last = 0
+    first = last = empty = suspect = 0
+    clear = warned = False
+    delimiter = layout.delimiter
     for block in blocks:
         text = "".join(block.lines)
-        if first and "#" not in text and "%" not in text:
-            last = block.numbers[-1]
-        else:
-            for number, line in zip(*block, strict=True):
-                if line[:1].isdigit() or has_row(line):
-                    first, last = first or number, number
-                elif first and (commented or number > last + 1) and _is_other_header(line, layout):
+        if first and not (suspect or "#" in text or "%" in text):
+            rows = (n for n, s in zip(*map(reversed, block), strict=True) if has_row(s))
+            last = next(rows, last)
+            empty = block.numbers[-1]
+            yield block
+            continue
+        for k, (number, line) in enumerate(zip(*block, strict=True)):
+            if line[:1].isdigit() or has_row(line):
+                if suspect and (clear or not warned) and not is_wording(split(line, delimiter)):
                     layout.notes.append(
-                        f"The comment in line {number} may be the header of another table, but "
-                        f"any rows below it are read too. Pass {layout.options(first, last)} for "
-                        f"the rows above it, or header={number} for those below."
+                        f"The comment in line {suspect} may be the header of another table. The "
+                        f"rows below it are {'not read' if clear else 'read too'}. Pass "
+                        f"{layout.options(first, last)} for the rows above it, header={suspect} "
+                        "for those below (with columns= to name its columns), or delete the "
+                        "comment to read both."
                     )
-                    yield block
-                    yield from blocks
-                    return
+                    if clear:
+                        if k:
+                            yield Block(block.numbers[:k], block.lines[:k])
+                        return
+                    warned = True
+                first, last, suspect = first or number, number, 0
+            elif is_blank(line):
+                empty = number
+            elif first and _repeats_header(line, layout):
+                layout.repeats.append(number)
+                suspect = 0
+            elif first and not (suspect and clear):
+                cells = _names_in(line, delimiter, layout)
+                # Prose has a space after each comma, and most headers have none.
+                tight = bool(cells) and not re.search(r"[,;] ", line) and delimiter != " "
+                known = (commented or number > last + 1) and _has_known_names(line, layout)
+                if tight or known or (cells and empty > last):
+                    suspect, clear = number, tight and empty > last
         yield block
 
 
-def _is_other_header(line: str, layout: Layout) -> bool:
-    header = layout.header
-    for cells in (split(line, delimiter, header=True) for delimiter in DELIMITERS):
-        if len(cells) == len(header) and is_wording(cells):
-            names = [heading(cell) for cell in cells]
-            placed = position_columns(names) or any(map(names_time, names))
-            if placed or all(column.unit for column in names):
-                return [column.text for column in names] != [column.text for column in header]
-    return False
+def _names_in(line: str, delimiter: str, layout: Layout) -> list[str]:
+    """The words of a comment, if it has one for each column."""
+    cells = list(filter(None, split(line, delimiter, header=True)))
+    named = sum(bool(column.text) for column in layout.header) or len(layout.header)
+    return cells if len(cells) in (named, len(layout.header)) and is_wording(cells) else []
+
+
+def _repeats_header(line: str, layout: Layout) -> bool:
+    heads = [[cell.lower() for cell in head if cell] for head in layout.heads if any(head)]
+    return any(_names_in(line.lower(), between, layout) in heads for between in DELIMITERS)
+
+
+def _has_known_names(line: str, layout: Layout) -> bool:
+    ways = ([heading(cell) for cell in _names_in(line, d, layout)] for d in DELIMITERS)
+    return any(
+        position_columns(names) or any(map(names_time, names)) or all(n.unit for n in names)
+        for names in filter(None, ways)
+    )

@@ -29,6 +29,8 @@ _ASTRAY = 0.1
 that share of its own standard deviation."""
 _TOUCHING = 1e-9
 """A constraint that is broken by less than this share of its values is met but for rounding."""
+_ROUNDING = 1e-12
+"""Nor can a step break a bound by less than this share of that bound."""
 
 
 def laplace(
@@ -83,7 +85,8 @@ def laplace(
         if astray:
             warn(
                 f"The controls are not at the optimum, but about {astray:.2g} standard deviations "
-                "from it. Call solve first. If it has converged, call it again with eps_R=0 and "
+                "from it, so that the deviations mean nothing. Call solve, and if it does not "
+                "converge, follow its warning. If it has converged, call it again with eps_R=0 and "
                 "eps_g=0, which runs until J stops falling."
             )
         if noise == "fit":
@@ -131,8 +134,13 @@ def _refuse_binding_constraints(gaussian: Gaussian, gradient: Array) -> None:
         derivatives, scale = widened.linearize({term: 1.0}), np.sqrt(term.samples.measure[:, 0])
         change = as_product(derivatives.jacobian(TIGHT))(step)
         values = (derivatives.residual().array_r + change)[scale > 0] / scale[scale > 0]
-        beyond = values - np.clip(values, *term.read_bounds())
-        if largest(reduced.comm, beyond) > _TOUCHING * largest(reduced.comm, values):
+        nearest = np.clip(values, *term.read_bounds())
+        beyond = np.abs(values - nearest)
+        broken = beyond > _TOUCHING * largest(reduced.comm, values)
+        # That test alone misses a bound beside a large offset, or beside far larger values.
+        stepped = np.minimum(beyond, np.abs(change[scale > 0]) / scale[scale > 0])
+        broken |= (nearest != 0) & (stepped > _ROUNDING * np.abs(nearest))
+        if anywhere(reduced.comm, broken.any()):
             raise _binding(term)
 
 

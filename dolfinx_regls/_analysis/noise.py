@@ -94,7 +94,8 @@ class Noise:
                         f"The model does not fit {name}: {evidence}. The deviations are then too "
                         "small, and the controls may be far off. If this is a local minimum, solve "
                         "from another start. If the noise is larger than stated, raise sigma or "
-                        'use laplace(problem, noise="fit"). For a few outliers use loss="huber".'
+                        'use laplace(problem, noise="fit").'
+                        + ("" if has_loss else ' For a few outliers use loss="huber".')
                     )
                     return
 

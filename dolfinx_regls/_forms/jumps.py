@@ -14,6 +14,7 @@ import ufl
 from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._mpi.collective import Array, Mask
 from . import compat, evaluator, symbolic
@@ -21,9 +22,11 @@ from .orientation import is_broken
 from .variables import FunctionOrConstant, among
 
 ADVICE = (
-    "A condition has no derivative, so that the gradient misses how the jump moves, whatever the "
-    "data are. Smooth the jump over a few cells or steps: for conditional(x < a, k1, k2), write "
-    "k1 + (k2 - k1) * (1 + tanh((x - a) / width)) / 2."
+    "A condition has no derivative, so the fit cannot move the jump. Smooth it over a few cells or "
+    "steps: for conditional(x < a, k1, k2), write k1 + (k2 - k1) * s with s = (1 + tanh((x - a) / "
+    "width)) / 2. For a conductivity or stiffness whose flux crosses the jump, write 1 / ((1 - s) "
+    "/ k1 + s / k2) instead. The wrong blend shifts the fitted a by the width or more: halve the "
+    "width and solve again to see the shift."
 )
 _DRAWS = 1000
 """Of pairs of points. A few dozen then lie across a switch, even beside other conditions."""
@@ -31,6 +34,8 @@ _DECADES = 15
 """A field may be so many powers of ten above or below 1."""
 _BISECTIONS = 45
 """They leave a gap of a hundred rounding errors, so that neither end lies on the switch itself."""
+_ROUNDS = 40
+"""Of the search for a small region. Each gains up to a digit of its position."""
 _SMALLEST_JUMP = 1e-2
 """Of the gap between the branches a tenth away. Less is a tolerance, as in `excess > 1e-10`."""
 _ROUNDING = 1e-12
@@ -65,9 +70,9 @@ def moved_by(
             jumping = []
             for comparison in found:
                 votes = numbers.votes(comparison)
-                if not votes.size:  # a small box, which no draw has hit
+                if not votes.size:  # a small box or disc, which no draw has hit
                     alone = _Numbers(_isolated(expr, comparison), fixed, mesh)
-                    votes = alone.votes(comparison, from_zero=True)
+                    votes = alone.votes(comparison, search=True)
                 if votes.size and votes.mean() > _MAJORITY:
                     jumping.append(comparison)
             if jumping:
@@ -92,6 +97,7 @@ class _Numbers:
         self._domain, self._fixed = mesh.ufl_domain(), fixed
         self._stand_ins: dict[tuple[Any, str], tuple[Any, Any]] = {}
         self._tests: dict[Any, list[Any]] = defaultdict(list)
+        self._in_tests: set[Any] = set()
         self._expr = self._converted(expr, "", tested=False)
         self.comparisons = list(self._tests)
 
@@ -108,10 +114,12 @@ class _Numbers:
                 if key not in self._stand_ins:
                     plain, other = (ufl.Constant(self._domain, node.ufl_shape) for _ in range(2))
                     self._stand_ins[key] = plain, other
+                if tested:
+                    self._in_tests.add(node)
                 return self._stand_ins[key][tested]
             new = compat.with_operands(node, operands) if operands else node
             if isinstance(node, _COMPARISONS):
-                self._tests[node].append(ufl.conditional(new, 1, 0))
+                self._tests[node].append(new)
             return new
 
         return map_expr_dag(converted, expr, compress=False)
@@ -126,20 +134,41 @@ class _Numbers:
         random, points = np.random.default_rng(0), []
         for node, _ in self._stand_ins:
             shape = (*node.ufl_shape, _DRAWS)
-            given = node.value[..., None] if isinstance(node, classes.Constant) else np.zeros(1)
-            decades = random.uniform(-1, 1, _DRAWS)
+            given, decades = _given(node), random.uniform(-1, 1, _DRAWS)
             size = np.where(given, given * 10**decades, 10 ** (_DECADES * decades))
-            kept = (given != 0) & bool(among([node], self._fixed))
+            # A Constant that is still zero may be set later, but a threshold of zero is meant.
+            is_threshold = isinstance(node, classes.Constant) and node in self._in_tests
+            kept = ((given != 0) | is_threshold) & bool(among([node], self._fixed))
             ends = [np.where(kept, given, size * random.normal(1, 1, shape)) for _ in range(2)]
             points.append((*ends, np.where(kept, 0, random.normal(0, 1, shape))))
         starts, ends, shifts = map(list, zip(*points, strict=True))
         return starts, ends, shifts
 
-    def votes(self, comparison: Any, *, from_zero: bool = False) -> Mask:
+    def _across(self, condition: Any, ends: _Point, shifts: _Point) -> _Point:
+        """A point on the other side of the switch than most `ends`, found by a random search."""
+        level = condition.ufl_operands[0] - condition.ufl_operands[1]
+        way = np.sign(np.nan_to_num(np.sign(self._at(level, ends, ends))).sum())
+        # At zero, x and the centre of a window coincide.
+        tried = [np.where(shift, 0.0, x) for x, shift in zip(ends, shifts, strict=True)]
+        random = np.random.default_rng(0)
+        for _ in range(_ROUNDS):
+            found = np.nan_to_num(way * self._at(level, tried, tried), nan=np.inf)
+            best = [x[..., [found.argmin()] * _DRAWS] for x in tried]
+            if found.min() < 0:
+                break
+            lengths = 10 ** random.uniform(-_DECADES, _DECADES, _DRAWS) * (np.arange(_DRAWS) > 0)
+            tried = [
+                x + lengths * shift * random.integers(-1, 2, x.shape)
+                for x, shift in zip(best, shifts, strict=True)
+            ]
+        return best
+
+    def votes(self, comparison: Any, *, search: bool = False) -> Mask:
         """For each draw that crosses its switch, whether the expression jumps there."""
-        test, (starts, ends, shifts) = self._tests[comparison][-1], self._draws()
-        if from_zero:  # x and the centre of a window then coincide
-            starts = [np.where(shift, 0.0, x) for x, shift in zip(starts, shifts, strict=True)]
+        condition, (starts, ends, shifts) = self._tests[comparison][-1], self._draws()
+        test = ufl.conditional(condition, 1, 0)
+        if search:
+            starts = self._across(condition, ends, shifts)
 
         def along(share: Array) -> _Point:
             return [start + share * (end - start) for start, end in zip(starts, ends, strict=True)]
@@ -161,6 +190,13 @@ class _Numbers:
             np.where(abs(x) > 10 * abs(x - next_x), abs(x), np.minimum(abs(start), abs(end)))
             for x, next_x, start, end in zip(before, after, starts, ends, strict=True)
         ]
+        # A switch far below the value of the one Constant that it tests is a guard, as in
+        # k / (exp(k) - 1) near zero. Its jump is compared with the gap at that value.
+        held = set(traverse_unique_terminals(comparison))
+        if sum(bool(node.ufl_domains()) and not among([node], self._fixed) for node in held) == 1:
+            for index, (node, _) in enumerate(self._stand_ins):
+                own = abs(_given(node)) * (node in held)
+                sizes[index] = np.where(sizes[index] < _SMALLEST_JUMP * own, own, sizes[index])
         with np.errstate(all="ignore"):
             beside = [
                 [
@@ -174,6 +210,11 @@ class _Numbers:
         counted = (self._at(test, ends, ends) != first) & (scale > 0)
         votes: Mask = (jump > _SMALLEST_JUMP * scale)[counted]
         return votes
+
+
+def _given(node: Any) -> Array:
+    """The value of a Constant, with an axis for the draws, or else zero."""
+    return node.value[..., None] if isinstance(node, classes.Constant) else np.zeros(1)
 
 
 def _has_two_values(node: Any) -> bool:

@@ -125,7 +125,9 @@ class RootGuard:
         slope = by_exponent(operator.lt, 1, steep, flat)
         slope = ufl.variable(by_exponent(operator.gt, 0, slope, probe * exponent))
         self._labels.add(slope.label().count())
-        value = by_exponent(operator.gt, 0, tiny, 1)
+        # A low root is less tiny, since a product of several may still have a slope.
+        size = by_exponent(operator.lt, 0.5, probe * _HUGE**-1.25, tiny)
+        value = by_exponent(operator.gt, 0, size, 1)
         plain = _rebuilt(node, operands)
         at_zero = by_exponent(operator.lt, 0, plain, value + slope)
         return ufl.conditional(ufl.eq(base, 0), at_zero, plain)
@@ -155,7 +157,7 @@ class RootGuard:
                 return ufl.conditional(given[0], *operands[1:])
             if squares and isinstance(node, classes.Product) and all(map(self._holds, given)):
                 return classes.Product(*(item + arbitrary(item) for item in operands))
-            if squares and isinstance(node, classes.Power) and _is_above_one(given[1]):
+            if _hides_a_change(node, squares) and self._holds(node):
                 return random.uniform(1, 2) * operands[0]
             return _rebuilt(node, operands) if isinstance(node, _MULTILINEAR) else node
 
@@ -180,8 +182,12 @@ def _base_and_exponent(node: Any) -> tuple[Any, Any]:
     return base, exponent
 
 
-def _is_above_one(exponent: Any) -> bool:
-    return not isinstance(exponent, classes.ScalarValue) or float(exponent) > 1
+def _hides_a_change(node: Any, squares: bool) -> bool:
+    """Whether it may be flat, and yet follow its argument below second order, or at any order."""
+    if not isinstance(node, classes.Power):
+        return squares and isinstance(node, classes.MathFunction)
+    exponent = node.ufl_operands[1]
+    return squares or (isinstance(exponent, classes.ScalarValue) and 1 < float(exponent) < 2)
 
 
 def _is_offset(base: Any) -> bool:
@@ -209,4 +215,5 @@ def named(expressions: Iterable[Any]) -> str:
     clutter = r"sum_\{i_\{?\d+\}?\} | ?\[(i_\{?\d+\}?(, )?)+\]|\{ A \| A_\{[^=]*\} = | \}"
     texts = {re.sub(r" +\)", ")", re.sub(clutter, "", str(expr))) for expr in expressions}
     short = (text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}..." for text in texts)
-    return " or ".join(sorted(short))
+    names = " or ".join(sorted(short))
+    return names + " (f is a Function without a name)" * bool(re.search(r"\bf\b", names))

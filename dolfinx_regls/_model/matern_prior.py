@@ -81,6 +81,8 @@ class MaternPrior(Residual):
     ) -> None:
         if not isinstance(time_integral, bool | np.bool_ | None):
             raise InputError(f"time_integral must be True or False, not {time_integral!r}.")
+        if isinstance(u, fem.Constant):
+            raise InputError("u must be a fem.Function. For a Constant, use GaussianPrior.")
         check_holder("u", u, (fem.Function,))
         _check_space(u)
         mesh, nodes = u.function_space.mesh, Nodes(u)

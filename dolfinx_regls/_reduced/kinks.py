@@ -173,7 +173,8 @@ def _no_derivative(system: System, part: Row | Term) -> StateSolveError:
     return StateSolveError(
         f"J has no derivative here: {part.name} holds the root or power {name}, whose argument is "
         "zero at some point and changes with the controls. Its slope there is NaN or infinite. "
-        "Start from controls at which the argument is not zero, and bound them if need be; or add "
-        "a small number to the argument, as in sqrt(dot(u, u) + 1e-12). To penalise a norm, give "
+        "Start from controls at which the argument is not zero, and bound them if need be. Adding "
+        "a small number, as in sqrt(dot(u, u) + 1e-12), helps in F, but the slope at rest is then "
+        "zero, so that a fit to a measured speed would stay there. To penalise a norm, give "
         "Residual the vector itself."
     )

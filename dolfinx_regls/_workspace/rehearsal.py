@@ -65,6 +65,7 @@ class Rehearsal:
         self._comm = variables[0].comm
         self._weights = np.cos(np.arange(max((d.read().size for d in data), default=0)) ** 1.5)
         self._starts = np.cumsum([0, *(datum.count for datum in data)])
+        self._noisy = np.zeros(self._starts[-1], dtype=bool)
         found = self._marks()
         with self._keeping():
             self._expected = {level: self._visit(level) for level in range(1, clock.last + 1)}
@@ -125,7 +126,10 @@ class Rehearsal:
     def _differ(self, marks: Array, others: Array) -> Mask:
         """The data in which some part differs by more than noise, in any of the steps given."""
         gaps = np.abs(marks - others)[..., :2].sum(axis=-1)
-        return self._by_datum(gaps > _SAME * np.maximum(marks, others)[..., 1])
+        norms = np.maximum(marks, others)[..., 1]
+        whole = np.maximum.reduceat(norms, self._starts[:-1], axis=-1)
+        norms = np.where(self._noisy, whole.repeat(np.diff(self._starts), axis=-1), norms)
+        return self._by_datum(gaps > _SAME * norms)
 
     def _unequal(self, marks: Array, others: Array) -> Mask:
         """The data that differ in any bit."""
@@ -146,7 +150,13 @@ class Rehearsal:
         tested, expected = np.concatenate([far, near]), np.concatenate([self.marks] * 2)
         changed = self._unequal(tested, expected)
         if changed.any():
-            again = np.array([self._visit(level) for level in reversed(self._expected)])[::-1]
+            pairs = [(self._visit(level), self._visit(level)) for level in reversed(self._expected)]
+            again, twice = np.array(pairs)[::-1].swapaxes(0, 1)
+            # An iteration from its last answer leaves noise of the whole datum's size in a part
+            # that is zero. A stale value is none that is new, and a sum grows with each visit.
+            for part, (new, old) in enumerate(zip(again.T[0], self.marks.T[0], strict=True)):
+                settled = np.array_equal(new, twice[:, part, 0])
+                self._noisy[part] = settled and not np.isin(new, old).all()
             unordered = self._differ(again, self.marks)
             if unordered.any():
                 raise InputError(

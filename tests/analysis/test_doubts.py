@@ -51,8 +51,9 @@ def test_a_local_minimum_is_warned_of_and_another_start_finds_the_truth(loss):
     data = PointResidual(y, x, np.sin(14 * x) / np.sin(14), sigma=0.01, loss=loss)
     problem = Problem(regls.State((y.dx(0) * v.dx(0) - k**2 * y * v) * dx, y, bcs), k, data)
     assert solve(problem).converged
-    with pytest.warns(ReglsWarning, match=r"does not fit residuals\[0\].*another start"):
+    with pytest.warns(ReglsWarning, match=r"does not fit residuals\[0\].*another start") as said:
         laplace(problem)
+    assert ("huber" in str(said[0].message)) == (loss is None)
     k.value = 13.9
     solve(problem)
     assert abs(k.value - 14) < laplace(problem).std(k)
@@ -84,3 +85,16 @@ def test_misfits_that_are_too_large_only_in_all_residuals_together_are_warned_of
     solve(problem := Problem(problem.states, c, data))
     with pytest.warns(ReglsWarning, match="does not fit the data: χ² is 75 for 12"):
         laplace(problem)
+
+
+@pytest.mark.parametrize("form", ["offset", "wide range"])
+def test_a_constraint_that_binds_is_found_beside_far_larger_values(form):
+    problem, *_ = line_fit(sigma=0.05)
+    c, y = problem.controls[0].u, problem.states[0].y
+    c.value[0] -= 2e-4
+    top, midpoints = c.value @ [1, 5 / 6], dx(degree=1)
+    limit = regls.Constraint(y + 1e6, upper=top + 1e6, measure=midpoints)
+    if form == "wide range":
+        limit = regls.Constraint(ufl.exp(10 * (top - y)), lower=1.0, measure=midpoints)
+    with pytest.raises(regls.InputError, match="binds"):
+        laplace(Problem(problem.states, c, problem.residuals, constraints=limit))

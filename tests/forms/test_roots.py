@@ -130,8 +130,12 @@ def test_norm_in_a_residual_or_a_constraint_from_rest():
     p = flow()
     p.f.value, p.t.value = 0.0, 1.0
     state = State(inner(p.u + norm(p.u) * p.u - p.force, p.v) * dx, p.u)
-    with pytest.raises(StateSolveError, match=r"residuals\[0\] holds the root"):
+    with pytest.raises(StateSolveError, match=r"residuals\[0\] holds the root.* stay there"):
         solve(Problem(state, p.f, Residual(norm(p.u) - 1, dx)))
+    p.f.value = 0.1
+    assert solve(Problem(state, p.f, Residual(norm(p.u) - 1, dx))).converged
+    assert float(p.f) == pytest.approx(2)
+    p.f.value = 0.0
     push = Residual(p.u[0] - 1.2, dx)
     assert solve(Problem(state, p.f, [push, Residual(p.u, dx, weight=0.36)])).converged
     assert float(p.f) == pytest.approx(2)
@@ -266,6 +270,9 @@ LAWS = {
     "of two magnitudes": (lambda u, one: (abs(u[0]) + abs(u[1])) ** 0.7, None),
     "wetting": (lambda u, one: sqrt(ufl.max_value(u[0], 0)), None),
     "two roots": (lambda u, one: sqrt(u[0]) * sqrt(2 * u[0]), None),
+    "three roots": (lambda u, one: u[0] ** (1 / 3) * u[0] ** (1 / 3) * u[0] ** (1 / 3), None),
+    "1.5-norm": (lambda u, one: (abs(u[0]) ** 1.5 + abs(u[1]) ** 1.5) ** (2 / 3), None),
+    "through a function": (lambda u, one: sqrt(ufl.ln(1 + dot(u, u))), None),
     "power of a root": (lambda u, one: (2 * sqrt(u[0])) ** 1.5, None),
 }
 

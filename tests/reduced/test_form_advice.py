@@ -33,6 +33,7 @@ def wall(cells=4):
     bc = fem.dirichletbc(0.0, dofs_where(V, left), V)
     c, k = fem.Constant(line, 0.3), fem.Constant(line, [2.0, 2.0, 0.3])
     m, old, known = field(V, 0.1, "m"), fem.Function(D), fem.Constant(line, 2e11)
+    zero = fem.Constant(line, 0.0)
     return SimpleNamespace(**locals())
 
 
@@ -51,9 +52,29 @@ def test_thickness_in_a_condition_is_named_and_a_smooth_jump_finds_it():
     with pytest.warns(ReglsWarning, match=r"condition .* the entries \[2\] of controls\[0\]"):
         Problem(conduction(p, conditional(p.x < p.k[2], p.k[0], p.k[1])), p.k, sensors)
     p.k.value = 2.0, 2.5, 0.5
-    smooth = p.k[0] + (p.k[1] - p.k[0]) * (1 + ufl.tanh((p.x - p.k[2]) / 0.01)) / 2
-    assert solve(Problem(conduction(p, smooth), p.k, sensors)).converged
-    assert p.k.value == pytest.approx([1, 4, 0.62], rel=0.015)
+    s = (1 + ufl.tanh((p.x - p.k[2]) / 0.01)) / 2
+    assert solve(
+        Problem(conduction(p, 1 / ((1 - s) / p.k[0] + s / p.k[1])), p.k, sensors)
+    ).converged
+    assert p.k.value == pytest.approx([1, 4, 0.62], rel=1e-3)
+
+
+def test_each_blend_finds_its_layer_and_half_the_width_shows_the_wrong_one():
+    p = wall(80)
+    width, other = fem.Constant(p.line, 0.05), fem.Constant(p.line, 100.0)
+    s = (1 + ufl.tanh((p.x - p.c) / width)) / 2
+
+    def shift(state, datum):
+        p.c.value = 0.5
+        assert solve(Problem(state, p.c, PointResidual(p.y, [1.0], [datum]))).converged
+        return float(p.c) - 0.6
+
+    assert abs(shift(conduction(p, 1 / (1 - s + s / other)), 0.604)) < 1e-3
+    source = State((p.y.dx(0) * p.v.dx(0) - (1 + (other - 1) * s) * p.v) * dx, p.y, p.bc)
+    assert abs(shift(source, 0.18 + 100 * 0.32)) < 2e-3
+    for width.value in (0.05, 0.025):
+        wrong = shift(conduction(p, 1 + (other - 1) * s), 0.604)
+        assert wrong == pytest.approx(float(width) / 2 * np.log(100), rel=0.05)
 
 
 def test_level_set_in_a_condition_is_named_wherever_it_stands():
@@ -82,6 +103,10 @@ def in_box(p):
     return ufl.And(abs(p.x - p.c) < 1e-5, abs(p.y - 0.5) < 1e-5)
 
 
+def squared(p, *centre):
+    return (p.x - centre[0]) ** 2 + (p.y - centre[1]) ** 2
+
+
 def upwind(p):
     speed = (p.m * ufl.FacetNormal(p.line)[0])("+")
     return conditional(speed > 0, p.old("+"), p.old("-")) * ufl.avg(p.m) * p.v("+") * dS
@@ -94,6 +119,11 @@ JUMPING = {
     "window": lambda p: conditional(ufl.And(p.x > p.c, p.x < p.c + 0.1), 1, 0) * p.v * dx,
     "inclusion": lambda p: conditional((p.x - p.c) ** 2 < 1e-4, 1, 0) * p.v * dx,
     "small box": lambda p: conditional(in_box(p), 1, 0) * p.v * dx,
+    "far disc": lambda p: conditional(squared(p, 5e5, 5e6) < p.c**2, 1, 0) * p.v * dx,
+    "depth of a disc": lambda p: conditional(squared(p, 500, p.c) < 1e-3, 1, 0) * p.v * dx,
+    "times the control": lambda p: p.c * conditional(p.x < p.c / 3, 1, 2) * p.v * dx,
+    "far below the control": lambda p: conditional(p.c > 1e-8, 1, 2) * p.v * dx,
+    "to a value set later": lambda p: conditional(p.x < p.c, p.zero, 0) * p.v * dx,
     "sign": lambda p: sign(p.x - p.c) * p.v * dx,
     "level set": lambda p: conditional(p.m > 300, p.m, 0) * p.v * dx,
     "melting point": lambda p: conditional(p.y > p.c, 10, 1) * p.y.dx(0) * p.v.dx(0) * dx,
@@ -111,6 +141,11 @@ CONTINUOUS = {
     "Huber": lambda p: conditional(abs(p.m) < 2, p.m**2 / 2, 2 * abs(p.m) - 2) * p.v * dx,
     "floor": lambda p: conditional(p.c > 0, p.c, 1e-12) * p.v * dx,
     "series": lambda p: conditional(abs(p.c) < 1e-6, 1, ufl.sin(p.c) / p.c) * p.v * dx,
+    "Bernoulli": lambda p: conditional(abs(p.c) < 1e-8, 1, p.c / (ufl.exp(p.c) - 1)) * p.v * dx,
+    "SUPG": lambda p: conditional(p.c < 1e-3, p.c / 3, 1 / ufl.tanh(p.c) - 1 / p.c) * p.v * dx,
+    "guarded root": lambda p: conditional(p.c > 1e-10, ufl.sqrt(p.c), 0) * p.v * dx,
+    "above a zero Constant": lambda p: conditional(p.c > p.zero, p.c, 0) * p.v * dx,
+    "far dome": lambda p: conditional(squared(p, 500, p.c) < 1, 1 - squared(p, 500, p.c), 0) * dx,
     "in two integrals": lambda p: (
         conditional(p.x < p.c, p.x, 0) * p.v * dx + conditional(p.x >= p.c, p.c, 0) * p.v * dx
     ),
@@ -125,7 +160,7 @@ CONTINUOUS = {
 def test_jumps_are_told_from_continuous_switches(name):
     p = wall()
     subject = (JUMPING | CONTINUOUS)[name](p)
-    found = list(jumps.moved_by([subject], [p.c, p.k, p.m], [p.known], p.line))
+    found = list(jumps.moved_by([subject], [p.c, p.k, p.m], [p.known, p.zero], p.line))
     assert bool(found) == (name in JUMPING)
 
 
@@ -153,9 +188,11 @@ def test_plastic_strain_is_sent_to_a_transient_state():
         Interpolation(old, returned)
     stress = ufl.min_value(10 * (p.y.dx(0) - old), 1.0)
     for source in (returned, p.y.dx(0) - stress / 10):
-        with pytest.warns(ReglsWarning, match=r"'old'.* no memory.* TransientState"):
+        with pytest.warns(ReglsWarning, match=r"'old'.* no memory.* TransientState.*times="):
             Problem([bar, Interpolation(new, source)], H, end)
     memory = (new - returned) * ufl.TestFunction(points) * dx
+    with pytest.warns(ReglsWarning, match="'old'.* y_prev=None .* as y_prev, and give initial="):
+        Problem([bar, TransientState(memory, new, None, **steps)], H, end)
     states = [bar, TransientState(memory, new, old, initial=0, **steps)]
     assert solve(Problem(states, H, end)).converged
     assert float(H) == pytest.approx(2)
@@ -215,3 +252,15 @@ def test_remedies_for_operators():
     for state in (State((p.old - p.c * p.x) * test * dx, p.old), Interpolation(p.old, p.c * p.x)):
         found = Problem([state, conduction(p, p.old)], p.c, end).predict(end)
         assert found.item() == pytest.approx(expected)
+
+
+def test_a_fold_is_named_and_controls_short_of_it_find_the_answer():
+    """y = c exp(y) has a solution up to c = 1/e."""
+    p = wall()
+    p.c.value, datum = 1.0, PointResidual(p.y, [0.5], [0.5])
+    state = State((p.y - p.c * ufl.exp(p.y)) * p.v * dx, p.y)
+    with pytest.raises(regls.StateSolveError, match=r"may be a fold.* Start and bound"):
+        solve(Problem(state, p.c, datum))
+    p.c.value = 0.1
+    assert solve(Problem(state, regls.Control(p.c, upper=0.36), datum)).converged
+    assert float(p.c) == pytest.approx(0.5 * np.exp(-0.5))

@@ -1,5 +1,7 @@
 """Matérn priors in thin bodies, on coarse meshes and in time: the warnings and their remedies."""
 
+import re
+
 import numpy as np
 import pytest
 import ufl
@@ -60,8 +62,12 @@ def arc():
 @pytest.mark.parametrize("body", [plate, rod, turned_strip, arc])
 def test_a_thin_body_is_warned_of_and_a_short_length_across_it_gives_the_correlation(body):
     domain, length, points = body()
-    with pytest.warns(ReglsWarning, match="much thinner than the length"):
+    with pytest.warns(ReglsWarning, match="much thinner than the length") as said:
         assert spread_and_correlation(on(domain), ALONG, points)[1] < 0.1
+    message = str(said[0].message)
+    share = re.search(r"(\S+) times " + ("if it is a rod" if body is rod else "that"), message)
+    assert float(share[1]) * ALONG == pytest.approx(THICKNESS, rel=0.15)
+    assert ("for a strip" in message) == (domain.geometry.dim == 2)
     spread, correlation = spread_and_correlation(on(domain), length, points)
     assert correlation == pytest.approx(0.42, abs=0.08)
     assert spread == pytest.approx(1.4 if body is rod else 1.1, abs=0.1)

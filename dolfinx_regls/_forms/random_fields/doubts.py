@@ -66,11 +66,20 @@ def warn_if_thin(
     # A body that is small in all directions has no room to lose its correlation.
     if dimension == 1 or area < _ELONGATED * 2 * dimension * volume ** (1 - 1 / dimension):
         return
-    thin = surface[_STEEPEST * response() < kappa**2]
-    if total(mesh.comm, thin.sum(keepdims=True)).item() > _THIN_SHARE * area:
+    w = response()
+    thin = np.where(_STEEPEST * w < kappa**2, surface, 0.0)
+    share, weighted = total(mesh.comm, np.array([thin.sum(), thin @ w]))
+    if share > _THIN_SHARE * area:
+        # Two faces at the distance t add √2 κ/t to κ², and the four of a rod twice that.
+        thickness = np.sqrt(2) / kappa * weighted / (share - weighted)
+        forms = "[along, across] for a strip along x"
+        if mesh.geometry.dim == 3:
+            forms = "[along, along, across] for a plate, [along, across, across] for a rod along x"
+        rod = f", or {2 * thickness:.2g} times if it is a rod" * (dimension == 3)
         warn(
             "The body, or a part of it, is much thinner than the length of its MaternPrior, so "
-            "that the correlation along it is much shorter than stated. Give a length of 1.5 times "
-            "the thickness across the body: as length=[along, along, across] for a plate, or for "
-            "a unit normal n as along * Identity(len(n)) + (across - along) * outer(n, n)."
+            "that the correlation along it is much shorter than stated. Its thickness is about "
+            f"{thickness:.2g} times that length{rod}. Give a length of 1.5 times the thickness "
+            f"across the body: as length={forms}, or for a unit normal n as along * "
+            "Identity(len(n)) + (across - along) * outer(n, n)."
         )

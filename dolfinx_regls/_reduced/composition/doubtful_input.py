@@ -59,8 +59,9 @@ def _warn_of_huge_factor(system: System, equation: Equation) -> None:
     warn(
         f'{equation.name} has {size:,} dofs in {plan.dimension}D, and linear_solver="auto" will '
         "factorise it, since multigrid does not suit its spaces. That may take many gigabytes and "
-        'minutes. Choose a preconditioner, such as pc_type "fieldsplit", in petsc_options, or pass '
-        'linear_solver="direct" to say that this is meant.'
+        'minutes. Choose a preconditioner, such as pc_type "fieldsplit" (for a saddle point, of '
+        'the type "schur"), in petsc_options, or pass linear_solver="direct" to say that this is '
+        "meant."
     )
 
 
@@ -113,9 +114,23 @@ def _warn_of_jumps(system: System) -> set[Variable]:
 def _warn_of_lost_memory(system: System) -> None:
     """In a time loop, `p.interpolate(p_old + increment)` is followed by a copy of p to p_old."""
     still = set(map(id, system.data)) - set(map(id, system.time.moving))
-    for row in (row for row in system.interpolations if row.y.timed):
-        (source,), y = row.subjects, row.y.holder
-        candidates = _carried(source)
+    with_past = {v.source for v in system.workspace.variables if v.source is not v}
+    for row in (row for row in system.rows if row.y.timed):
+        source, y = row.subjects[0], row.y.holder
+        if row in system.interpolations:
+            candidates, cause = _carried(source), "an Interpolation has no memory"
+            remedy = (
+                "write TransientState((target - source) * test * dx, target, old, initial=..., "
+                "times=...) instead, with the times, time and on_step of the other states"
+            )
+        elif row.y not in with_past and _is_cell_by_cell(row):
+            sums = extract_type(source, ufl.classes.Sum)
+            candidates = [f for term in sums for f in _carried(term) if f is not y]
+            candidates += [f for f in row.inputs if _is_subtracted(f, row)]
+            cause = "with y_prev=None a state has no memory"
+            remedy = "pass it as y_prev, and give initial="
+        else:
+            continue
         if is_broken(y.ufl_element()):  # as an internal variable is, which a yield condition tests
             candidates += symbolic.joint_inputs(extract_type(source, _SWITCHES))
         for old in among(row.inputs, candidates):
@@ -124,10 +139,9 @@ def _warn_of_lost_memory(system: System) -> None:
             if all(anywhere(system.comm, (entries(old) != new).any()) for new in (0, entries(y))):
                 continue
             warn(
-                f"{row.name} builds on the {label(old)}, which stays the same in all steps: an "
-                "Interpolation has no memory. If that Function stands for the last step, as an old "
-                "plastic strain does, write TransientState((target - source) * test * dx, target, "
-                "old, initial=...) instead. If it is data, fill it before you make the Problem."
+                f"{row.name} builds on the {label(old)}, which stays the same in all steps: "
+                f"{cause}. If that Function stands for the last step, as an old plastic strain "
+                f"does, {remedy}. If it is data, fill it before you make the Problem."
             )
 
 

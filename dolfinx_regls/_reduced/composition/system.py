@@ -285,17 +285,20 @@ class System:
         return {part: probes for part, probes in found.items() if probes}
 
     def advice_on(self, failure: Exception, unknowns: Sequence[Variable]) -> str:
-        """Sentences that name the roots in the equations of these, if they may be the cause."""
-        if not re.search("NaN|F is finite|rows of zeros", str(failure)):
-            return ""
+        """Sentences that name a root or a fold in the equations of these as a likely cause."""
         rows = [row for row in self.rows if row.y in unknowns]
         found = roots.roots_in(subject for row in rows for subject in row.subjects)
-        if not found:
-            return ""
+        if not (found and re.search("NaN|F is finite|rows of zeros", str(failure))):
+            if "singular" not in str(failure) or all(row.is_affine_in(unknowns) for row in rows):
+                return ""
+            return (
+                " F is nonlinear, so this may be a fold: a load or control beyond which the state "
+                "has no solution. Start and bound the controls short of it."
+            )
         return (
-            f" Look at the root or power {roots.named(found)}. Where its argument is zero, it is "
-            "zero or infinite, and where that is negative, NaN. Add a small number to the "
-            "argument, as in sqrt(dot(u, u) + 1e-12), or keep that positive by max_value."
+            f" The likely cause is the root or power {roots.named(found)}: dividing by it gives "
+            "0/0 at rest, and a negative argument gives NaN. Add a small number to the argument, "
+            "as in sqrt(dot(u, u) + 1e-12), or keep that positive by max_value."
         )
 
     def fits_the_data(self) -> bool:

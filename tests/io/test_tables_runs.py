@@ -166,3 +166,21 @@ def test_what_does_not_continue_the_clock(folder):
     with pytest.warns(ReglsWarning, match="Line 3.*at least 1000.*name it alone"):
         read(folder, elapsed, columns={"t": [0, 1, 2]})
     same(read(folder, elapsed, columns={"t": 2, "value": "T"}).times, [0, 1500])
+
+
+@pytest.mark.parametrize("head", ["time,{}", "time (s),{}", "Clock,{}"])
+@pytest.mark.parametrize("name", ["US", "NS", "us", "ns", "SEC", "Sec [uS/cm]"])
+def test_a_sensor_with_a_name_like_a_unit_of_time_is_kept(folder, head, name):
+    first, second = ("10:00", "10:01") if "Clock" in head else (0, 60)
+    data, told = read_with_warnings(folder, f"{head.format(name)},b\n{first},7,1\n{second},3,5\n")
+    check(data, None, [[7, 1], [3, 5]], [0, 60])
+    assert bool(told) == (name.islower() or (name == "SEC" and "Clock" in head))
+
+
+@pytest.mark.parametrize("name", ["I", "set point", "cell count", "PT", "Mach number"])
+@pytest.mark.parametrize("count", [2, 6])
+def test_a_sensor_that_rises_by_one_is_kept(folder, name, count):
+    content = f"time,{name},U\n" + "".join(f"{2 * k},{20 + k},0.5\n" for k in range(count))
+    data, told = read_with_warnings(folder, content)
+    same(data.values[:, 0], range(20, 20 + count))
+    assert ("read as a sensor" in told) == (count == 6)

@@ -122,8 +122,10 @@ def parts_of_second(column: Heading, *, doubtful: bool = True) -> int:
     name, unit = column.name.lower().rstrip("."), column.unit.strip("-")
     if name in ("frac", "fraction") and unit in ("", "s", "sec"):
         return int(doubtful or bool(unit))
-    # Siemens are written mS, and m/s is a speed.
-    if re.fullmatch("[muμn]S", column.name) or unit not in ("", *DURATIONS):
+    # Siemens are written mS, and m/s is a speed. US and NS are upstream and north-south.
+    if name in ("us", "ns", "m_s", "m s") and not doubtful:
+        return 0
+    if re.fullmatch("[muμnUN]S", column.name) or unit not in ("", *DURATIONS):
         return 0
     texts = (name, unit, "ms" if _HINTS_AT_MS.search(column.name) else "") if doubtful else (name,)
     return next(
@@ -134,9 +136,11 @@ def parts_of_second(column: Heading, *, doubtful: bool = True) -> int:
 def names_seconds(column: Heading, *, doubtful: bool = True) -> bool:
     """Whether a heading names seconds. `doubtful` takes in s, ss and any name with that unit."""
     name = column.name.lower().rstrip(".")
-    if doubtful and (column.unit in ("s", "sec") or column.name in ("s", "ss", "SS")):
+    if doubtful and (column.unit in ("s", "sec") or column.name in ("s", "ss", "SS", "SEC")):
         return True
-    return name != "s" and re.fullmatch(_SECONDS, name) is not None
+    # S may be a salinity, and SEC a conductance.
+    other = name == "s" or column.name == "SEC" or column.unit not in ("", "-", "s", "sec")
+    return not other and re.fullmatch(_SECONDS, name) is not None
 
 
 def matches(header: Sequence[Heading], key: str | int) -> list[int]:

@@ -31,10 +31,10 @@ _COUNTER = re.compile(
     r"|(record|scan|sample|row|line|reading)[ _]?(#|no\.?|number)|comments?|notes?|remarks?"
     r"|alarms?\b.*"
 )
-# These are counters only if they count.
+# These are counters only if they count. Names such as I, count or set point may be sensors.
 _NUMBERING = re.compile(
-    r"(.*[\W_])?(n[or]|num(ber)?|#|id|idx|index|seq(uence)?|count(er)?|points?|pt|rec(ord)?"
-    r"|samples?|scans?|readings?|entry|cycle|i)\W*"
+    r"(idx|num|counter|entry|seq(uence)?|(data[ _]?)?point|(data|point|seq(uence)?|rec(ord)?|sample"
+    r"|scan|row|line|reading|entry|log)[\W_]*(n[or]|num(ber)?|#|id|idx|index|count(er)?))\W*"
 )
 # Fewer readings of a true sensor may well rise by one each time.
 _COUNTED_ROWS = 5
@@ -277,7 +277,7 @@ def _take_named_parts(choice: Choice, layout: Layout, sample: list[list[str]]) -
         column, cells = header[index], cells_in(sample, index)
         numbers = [number_in(cell) for cell in cells if is_number(cell)]
         clocks = _clocks(named[:k], sample) if column.unit in ("", "-", "s", "sec") else ""
-        if count := parts_of_second(column):
+        if count := parts_of_second(column._replace(name=column.name.lower())):
             choice.parts[index] = count, count
         # A spreadsheet gives a date the time 00:00.
         elif not numbers or not re.search(r"[1-9]\d?:|:\d*[1-9]", clocks):
@@ -340,7 +340,7 @@ def _find_parts(
     free = [index for index in range(len(header)) if index not in taken and index not in time]
     sure = _parts(header, time, free, sample, doubtful=False)
     clock, own = _clocks(time, sample[:10]), header[time[-1]]
-    near = [following] if clock and following in free else []
+    near = [i for i in free if i == following and (clock or header[i].name in ("us", "ns"))]
     if following in sure and (
         clock or own.unit in ("s", "sec") or names_seconds(own, doubtful=False)
     ):

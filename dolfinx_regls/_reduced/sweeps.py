@@ -196,7 +196,10 @@ class Sweeps:
             if level is not None and (clock := self._system.clock) is not None:
                 what += f" in step {level} (t = {shown(clock.times[level])})"
             advice = self._system.advice_on(failure, node.variables)
-            raise StateSolveError(f"Could not solve {what}: {failure}.{advice}") from failure
+            # The likely cause goes before the general remedies.
+            fault, _, remedies = f"{failure}. ".partition(". ")
+            message = f"Could not solve {what}: {fault}.{advice} {remedies}"
+            raise StateSolveError(message.rstrip()) from failure
 
 
 def _do(jobs: Sequence[Job], level: Level) -> None:

@@ -22,9 +22,9 @@ _BAR_AFTER_SECONDS = 1.0
 _RECENT, _MANY = 12, 3
 """Failed trials are blamed for an unconverged run if so many of the latest trials failed."""
 _BLOCKED = (
-    "The fit leads to controls at which the model fails. Give the controls bounds or a prior that "
-    "keep them where it can be solved, or shorten any time steps, or check that the model can "
-    "reach the data at all."
+    "The fit leads to controls at which the model fails. Give the controls bounds that keep them "
+    "where it can be solved, or a prior that is tight enough for that. Or shorten any time steps, "
+    "or check that the model can reach the data at all."
 )
 _THREADS = (
     "OMP_NUM_THREADS is not set, so each rank may start a thread for every core. "

@@ -136,7 +136,7 @@ def after_two_steps(rate):
 
 @pytest.mark.parametrize("field", [False, True])
 def test_run_that_creeps_towards_a_failing_step_stops_and_names_it(field, capfd):
-    with pytest.warns(regls.ReglsWarning, match="Give the controls bounds or a prior") as caught:
+    with pytest.warns(regls.ReglsWarning, match="Give the controls bounds.*or a prior") as caught:
         result, log = log_of(burning(field=field)[0], capfd)
     assert result.reason is regls.Reason.NO_PROGRESS and result.iterations < 60
     step = "Could not solve the state in step 2 (t = 1)"

@@ -310,7 +310,9 @@ class Gaussian:
     def draw(self, seed: int) -> Draw:
         shared = np.random.default_rng([seed, 0, 1])
         parameters = shared.standard_normal(len(self.parameter_root))
-        informed, rest = shared.standard_normal(len(self._values)), self._uninformed_sample(seed)
+        # One draw of the prior serves all modes, so that their arbitrary signs do not matter.
+        noise = self._prior_noise(seed)
+        informed, rest = total(self._comm, self._vectors @ noise), self._uninformed(noise)
         step = parameters @ self.parameter_root + rest
         step += informed / np.sqrt(1 + self._values) @ self._vectors
         squares = parameters @ parameters + informed @ informed + self._prior_square(rest)

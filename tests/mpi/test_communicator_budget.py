@@ -1,5 +1,7 @@
 """Solvers leave the program some of MPI's communicators, however many there are."""
 
+import gc
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,6 +14,7 @@ from support import comm
 import dolfinx_regls as regls
 from dolfinx_regls import Problem, Residual
 from dolfinx_regls._mpi import communicators
+from dolfinx_regls._petsc import lifetimes
 
 mpich_only = pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="the limit is MPICH's")
 
@@ -32,6 +35,9 @@ def leaving():
     taken = []
 
     def take(count):
+        for _ in range(3):  # what earlier tests have dropped must not come free afterwards
+            gc.collect()
+            lifetimes.collect(comm)
         taken.extend(comm.Dup() for _ in range(communicators.count_free(comm, 5000) - count))
 
     yield take

@@ -72,21 +72,26 @@ class Alike:
             for index, part in enumerate(parts):
                 self._visit(f"{name}[{index}]", "", part)
         self._compare(self._strict)
-        self._note_boundary_values()
         self._strict = {
             key: value for key, value in self._strict.items() if isinstance(value, fem.Constant)
         }
 
-    def _note_boundary_values(self) -> None:
-        """Those that every rank applies. A rank without the dofs may hold a dummy, or no entry."""
-        own = [[len(bc.dof_indices()[0]) > 0 for bc in bcs] for _, bcs in self._conditions]
-        for (owner, bcs), *applied in zip(
-            self._conditions, *self._comm.allgather(own), strict=True
-        ):
-            if len(set(map(len, applied))) == 1:
-                for bc, *on_ranks in zip(bcs, *applied, strict=True):
-                    if all(on_ranks) and hasattr(bc.g, "value"):
-                        self._note(self._lenient, owner, "a boundary value", bc.g)
+    def _boundary_values(self) -> Iterator[tuple[Argument, Any]]:
+        """A rank without a condition's dofs may hold a dummy, or may not list the condition."""
+        own = [
+            [getattr(bc.g, "value", None) if len(bc.dof_indices()[0]) else None for bc in bcs]
+            for _, bcs in self._conditions
+        ]
+        every = self._comm.allgather(own)
+        for (owner, _), *lists in zip(self._conditions, *every, strict=True):
+            if len(set(map(len, lists))) > 1:
+                continue
+            for place, values in enumerate(zip(*lists, strict=True)):
+                applied = [
+                    value for value in (values[self._comm.rank], *values) if value is not None
+                ]
+                if applied:
+                    yield Argument(owner, "a boundary value", place), applied[0][()]
 
     def check(self) -> None:
         """Collective."""
@@ -97,10 +102,12 @@ class Alike:
 
     def warn_once(self) -> None:
         """Collective."""
+        if self._comm.size == 1:
+            return
         try:
-            self._compare(self._lenient)
+            self._compare(self._lenient | dict(self._boundary_values()))
         except InputError as error:
-            self._lenient = {}
+            self._lenient, self._conditions = {}, []
             warn(f"{error} Otherwise the result depends on how the mesh is partitioned.")
 
     def _compare(self, values: dict[Argument, Any]) -> None:

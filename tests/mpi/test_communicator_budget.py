@@ -33,6 +33,9 @@ def changing(steps):
 def leaving():
     """Takes all communicators but a given number."""
     taken = []
+    # The factors of problems that earlier tests have left open would be recalled to make room.
+    for loan in list(communicators.pool_of(comm)._loans):
+        loan.recall()
 
     def take(count):
         for _ in range(3):  # what earlier tests have dropped must not come free afterwards

@@ -240,13 +240,10 @@ class Gaussian:
         noise = random_like(self._comm, root.getLocalSize()[0], seed)
         return as_product(root, transpose=True)(noise)
 
-    def _uninformed_sample(self, seed: int) -> Array:
-        return self._uninformed(self._prior_noise(seed))
-
     def _uninformed_samples(self) -> Iterator[Array]:
         """Scaled, so that their squares add up to an estimate of the variance."""
         for seed in range(2**31, 2**31 + self.samples):
-            yield self._uninformed_sample(seed) / math.sqrt(self.samples)
+            yield self._uninformed(self._prior_noise(seed)) / math.sqrt(self.samples)
 
     def variances(self) -> Array:
         variance = (1 / (1 + self._values)) @ self._vectors**2

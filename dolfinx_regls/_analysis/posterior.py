@@ -79,8 +79,7 @@ class Posterior(Shared):
 
     def _check_data(self) -> None:
         """Sweeps read the user's data, and would mix new ones with the states of the old."""
-        before, now = self._rehearsal, self._system.workspace.rehearsal
-        same_steps = before is None or now is None or now.saw(before.marks)
+        same_steps = self._system.workspace.has_step_data_of(self._rehearsal)
         if data_digest(self._system) != self._data or not same_steps:
             raise ReglsError(_STALE)
 

@@ -111,7 +111,7 @@ class Alike:
             warn(f"{error} Otherwise the result depends on how the mesh is partitioned.")
 
     def _compare(self, values: dict[Argument, Any]) -> None:
-        # Constants, and their counterparts in boundary conditions, are read as they are now.
+        # Constants are read as they are now.
         read = {key: item.value[()] for key, item in values.items() if hasattr(item, "value")}
         check_alike(self._comm, values | read)
 

@@ -143,10 +143,8 @@ class Problem(FixedArguments):
                     raise ReglsError(_OUTDATED)
                 with self._core.borrow() as now:
                     # The digest sees the last step only, and the dry run of on_step all of them.
-                    latest = reduced.system.workspace.rehearsal
-                    if now.reduced is not reduced or (
-                        seen and latest and not latest.saw(seen.marks)
-                    ):
+                    same_steps = reduced.system.workspace.has_step_data_of(seen)
+                    if now.reduced is not reduced or not same_steps:
                         raise ReglsError(_OUTDATED)
                     return product(x)
 

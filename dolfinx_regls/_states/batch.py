@@ -41,11 +41,16 @@ class Group:
 
     def is_mixed_in(self, values: Values) -> bool:
         """Whether the states follow `mix` with their Dirichlet values, which a load may not see."""
-        states, fields = self.take(values), self.operator.fields
+        states = self.take(values)
         # Apart, so that large boundary values cannot hide an error inside, nor the reverse.
+        parts = (self.operator.fields, self._boundary_fields)
+        return all(self.mix.holds(part, states).all() for part in parts)
+
+    @cached_property
+    def _boundary_fields(self) -> Fields:
+        fields = self.operator.fields
         free = np.setdiff1d(np.arange(len(fields.labels)), self.fixed)
-        boundary = Fields(self.comm, fields.labels, fields.count, free)
-        return all(self.mix.holds(part, states).all() for part in (fields, boundary))
+        return Fields(self.comm, fields.labels, fields.count, free)
 
     @cached_property
     def _inputs_at_zero(self) -> list[list[FunctionOrConstant]]:

@@ -150,6 +150,10 @@ class Workspace:
         """Note that the Functions and Constants may have been written to."""
         self._loaded = None
 
+    def has_step_data_of(self, earlier: Rehearsal | None) -> bool:
+        """Whether `on_step` still sets the data that it set in an earlier dry run."""
+        return earlier is None or self.rehearsal is None or self.rehearsal.saw(earlier.marks)
+
     def distrust_data(self) -> None:
         """Have every matrix compare its inputs again before its next use."""
         self.unload()

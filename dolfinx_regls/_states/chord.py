@@ -2,7 +2,8 @@
 
 It is the chord method with Anderson's acceleration. Newton's method still has the last word.
 The factor may be that of any other point, and could lead to another root than Newton's method
-would. So a short first step tests that the factor fits dF/dy at the guess.
+would. So a short first step tests that the factor fits dF/dy at the guess, and steps that
+stall are thrown away.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,8 @@ _MOST_STEPS = 25
 _CONTRACTION = 0.5
 """The corrections must shrink by this in each step, on average over the last two."""
 _DONE = 1e-12
+_NEAR = 1e-3
+"""Steps that stall before the correction has shrunk by this may have strayed towards any root."""
 _PROBE = 1 / 8
 """The length of the first step, as a share of the correction."""
 
@@ -27,7 +30,7 @@ def approach(
     y: Array,
     f: Array,
 ) -> tuple[Array, Array]:
-    """The point with the shortest correction, and F there; y and f if there is no progress."""
+    """The point with the shortest correction, and F there; y and f if that is not near a root."""
     correction = correct(f)
     sizes = fields.sizes(y, correction).max(axis=0)
     if not np.isfinite(sizes).all():
@@ -50,7 +53,7 @@ def approach(
                 break
             continue
         length = float(fields.sizes(errors[-1]).max())
-        if length <= _CONTRACTION * lengths[0] and length < min(lengths):
+        if length <= _NEAR * lengths[0] and length < min(lengths):
             best = y, f
         if not length <= _CONTRACTION ** len(lengths[-2:]) * lengths[-2:][0]:
             break

@@ -14,6 +14,8 @@ from support import boundary_dofs, check_derivatives, comm, field, solve
 import dolfinx_regls as regls
 from dolfinx_regls._petsc import factors
 from dolfinx_regls._petsc.backend import Backend
+from dolfinx_regls._petsc.units.fields import Fields
+from dolfinx_regls._states import chord
 from dolfinx_regls._states.newton_step import NewtonStep
 from dolfinx_regls._states.state_operator import StateOperator
 
@@ -105,3 +107,10 @@ def test_chord_steps_save_matrices_and_change_no_answer(unit, element, monkeypat
     *plain, all_matrices = fit()
     assert quick == pytest.approx(plain, rel=1e-9)
     assert matrices < 0.6 * all_matrices
+
+
+@pytest.mark.parametrize(("square", "reached"), [(0.25, 0.5), (-0.05, 1.0)])
+def test_chord_steps_reach_a_root_or_leave_the_guess_alone(square, reached):
+    fields, guess = Fields(comm, np.zeros(1, np.int32)), np.ones(1)
+    y, _ = chord.approach(fields, lambda y: y**2 - square, lambda f: f / 2, guess, guess - square)
+    assert y == pytest.approx([reached])

@@ -6,9 +6,11 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere, warn
 from .backend import Backend
+from .conditioning import LOST_IN_ROUNDING, is_ill_conditioned
 from .matrices import Sparse, bytes_of, random_like
 from .methods import HUGE_FACTOR, Plan
 from .nullspace import floats
+from .rough import ROUGH
 from .units.balance import Balance, find_balance
 from .units.fields import Fields
 from .units.magnitudes import Magnitudes
@@ -30,6 +32,7 @@ class LinearSolver:
         self._magnitudes: dict[bool, Magnitudes] = {}
         self._balance: Balance | None = None
         self._divisors: Array | None = None
+        self._doubts: set[str] | None = None
         self._epoch, self._may_float = plan.epoch, plan.may_float
 
     @property
@@ -43,7 +46,7 @@ class LinearSolver:
             self._matrix.replace(mat)
         self.backend.outdate()
         self._magnitudes.clear()
-        self._may_float = self.plan.may_float
+        self._may_float, self._doubts = self.plan.may_float, None
 
     def _follow_plan(self) -> None:
         """Drop what rests on the knowledge that the plan has forgotten."""
@@ -165,6 +168,20 @@ class LinearSolver:
                 "solution leaves F unchanged, so that J may rest on an arbitrary choice. Add the "
                 "missing boundary condition, or give the state nullspace=."
             )
+
+    def doubts(self) -> set[str]:
+        """The warnings that belong to any solution with this matrix."""
+        magnitudes = self.magnitudes()
+
+        def solve(b: Array) -> Array:
+            self.plan.tally.linear_solves += 1
+            parts = self._parts(False)
+            return VerifiedSolve(*parts, self.plan.methods[0], b, False, ROUGH, None).afresh()
+
+        if self._doubts is None:
+            lost = self._divisors is None and is_ill_conditioned(magnitudes, self._balance, solve)
+            self._doubts = {LOST_IN_ROUNDING} if lost else set()
+        return self._doubts
 
     @property
     def factorizations(self) -> int:

@@ -31,6 +31,7 @@ class Group:
         self.mix = Mix.none(len(equations))
         self.loads = self.solutions = np.empty((0, 0))
         self.solved_for: bytes | None = None
+        self._doubts: set[str] = set()
         self._at_zero: dict[Equation, tuple[bytes, Array]] = {}
 
     def solver(self, snapshot: Snapshot) -> LinearSolver:
@@ -87,7 +88,8 @@ class Group:
             guesses[:, self.fixed] = 0.0
             solver = self.solver(snapshot)
             self.solutions = solve_mixed(solver, loads, self.mix, tolerance=TIGHT, guesses=guesses)
-            self.solved_for = key
+            self.solved_for, self._doubts = key, solver.doubts()
+        snapshot.doubts |= self._doubts
         for equation, solution in zip(self.equations, self.solutions, strict=True):
             y = solution.copy()
             y[self.fixed] = equation.unknowns.boundary_values()

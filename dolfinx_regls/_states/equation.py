@@ -136,9 +136,9 @@ class Equation:
         predicted = self._predicted(guess, snapshot.increments)
         if self._nonlinear is None:
             start = guess if predicted is None else predicted
-            y = self._solve_linear(
-                snapshot.fetch(operator, level), start, residual or self.residual
-            )
+            solver = snapshot.fetch(operator, level)
+            y = self._solve_linear(solver, start, residual or self.residual)
+            snapshot.doubts |= solver.doubts()
         else:
             y = self._solve_nonlinear(snapshot, level, guess, predicted, trial=trial)
         self.unknowns.put(snapshot.values, level, y)
@@ -177,8 +177,12 @@ class Equation:
         if predicted is not None:
             self._interpolate(predicted)
         if level is None:
-            return nonlinear(solver, guess, effort)
-        return nonlinear.step(solver, level, guess, predicted, effort, snapshot.doubts)
+            y = nonlinear(solver, guess, effort)
+        else:
+            y = nonlinear.step(solver, level, guess, predicted, effort, snapshot.doubts)
+        if nonlinear.has_linearized:
+            snapshot.doubts |= solver.doubts()
+        return y
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""

@@ -83,6 +83,9 @@ class NonlinearSolve:
         options: The user's.
         residual: F at a value of y, without the Dirichlet rows.
         has_norms: Tells whether F holds a root or an absolute value, as quadratic drag does.
+
+    Attributes:
+        has_linearized: Whether the latest solve has assembled dF/dy. An exact guess needs none.
     """
 
     def __init__(
@@ -99,7 +102,7 @@ class NonlinearSolve:
         self._inputs = [holder for holder in inputs if not among([holder], unknowns.holders)]
         self._newton = Newton(operator.fields, options, self._linearize, self._correct)
         self._solved: _Point | None = None
-        self._is_from_earlier_call = self._has_linearized = False
+        self._is_from_earlier_call = self.has_linearized = False
         self._jumps: set[int] = set()
         self._drifts: dict[int, float] = {}
 
@@ -111,7 +114,7 @@ class NonlinearSolve:
 
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         here = _Point(guess, [entries(holder).copy() for holder in self._inputs])
-        target, self._has_linearized = self._y.boundary_values(), False
+        target, self.has_linearized = self._y.boundary_values(), False
         start = self._with_boundary(solver, guess, target, 1.0)
         kinds: list[Steps] = [self._newton.choice(), "damped", "full", "backtracking"]
         failures = []
@@ -218,7 +221,7 @@ class NonlinearSolve:
 
         if within(bend, _STRAIGHT * f, _CLOSE * whole):
             return True
-        if not self._has_linearized:  # the start was exact
+        if not self.has_linearized:  # the start was exact
             self._linearize(solver, root)
         error = solver.solve(bend, tolerance=_CLOSE, once=True)
         return within(error, _CONTRACTION * way, np.maximum(_JUMP * distance, _CLOSE * size))
@@ -299,7 +302,7 @@ class NonlinearSolve:
     def _linearize(self, solver: LinearSolver, y: Array) -> None:
         self._y.write(y)
         self._operator.fill(solver)
-        self._has_linearized = True
+        self.has_linearized = True
 
     def _correct(self, solver: LinearSolver, residual: Array) -> Array:
         correction = solver.solve(residual, tolerance=_LINEAR_TOLERANCE, once=True)

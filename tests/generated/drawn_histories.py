@@ -155,6 +155,8 @@ def outcome(model, call, problem):
             answer = type(error).__name__
     if any("adding a constant" in str(warning.message) for warning in said):
         return "arbitrary"
+    if any("rounding may change" in str(warning.message) for warning in said):
+        return "ill-conditioned"
     if any("jumps within" in str(warning.message) for warning in said):
         model.has_been_warned = True
     if any("previous call" in str(warning.message) for warning in said):

@@ -1,0 +1,76 @@
+"""A rod of three parts in series, whose conductivities differ by many decades."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from support import comm, dofs_where, left
+
+import dolfinx_regls as regls
+from dolfinx_regls._petsc import conditioning
+
+ILL = "rounding may change the solution"
+THIRDS = np.linspace(0, 1, 4)
+
+
+class Rod:
+    def __init__(self, conductivities, solver, kind="linear"):
+        domain = mesh.create_unit_square(comm, 12, 12)
+        self.V = V = fem.functionspace(domain, ("P", 1))
+        self.k, load = fem.Constant(domain, np.array(conductivities)), fem.Constant(domain, 0.0)
+        self.ys = [fem.Function(V) for _ in range(2 if kind == "shared" else 1)]
+        x, v = ufl.SpatialCoordinate(domain)[0], ufl.TestFunction(V)
+        k = ufl.conditional(x < 1 / 3, self.k[0], ufl.conditional(x < 2 / 3, self.k[1], self.k[2]))
+        bcs = [
+            fem.dirichletbc(0.0, dofs_where(V, left), V),
+            fem.dirichletbc(1.0, dofs_where(V, lambda x: np.isclose(x[0], 1)), V),
+        ]
+        states = []
+        for y in self.ys:
+            source = load * (1 + y**2) if kind == "nonlinear" else load
+            F = (k * ufl.inner(ufl.grad(y), ufl.grad(v)) - source * v) * ufl.dx(degree=1)
+            if kind == "transient":
+                steps = {"initial": 0, "times": [0, 1, 2], "time": fem.Constant(domain, 0.0)}
+                states.append(regls.TransientState(F, y, None, bcs, linear_solver=solver, **steps))
+            else:
+                states.append(regls.State(F, y, bcs, linear_solver=solver))
+        self.problem = regls.Problem(states, load, [regls.Residual(y) for y in self.ys])
+
+    def assert_exact(self, tolerance):
+        self.problem.objective()
+        resistance = np.append(0, np.cumsum(1 / self.k.value))
+        exact = np.interp(self.V.tabulate_dof_coordinates()[:, 0], THIRDS, resistance)
+        np.testing.assert_allclose(self.ys[0].x.array, exact / resistance[-1], 0, tolerance)
+
+
+@pytest.mark.parametrize("kind", ["nonlinear", "transient", "shared"])
+def test_each_kind_of_state_is_checked(kind, monkeypatch):
+    # At the real limit, rounding decides whether Newton's method gets as far as a solution.
+    monkeypatch.setattr(conditioning, "_ALLOWED", 1e9)
+    with pytest.warns(regls.ReglsWarning, match=ILL):
+        Rod([1, 1e9, 1], "direct", kind).problem.objective()
+
+
+@pytest.mark.parametrize("solver", ["amg", "direct"])
+def test_stiff_zone_warns_in_every_call_until_the_remedy_is_followed(solver):
+    rod = Rod([1, 2e12, 1], solver)
+    for _ in range(2):
+        with pytest.warns(regls.ReglsWarning, match=ILL):
+            rod.problem.objective()
+    rod.k.value[1] = 1e6
+    rod.assert_exact(1e-7)
+    rigid = np.interp(rod.V.tabulate_dof_coordinates()[:, 0], THIRDS, [0, 0.5, 0.5, 1])
+    np.testing.assert_allclose(rod.ys[0].x.array, rigid, atol=1e-6)
+
+
+@pytest.mark.parametrize("contrast", [1e15, 1e22, 1e30])
+@pytest.mark.parametrize("solver", ["amg", "direct"])
+def test_zone_that_rounding_cuts_loose_is_never_silent(solver, contrast):
+    with pytest.raises((regls.ReglsWarning, regls.StateSolveError), match=f"{ILL}|not solve"):
+        Rod([1, contrast, 1], solver).problem.objective()
+
+
+@pytest.mark.parametrize("conductivities", [[1e20, 1, 1], [1, 1, 1e-20], [1e-30, 1e-30, 1e-10]])
+@pytest.mark.parametrize("solver", ["amg", "direct"])
+def test_contrast_is_harmless_where_a_boundary_holds_the_stiff_zone(solver, conductivities):
+    Rod(conductivities, solver).assert_exact(1e-8)

@@ -179,7 +179,10 @@ class LinearSolver:
             return VerifiedSolve(*parts, self.plan.methods[0], b, False, ROUGH, None).afresh()
 
         if self._doubts is None:
-            lost = self._divisors is None and is_ill_conditioned(magnitudes, self._balance, solve)
+            try:
+                lost = self._divisors is None and is_ill_conditioned(magnitudes, solve)
+            except StateSolveError:
+                lost = not self.backend.chosen  # the user's may suit the real loads alone
             self._doubts = {LOST_IN_ROUNDING} if lost else set()
         return self._doubts
 

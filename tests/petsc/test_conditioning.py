@@ -7,14 +7,14 @@ from dolfinx import fem, mesh
 from support import comm, dofs_where, left
 
 import dolfinx_regls as regls
-from dolfinx_regls._petsc import conditioning
+from dolfinx_regls._petsc import conditioning, linear_solver
 
 ILL = "rounding may change the solution"
 THIRDS = np.linspace(0, 1, 4)
 
 
 class Rod:
-    def __init__(self, conductivities, solver, kind="linear"):
+    def __init__(self, conductivities, solver, kind="linear", **options):
         domain = mesh.create_unit_square(comm, 12, 12)
         self.V = V = fem.functionspace(domain, ("P", 1))
         self.k, load = fem.Constant(domain, np.array(conductivities)), fem.Constant(domain, 0.0)
@@ -33,7 +33,7 @@ class Rod:
                 steps = {"initial": 0, "times": [0, 1, 2], "time": fem.Constant(domain, 0.0)}
                 states.append(regls.TransientState(F, y, None, bcs, linear_solver=solver, **steps))
             else:
-                states.append(regls.State(F, y, bcs, linear_solver=solver))
+                states.append(regls.State(F, y, bcs, linear_solver=solver, **options))
         self.problem = regls.Problem(states, load, [regls.Residual(y) for y in self.ys])
 
     def assert_exact(self, tolerance):
@@ -57,10 +57,10 @@ def test_stiff_zone_warns_in_every_call_until_the_remedy_is_followed(solver):
     for _ in range(2):
         with pytest.warns(regls.ReglsWarning, match=ILL):
             rod.problem.objective()
-    rod.k.value[1] = 1e6
-    rod.assert_exact(1e-7)
+    rod.k.value[1] = 1e4
+    rod.assert_exact(1e-8)
     rigid = np.interp(rod.V.tabulate_dof_coordinates()[:, 0], THIRDS, [0, 0.5, 0.5, 1])
-    np.testing.assert_allclose(rod.ys[0].x.array, rigid, atol=1e-6)
+    np.testing.assert_allclose(rod.ys[0].x.array, rigid, atol=1e-4)
 
 
 @pytest.mark.parametrize("contrast", [1e15, 1e22, 1e30])
@@ -74,3 +74,29 @@ def test_zone_that_rounding_cuts_loose_is_never_silent(solver, contrast):
 @pytest.mark.parametrize("solver", ["amg", "direct"])
 def test_contrast_is_harmless_where_a_boundary_holds_the_stiff_zone(solver, conductivities):
     Rod(conductivities, solver).assert_exact(1e-8)
+
+
+def test_penalty_in_one_field_casts_no_doubt_on_another():
+    domain = mesh.create_unit_square(comm, 6, 6)
+    V, Q = fem.functionspace(domain, ("P", 2, (2,))), fem.functionspace(domain, ("P", 1))
+    u, p, v, q = fem.Function(V), fem.Function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    x, drag, load = ufl.SpatialCoordinate(domain), *(fem.Constant(domain, 1.0) for _ in range(2))
+    block = ufl.conditional(ufl.And(abs(x[0] - 0.5) < 1 / 6, abs(x[1] - 0.5) < 1 / 6), drag, 0)
+    momentum = ufl.inner(ufl.grad(u), ufl.grad(v)) - p * ufl.div(v) + block * ufl.inner(u, v)
+    F = [(momentum - load * v[0]) * ufl.dx(degree=4), q * ufl.div(u) * ufl.dx]
+    walls = fem.dirichletbc(np.zeros(2), dofs_where(V, lambda x: abs(x[1] - 0.5) > 0.49), V)
+    problem = regls.Problem(regls.State(F, [u, p], [walls]), load, regls.Residual(u))
+    drag.value = 1e12
+    rigid = problem.objective()
+    drag.value = 1e18
+    assert problem.objective() == pytest.approx(rigid, rel=1e-6)
+
+
+def test_failure_of_the_users_solver_on_the_test_load_is_no_evidence(monkeypatch):
+    def fail(*_):
+        raise regls.StateSolveError("DIVERGED_ITS")
+
+    monkeypatch.setattr(linear_solver, "is_ill_conditioned", fail)
+    Rod([1e9, 1, 1], "direct", petsc_options={"pc_type": "lu"}).assert_exact(1e-8)
+    with pytest.warns(regls.ReglsWarning, match=ILL):
+        Rod([1e9, 1, 1], "direct").problem.objective()

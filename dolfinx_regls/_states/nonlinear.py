@@ -52,7 +52,7 @@ BRIEF = Effort(50, 10, 2.0**-2)
 """For a trial point, which the optimiser can move closer instead."""
 _NUDGE = 1e-3
 """The share of a way over which F gives its slope."""
-_STRAIGHT, _CONTRACTION = 0.25, 0.5
+_STRAIGHT, _CONTRACTION = 0.1, 0.5
 """The bend that is allowed in F over F itself, and in a field over its way."""
 _JUMP = 0.2
 """A smooth step may leave this share of its largest change in entries that it hardly moves."""
@@ -210,21 +210,23 @@ class NonlinearSolve:
         fields, way = self._operator.fields, start - root
         f = self._residual(start)
         with np.errstate(all="ignore"):
-            bend = f - self._residual(root + _NUDGE * way) / _NUDGE
-        bent, whole, distance, size = fields.sizes(bend, f, way, root)
+            at_root = self._residual(root + _NUDGE * way) / _NUDGE
+            at_start = (f - self._residual(start - _NUDGE * way)) / _NUDGE
+            # For a parabola the two are equal. The slope at the start sets Newton's first step.
+            bends = (f - at_root, at_start - f)
+        *bent, whole, distance, size = fields.sizes(*bends, f, way, root)
         if not np.isfinite(bent).all():
             return False
-
-        def within(x: Array, limits: Array, floors: Array) -> bool:
-            beyond = np.abs(x) > np.maximum(np.abs(limits), floors[fields.labels])
-            return not anywhere(fields.comm, beyond.any())
-
-        if within(bend, _STRAIGHT * f, _CLOSE * whole):
+        bend = bends[np.argmax([(sizes / (whole + UNDERFLOW)).max() for sizes in bent])]
+        # No row is too small to count: large ones may just hold a change of the boundary values.
+        if not anywhere(fields.comm, (np.abs(bend) > _STRAIGHT * np.abs(f)).any()):
             return True
         if not self.has_linearized:  # the start was exact
             self._linearize(solver, root)
         error = solver.solve(bend, tolerance=_CLOSE, once=True)
-        return within(error, _CONTRACTION * way, np.maximum(_JUMP * distance, _CLOSE * size))
+        floors = np.maximum(_JUMP * distance, _CLOSE * size)[fields.labels]
+        beyond = np.abs(error) > np.maximum(_CONTRACTION * np.abs(way), floors)
+        return not anywhere(fields.comm, beyond.any())
 
     @property
     def has_final_matrix(self) -> bool:

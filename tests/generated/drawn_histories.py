@@ -16,6 +16,7 @@ import ufl
 from comparison import try_seeds
 from dolfinx import fem, mesh
 from drawn_model import entries
+from petsc4py import PETSc
 from support import comm, dofs_where, field, left, scattered
 from ufl import exp, grad, inner
 
@@ -153,6 +154,10 @@ def outcome(model, call, problem):
             answer = ANSWERS[call](problem or stack.enter_context(model.problem()), model)
         except regls.ReglsError as error:
             answer = type(error).__name__
+        except PETSc.Error as error:  # a product with jacobian() passes through PETSc
+            if not isinstance(error.__cause__, regls.ReglsError):
+                raise
+            answer = type(error.__cause__).__name__
     if any("adding a constant" in str(warning.message) for warning in said):
         return "arbitrary"
     if any("rounding may change" in str(warning.message) for warning in said):

@@ -80,7 +80,7 @@ def test_comparison_notices_sources_that_are_wrongly_combined(monkeypatch):
         drawn_experiments.compare(2)
 
 
-@pytest.mark.parametrize("seed", [35, 75, 40083, 40175])
+@pytest.mark.parametrize("seed", [35, 75, 40083, 40175, 60551, 61697])
 def test_used_problem_gives_what_a_new_one_gives(seed):
     assert drawn_histories.compare(seed).startswith("same")
 

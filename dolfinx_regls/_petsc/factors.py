@@ -17,7 +17,10 @@ _LEAST_MEGABYTES = 0.1  # MUMPS reports whole megabytes
 
 
 def mumps_factor(ksp: PETSc.KSP) -> PETSc.Mat | None:
-    """The factor in `ksp` if it is by MUMPS. The caller destroys this reference to it."""
+    """The factor in `ksp` if it is by MUMPS.
+
+    The reference needs no `destroy`: PETSc parks a dropped object only if nothing else holds it.
+    """
     pc = ksp.pc
     uses_mumps = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps"
     return pc.getFactorMatrix() if uses_mumps else None
@@ -32,7 +35,6 @@ def cost_in_solves(ksp: PETSc.KSP) -> float:
     if factor is not None:
         # MUMPS counts entries in millions, and negative, beyond the range of an integer.
         entries, operations = factor.getMumpsInfog(29), factor.getMumpsRinfog(3)
-        factor.destroy()
         return float(operations / max(entries, -_MILLION * entries, 1) / _OPERATIONS_PER_ENTRY)
     if ksp.pc.getFactorSolverType() != "petsc":
         return 0.0
@@ -50,18 +52,14 @@ def factor_bytes(ksp: PETSc.KSP) -> float:
     factor = mumps_factor(ksp)
     if factor is None:
         return bytes_of(ksp.pc.getFactorMatrix())
-    megabytes = factor.getMumpsInfo(16)
-    factor.destroy()
-    return bytes_of(ksp.getOperators()[0]) + _MILLION * float(max(megabytes, _LEAST_MEGABYTES))
+    megabytes = float(max(factor.getMumpsInfo(16), _LEAST_MEGABYTES))
+    return bytes_of(ksp.getOperators()[0]) + _MILLION * megabytes
 
 
 def solves_blocks(ksp: PETSc.KSP, *, transposed: bool) -> bool:
     """Whether `solve_rows` is possible, and quicker than one load at a time."""
-    factor = mumps_factor(ksp) if ksp.getType() == "preonly" else None
-    if factor is None:
-        return False
-    factor.destroy()
-    return _TRANSPOSES_BLOCKS or not transposed
+    by_mumps = ksp.getType() == "preonly" and mumps_factor(ksp) is not None
+    return by_mumps and (_TRANSPOSES_BLOCKS or not transposed)
 
 
 def solve_rows(ksp: PETSc.KSP, loads: Array, adjoint: bool) -> Array:

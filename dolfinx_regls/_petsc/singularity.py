@@ -49,11 +49,7 @@ _LARGEST_CONDITION = 1e-2 / np.finfo(float).eps
 def has_null_pivots(ksp: PETSc.KSP) -> bool:
     """Whether `ksp` holds a factorisation by MUMPS that has met null pivots."""
     factor = mumps_factor(ksp)
-    if factor is None:
-        return False
-    count = factor.getMumpsInfog(28)
-    factor.destroy()
-    return bool(count > 0)
+    return factor is not None and bool(factor.getMumpsInfog(28) > 0)
 
 
 def recovers_known_vector(size: int, multiply_and_solve: Product) -> bool:

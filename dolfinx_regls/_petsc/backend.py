@@ -57,7 +57,7 @@ class Backend:
         self.chosen = False
         self._unscaled = self._mat = mat
         self._balance: Balance | None = None
-        self._create_vectors()
+        self._x, self._b = mat.createVecs()
         self._ready: set[bool] = set()  # the keys of the solvers that have the current entries
         self._configuration: tuple[str, bool, bool] | None = None
         self._has_factor = False
@@ -66,17 +66,13 @@ class Backend:
         self._loans: list[Loan] = []
         self._first_diagonal = np.empty(0)
 
-    def _create_vectors(self) -> None:
-        self._x, self._b = self._mat.createVecs()
-        self._work = self._b.duplicate()
-
     def replace(self, mat: PETSc.Mat) -> None:
         """Take a matrix of the same shape, or note that the same matrix has new entries."""
         self._ready.clear()
         if mat is not self._unscaled:
             self.destroy()
             self._unscaled = self._mat = mat
-            self._create_vectors()  # a field split needs the block size of the new matrix
+            self._x, self._b = mat.createVecs()  # a field split needs the new block size
 
     def scale(self, balance: Balance | None) -> None:
         """Have PETSc solve with the current entries in the units of `balance`."""
@@ -260,7 +256,7 @@ class Backend:
     def _drop_stale_hierarchy(self) -> None:
         if self.ksps and not any(map(keeps_interpolation, self.ksps.values())):
             return
-        diagonal = self._mat.getDiagonal(self._work).array_r
+        diagonal = self._mat.getDiagonal(self._b).array_r
         ours = self.ksps and self.plan.options.get("pc_gamg_reuse_interpolation") is None
         if ours and has_drifted(self._mat.comm.tompi4py(), self._first_diagonal, diagonal):
             self.release()
@@ -268,7 +264,7 @@ class Backend:
             self._first_diagonal = diagonal.copy()
 
     def _check_diagonal(self) -> None:
-        diagonal = self._mat.getDiagonal(self._work).array_r
+        diagonal = self._mat.getDiagonal(self._b).array_r
         if anywhere(self._mat.comm.tompi4py(), not diagonal.all()):
             self.release()
             raise StateSolveError(
@@ -282,8 +278,8 @@ class Backend:
         return not has_null_pivots(ksp)
 
     def _multiply_and_solve(self, ksp: PETSc.KSP, x: Array) -> Array:
-        self._work.array_w[:] = x
-        self._mat.mult(self._work, self._b)
+        self._x.array_w[:] = x
+        self._mat.mult(self._x, self._b)
         return self._call(ksp, transposed=False)
 
     @property
@@ -347,5 +343,5 @@ class Backend:
     def destroy(self) -> None:
         """Free all but the matrix that was given."""
         self._switch_to(self._unscaled)
-        for item in (self._x, self._b, self._work):
-            item.destroy()
+        self._x.destroy()
+        self._b.destroy()

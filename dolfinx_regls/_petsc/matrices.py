@@ -116,17 +116,21 @@ CONTEXTS: "weakref.WeakSet[object]" = weakref.WeakSet()
 
 
 class _Shell:
+    """The context through which PETSc calls a matrix-free matrix or a preconditioner."""
+
     def __init__(self, product: Product, transposed: Product) -> None:
         self.product, self.transposed = product, transposed
         CONTEXTS.add(self)
 
     @called_by_petsc
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, _: PETSc.Mat | PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self.product(x.array_r)
 
     @called_by_petsc
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self.transposed(x.array_r)
+
+    apply = mult  # PETSc's name for the product with a preconditioner
 
 
 def shell(
@@ -150,20 +154,10 @@ def as_product(matrix: PETSc.Mat, *, adjoint: bool = False) -> Product:
     return lambda x: wrapped.apply(x, adjoint=adjoint).copy()
 
 
-class _Preconditioner:
-    def __init__(self, product: Product) -> None:
-        self._product = product
-        CONTEXTS.add(self)
-
-    @called_by_petsc
-    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._product(x.array_r)
-
-
 def precondition(ksp: PETSc.KSP, product: Product) -> None:
     """Make `product` the preconditioner of `ksp`."""
     ksp.pc.setType(PETSc.PC.Type.PYTHON)
-    ksp.pc.setPythonContext(_Preconditioner(product))
+    ksp.pc.setPythonContext(_Shell(product, product))
 
 
 def random_like(comm: MPI.Comm, size: int, seed: int = 0) -> Array:

@@ -153,7 +153,7 @@ class Plan:
     def review(self, matrix: Sparse, magnitudes: Magnitudes) -> None:
         """Learn a new matrix's symmetry and units, and drop the methods that do not suit it."""
         if self.symmetric:
-            self.symmetric = fast_paths.symmetric_solvers and magnitudes.is_symmetric(matrix.mat)
+            self.symmetric = fast_paths.symmetric_solvers and magnitudes.is_symmetric(matrix)
         self.balance = find_balance(magnitudes, self.symmetric, self.balance)
         if self.rigid_body_modes is not None:
             # A rotation mixes the components, so that they must share a unit and be coupled.

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from .._mpi.collective import Array, Mask, anywhere, total
 from .fields import UNDERFLOW, Fields
+from .matrices import Sparse
 
 TINY = 1e-300
 """Added to a divisor that may be zero."""
@@ -54,17 +55,10 @@ class Magnitudes:
             ends = np.linspace(0, len(values), (_PIECES if large else 1) + 1).astype(int).tolist()
             for first, end in itertools.pairwise(ends):
                 csr = (starts.clip(first, end) - first, columns[first:end], values[first:end])
-                self._add(PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm), adjoint)
-
-    def _add(self, absolute: PETSc.Mat, adjoint: bool) -> None:
-        """Count in a matrix with some of the |A_ij|, and destroy it."""
-        marks, image = absolute.createVecs()
-        for field, sums in enumerate(self.sums):
-            marks.array_w[:] = self.fields.labels == field
-            (absolute.multTranspose if adjoint else absolute.mult)(marks, image)
-            sums += image.array_r
-        for item in (absolute, marks, image):
-            item.destroy()
+                piece = Sparse(PETSc.Mat().createAIJ(mat.getSizes(), csr=csr, comm=mat.comm))
+                for field, sums in enumerate(self.sums):
+                    sums += piece.apply(fields.labels == field, adjoint=adjoint)
+                piece.destroy()
 
     def terms(self, sizes: Array) -> Array:
         """The bound for each row, if the fields have these sizes."""
@@ -117,19 +111,14 @@ class Magnitudes:
         plain = size.all() and (self.sums <= own * size * (1 + _OFF_DIAGONAL)).all()
         return not anywhere(self.fields.comm, not plain)
 
-    def is_symmetric(self, mat: PETSc.Mat) -> bool:
+    def is_symmetric(self, matrix: Sparse) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
         fields, random, differs = self.fields, self.fields.random_vector, False
         rounding = self._between_fields() if fields.count > 1 else np.zeros((1, 1))
-        (x, image), other = mat.createVecs(), mat.createVecLeft()
         for field, sums in enumerate(self.sums):
-            x.array_w[:] = random if fields.count == 1 else random * (fields.labels == field)
-            mat.mult(x, image)
-            mat.multTranspose(x, other)
-            allowed = _ASYMMETRY * (sums + rounding[field])
-            differs |= bool((np.abs(image.array_r - other.array_r) > allowed).any())
-        for item in (x, image, other):
-            item.destroy()
+            x = random if fields.count == 1 else random * (fields.labels == field)
+            difference = matrix.apply(x).copy() - matrix.apply(x, adjoint=True)
+            differs |= bool((np.abs(difference) > _ASYMMETRY * (sums + rounding[field])).any())
         return not anywhere(fields.comm, differs)
 
     def _between_fields(self) -> Array:

@@ -43,6 +43,17 @@ def total(comm: MPI.Comm, local: Array) -> Array:
     return summed
 
 
+def maxima(comm: MPI.Comm, local: Array) -> Array:
+    """The largest value of each entry over the ranks. NaN counts as infinite.
+
+    MPI's own maximum may pass over NaN.
+    """
+    found: Array = np.fmin(local, np.inf)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, found, op=MPI.MAX)
+    return found
+
+
 def before_me(comm: MPI.Comm, count: int) -> int:
     """The sum of the counts of the lower ranks."""
     return int(sum(comm.allgather(count)[: comm.rank]))

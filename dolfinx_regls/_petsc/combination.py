@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from .._mpi.collective import Array, Indices, Mask
+from .._mpi.collective import Array, Indices, Mask, maxima
 from .fields import Fields
 from .linear_solver import LinearSolver
 
@@ -57,8 +57,7 @@ def find_combination(
     """
     every = _stacked(known, vectors)
     given, count = len(every) - len(vectors), len(vectors)
-    sizes = np.fmin(np.abs(every).max(axis=1, initial=0.0), np.inf)
-    comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    sizes = maxima(comm, np.abs(every).max(axis=1, initial=0.0))
     if np.isinf(sizes).any():
         return LinearCombination(np.arange(count), np.eye(count, given + count, given))
     sizes[sizes == 0] = 1.0
@@ -120,15 +119,9 @@ def solve_combined(
     combined[combination.basis] = False
     if not combined.any():
         return solver.solve_block(loads, adjoint=adjoint, tolerance=tolerance)
-    solutions = np.empty_like(loads)
-    solutions[~combined] = solver.solve_block(
-        loads[~combined], adjoint=adjoint, tolerance=tolerance
-    )
-    attempts = combination.shares[combined] @ _stacked(
-        known_solutions, solutions[combination.basis]
-    )
-    for index, attempt in zip(np.flatnonzero(combined), attempts, strict=True):
-        solutions[index] = solver.refine(
-            loads[index], attempt, adjoint=adjoint, tolerance=tolerance
-        )
+    solutions, rest = np.empty_like(loads), ~combined
+    solutions[rest] = solver.solve_block(loads[rest], adjoint=adjoint, tolerance=tolerance)
+    parts = _stacked(known_solutions, solutions[combination.basis])
+    for row, x in zip(np.flatnonzero(combined), combination.shares[combined] @ parts, strict=True):
+        solutions[row] = solver.refine(loads[row], x, adjoint=adjoint, tolerance=tolerance)
     return solutions

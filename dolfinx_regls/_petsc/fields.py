@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._mpi.collective import Array, Indices, Mask, total
+from .._mpi.collective import Array, Indices, Mask, maxima, total
 from .matrices import random_like
 
 UNDERFLOW = 1e-280
@@ -32,7 +32,6 @@ class Fields:
         self, comm: MPI.Comm, labels: Indices, count: int = 1, fixed: Indices | None = None
     ) -> None:
         self.comm, self.labels, self.count = comm, labels, count
-        self.is_distributed = comm.size > 1
         self.fixed: Indices = np.empty(0, dtype=np.intp) if fixed is None else fixed
         self.free = np.ones(len(labels), dtype=bool)
         self.free[self.fixed] = False
@@ -61,10 +60,7 @@ class Fields:
         else:
             parts = [magnitudes[:, part].max(axis=1, initial=0.0) for part in self.parts]
             found = np.column_stack(parts)
-        sizes: Array = np.fmin(found, np.inf)
-        if self.is_distributed:
-            self.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        return sizes
+        return maxima(self.comm, found)
 
     def entries(self, chosen: Mask) -> Mask:
         """The entries of the chosen fields."""

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._mpi.collective import Array, anywhere
+from .._mpi.collective import Array, anywhere, maxima
 from .matrices import Sparse
 from .options import Options, OptionValue
 
@@ -134,5 +134,4 @@ def has_drifted(comm: MPI.Comm, then: Array, now: Array) -> bool:
     if ((then == now) & (now != 1)).any():
         logs = np.append(logs, 0.0)
     ends = np.array([logs.max(initial=-np.inf), -logs.min(initial=np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, ends, op=MPI.MAX)
-    return bool(ends.sum() > np.log(_DRIFT))
+    return bool(maxima(comm, ends).sum() > np.log(_DRIFT))

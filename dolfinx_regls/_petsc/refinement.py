@@ -2,12 +2,10 @@
 
 from functools import partial
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Mask
+from .._mpi.collective import Array, Mask, maxima
 from .backend import Backend
 from .fields import UNDERFLOW
 from .matrices import Product, Sparse
@@ -112,10 +110,7 @@ class Refinement:
         rows = np.abs((self._residual(b, x), b, x))
         rows[:2] *= self._magnitudes.reciprocals
         largest = np.maximum.reduce(rows, axis=1, initial=0.0)
-        if self._fields.is_distributed:
-            largest = np.fmin(largest, np.inf)  # MPI's maximum may pass over NaN
-            self._fields.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        error, load, size = largest.tolist()
+        error, load, size = maxima(self._fields.comm, largest).tolist()
         return bool(error <= _EXACT * size < np.inf and error <= _DETERMINED * load)
 
     def _refine(

@@ -48,19 +48,16 @@ class BlockLayout(Generic[Key]):
         self.global_size = int(totals.sum())
         self.offset = int(self._offsets[comm.rank])
 
-    def _ranges(self, part: Key, count: int = 1) -> tuple[Indices, Indices]:
-        """For each rank, where its entries end in the part's numbering, and their shift to ours."""
-        first = self._positions[part]
-        stops = self._starts[:, first + count]
-        ends = (stops - self._starts[:, first]).cumsum()
-        return ends, self._offsets + stops - ends
-
     def global_indices(self, part: Key, indices: Indices, count: int = 1) -> Indices:
         """Convert global indices of one part to global indices of the stacked vector.
 
         If `count` exceeds one, the indices refer to a stack of that many parts from `part` on.
         """
-        ends, shifts = self._ranges(part, count)
+        first = self._positions[part]
+        stops = self._starts[:, first + count]
+        # For each rank, where its entries end in the part's numbering, and their shift to ours.
+        ends = (stops - self._starts[:, first]).cumsum()
+        shifts: Indices = self._offsets + stops - ends
         return indices + shifts[ends.searchsorted(indices, side="right")]
 
     def widened(self, column: Key, rows: SparseRows, count: int = 1) -> SparseRows:

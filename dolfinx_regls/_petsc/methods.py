@@ -29,8 +29,9 @@ from .splits import Split
 
 FACTORISATIONS = ("small", "direct")
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
-_FACTORISERS = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-HAS_FACTORISER = bool(_FACTORISERS)
+_PACKAGE = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
+HAS_FACTORISER = _PACKAGE != "petsc"
+"""Whether a matrix on several ranks can be factorised."""
 
 # Unknowns up to which "auto" factorises, by dimension.
 _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
@@ -135,8 +136,7 @@ class Plan:
     @cached_property
     def factor_transposes(self) -> bool:
         """Whether a factor of A solves with Aᵀ too. SuperLU_DIST's answers for A instead."""
-        default = _FACTORISERS[0] if _FACTORISERS else "petsc"
-        return (self.options.get("pc_factor_mat_solver_type") or default) in ("mumps", "petsc")
+        return (self.options.get("pc_factor_mat_solver_type") or _PACKAGE) in ("mumps", "petsc")
 
     def destroy(self) -> None:
         for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
@@ -185,11 +185,11 @@ def choose_methods(
         return ["direct"]
     if preconditioner is not None or request == "amg":
         return ["iterative", "gmres"]
+    direct = ["direct"] if ranks == 1 or HAS_FACTORISER else []
     if request == "direct":
-        if ranks > 1 and not _FACTORISERS:
+        if not direct:
             raise InputError('linear_solver="direct" needs a PETSc with MUMPS on several ranks.')
-        return ["direct"]
-    direct = ["direct"] if ranks == 1 or _FACTORISERS else []
+        return direct
     if not direct or (elliptic and size > _DIRECT_UP_TO[dimension]):
         return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
     untouched = options.get("pc_factor_mat_solver_type") is None
@@ -241,8 +241,7 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
 
 def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     small = method == "small"
-    own = "petsc" if small or not _FACTORISERS else _FACTORISERS[0]
-    package = plan.options.get("pc_factor_mat_solver_type") or own
+    package = plan.options.get("pc_factor_mat_solver_type") or ("petsc" if small else _PACKAGE)
     has_cholesky = small or package in ("mumps", "cholmod")
     options: dict[str, OptionValue] = {
         "ksp_type": "preonly",

@@ -11,13 +11,12 @@ from .._mpi.collective import Array, Mask, anywhere
 from .._petsc.blocks import BlockLayout, SparseRows, cut_out, row_sizes, scaled, summed
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Sparse, from_rows, owned_rows
+from .._petsc.scaling import Magnitudes
 from .._states.row import Row
 from .._variables.variable import Level, Variable
 from .._workspace.workspace import Snapshot
 from .solvers import PREFIX, SaddlePointSolver, is_regular, plan_for
 
-_ROUNDING = 1e-14
-"""A row is diagonal if its other entries add up to less than this share of the diagonal one."""
 _CAREFUL_PIVOTING = {"cntl_1": 0.4}
 """Beyond the fourth order, small pivots cost the last digits."""
 
@@ -78,9 +77,7 @@ class Link:
         if not self.has_lifts:  # without the columns of the fixed dofs, C stays symmetric
             cut_out(self.own.mat, ~self.free, diagonal)
         self.lumped: Array = np.copysign(_filled(y, row_sizes(owned_rows(self.own.mat))), diagonal)
-        self.is_diagonal = not anywhere(
-            y.comm, not np.allclose(diagonal, self.lumped, _ROUNDING, 0)
-        )
+        self.is_diagonal = Magnitudes(self.own.mat, y.fields()).is_diagonal(diagonal)
         self.solver = _solver_for(self.own.mat, y)
 
     def destroy(self) -> None:

@@ -110,8 +110,9 @@ class Regulariser:
         self._parts: Sequence[WeightedCurvature] = ()
         self._signature: object = None
         self._owned: list[Destroyable] = []  # what the next assembly destroys
-        self._whole: Solver | None = None
-        self._restricted: tuple[bytes, Solver] | None = None  # with a hash of its free dofs
+        # Under True the solver for all covered dofs, and under False the latest for a part of them.
+        self._solvers: dict[bool, Solver] = {}
+        self._part = b""  # a hash of that part
 
     def update(self, parts: Sequence[WeightedCurvature], pinned: Indices) -> None:
         """Become the sum of the weighted `parts`, unless that is unchanged."""
@@ -189,25 +190,18 @@ class Regulariser:
         """Solve in the covered dofs that are not held. The others get zero."""
         free = self.covered if held is None else self.covered & ~held
         with events.METRIC:
-            if held is not None and anywhere(self.comm, (held & self.covered).any()):
-                solver = self._restricted_solver(free)
-            else:
-                if self._whole is None:
-                    self._whole = self._solver(free, whole=True)
-                    self._owned.append(self._whole)
-                solver = self._whole
+            whole = held is None or not anywhere(self.comm, (held & self.covered).any())
+            if not whole:
+                before, self._part = self._part, digest(self.comm, [free])
+                if self._part != before and False in self._solvers:
+                    self._solvers.pop(False).destroy()
+            if whole not in self._solvers:
+                self._solvers[whole] = self._solver(free, whole=whole)
             try:
-                return free * solver.solve(free * b)
+                return free * self._solvers[whole].solve(free * b)
             except StateSolveError as failure:
                 message = f"Could not solve with the regulariser's Hessian: {failure}."
                 raise StateSolveError(f'{message} Try Problem(metric="l2").') from failure
-
-    def _restricted_solver(self, free: Mask) -> Solver:
-        key = digest(self.comm, [free])
-        if self._restricted is None or self._restricted[0] != key:
-            self._release_restricted()
-            self._restricted = key, self._solver(free, whole=False)
-        return self._restricted[1]
 
     def _solver(self, free: Mask, *, whole: bool) -> Solver:
         """The optimiser needs only a fixed inverse that is right within a small factor."""
@@ -255,16 +249,11 @@ class Regulariser:
         blocks = [weighted(part) for part in self._parts]
         return [*blocks, (shift.size, lambda x: shift * x, lambda rows: shift * rows)]
 
-    def _release_restricted(self) -> None:
-        if self._restricted is not None:
-            self._restricted[1].destroy()
-        self._restricted = None
-
     def _release(self) -> None:
-        self._release_restricted()
+        self._owned += self._solvers.values()
+        self._solvers, self._signature = {}, None
         while self._owned:
             self._owned.pop().destroy()
-        self._whole = self._signature = None
 
     def destroy(self) -> None:
         self._release()

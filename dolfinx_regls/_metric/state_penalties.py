@@ -8,7 +8,7 @@ differentiates the control. The orders of the forms and expressions decide.
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -168,7 +168,7 @@ class StatePenalties:
         self._system, self._rows = system, {row.y: row for row in system.rows}
         self._paths: dict[tuple[Variable, Variable], StatePath] = {}
         self._orders: dict[Hashable, int] = {}
-        self._upstream: dict[Variable, set[Variable]] = {}
+        self._upstream = cache(lambda variable: system.upstream([variable]))
 
     def usable(self, control: Variable, weights: Mapping[Term, float]) -> list[StatePenalty]:
         """Return the control's penalties that have a weight and can be put into the metric."""
@@ -253,9 +253,7 @@ class StatePenalties:
 
     def _follows(self, variable: Variable, origin: Variable) -> bool:
         """Return whether the variable is the origin, or is computed from it."""
-        if variable not in self._upstream:
-            self._upstream[variable] = self._system.upstream([variable])
-        return origin in self._upstream[variable]
+        return origin in self._upstream(variable)
 
     def _path(self, variable: Variable, control: Variable) -> StatePath:
         if (variable, control) not in self._paths:

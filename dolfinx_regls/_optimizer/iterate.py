@@ -39,8 +39,11 @@ class Iterate:
         inverse: B⁻¹ on the other entries.
         gradient_norm: The norm in B⁻¹ of the gradient without the active entries.
         scaled_gradient: ‖g‖ over `norm_scale`, as eps_g measures it.
-        columns: G in factors, if the parameters are given as `dense`.
+        is_dense: Whether the parameters are given as `dense`.
+        columns: G in factors, which only a dense iterate has.
     """
+
+    columns: Columns[Point]
 
     def __init__(
         self,
@@ -56,7 +59,7 @@ class Iterate:
         self.objective, self.scale = point.objective, point.scale
         self.norm_scale = math.sqrt(2 * point.scale)
         self.derivatives = point.linearize()
-        self.columns: Columns[Point] | None = None
+        self.is_dense = dense is not None
         if dense is None:
             self.gradient: Array = self.derivatives.gradient.array_r
         else:

@@ -73,7 +73,7 @@ class Log:
         """Print the problem, the method, `more` lines, and the head of the table."""
         system, ranks = reduced.system, reduced.comm.size
         krylov = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
-        method = krylov if best.columns is None else "dense"
+        method = "dense" if best.is_dense else krylov
         self.say(
             f"regls: {reduced.layout.global_size} control dofs on {ranks} rank{'s' * (ranks > 1)}; "
             f"hessian {settings.hessian}, {method} steps, "

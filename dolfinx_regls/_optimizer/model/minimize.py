@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._mpi.collective import Array, Mask, anywhere, dot, total
 from ..._petsc import events
+from ..iterate import Step
 from ..settings import Settings
 from .krylov import KrylovSolver, Tolerance
 from .quadratic import QuadraticModel
@@ -48,18 +49,20 @@ _LINE_SEARCH = {"xtol": 1e-12, "rtol": 1e-2}
 
 def minimize_model(
     model: QuadraticModel, settings: Settings, recycler: Recycler | None = None
-) -> tuple[Array, float]:
-    """A step within the bounds, and m(0) - m(s)."""
+) -> Step:
+    """The step within the bounds, which predicts the decrease m(0) - m(s)."""
     at, solver = model.at, KrylovSolver(model, settings, recycler)
     with events.STEP:
         if at.bounds is None:
             s = solver.solve(None, at.gradient, None, model.tolerance)
             # Krylov iterates minimise the model along themselves: sᵀ(H + γB)s = -gᵀs.
-            return s, -0.5 * dot(at.comm, at.gradient, s)
-        method = _ActiveSetMethod if model.accuracy.strict else _ProjectedCG
-        search = method(solver, at.bounds[0] - at.u, at.bounds[1] - at.u)
-        search.minimize()
-        return search.step, search.decrease
+            predicted = -0.5 * dot(at.comm, at.gradient, s)
+        else:
+            method = _ActiveSetMethod if model.accuracy.strict else _ProjectedCG
+            search = method(solver, at.bounds[0] - at.u, at.bounds[1] - at.u)
+            search.minimize()
+            s, predicted = search.step, search.decrease
+    return Step(s, model.gamma, predicted, model.length(s), model.iterations, model.note)
 
 
 class _ActiveSetMethod:

@@ -139,11 +139,10 @@ class AdaptiveSteps(StepRule):
         model = QuadraticModel(at, self.gamma, self._accuracy(at), hessian)
         self._recycler.latest = None
         recycler = self._recycler if self._recycling else None
-        s, predicted = minimize_model(model, self._settings, recycler)
+        step = minimize_model(model, self._settings, recycler)
         self._forcing.note(model.largest_curvature)
-        step = Step(s, self.gamma, predicted, model.length(s), model.iterations, model.note)
         self._subspace = KrylovSubspace(model, step, self._recycler.latest)
-        if predicted > 0 and self._excess(at, s, step.length) > _RADIUS_SLACK:
+        if step.predicted > 0 and self._excess(at, step.s, step.length) > _RADIUS_SLACK:
             shorter = self._shortened(self._subspace)
             return replace(shorter, iterations=step.iterations, note=step.note)
         if self._recycling and self._accelerates:
@@ -301,7 +300,7 @@ class DecreaseEstimate:
         theta = _MEASURING_THETA * math.sqrt(at.metric.least_curvature())
         accuracy = Accuracy(theta, strict=False, products=TIGHT, ceiling=tolerance)
         model = QuadraticModel(at, LEAST_GAMMA, accuracy)
-        _, predicted = minimize_model(model, self._settings, self._recycler)
+        predicted = minimize_model(model, self._settings, self._recycler).predicted
         if predicted > tolerance and not at.metric.has_curvature_bound():
             least = min(self.least_curvature, at.gradient_norm**2 / (2 * predicted))
             self.least_curvature = max(_CURVATURE_MARGIN * least, LEAST_GAMMA)

@@ -100,7 +100,6 @@ class DenseSteps(StepRule):
             self._secant.matrix, self._secant.helps = self._measured[1], True
 
     def _model(self, at: Iterate, fixed: Mask | bool = False) -> DenseModel:
-        assert at.columns is not None
         far = np.full(at.u.size, np.inf)
         limits = (self._parameters.gather(bound - at.u) for bound in at.bounds or (-far, far))
         lower, upper = (np.where(fixed, 0.0, limit) for limit in limits)
@@ -139,7 +138,6 @@ class DenseSteps(StepRule):
 
     def correction(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:
         """Geodesic acceleration: the trial shows how R bends along s, and the step can follow."""
-        assert at.columns is not None
         if rho >= GOOD_RHO or step.predicted <= at.measurable or self._secant.helps:
             return None
         model, damping, scales, first = self._latest
@@ -170,7 +168,6 @@ class DenseSteps(StepRule):
             self._update_secant(before, trial.accepted, s)
 
     def _update_secant(self, before: Iterate, after: Iterate, s: Array) -> None:
-        assert before.columns is not None
         # While J falls fast, the residual is far from the one whose curvature matters.
         self._secant.helps &= after.objective > _SLOW * before.objective
         change = self._parameters.gather(after.gradient - before.gradient)
@@ -203,7 +200,6 @@ class DenseSteps(StepRule):
 
     def _missing_curvature(self, at: Iterate, model: DenseModel) -> Array:
         """Σ R_i ∇²R_i by differences of G, at one new Jacobian for each parameter."""
-        assert at.columns is not None
         parameters, columns = self._parameters, at.columns
         rows = np.zeros((parameters.count, parameters.count))
         for index, length in enumerate(_DIFFERENCE / self._units(at)[0]):

@@ -1,9 +1,8 @@
 """What the loop asks of a rule for steps, the paper's rule, and the update of a trust radius."""
 
-import math
 from typing import Protocol
 
-from ..._mpi.collective import Array, dot, largest
+from ..._mpi.collective import Array, largest
 from ..._petsc.linear_solver import TIGHT
 from ..iterate import Iterate, Step, Trial
 from ..model.minimize import minimize_model
@@ -68,9 +67,7 @@ class PaperSteps(StepRule):
     def propose(self, at: Iterate) -> Step:
         hessian = self._lbfgs.stand_in(at, self._settings.hessian)
         model = QuadraticModel(at, self.gamma, self._accuracy, hessian)
-        s, predicted = minimize_model(model, self._settings)
-        length = math.sqrt(dot(at.comm, s, s))
-        return Step(s, self.gamma, predicted, length, model.iterations, model.note)
+        return minimize_model(model, self._settings)
 
     def update(self, before: Iterate, trial: Trial) -> None:
         self.gamma = max(self.gamma / 2, _PAPER_LEAST_GAMMA) if trial.accepted else 2 * self.gamma
@@ -79,7 +76,7 @@ class PaperSteps(StepRule):
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         model = QuadraticModel(at, _PAPER_LEAST_GAMMA, self._accuracy)
-        return minimize_model(model, self._settings)[1] <= tolerance
+        return minimize_model(model, self._settings).predicted <= tolerance
 
 
 def shrinkage(trial: Trial) -> float:

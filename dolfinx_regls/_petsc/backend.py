@@ -280,6 +280,7 @@ class Backend:
     def _multiply_and_solve(self, ksp: PETSc.KSP, x: Array) -> Array:
         self._x.array_w[:] = x
         self._mat.mult(self._x, self._b)
+        self._x.zeroEntries()  # a user's Krylov method might start from the answer
         return self._call(ksp, transposed=False)
 
     @property

@@ -18,7 +18,11 @@ from .._workspace.workspace import Snapshot
 from .solvers import PREFIX, SaddlePointSolver, is_regular, plan_for
 
 _CAREFUL_PIVOTING = {"cntl_1": 0.4}
-"""Beyond the fourth order, small pivots cost the last digits."""
+"""MUMPS's threshold for pivots. Beyond the fourth order, small pivots cost the last digits.
+
+For a symmetric matrix MUMPS takes at most 0.5. A larger threshold is more accurate, and causes more
+fill.
+"""
 
 
 def linearised_equation(

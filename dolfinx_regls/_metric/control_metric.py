@@ -17,14 +17,33 @@ from .._workspace.layout import Layout
 from .regulariser import Regulariser
 
 _SOFT = 1e-2
-"""A mode is soft if W gives less than this share of B in it. The data must then give the rest."""
+"""A mode is soft if W gives less than this share of B in it. The data must then give the rest.
+
+A larger share spends tangent solves on more modes, and a smaller one lets the stopping test reckon
+with less curvature, which delays it.
+"""
 _INVERSE_ITERATIONS = 25
+"""The most steps of one inverse iteration, at one solve with B each.
+
+A mode in which W and the shift are equal halves in each step, so that these reduce it below 1e-7.
+"""
 _STAGNATION = 0.8
-"""Inverse iteration from a smooth start ends once it keeps more than this much of W's share."""
+"""Inverse iteration from a smooth start ends once a step leaves this much of the share of W.
+
+The share is wanted only roughly. A value nearer to one costs solves, and a smaller one may stop
+short of a soft mode.
+"""
 _UNLIKELY = 1e-3
-"""A random start is taken to hold at least this share of its expected part 1/N of any mode."""
+"""A random start is taken to hold at least this share of its expected part 1/N of any mode.
+
+A normal deviate has a smaller square once in 40 draws. A smaller share costs more steps.
+"""
 _NULL, _LEAST_CURVATURE = 1e-13, 1e-14
-"""Shares of B that cannot be told from rounding."""
+"""The share of W at which a mode is a null vector, and the least curvature that is reported.
+
+Both are shares of B that cannot be told from rounding: some hundreds and some tens of rounding
+errors.
+"""
 
 
 class ControlMetric:
@@ -104,10 +123,10 @@ class ControlMetric:
             self._part(result, variable)[:] += np.outer(factors, regulariser.diagonal)
         return vector(self._comm, result)
 
-    def inverse(self, held: Mask | None) -> PETSc.Mat:
+    def inverse(self, active: Mask | None) -> PETSc.Mat:
         if self.other_inverse is not None:
-            return self.other_inverse(held)
-        free: Array = np.ones(self._layout.size) if held is None else (~held).astype(np.float64)
+            return self.other_inverse(active)
+        free: Array = np.ones(self._layout.size) if active is None else (~active).astype(np.float64)
         reciprocal = np.divide(
             free, self._measuring, np.zeros_like(free), where=self._measuring > 0
         )
@@ -116,8 +135,8 @@ class ControlMetric:
             result, x = reciprocal * x, free * x
             for variable, (regulariser, factors) in self._regularisers.items():
                 source, target, kept = (self._part(v, variable) for v in (x, result, free))
-                # One matrix serves all steps, so their held dofs only mask its inverse.
-                cut = kept[0] == 0 if held is not None and len(factors) == 1 else None
+                # One matrix serves all steps, so their active dofs only mask its inverse.
+                cut = kept[0] == 0 if active is not None and len(factors) == 1 else None
                 for step, factor in enumerate(factors):
                     target[step] += kept[step] * regulariser.solve(source[step], cut) / factor
             return result

@@ -19,9 +19,17 @@ from .regulariser import DirectTerms, Regulariser, direct_terms
 from .state_penalties import Composition, StatePenalties, StatePenalty
 
 _FADING = 0.25
-"""At each iterate, the scale that measures gradients keeps at most this share of the last one."""
+"""At each iterate, the scale that measures gradients keeps at most this share of the last one.
+
+That halves the norm of the columns that it stands for. A larger share remembers a poor start for
+longer, and a smaller one follows each passing dip.
+"""
 _WIDEST_RATIO = 1e10
-"""If the damping scale exceeded the measuring one by more, even the least γ would hinder steps."""
+"""The damping scale is at most so many times the measuring one.
+
+The least γ of 1e-14 then damps by 1e-4 of the curvature. With a much larger ratio it would hinder
+steps.
+"""
 
 
 @dataclass(frozen=True)
@@ -156,7 +164,7 @@ class MetricFactory:
     def _penalties(
         self, control: Variable, weights: Mapping[Term, float], direct: DirectTerms
     ) -> list[StatePenalty]:
-        """A penalty that may be a misfit counts only if the control has no other."""
+        """Return the penalties for B. One that may be a misfit counts only if there is no other."""
         if control in self._failed or not fast_paths.state_penalties:
             return []
         usable = self.penalties.usable(control, weights)

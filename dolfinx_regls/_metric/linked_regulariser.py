@@ -19,7 +19,11 @@ from .solvers import Solver, is_regular
 from .state_penalties import StatePenalty
 
 LARGEST_SADDLE = {1: math.inf, 2: 600_000, 3: 60_000}
-"""The most unknowns, by dimension, of a saddle point system that is factorised for the steps."""
+"""The most unknowns, by dimension, of a saddle point system that is factorised for the steps.
+
+These are estimates. A higher limit costs memory, and a lower one costs iterations with the lumped
+inverse.
+"""
 
 
 class LinkedRegulariser(Regulariser):
@@ -133,7 +137,7 @@ class LinkedRegulariser(Regulariser):
         return not (self._chain.is_sparse or (large and self._may_lump()))
 
     def _reached(self, diagonal: Array) -> Mask:
-        """A mass matrix spreads a penalty beyond the dofs that the lumped one gives it."""
+        """Return the dofs that W acts on. A mass matrix spreads it farther than the lumped one."""
         reached = super()._reached(diagonal)
         if self._exact:
             reached |= self._product(random_like(self.comm, self.size)) != 0

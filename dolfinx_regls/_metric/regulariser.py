@@ -24,11 +24,23 @@ Root = tuple[int, Product, Product]
 """The number of this rank's rows of a matrix L, and the products with L and with Lᵀ."""
 
 _SMALL = 5_000
-"""Below this many dofs, W is factorised rather than inverted by a polynomial."""
+"""Below this many dofs, W is factorised rather than inverted by a polynomial.
+
+A factor is exact, and at this size it is cheap in any dimension. A much higher limit costs time in
+3D.
+"""
 _NEGLIGIBLE = 1e-24
-"""W does not act on a dof whose diagonal entry is below this share of its component's largest."""
+"""W does not act on a dof whose diagonal entry is below this share of its component's largest.
+
+The entries are squares, so that this is the square of 1e-12, or of some thousands of rounding
+errors.
+"""
 _LIKE_MASS = 0.2
-"""1ᵀW1 is above this share of the trace for a mass matrix, and near zero for a stiffness matrix."""
+"""W is taken for a mass matrix, which suits Jacobi's method, if 1ᵀW1 exceeds this share of tr W.
+
+The share is about 2 for linear elements, and near zero for a stiffness matrix. A wrong guess only
+costs a trial of Jacobi's method, or a needless multigrid.
+"""
 
 
 @dataclass(frozen=True)
@@ -164,7 +176,7 @@ class Regulariser:
         return np.greater(diagonal, _NEGLIGIBLE * largest[self.fields.labels])
 
     def _shift_for(self, diagonal: Array, within_steps: Array, count: int) -> Array:
-        """A dof that has nothing but a rate gets the lowest mode in time instead."""
+        """Return the shift. A dof that has nothing but a rate gets the lowest mode in time."""
         if self._exact:
             return np.zeros(self.size)
         dimensions = [part.curvature.dimension or 0 for part in self._parts if not part.rate]
@@ -186,11 +198,11 @@ class Regulariser:
     def apply(self, x: Array) -> Array:
         return self.covered * self._matrix.apply(x)
 
-    def solve(self, b: Array, held: Mask | None = None) -> Array:
-        """Solve in the covered dofs that are not held. The others get zero."""
-        free = self.covered if held is None else self.covered & ~held
+    def solve(self, b: Array, active: Mask | None = None) -> Array:
+        """Solve in the covered dofs that are not active. The others get zero."""
+        free = self.covered if active is None else self.covered & ~active
         with events.METRIC:
-            whole = held is None or not anywhere(self.comm, (held & self.covered).any())
+            whole = active is None or not anywhere(self.comm, (active & self.covered).any())
             if not whole:
                 before, self._part = self._part, digest(self.comm, [free])
                 if self._part != before and False in self._solvers:
@@ -204,7 +216,7 @@ class Regulariser:
                 raise StateSolveError(f'{message} Try Problem(metric="l2").') from failure
 
     def _solver(self, free: Mask, *, whole: bool) -> Solver:
-        """The optimiser needs only a fixed inverse that is right within a small factor."""
+        """Make an inverse. The optimiser needs only a fixed one that is right within a factor."""
         plan, variable, (first, *others) = self._plan, self._variable, self._parts
         square_of = None if others else first.curvature.square_of
         if square_of is not None and not anywhere(self.comm, not free.all()):

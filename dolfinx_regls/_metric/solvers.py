@@ -19,9 +19,16 @@ from .._petsc.options import Options
 
 PREFIX = "regls_metric_"
 _RECOVERED = 1e-4
-"""A matrix counts as regular if a solve recovers entries between 1 and 3 to this error."""
+"""A matrix counts as regular if a solve recovers entries between 1 and 3 to this error.
+
+That passes condition numbers up to about 1e12, which penalties of a high order need. A singular
+matrix leaves an error near one.
+"""
 _ROOM_FOR_PIVOTS = {"icntl_14": 500}
-"""Zeros on the diagonal delay pivots, for which MUMPS gets this percentage of extra memory."""
+"""Zeros on the diagonal delay pivots, for which MUMPS gets this percentage of extra memory.
+
+With too little the factorisation fails, while too much only reserves memory.
+"""
 _PAIRED_PIVOTS = {"icntl_6": 5, "icntl_12": 2}
 """On one rank MUMPS can pair most of the zeros on the diagonal beforehand."""
 

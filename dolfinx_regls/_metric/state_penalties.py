@@ -39,7 +39,7 @@ from .._workspace.workspace import MatrixBuilder
 from .regulariser import Root
 
 _ON_JUMPS = 2
-"""Jumps across facets can stand for a Laplacian, as they do for finite volumes."""
+"""Jumps across facets count for this order, since finite volumes make a Laplacian of them."""
 
 
 class Composition(Protocol):

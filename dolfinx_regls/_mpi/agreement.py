@@ -15,7 +15,11 @@ from .._errors import InputError, shown
 from .collective import local_digest, together
 
 ROUNDING = 1e-12
-"""The relative difference that a sum in another order, or on another processor, may make."""
+"""The relative difference that a sum in another order, or on another processor, may make.
+
+It allows for some thousands of rounding errors. A smaller limit would refuse such sums, and a
+larger one would pass arguments that really differ.
+"""
 _REMEDY = (
     "All must pass the same: combine what each rank computes from its own cells or dofs with "
     "comm.allreduce, and seed random numbers alike or broadcast them."
@@ -39,6 +43,7 @@ def check_alike(comm: MPI.Comm, values: Mapping[Argument, Any], rounding: float 
         return
     own = {argument: _comparable(value) for argument, value in values.items()}
     parts = (np.asarray(part) for pair in own.items() for part in (str(pair[0]), pair[1]))
+    # Seven bytes and their negative fit into an int64, so that one maximum gives both extremes.
     mark = int.from_bytes(local_digest(parts)[:7], "little")
     extremes = np.array([mark, -mark], dtype=np.int64)
     comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
@@ -77,7 +82,7 @@ def _comparable(value: Any) -> Any:
 
 
 def _difference(first: Any, own: Any, *, rounding: float) -> list[str]:
-    """How to show each of the two, unless they agree."""
+    """The two values as a message shows them, or an empty list if they agree."""
     pair = (first, own)
     if isinstance(first, str) or isinstance(own, str) or first.shape != own.shape:
         texts = [_described(value) for value in pair]

@@ -125,7 +125,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 @contextmanager
 def alone_unless_refused(comm: MPI.Comm) -> Iterator[None]:
-    """For a check that needs no other rank to pass. A refusal reaches their next `together`."""
+    """Run a check that communicates only if it fails.
+
+    The other ranks then raise its error in their next `together` block.
+    """
     try:
         yield
     except ReglsError:

@@ -13,10 +13,23 @@ from mpi4py import MPI
 from .._errors import ReglsError
 
 MOST = 2000
-"""The solvers' share where MPI has plenty."""
-_RESERVE = 32  # kept out of the share, for the program
-_PER_PROBLEM = 16  # what a problem holds besides its solvers
-_FEW = 8  # the fewest that a solver beyond the share must leave
+"""The most communicators that the solvers may hold where MPI has plenty.
+
+It is about MPICH's whole stock, and also bounds the search of `count_free`.
+"""
+_RESERVE = 32
+"""So many free communicators are left to the program, which is enough for 16 Functions."""
+_PER_PROBLEM = 16
+"""The room that is made for what a problem holds besides its solvers.
+
+Too large a guess only recalls a factor early, while too small a one draws on the reserve.
+"""
+_FEW = 8
+"""A solver beyond the share must leave so many free.
+
+A larger number refuses solves that would work, and with a smaller one MPI may end the process
+before we can raise an error.
+"""
 _SCARCE = MPI.get_vendor()[0] != "Open MPI"
 
 

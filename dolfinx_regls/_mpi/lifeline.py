@@ -7,10 +7,18 @@ import traceback
 from mpi4py import MPI
 
 SILENCE = 2.0
-"""Seconds for which an error is held back. Ranks that run the same code are closer than that."""
+"""Seconds for which an error is held back, in case the other ranks are about to raise it too.
+
+Ranks that run the same code are closer than that. A shorter wait prints errors that the program
+goes on to catch, and a longer one hides a failure for as long.
+"""
 PATIENCE = 60.0
-"""Seconds after which the other ranks count as stuck, rather than as busy with a plot or a file."""
-_POLLING = 1e-3  # seconds between two looks at a request
+"""Seconds after which the other ranks count as stuck, rather than as busy with a plot or a file.
+
+A shorter wait aborts jobs that would have gone on, and a longer one wastes time on a cluster.
+"""
+_POLLING = 1e-3
+"""Seconds between two looks at a request, which is too short to notice and frees the core."""
 
 
 def _completes(request: MPI.Request, seconds: float) -> bool:
@@ -38,7 +46,10 @@ def _say(text: str) -> None:
 
 
 class Lifeline:
-    """A communicator of its own, since the other ranks may be inside a call on the usual one."""
+    """Lets a rank that has failed wait for the others.
+
+    It has a communicator of its own, since they may be inside a call on the usual one.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm.Dup() if comm.size > 1 else None

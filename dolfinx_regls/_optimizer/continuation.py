@@ -18,13 +18,28 @@ from .run import Pause, Run
 from .stopping import StoppingTests
 
 _MOST_SMOOTHING = 0.1
-"""Smoothing never takes more than this share of the scale off J."""
+"""Smoothing never takes more than this share of the scale off J.
+
+With more, the first stages would solve a problem that has little to do with J. With less, the first
+stage is itself hard.
+"""
 _LEAST_SMOOTHING = 1e-10
-"""Below this share, which the default stopping test cannot see, J is taken as it is."""
+"""Below this share of the scale, J is taken without smoothing.
+
+It is a tenth of `EPS_DECREASE`, so that the default stopping test cannot see the difference.
+"""
 _SOLVED = 2e-3
-"""A stage ends with a step that gains less than this share of its smoothing."""
+"""A stage ends with a step that gains less than this share of its smoothing.
+
+A smaller share spends steps on minima that are left at once, and a larger one starts the next stage
+far from its minimum.
+"""
 _REDUCTION = 3.0
-"""The smoothing then falls by this factor, and after a stall by its square."""
+"""The smoothing then falls by this factor, and after a stall by its square.
+
+That makes at most some twenty stages. A larger factor makes fewer, but each starts farther from its
+minimum.
+"""
 
 
 def first_stage(start: Point, max_smoothing: float) -> Point:

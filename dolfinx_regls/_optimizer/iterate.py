@@ -20,10 +20,15 @@ from .parameters import Parameters, parameter_entries
 _CLOSED_GAP, _PAPER_CLOSED_GAP = 1e-14, 1e-18
 """An entry is on its bound if closing the gap would change J by less than this share of its scale.
 
-No step across so narrow a gap could be accepted.
+No step across so narrow a gap could be accepted. The default is some fifty rounding errors of J,
+and the preset's share is far below rounding.
 """
 _NOISE_MARGIN = 1e3
-"""The error of J is only an estimate, so a change of J must be this many times larger to count."""
+"""The error of J is only an estimate, so a change of J must be this many times larger to count.
+
+A smaller factor reports stalls at a minimum as `NO_PROGRESS`, and a larger one calls worse points
+converged.
+"""
 
 
 class Iterate:

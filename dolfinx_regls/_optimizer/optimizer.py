@@ -24,7 +24,11 @@ from .steps.rule import PaperSteps, StepRule
 from .stopping import StoppingTests
 
 _MOST_DENSE_PARAMETERS = 200
-"""The Jacobian is formed for up to so many parameters, at one tangent sweep for each."""
+"""The Jacobian is formed for up to so many parameters, at one tangent sweep for each.
+
+That is twice the sweeps of a Krylov step of 50 iterations, and dense steps are exact and more
+robust. Beyond it the sweeps and the stored tangents outweigh that.
+"""
 
 
 class Optimizer:

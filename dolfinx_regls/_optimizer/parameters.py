@@ -7,9 +7,16 @@ import numpy as np
 from .._mpi.collective import Array, Indices, Mask
 
 _INSENSITIVE = 1e-5
-"""R is insensitive to a parameter if doubling the parameter moves R by less than this share."""
+"""R is insensitive to a parameter if doubling the parameter moves R by less than this share.
+
+J then changes by 1e-10 of itself at a minimum, which is a tenth of `EPS_DECREASE`.
+"""
 _FADED = 1e-4
-"""A column of G has faded if its norm is below this share of its largest so far."""
+"""A column of G has faded if its norm is below this share of its largest so far.
+
+A larger share searches along, and warns of, parameters that were always weak. A smaller one misses
+some that have run off.
+"""
 _LEAST_SQUARE, _LEAST_SIZE = 1e-290, 1e-140
 """Smaller numbers count as zero, since dividing by them, or by their squares, could overflow."""
 _MOST_EXTRA_DAMPING = 1e10

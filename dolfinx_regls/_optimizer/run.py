@@ -25,7 +25,11 @@ _UNCHECKED_STEPS = 4
 Two are enough for Gauss-Newton steps, but leave L-BFGS a digit short.
 """
 _MOST_RISES = 4
-"""A non-monotone test lets so many steps raise J with no better point between them."""
+"""A non-monotone test lets so many steps raise J with no better point between them.
+
+Fewer cut short an active set that is still settling, and more waste steps before the return to the
+best point.
+"""
 
 
 class Pause(Enum):

@@ -19,9 +19,13 @@ from .settings import EPS_DECREASE, Settings
 from .stopping import StoppingTests
 
 _BISECTIONS = 10
-"""These find the edge of a plateau to a thousandth of the parameter's size."""
+"""Each costs a state solve, and ten find a plateau's edge to 1e-3 of the parameter's size."""
 _CLEAR_RISE = 1e-3
-"""A parameter has a minimum nearby if J rises by this share of its scale on either side."""
+"""A parameter has a minimum nearby if J rises by this share of its scale on either side.
+
+That is a million times `EPS_DECREASE`. A smaller share may take a parameter that runs off for
+converged, and a larger one does the opposite.
+"""
 
 
 class Safeguards:
@@ -72,7 +76,10 @@ class Safeguards:
         return end if isinstance(end, Reason) else self._after_stall(run.current)
 
     def _after_stall(self, at: Iterate) -> Reason | None:
-        """A stall is convergence if no undamped step predicts a measurable decrease."""
+        """Why a stalled run ends, or None if it starts afresh.
+
+        A stall is convergence if no undamped step predicts a measurable decrease.
+        """
         run, settings, exact_fit = self._run, self._settings, self._stop.exact_fit
         share = (settings.eps_g or 0.0) ** 2 if settings.paper else settings.eps_decrease
         negligible = max(share * at.scale, at.measurable)
@@ -115,7 +122,7 @@ class PlateauSearch:
         self._searched = math.inf  # the J from which the last search began
 
     def find_insensitive(self, at: Iterate, *, stalled: bool) -> None:
-        """Unless the run has stalled, a parameter counts only if its column was once larger."""
+        """Update `insensitive`. Without a stall, only columns that were once larger count."""
         parameters = self._parameters
         if parameters.count:
             norms = at.least_squares.column_norms()

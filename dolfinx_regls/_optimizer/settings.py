@@ -9,11 +9,21 @@ from .._petsc.options import Options, OptionValue
 from .objective import Metric, Point
 
 EPS_DECREASE = 1e-9
-"""By default a run has converged when an undamped step predicts at most this share of the scale."""
+"""By default a run has converged when an undamped step predicts at most this share of the scale.
+
+That gives J nine digits, and lies a hundred times above the accuracy of iterative solves.
+"""
 _POLISH = 1e-6
-"""The factor on that share for multipliers, which have only half of the digits of J."""
+"""The factor on that share for multipliers, which have only half of the digits of J.
+
+The share then is 1e-15, about the rounding of J.
+"""
 _EPS_R, _EPS_C, _MAX_ITERATIONS = 1e-12, 1e-9, 300
-"""The defaults that `solve` documents."""
+"""The defaults that `solve` documents.
+
+An exact fit can reach the first, which is some thousands of rounding errors. The second equals
+`EPS_DECREASE`, and the third is the paper's limit on the iterations.
+"""
 _PAPER_EPS_R, _PAPER_EPS_G = 1e-9, 1e-8
 """The tightest tolerances in the paper's tables."""
 

@@ -14,38 +14,70 @@ from .run import Pause, Run
 from .settings import Settings, Subproblem
 
 _LEAST_DECREASE = 1e-17
-"""A smaller share of the scale is below the rounding of J, so that no trial could confirm it."""
+"""A step that predicts less than this share of the scale has stalled.
+
+That is a twentieth of a rounding error of J, so that no trial could confirm it.
+"""
 _MOST_NOISE = 1e-8
-"""Up to this share of the scale, a predicted decrease within the error of J counts as none."""
+"""Up to this share of the scale, a predicted decrease within the error of J counts as none.
+
+It is ten times `EPS_DECREASE`, so that a pessimistic estimate of that error costs at most one digit
+of J.
+"""
 _POLISHING_STEPS = 25
-"""A run that polishes u keeps its tighter tolerance for so many steps."""
+"""A run that polishes u keeps its tighter tolerance for so many steps.
+
+That is enough for its six further digits if each step halves the predicted decrease. More would be
+spent where they cannot be reached.
+"""
 _POLISHED_NOISE = 100
-"""That tolerance may be so many times below the error of J, since some steps go unchecked."""
+"""That tolerance may be so many times below the error of J, since some steps go unchecked.
+
+That gives u one more digit than J can confirm.
+"""
 _SLOW_STEPS = 10
 """A run to a `Subproblem.tolerance` also ends if so many steps together gain less than that.
 
 A model that lacks some curvature can go on predicting a large decrease while steps gain nothing.
+Fewer steps end runs on a passing plateau, and more waste solves.
 """
 _SETBACKS, _FUTILE = 7, 1e-2
 """A run is blocked if, over so many returns to failing trials, it gains less than that share of the
 predicted decrease. On the way to a minimum that lies near such failures, it would gain most of it.
 
-Failures in a row count once, since a step that is far too long needs many of them.
+Failures in a row count once, since a step that is far too long needs many of them. Seven make two
+halves of three gains each, for `_is_blocked` to compare. Fewer risk taking a plateau for a wall,
+and more waste failed solves.
 """
 _VANISHED, _VANISHING = 1e-24, 1e-12
 """Only an entry that tends to zero falls by the first factor, far below its rounding errors.
 
-Others that tend to zero with it have fallen by the second at least.
+Others that tend to zero with it have fallen by the second at least. The entries are only tried at
+zero, so that larger numbers would cost state solves, and smaller ones steps.
 """
 
 _AT_REST = 1e-9
-"""The controls of an exact fit are at rest if the way left is below this share of their size."""
+"""The controls of an exact fit are at rest if the way left is below this share of their size.
+
+That gives them as many digits as `EPS_DECREASE` gives to J.
+"""
 _STAGNANT = 0.9
-"""A step stagnates if it leaves more than this share of ‖R‖."""
+"""A step stagnates if it leaves more than this share of ‖R‖.
+
+Towards an exact fit even a singular G at least halves ‖R‖ in each undamped step, so that any share
+a little below one does.
+"""
 _NEAR_ZERO = 1e-6
-"""Controls below this share of their start may tend to zero, which has no digits to settle."""
+"""Controls below this share of their start may tend to zero, which has no digits to settle.
+
+A larger share would give fewer digits to answers that are merely small, and a smaller one takes
+more steps towards zero.
+"""
 _ROUNDED_EFFECT = 1e-14
-"""‖R‖ is at the rounding level of a parameter below this share of the parameter's effect on R."""
+"""‖R‖ is at the rounding level of a parameter below this share of the parameter's effect on R.
+
+That is some fifty rounding errors.
+"""
 
 
 class StoppingTests:
@@ -148,7 +180,10 @@ class StoppingTests:
         return decrease < _FUTILE * at.scale and not self._steps.is_minimum(at, decrease / _FUTILE)
 
     def _has_vanishing_entries(self, at: Iterate) -> bool:
-        """A `Subproblem.tolerance` that vanishes with some entries is never met on their way."""
+        """Whether some entries of u tend to zero.
+
+        A `Subproblem.tolerance` that vanishes with them would never be met on their way there.
+        """
         sizes = np.abs(at.u)
         self._peaks = np.maximum(self._peaks, sizes)
         if not anywhere(at.comm, ((sizes > 0) & (sizes < _VANISHED * self._peaks)).any()):

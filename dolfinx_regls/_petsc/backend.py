@@ -27,14 +27,26 @@ from .splits import declare_splits
 _CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 """A user who sets one of these options gets that solver, without our fast paths."""
 _FINEST = 1e-12
-"""The relative tolerance that stands in for a user's absolute one."""
+"""The relative tolerance that stands in for a user's absolute one.
+
+It is a tenth of `TIGHT`, and some thousands of rounding errors, so that a solver can still reach
+it.
+"""
 _DEFAULT_ATOL = 1e-50
 """PETSc's absolute tolerance where the user has set none."""
 _NO_DIVERGENCE = 1e300
+"""A factor on the residual that is never reached, which turns PETSc's test for divergence off."""
 _FARTHEST_GUESS = 1e3
-"""With a residual so many times the load, rounding would keep the tolerance out of reach."""
+"""A guess is dropped if its residual is so many times the load.
+
+The solver would have to gain three digits more than `TIGHT`, which rounding may keep out of reach.
+"""
 _MULTIGRID_MATRICES = 4
-"""About the memory of a matrix with its multigrid hierarchy, in units of the matrix."""
+"""About the memory of a matrix with its multigrid hierarchy, in units of the matrix.
+
+It only serves the memory budget. A larger guess keeps fewer solvers than fit, and a smaller one
+overruns the budget.
+"""
 
 Factors = tuple[Array | float, Array | float]
 

@@ -12,17 +12,25 @@ from .fields import Fields
 from .linear_solver import LinearSolver
 
 _DEPENDENT = 2e-14
-"""What may be left of a vector of length one, once its combination is taken off."""
+"""A vector of length one is a combination of others if at most this much of it is left over.
+
+That is about a hundred rounding errors. A smaller limit misses combinations, which costs solves,
+and a larger one gives solutions that need refinement.
+"""
 _CANCELLATION = 100.0
-"""By how much a combination may magnify the errors of its parts."""
+"""By how much a combination may magnify the errors of its parts.
+
+With this factor they stay near 1e-12, the backward error that `Refinement` allows to a
+factorisation.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class LinearCombination:
-    """Each of some vectors as a combination of known ones, and of a few of themselves.
+    """Expresses a set of vectors by a basis chosen among them, and by some known vectors.
 
     Attributes:
-        basis: The indices of the few.
+        basis: The indices of the vectors that form the basis.
         shares: A row for each vector; a column for each known one, and then for each of `basis`.
     """
 
@@ -31,6 +39,7 @@ class LinearCombination:
 
     @classmethod
     def none(cls, count: int) -> "LinearCombination":
+        """The combination in which each of `count` vectors stands for itself."""
         return cls(np.arange(count), np.eye(count))
 
     def holds(self, fields: Fields, vectors: Array, known: Array | None = None) -> Mask:
@@ -45,6 +54,7 @@ class LinearCombination:
 
     @property
     def others(self) -> Indices:
+        """The indices of the vectors that are not in the `basis`."""
         return np.setdiff1d(np.arange(len(self.shares)), self.basis)
 
 
@@ -110,9 +120,9 @@ def solve_combined(
     tolerance: float,
     known: tuple[Array, Array] | None = None,
 ) -> Array:
-    """`solver.solve_block`, which only verifies the solutions that `combination` gives.
+    """Solve for each row of `loads`. A combined load gets the combined solution, once verified.
 
-    `known` are the loads that `combination` calls so, and their solutions.
+    `known` holds the known vectors of `combination`, and the solutions for those loads.
     """
     known_loads, known_solutions = known or (None, None)
     combined = combination.holds(solver.fields, loads, known_loads)

@@ -6,14 +6,29 @@ from petsc4py import PETSc
 from .._mpi.collective import Array
 from .matrices import bytes_of
 
-_BLOCK_BYTES = 2**26  # MUMPS copies each block of loads to one rank
+_BLOCK_BYTES = 2**26
+"""The most bytes of loads in one call of MUMPS, which copies them all to one rank.
+
+Smaller blocks pass over the factor more often, and larger ones raise that rank's peak memory.
+"""
 _TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 25)
 _OPERATIONS_PER_ENTRY = 25
-"""MUMPS does so many operations of a factorisation while a solve passes one entry of the factor."""
+"""MUMPS does so many operations of a factorisation while a solve passes one entry of the factor.
+
+This is a rough ratio of speeds. A larger one makes chord steps rarer, and a smaller one takes them
+where a new factor is cheaper.
+"""
 _COSTLY = 6 / 0.7
-"""An old factor seldom needs fewer than six iterations, of which 0.7 fit in the time of a solve."""
+"""The cost of a factorisation, in solves, from which it pays to iterate with an old factor.
+
+An old factor seldom needs fewer than six iterations, of which 0.7 fit in the time of a solve.
+"""
 _MILLION = 1e6
-_LEAST_MEGABYTES = 0.1  # MUMPS reports whole megabytes
+_LEAST_MEGABYTES = 0.1
+"""The size that is assumed where MUMPS, which counts whole megabytes, reports none.
+
+With zero, any number of small factors would fit into the memory budget.
+"""
 
 
 def mumps_factor(ksp: PETSc.KSP) -> PETSc.Mat | None:

@@ -11,7 +11,11 @@ from .._mpi.collective import Array, Indices, Mask, maxima, total
 from .matrices import random_like
 
 UNDERFLOW = 1e-280
-"""A field that has decayed below this has run out of digits, and counts as zero."""
+"""A field that has decayed below this has run out of digits, and counts as zero.
+
+Doubles lose digits below 1e-308. The margin leaves room for a residual of 1e-16 of the field, and
+for small entries of the matrix.
+"""
 
 
 class Fields:

@@ -79,7 +79,10 @@ def collect(comm: MPI.Comm) -> None:
 
 
 def outlast(comm: MPI.Comm, released: "weakref.ref[Any]") -> None:
-    """A traceback or a result may still hold `released`. Clear up after it later. Collective."""
+    """Have a later `collect` destroy the PETSc objects that `released` still holds. Collective.
+
+    A traceback or a result may keep that object alive on some ranks.
+    """
     collect(comm)
     remains = released()
     if comm.size > 1 and anywhere(comm, remains is not None):

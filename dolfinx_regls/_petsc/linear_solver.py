@@ -15,9 +15,16 @@ from .refinement import ROUGH, Refinement
 from .scaling import Magnitudes
 
 TIGHT = 1e-11
-"""The relative tolerance of Krylov solves whose result must pass for exact."""
+"""The relative tolerance of Krylov solves whose result must pass for exact.
+
+It is a hundredth of the share of J that the default stopping test has to resolve. Each further
+digit costs iterations in every solve.
+"""
 _LARGEST_LOAD = 1e100
-"""An unchecked solve refuses a larger load, which might overflow."""
+"""An unchecked solve refuses a larger load, which might overflow.
+
+The square of this number, as a norm forms it, is still far below 1e308.
+"""
 
 
 class LinearSolver:
@@ -45,7 +52,7 @@ class LinearSolver:
         self._magnitudes, self._refinements, self._warnings = None, {}, None
 
     def _follow_plan(self) -> None:
-        """Drop what rests on the knowledge that the plan has forgotten."""
+        """Inspect the matrix anew if the plan has forgotten its symmetry and units."""
         if self._epoch != self.plan.epoch:
             self._epoch = self.plan.epoch
             self.replace(self.mat)
@@ -149,7 +156,7 @@ class LinearSolver:
         return singularity.floats(self._matrix, self.magnitudes(), self.plan.rigid_body_modes)
 
     def _warn_if_huge(self, fallback: str) -> None:
-        """This warning cannot wait for `warnings`, since the factorisation may never end."""
+        """Warn of a huge factorisation at once, since it may never end for `warnings` to do so."""
         size, dimension = self.mat.getSize()[0], self.plan.dimension
         if fallback == "direct" and size > HUGE_FACTOR[dimension]:
             warn(
@@ -206,7 +213,7 @@ class LinearSolver:
     def refine(
         self, b: Array, x: Array, *, adjoint: bool = False, tolerance: float = TIGHT
     ) -> Array:
-        """`solve`, where x is likely to be the solution. It gets the checks of any other."""
+        """Check and correct a likely solution x, or solve anew if that fails."""
         self.magnitudes()
         if self._diagonal is not None:
             return b / self._diagonal

@@ -66,6 +66,7 @@ def owned_rows(matrix: PETSc.Mat) -> scipy.sparse.coo_array:
 def bytes_of(matrix: PETSc.Mat) -> float:
     """About the memory that the sparse matrix takes on this rank."""
     nonzeros = matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_allocated"]
+    # An entry is a double and a 32-bit column. The rest is for the rows and for the object itself.
     return float(12 * nonzeros + 24 * matrix.getLocalSize()[0] + 8_000)
 
 

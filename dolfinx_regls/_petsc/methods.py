@@ -33,37 +33,80 @@ _PACKAGE = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")),
 HAS_FACTORISER = _PACKAGE != "petsc"
 """Whether a matrix on several ranks can be factorised."""
 
-# Unknowns up to which "auto" factorises, by dimension.
 _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
-# Beyond these a factorisation is no rescue for a failed AMG solve: it would exhaust the memory.
+"""The unknowns up to which "auto" factorises, by dimension.
+
+These are estimates. A higher limit costs memory and a long set-up, above all in 3D, and a lower one
+slows runs with many solves for each matrix.
+"""
 _RESCUE_UP_TO = {1: float("inf"), 2: 5_000_000, 3: 400_000}
+"""The unknowns up to which a factorisation follows a failed multigrid solve.
+
+These too are estimates, of the size at which a factor would exhaust the memory.
+"""
 HUGE_FACTOR = {1: float("inf"), 2: 5_000_000, 3: 100_000}
-"""Unknowns from which a factorisation may take gigabytes and minutes."""
-# Unknowns up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
+"""The unknowns from which a factorisation may take gigabytes and minutes, and warns."""
 _SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
-# Nonzeros up to which its Cholesky does so in 2D. It takes three times as long to set up and a
-# third of the time to apply, which pays from about 30 solves on.
+"""The unknowns up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
+
+It is slower to set up and faster to apply, so that a higher limit slows short runs and a lower one
+long runs.
+"""
 _SMALL_SYMMETRIC = 1_000_000
-# In 3D it falls behind with the nonzeros, of which vectors and higher degrees have many.
+"""The nonzeros up to which PETSc's own Cholesky factor beats that of MUMPS in 2D.
+
+It takes three times as long to set up and a third of the time to apply, which pays from about 30
+solves on.
+"""
 _SMALL_SOLID = 10_000
-# From so many right-hand sides at once, and unknowns, MUMPS is the faster in 2D too.
+"""The nonzeros up to which PETSc's own factors are used in 3D.
+
+They fall behind with the nonzeros, of which vectors and higher degrees have many. For 1,677
+displacements they took seven times as long as MUMPS.
+"""
 _WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
+"""From so many right-hand sides at once, and so many unknowns, MUMPS is the faster in 2D too.
+
+A block of loads shares the fixed cost of a call.
+"""
 
 _FOR_ELASTICITY = ("boomeramg", "gamg")
-# BoomerAMG knows no rotations, so that its iterations grow with a body's slenderness. A solve with
-# GAMG is the faster from about a beam of 5:1 or a plate of 10:1 on, which have this slenderness.
 _SLENDER = 3.0
-# A compact body takes 40 to 100 iterations. Far more mean that stiff parts rotate in a soft one.
+"""The slenderness of a beam of 5:1 or a plate of 10:1, from about which GAMG is the faster.
+
+BoomerAMG knows no rotations, so that its iterations grow with a body's slenderness.
+"""
 _ITERATIONS_BEFORE_GAMG = 200
-# The limits on the iterations with our multigrid, and with a preconditioner of the user's.
+"""After so many iterations on an elastic body, BoomerAMG gives way to GAMG.
+
+A compact body takes 40 to 100. Far more mean that stiff parts rotate in a soft one.
+"""
 _MOST_ITERATIONS, _MOST_CHOSEN_ITERATIONS = 1000, 10_000
+"""The limits on the iterations with our multigrid, and with a preconditioner of the user's.
+
+Multigrid that suits the matrix needs a tenth of the first, and a higher limit only delays the next
+method. The second is PETSc's default.
+"""
 _GMRES_RESTART = 100
+"""GMRES restarts after so many iterations, in place of PETSc's 30.
+
+Each restart slows the convergence, and each iteration before it keeps one more vector.
+"""
 ZERO_PIVOT = 1e-300
 """PETSc's test for a zero pivot is absolute, so that any larger limit would depend on the units."""
 _NULL_PIVOT = 1e-14
-"""MUMPS counts a pivot as null below this share of the matrix's norm."""
-# About how many communicators MUMPS holds, and Hypre, and a preconditioner with solvers inside.
+"""MUMPS counts a pivot as null below this share of the matrix's norm.
+
+That is some fifty rounding errors. A smaller limit misses singular matrices, and a larger one
+refuses ill-conditioned ones.
+"""
+_SPARE_WORKSPACE = 100
+"""MUMPS gets this percentage of memory beyond its estimate, since it fails if pivots need more."""
 _HELD_BY_MUMPS, _HELD_BY_HYPRE, _HELD_BY_NESTED = 5, 2, 10
+"""About how many communicators MUMPS holds, and Hypre, and a preconditioner with solvers inside.
+
+The last has room for two factors by MUMPS, as in a split into two fields.
+"""
 
 
 @dataclass
@@ -130,7 +173,7 @@ class Plan:
         return self.methods[0] in FACTORISATIONS
 
     def configuration(self, method: str) -> tuple[str, bool, bool]:
-        """When this changes, the default options do, and a new solver must read them."""
+        """What the default options depend on. A change of it needs a new solver."""
         return method, self.symmetric, self.coarsens
 
     @cached_property
@@ -255,7 +298,7 @@ def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     if package == "mumps":
         # Null pivots are counted, or a singular matrix would give an arbitrary solution.
         options |= {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": _NULL_PIVOT}
-        options["mat_mumps_icntl_14"] = 100  # per cent of spare workspace
+        options["mat_mumps_icntl_14"] = _SPARE_WORKSPACE
         if plan.dimension < 3:
             # Minimum fill orders a plane mesh far faster than nested dissection, and as well.
             # A dense row would slow it down, unlike the minimum degree that looks for those.

@@ -11,13 +11,24 @@ from .matrices import Sparse
 from .options import Options, OptionValue
 
 _BOOMERAMG = "pc_hypre_boomeramg_"
-_ROW_SUM = 0.85  # a little below BoomerAMG's max_row_sum of 0.9, for safety
+_ROW_SUM = 0.85
+"""A row counts for a coarse grid if its sum is below this share of its diagonal entry.
+
+That is a little below BoomerAMG's max_row_sum of 0.9, for safety.
+"""
 _DRIFT = 10.0
 """By what factor the rows may grow or shrink against each other before GAMG interpolates anew.
-Less costs few iterations."""
+
+A smaller drift costs few iterations, so that a lower limit would only add set-ups.
+"""
 _GAMG_THRESHOLD = 0.01
+"""GAMG leaves couplings below this share of the diagonal out of its aggregates.
+
+A lower threshold lets aggregates cross jumps of a coefficient, and a higher one coarsens more
+slowly, which costs memory.
+"""
 _GAMG_VECTOR_THRESHOLD = 0.02
-"""An aggregate must not straddle the surface of a stiff inclusion."""
+"""The same for vectors, where an aggregate must not straddle the surface of a stiff inclusion."""
 
 
 def boomeramg_options(
@@ -28,6 +39,7 @@ def boomeramg_options(
     Its nodal coarsening with rigid body modes is several times slower for elasticity, and breaks
     down for other vector fields.
     """
+    # Hypre's manual recommends these for diffusion, since they keep the coarse levels sparse.
     options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
     if interpolates_modes(given):  # Hypre crashes without the modes, or without nodal coarsening
         if not elastic:
@@ -35,7 +47,7 @@ def boomeramg_options(
                 f"The option {_BOOMERAMG}vec_interp_variant needs rigid body modes, which only "
                 "an unknown with a component for each dimension of space has. Leave it out."
             )
-        options["nodal_coarsen"] = 4
+        options["nodal_coarsen"] = 4  # a node's block counts by its largest row sum
     if half_sweeps and not given.mentions(_BOOMERAMG + "nodal", _BOOMERAMG + "vec_interp"):
         # Aggressive coarsening and half sweeps: more iterations, but much less time for each.
         options |= {"agg_nl": int(dimension > 1), "agg_num_paths": 2, "no_CF": True}
@@ -44,7 +56,7 @@ def boomeramg_options(
             options["relax_type_down"] = "l1-Gauss-Seidel"
             options["relax_type_up"] = "backward-l1-Gauss-Seidel"
     elif dimension == 3:
-        options["strong_threshold"] = 0.5
+        options["strong_threshold"] = 0.5  # as Hypre's manual advises for 3D
     return {_BOOMERAMG + name: value for name, value in options.items()}
 
 

@@ -41,7 +41,7 @@ class Options:
         return self.values.get(name)
 
     def take(self, name: str) -> str | None:
-        """`get`, for an option that we act on in PETSc's place."""
+        """Get an option that we act on in PETSc's place, and count it as read."""
         self._unread.discard(name)
         return self.get(name)
 

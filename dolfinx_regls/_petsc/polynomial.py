@@ -11,12 +11,26 @@ from .matrices import from_rows, owned_rows, random_like
 from .methods import ZERO_PIVOT, Plan, default_options
 from .options import Options, OptionValue
 
-# For each preconditioner: the CG iterations within which it must gain five digits, and the
-# relative error that is left to the result. One multigrid cycle is usually within its share.
 _QUALITY = {"jacobi": (45, 2e-3), "lines": (45, 2e-3), "amg": (14, 0.45)}
-_NEGLIGIBLE = 1e-2  # relative to the diagonal
+"""For each preconditioner, the most CG iterations for five digits, and the polynomial's error.
+
+By CG's error bound, 45 iterations stand for a condition number of about 55, and 14 for one of about
+6. One multigrid cycle is usually within the error of 0.45, so that it needs no polynomial, while
+Jacobi's steps are cheap enough for three digits.
+"""
+_NEGLIGIBLE = 1e-2
+"""`_lumped` moves a positive entry to the diagonal if it is below this share of the diagonal.
+
+A larger share makes the lumped matrix a worse preconditioner, and a smaller one leaves the coarse
+levels dense.
+"""
 _FIVE_DIGITS = 1e-5
-_BELOW, _ABOVE = 0.97, 1.05  # margins, since Lanczos values lie inside the spectrum
+_BELOW, _ABOVE = 0.97, 1.05
+"""The margins on the extreme Lanczos values, which lie inside the spectrum.
+
+An eigenvalue above the interval can make the polynomial indefinite, while one below it only costs
+accuracy. Wider margins raise the degree.
+"""
 
 
 class Polynomial:

@@ -13,27 +13,63 @@ from .scaling import TINY, Magnitudes
 from .singularity import SINGULAR, is_null_vector
 
 ROUGH = 1e-6
-"""From this tolerance on, our own Krylov solvers are taken at their word for a single field."""
+"""From this tolerance on, our own Krylov solvers are taken at their word for a single field.
+
+Solves this rough serve the steps and estimates, where an error costs iterations at most. A higher
+limit would spend products and corrections on checking them.
+"""
 
 _ROUNDING = 1e-15
-"""The backward error that rounding leaves."""
+"""The backward error that rounding leaves in the sum of a row: about five rounding errors."""
 _EXACT = 1e-12
-"""The backward error that a factorisation may leave unrefined."""
+"""The backward error that a factorisation may leave unrefined.
+
+A stable one leaves some rounding errors, and this allows for thousands. It is a tenth of `TIGHT`,
+so that a factor is no less accurate than a Krylov solve.
+"""
 _SLACK = 100.0
-"""How far the worst row may exceed a solver's own measure of its error."""
+"""How far the worst row may exceed a solver's own measure of its error.
+
+That measure is a preconditioned norm over all rows. A smaller factor spends corrections on good
+solutions, and a larger one passes worse ones.
+"""
 _APART = 1e-3
-"""A Krylov norm does not see a field that is this much smaller than another."""
+"""A field counts as unseen by a Krylov norm if its rows are below this share of another's.
+
+It would be three digits less accurate than asked, which is more than `_SLACK` allows.
+"""
 _MOST_CORRECTIONS = 8
+"""The most corrections of one solution. Each must gain a digit, and most gain far more."""
 _PROGRESS = 0.1
-"""A correction that leaves more than this share of the error has stalled."""
+"""A correction that leaves more than this share of the error has stalled.
+
+A working solver gains many digits at a time. A larger share would spend solves on one that does not
+work.
+"""
 _VANISHED = 1e-3
-"""A field is zero if a correction leaves less than this share of it."""
+"""A field is zero if a correction leaves less than this share of it.
+
+A field with one correct digit would hardly change. A larger share could erase such a field, and a
+smaller one takes more corrections.
+"""
 _DETERMINED = 1e-8
-"""A factor is suspect if the residual exceeds this share of the load."""
+"""A factor is suspect if the residual exceeds this share of the load.
+
+That is half of the digits. A suspect solution costs one more solve, so that a smaller share only
+costs time, while a larger one could pass a singular matrix.
+"""
 _KRYLOV_DETERMINED, _KRYLOV_GAIN = 1e-3, 1e6
-"""The same share for a Krylov solver, which rises to `_KRYLOV_GAIN` times its tolerance."""
+"""The same share for a Krylov solver, which rises to `_KRYLOV_GAIN` times its tolerance.
+
+It is larger, because such a solver stops on a preconditioned residual, which can be far smaller
+than the true one.
+"""
 _SMALL_CORRECTION = 1e-4
-"""A regular matrix needs no correction beyond this share of the solution."""
+"""A regular matrix needs no correction beyond this share of the solution.
+
+A correction is about the condition number times 1e-16, so that this passes condition numbers up to
+about 1e12. That of a singular matrix is as large as the solution.
+"""
 
 
 class Refinement:

@@ -16,20 +16,46 @@ from .fields import UNDERFLOW, Fields
 from .matrices import Sparse
 
 TINY = 1e-300
-"""Added to a divisor that may be zero."""
+"""Added to a divisor that may be zero. It is near the smallest double that has all its digits."""
 _SMALLEST_SUM = 1e-150
-"""The reciprocal of a smaller row sum might overflow in a product."""
+"""Row sums count as at least this, so that one over them times a number up to 1e150 is finite."""
 _ASYMMETRY = 1e-13
-"""The share of a row's terms by which rounding may set Ax apart from Aᵀx."""
+"""The share of a row's terms by which rounding may set Ax apart from Aᵀx.
+
+That is some hundreds of rounding errors. A smaller share treats symmetric matrices as general ones,
+which costs time, and a larger one nears the backward error that `Refinement` allows.
+"""
 _OFF_DIAGONAL = 2e-14
-"""The share of a diagonal entry that rounding may leave in the rest of its row."""
-_COUPLED = 1e-8  # far above rounding, and below the coupling within very flat cells
-_LARGE, _PIECES = 20_000, 8  # rows on a rank from which a matrix is copied in so many pieces
-_SAMPLES = 500  # the rows from which a quartile is estimated
+"""The share of a diagonal entry that rounding may leave in the rest of its row.
+
+That is about a hundred rounding errors. It is also the error of the division, which nothing
+refines.
+"""
+_COUPLED = 1e-8
+"""Two fields are coupled if their block is above this share of the largest block.
+
+That is far above rounding, and below the coupling within very flat cells.
+"""
+_LARGE, _PIECES = 20_000, 8
+"""From so many rows on the average rank, |A| is built in so many pieces.
+
+Each piece costs a set-up and a product for each field. Below this size a whole copy takes only some
+megabytes.
+"""
+_SAMPLES = 500
+"""A quartile is estimated from at most so many rows, which places it to about 2 % of the rows."""
 _SPREAD = 1e3
-"""Blocks within this factor of each other are left as they are."""
+"""Blocks within this factor of each other are left as they are.
+
+A larger factor loses as many more digits in the smaller field, and a smaller one makes more
+matrices pay for a scaled copy.
+"""
 _DRIFT = 30.0
-"""How far the blocks of later matrices may move before they get new factors."""
+"""How far the blocks of later matrices may move before they get new factors.
+
+It is about the root of `_SPREAD`, so that blocks that move in opposite ways stay within that of
+each other.
+"""
 
 
 class Magnitudes:
@@ -61,7 +87,7 @@ class Magnitudes:
                 piece.destroy()
 
     def terms(self, sizes: Array) -> Array:
-        """The bound for each row, if the fields have these sizes."""
+        """The bound on the terms of each row of Ax, if the fields of x have these sizes."""
         return self.sums[0] * sizes[0] if len(sizes) == 1 else sizes @ self.sums
 
     def relative(self, sizes: Array, *vectors: Array) -> list[Array]:
@@ -156,6 +182,7 @@ class Balance:
     leading: Mask
 
     def fits(self, blocks: Array) -> bool:
+        """Whether the factors still suit a matrix with these `Magnitudes.blocks`."""
         scaled = self.rows[:, None] * blocks * self.columns
         return bool(scaled.max() <= _DRIFT and scaled[self.leading].min() >= 1 / _DRIFT)
 
@@ -200,10 +227,10 @@ def _by_transport(blocks: Array, populations: Array, symmetric: bool) -> Balance
     if symmetric:
         exponents[:] = exponents.mean(axis=0)
     leading = np.zeros(blocks.shape, dtype=bool)
-    leading[rows, columns] = best.x > 0.5
+    leading[rows, columns] = best.x > 0.5  # the numbers of paired rows are integers
     return Balance(_powers_of_two(exponents[0]), _powers_of_two(exponents[1]), leading)
 
 
 def _powers_of_two(exponents: Array) -> Array:
-    """Multiplying by these rounds nothing."""
+    """Round the exponents to integers, since a product with a power of two is exact."""
     return np.exp2(np.rint(exponents))

@@ -37,11 +37,22 @@ ILL_CONDITIONED = (
 )
 
 _RECOVERED = 1e-6
-"""A factor that leaves a larger error in a solution of size one is replaced by that of MUMPS."""
+"""A factor that leaves a larger error in a solution of size one is replaced by that of MUMPS.
+
+A singular matrix leaves an error near one, and a regular one about its condition number times
+1e-16. A smaller limit would only send more matrices to MUMPS.
+"""
 _CANCELLED = 1e-14
-"""What rounding may leave of the terms of a row, when the matrix is applied to a null vector."""
+"""What rounding may leave of the terms of a row, when the matrix is applied to a null vector.
+
+That is some fifty rounding errors. A smaller share misses null vectors, and a larger one takes a
+weak support for none.
+"""
 _CONTRAST = 1e8
-"""The estimate of the condition number costs a solve, and waits until rows differ by so much."""
+"""The estimate of the condition number costs a solve, and waits until rows differ by so much.
+
+A mesh of 1,000 cells across adds a factor of about 1e6, which then reaches `_LARGEST_CONDITION`.
+"""
 _LARGEST_CONDITION = 1e-2 / np.finfo(float).eps
 """At this condition number, rounding the entries may change the solution by 1 %."""
 
@@ -116,11 +127,21 @@ def is_ill_conditioned(magnitudes: Magnitudes, solve: Callable[[Array], Array]) 
 
 
 _INDEPENDENT = 1e-10
-"""The least share of a given vector that must lie outside the span of the earlier ones."""
+"""The least share of a given vector that must lie outside the span of the earlier ones.
+
+What is left of it then still has about six digits.
+"""
 _NULL = 1e-7
-"""What a given null vector may leave of the terms of a row."""
+"""What a given null vector may leave of the terms of a row.
+
+That is far above `_CANCELLED`, since the user may have computed the vector inexactly. A larger
+share would pass smooth vectors that are not null, whose share is about the squared cell size.
+"""
 _VANISHING = 1e-8
-"""A diagonal entry below this share of its row is too small to pin a null vector."""
+"""A diagonal entry below this share of its row is too small to pin a null vector.
+
+It would leave the pinned matrix with less than half of the digits.
+"""
 
 
 class NullSpace:

@@ -25,11 +25,19 @@ DirectionCallback = Callable[[Array, Array, float], bool]
 
 _Reason = PETSc.KSP.ConvergedReason
 _MAX_ITERATIONS = 1000
-"""A run that is cut short here still gives a step. The option ksp_max_it overrides this."""
+"""The most iterations of one Krylov run, unless the option ksp_max_it overrides this.
+
+A usual step takes 5 to 50. A run that is cut short still gives a step, so that the limit only
+bounds the cost of one.
+"""
 _NEVER_DIVERGED = 1e300
-"""The residual of CG may rise by any factor while the model falls."""
+"""This turns PETSc's test for divergence off. CG's residual may rise while the model falls."""
 _RESIDUAL_BYTES, _FEWEST_RESIDUALS, _MOST_RESIDUALS = 2**29, 8, 200
-"""The room for reorthogonalisation on the average rank, and the limits on its residuals."""
+"""The room for reorthogonalisation on the average rank, and the limits on its residuals.
+
+The 200 are four times as many as a usual step needs, and fit up to 160,000 entries on a rank. Less
+room costs solves, and more costs memory and dot products.
+"""
 
 
 class KrylovSolver:

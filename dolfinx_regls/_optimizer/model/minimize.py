@@ -19,32 +19,72 @@ from .quadratic import QuadraticModel
 from .recycling import Recycler, find_root, room_for_pairs
 
 _ACTIVE_SET_ROUNDS = 25
-"""If the active set has not settled after so many rounds, projected searches give the step."""
+"""If the active set has not settled after so many rounds, projected searches give the step.
+
+The method can cycle. Each round costs a Krylov run, and a lower limit gives up on sets that would
+settle.
+"""
 _UNSETTLED_THETA = 1e-2
-"""While the active set still moves, two digits are enough."""
+"""The forcing term while the active set still moves.
+
+Those rounds need only the signs of the step and the slope, for which two digits are enough.
+"""
 _ARMIJO = 0.1
-"""A projected search ends with a step that gains this share of what its slope predicts."""
+"""A projected search ends with a step that gains this share of what its slope predicts.
+
+It is the share `ETA` that the step must then gain of the model. The model's own minimum along a
+line gains a half.
+"""
 _BACKTRACKING, _BACKTRACKS = 4, 20
-"""Until then it shortens the step by the first factor, so many times at most."""
+"""Until then it shortens the step by the first factor, so many times at most.
+
+That covers eleven orders of magnitude, at one product for each try.
+"""
 
 _PROJECTION_ROUNDS = 200
-"""The most rounds of CG and projection in one step."""
+"""The most rounds of CG and projection in one step.
+
+Every round improves the step, so that this only bounds the cost of one that creeps.
+"""
 _LITTLE_DECREASE, _ROUNDING = 3, 1e-15
-"""The rounds end when two gain less than so many times θ of the whole, or that share of J."""
+"""The rounds end when two gain less than so many times θ of the whole, or that share of J.
+
+The step is no more accurate than θ anyway, and the share is about five rounding errors. A larger
+factor saves products in this step, and leaves more to the next.
+"""
 _WORTH_PROJECTING = 0.1
-"""CG stops when its way beyond the bounds has this share of the curvature along its step."""
+"""CG stops when the part of its step beyond the bounds has this share of the step's curvature.
+
+A smaller share restarts CG more often, and a larger one spends products on the wrong face.
+"""
 _SAME_FACE, _WHOLE_WAY = 1.2, 1.5
-"""Up to these factors on the best step length, the sketch has found the face, and its step is
-taken in full."""
+"""The factors by which the step of the sketch may overshoot the minimum along it.
+
+Up to the first, the sketch has found the face. Up to the second, its step is taken in full, which
+still gains three quarters of the best decrease.
+"""
 
 _NEW_CURVATURE = 1e-8
-"""A product adds a row to the sketch if more than this share of its curvature is new."""
+"""A product adds a row to the sketch if more than this share of its curvature is new.
+
+The new part is a difference, which then has half of its digits.
+"""
 _NEWTON_STEPS = 40
-"""The most steps for the minimiser of a sketch. They cost no PDE solve."""
+"""The most steps for the minimiser of a sketch. They cost no PDE solve.
+
+They end by themselves once the free entries stay the same, so that the limit only guards against
+rounding.
+"""
 _FULL_STEP = 1e-3
-"""Newton's full step is taken if the slope at its end is below this share of the first."""
+"""Newton's full step is taken if the slope at its end is below this share of the first.
+
+Along a quadratic, such an overshoot costs a millionth of the best decrease.
+"""
 _LINE_SEARCH = {"xtol": 1e-12, "rtol": 1e-2}
-"""Otherwise its length is found to 1 %, however short it is."""
+"""Otherwise its length is found to 1 %, however short it is.
+
+Along a quadratic that misses 1e-4 of the best decrease.
+"""
 
 
 def minimize_model(

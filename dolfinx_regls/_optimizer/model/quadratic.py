@@ -13,18 +13,31 @@ from ..._petsc.matrices import Product, as_product
 from ..iterate import Iterate
 
 ROUGHEST = 1e-2
-"""The largest relative error that is ever allowed to a tangent or adjoint solve."""
+"""The largest relative error that is ever allowed to a tangent or adjoint solve.
+
+It is a quarter of the loosest forcing term. Rougher products save multigrid cycles, but make H less
+symmetric, which slows CG.
+"""
 TINY = 1e-300
-"""Stands in for zero under a logarithm."""
+"""Stands in for zero under a logarithm. It is near the smallest double that has all its digits."""
 _EXACT = 1e-10
-"""The relative residual at which a step counts as exact."""
+"""The relative residual at which a step counts as exact.
+
+It is ten times `TIGHT`, the accuracy of the products, below which CG would gain nothing.
+"""
 
 _LBFGS_MEMORY, _LEAST_LBFGS_MEMORY = 20, 3
-"""The pairs that L-BFGS keeps: as a rule, and however small the memory budget is."""
+"""The pairs that L-BFGS keeps: as a rule, and however small the memory budget is.
+
+Fewer pairs take more steps, while more cost memory and dot products, but no solve.
+"""
 _SPARE_VECTORS_PER_PAIR = 16
 """A pair takes four vectors during a product, and all pairs get a quarter of what is spare."""
 _POSITIVE_CURVATURE = 1e-8
-"""A pair is kept if sᵀy is above this share of |gᵀs|, so that H stays positive definite."""
+"""A pair is kept if sᵀy is above this share of |gᵀs|, so that H stays positive definite.
+
+The product is a difference of two slopes, which then has half of its digits.
+"""
 
 
 @dataclass
@@ -121,7 +134,7 @@ class QuadraticModel:
 class LimitedMemoryBFGS:
     """BFGS updates of a multiple of the metric, from the latest accepted steps.
 
-    PETSc has such a matrix, but petsc4py 3.22 has no method to update it.
+    PETSc has such a matrix, but petsc4py 3.22, as on DOLFINx 0.9, has no method to update it.
     """
 
     def __init__(self) -> None:

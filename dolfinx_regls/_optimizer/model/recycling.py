@@ -19,19 +19,37 @@ from ..iterate import Iterate, Step
 from .quadratic import TINY, QuadraticModel, pairs_within, spare_vectors
 
 _STORE_BYTES = 2**30
-"""What a store of directions may take on the average rank, whatever the memory budget is."""
+"""What a store of directions may take on the average rank, whatever the memory budget is.
+
+It holds 67 directions of 1,000,000 entries. A smaller store cost a quarter more solves at that
+size.
+"""
 _SPARE_VECTORS_PER_PAIR = 6
 """A running CG fills as much room again as the store, and other stores take their share."""
 _FEWEST_PAIRS, _MOST_PAIRS, _MOST_RUNS = 4, 240, 30
-"""The limits on a store. Each pair costs dot products, and each run a reduction, in every use."""
+"""The limits on a store. Each pair costs dot products, and each run a reduction, in every use.
+
+The upper limits hold the last 5 to 30 runs of the usual length, and lower ones cost solves.
+"""
 _STALE_GAMMA = 0.1
-"""Stored images are renewed once γ has moved by this share of κ + γ."""
+"""Stored images are renewed once γ has moved by this share of κ + γ.
+
+Their curvature is then off by at most that share, which hardly matters to a preconditioner. A
+renewal costs a product with B for each direction.
+"""
 _INDEPENDENT = 1e-6
-"""A combination of directions with less than this share of their curvature is mostly rounding."""
+"""A combination of directions with less than this share of their curvature is mostly rounding.
+
+A smaller share magnifies the errors of the products, and a larger one drops directions that have
+cost solves.
+"""
 _BRACKET, _LARGEST_LOG_GAMMA = 5, 600
-"""log γ is raised by so much at a time until a step fits, but not so far that γ overflows."""
+"""log γ is raised by so much at a time until a step fits, but not so far that γ overflows.
+
+The step only sets how many tries, at no solve, come before Brent's method. Doubles end near e^709.
+"""
 _LOG_GAMMA_TOLERANCE = 0.05
-"""γ is found to 5 %, since a radius is no sharper."""
+"""γ is found to 5 %, and so is the step's length. The radius itself moves by factors of two."""
 
 
 def room_for_pairs(at: Iterate, vectors: int = 2) -> int:

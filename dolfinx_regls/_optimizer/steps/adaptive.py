@@ -21,37 +21,83 @@ from .large_residual import AndersonAcceleration, HessianChoice
 from .rule import ETA, GOOD_RHO, GROWTH, LEAST_GAMMA, StepRule, next_radius
 
 _FIRST_DAMPING = 1e-3
-"""The first γ of Gauss-Newton steps is this share of a lower bound on the largest curvature."""
+"""The first γ of Gauss-Newton steps is this share of a lower bound on the largest curvature.
+
+That is the usual share in Marquardt's method. A larger one slows nearly linear problems, and a
+smaller one risks a rejected first step.
+"""
 _SLOWEST_FALL, _FASTEST_FALL = 3.0, 100.0
-"""After a good step γ falls by a factor between these two."""
+"""After a good step γ falls by a factor between these two.
+
+The first is a usual factor in Marquardt's method. With the second, γ can go from 1e-3 to its least
+in six steps.
+"""
 _RADIUS_SLACK = 1.2
-"""A step may be so many times longer than the radius before it is shortened."""
+"""A step may be so many times longer than the radius before it is shortened.
+
+The radius moves by factors of two, so that it is no sharper than this. A shortened step also costs
+Anderson's method its memory.
+"""
 _FEW_UNKNOWNS = 30
-"""Up to so many unknowns an exact step costs little."""
+"""Up to so many unknowns an exact step costs little.
+
+CG then ends within as many iterations, and a rough step of a field takes 5 to 50 anyway.
+"""
 
 _LOOSEST_THETA, _LOOSEST_CHEAP_THETA = 0.04, 0.005
-"""The largest forcing term: if products cost solves, and if they are cheap."""
+"""The largest forcing term: if products cost solves, and if they are cheap.
+
+A larger one takes more iterations, each with new states and factors, and a smaller one more
+products in each. With the second, benchmark G takes 672 solves instead of 896.
+"""
 _STAND_IN_THETA = 1e-3
-"""The forcing term for an H whose products cost no solve at all."""
+"""The forcing term for an H whose products cost no solve at all.
+
+The step then has all but about a millionth of the model's decrease, unless H is ill-conditioned.
+"""
 _EXACT_MARGIN, _ROUGH_MARGIN = 0.3, 3.0
 """The error allowed to products, over the one that is sure to do no harm.
 
-That bound is rarely reached, and a rough step is corrected by the next one anyway.
+That bound is rarely reached, and a rough step is corrected by the next one anyway. Larger margins
+save multigrid cycles, and cost iterations.
 """
 
 _GEODESIC_THETA = 0.02
-"""The forcing term of a geodesic correction."""
+"""The forcing term of a geodesic correction.
+
+The correction is at most half as long as the step, and this is half of the step's loosest forcing
+term.
+"""
 _LARGEST_BEND = 1e12
-"""A trial at which the model's gradient is so many times ‖g‖ is too far off to be corrected."""
+"""A trial at which the model's gradient is so many times ‖g‖ is too far off to be corrected.
+
+The limit only keeps CG from such numbers. The length of a correction decides whether it is used.
+"""
 
 _MEASURING_THETA = 1e-3
-"""The forcing term of the CG run that measures the predicted decrease."""
+"""The forcing term of the CG run that measures the predicted decrease.
+
+What CG has not found of the decrease goes with the square of its residual, so that this allows for
+a condition number of up to 1e6.
+"""
 _OVERESTIMATE = 100.0
-"""An estimate of more than so many times the tolerance is not worth the solves to refine it."""
+"""An estimate of more than so many times the tolerance is not worth the solves to refine it.
+
+Refining only raises it. A smaller factor lets `Forcing` learn the least curvature later, and a
+larger one spends those solves earlier.
+"""
 _IDLE = 0.1
-"""After a step that predicted less than this share of the tolerance, the decrease is measured."""
+"""After a step that predicted less than this share of the tolerance, the decrease is measured.
+
+A larger share spends CG runs on points that are no minimum yet, and a smaller one spends steps that
+gain nothing.
+"""
 _CURVATURE_MARGIN = 0.1
-"""If a measurement refutes the estimate, this share of the curvature that it shows is assumed."""
+"""If a measurement refutes the estimate, this share of the curvature that it shows is assumed.
+
+The measurement stops early, and so overstates the curvature. A larger share repeats it in vain, and
+a smaller one makes steps more accurate than they need be.
+"""
 
 
 class AdaptiveSteps(StepRule):
@@ -180,6 +226,7 @@ class AdaptiveSteps(StepRule):
             return None
         solver = KrylovSolver(model, self._settings, self._recycler)
         move = solver.cg(slope, active, lambda _: _GEODESIC_THETA * size)
+        # A second-order term of more than half of the step shows that the expansion fails.
         if not 0 < model.length(move) <= step.length / 2:
             return None
         self._bent = True

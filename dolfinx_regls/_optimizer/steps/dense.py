@@ -20,24 +20,50 @@ _VALLEY = 3.0
 """A step follows a valley if the parameters' effects are so many times their sum. There the
 effects say nothing of the model's error."""
 _INSIDE = 0.9
-"""A step shorter than this share of the region is undamped, and has not tested the radius."""
+"""A step shorter than this share of the region is undamped, and has not tested the radius.
+
+A damped step has the length 1 to about 2 %, so that any share a little below that does.
+"""
 _WIDENING = 10.0
-"""A region in which no decrease could be measured grows by this factor at a time."""
+"""A region in which no decrease could be measured grows by this factor at a time.
+
+No try costs a solve. A larger factor would overshoot the shortest step that can be measured by
+more.
+"""
 
 _LEAP = 1e3
-"""A parameter that leaves zero by more than this may have followed a column of mere rounding."""
+"""A parameter that leaves zero by more than this may have followed a column of mere rounding.
+
+It has no size to compare with, so the limit is in the user's units. It only chooses how a rejected
+step is tried again.
+"""
 _WORTH_FIXING = 1e-3
-"""It is then fixed for the retry, if the others predict more than this share of J without it."""
+"""It is then fixed for the retry, if the others predict more than this share of J without it.
+
+With a smaller share the retry may gain next to nothing, and with a larger one the leap is more
+often repeated.
+"""
 _LARGEST_BEND = 1e6
-"""A trial that misses the linear model by so many times ‖R‖ is too far off to be corrected."""
+"""A trial that misses the linear model by so many times ‖R‖ is too far off to be corrected.
+
+The limit only keeps the model from such numbers. The length of a correction decides whether it is
+used.
+"""
 _SLOW = 0.8
 """The secant estimate is used while steps leave more than this share of J."""
 _SETTLED = 3e-8
 """The relative change at which a parameter has its digits: about the root of the rounding error."""
 _ROUNDING = 1e-16
-"""A predicted decrease below this share of J could not be confirmed, whatever the step is."""
+"""A predicted decrease below this share of J could not be confirmed, whatever the step is.
+
+It is half of a rounding error.
+"""
 _DIFFERENCE = 1e-6
-"""The relative change of a parameter over which G is differenced."""
+"""The relative change of a parameter over which G is differenced.
+
+The error of the difference is about this, plus the error of G over this. The two balance where G
+has twelve digits.
+"""
 
 
 class TrustRegion:
@@ -146,6 +172,7 @@ class DenseSteps(StepRule):
         if not np.abs(bend).max() <= _LARGEST_BEND * at.residual_norm:
             return None
         s = model.step(damping, model.left @ bend)
+        # A second-order term of more than half of the step shows that the expansion fails.
         if not 0 < np.linalg.norm(scales * (s - first)) <= step.length / 2:
             return None
         return replace(step, s=self._parameters.spread(s))
@@ -176,7 +203,10 @@ class DenseSteps(StepRule):
         self._secant.update(s, change, change - explained)
 
     def has_converged(self, at: Iterate, tolerance: float) -> bool:
-        """Correlated parameters can lack digits at a J that has them all, so they must rest too."""
+        """Whether the predicted decrease is small, and the step hardly changes any parameter.
+
+        Correlated parameters can lack digits although J has all of its own.
+        """
         model = self._model(at)
         s = model.step()
         predicted = model.decrease(s)
@@ -184,7 +214,7 @@ class DenseSteps(StepRule):
         return predicted <= tolerance and bool(resting or predicted <= _ROUNDING * at.objective)
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
-        """Where G is singular at a minimum, only the whole Hessian can show that it is one."""
+        """Ask the model, and then the whole Hessian, which alone can tell where G is singular."""
         model = self._model(at)
         if model.decrease() <= tolerance:
             return True

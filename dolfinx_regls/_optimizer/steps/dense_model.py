@@ -11,17 +11,33 @@ from ..._mpi.collective import Array
 from ..model.quadratic import TINY
 
 _RANK = 1e-9
-"""With unit columns, a singular value below this is taken for the error of the tangents."""
+"""With unit columns, a singular value below this is taken for the error of the tangents.
+
+It is a hundred times `TIGHT`, the accuracy of iterative tangents.
+"""
 _NULL_CURVATURE = 1e-6
-"""With a unit diagonal, a smaller eigenvalue of TᵀT + extra is taken for a null vector of T."""
+"""With a unit diagonal, a smaller eigenvalue of TᵀT + extra is taken for a null vector of T.
+
+That is about the error of `extra`, where it comes from differences of G.
+"""
 _LEAST_CURVATURE = 1e-12
-"""Every other eigenvalue must be above this, for the sum to count as positive definite."""
+"""Every other eigenvalue must be above this, for the sum to count as positive definite.
+
+Rounding moves the eigenvalues of up to 200 parameters by about a twentieth of that.
+"""
 _BVLS_TOLERANCE, _BVLS_ITERATIONS = 1e-15, 10
-"""Bounded steps are solved to rounding, in at most so many iterations for each parameter."""
+"""Bounded steps are solved to rounding, in at most so many iterations for each parameter.
+
+An iteration frees one parameter and costs no PDE solve, so that the limit only ends a cycle.
+"""
 _FIRST_BRACKET, _NEXT_BRACKET, _WIDEST_BRACKET = 5, 10, 200
-"""How far below its upper bound log γ is looked for: at first, in each further try, and at most."""
+"""How far below its upper bound log γ is looked for: at first, in each further try, and at most.
+
+The first two only set the number of tries, at no solve. The last is 87 orders of magnitude, where
+the step is as good as undamped.
+"""
 _LOG_GAMMA_TOLERANCE = 0.02
-"""γ is found to 2 %, since a radius is no sharper."""
+"""γ is found to 2 %, and so is the step's length. The radius itself moves by factors of two."""
 _CLEARLY_BETTER = 0.5
 """The secant estimate comes into use when it leaves at most this share of the model's error."""
 

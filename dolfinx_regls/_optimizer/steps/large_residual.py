@@ -16,26 +16,49 @@ from ..model.quadratic import QuadraticModel
 from ..model.recycling import conjugate_basis
 
 _ANDERSON_MEMORY = 3
-"""So many earlier steps are combined."""
+"""So many earlier steps are combined.
+
+Each keeps three vectors. More steps hold more of the curvature, but come from points farther away.
+"""
 _NEAR_MINIMUM, _UNDAMPED = 0.01, 0.1
 """Steps are combined once they predict at most the first share of the scale, and γ takes at most
-the second share of that."""
+the second share of that.
+
+Only then do the steps come from nearly the same linear iteration. Smaller shares start later, and
+larger ones risk rejections.
+"""
 _INDEPENDENT = 1e-3
-"""Combinations of the earlier steps with less than this share of their curvature are left out."""
+"""Combinations of the earlier steps with less than this share of their curvature are left out.
+
+The curvature comes from differences of gradients, whose error a smaller share would magnify.
+"""
 _LEAST_GAIN, _MOST_GAIN = 0.3, 30.0
 """A combination must predict between these multiples of the plain step's decrease.
 
-The lower limit keeps the decrease that the method's analysis rests on.
+The lower limit keeps the decrease that the method's analysis rests on. The upper one is the gain of
+an iteration that leaves 97 % of its error in each step; a larger prediction is more likely an
+error.
 """
 
 _WINDOW = 8
-"""L-BFGS is assessed by so many of its latest steps."""
+"""L-BFGS is assessed by so many of its latest steps.
+
+Its gains are uneven, so that fewer steps would end it by chance, while more waste state solves once
+it is slow.
+"""
 _FIRST_RATE = 0.03
-"""At the start it goes on while they lower log J by this much each."""
+"""At the start it goes on while they lower log J by this much each.
+
+A Gauss-Newton step that halves J with some twenty products gains as much for each.
+"""
 _OVERSTATED = 2.0
-"""It is tried again where GᵀG has so many times the curvature that the gradients show."""
+"""It is tried again where GᵀG has so many times the curvature that the gradients show.
+
+Gauss-Newton steps then go only half of the way. A smaller factor leaves them where they still
+converge fast.
+"""
 _SLOW_RATE = math.log(2)
-"""A step that lowers log J by more shows that the residual is not yet the final, large one."""
+"""A step that more than halves J shows that the residual is not yet the final, large one."""
 
 
 class AndersonAcceleration:

@@ -13,11 +13,21 @@ from ..settings import Settings
 ETA = 0.1
 """A step is accepted if it gains this share of the predicted decrease, as in the paper."""
 GOOD_RHO = 0.75
-"""From this ρ on the model counts as good, and below 1 minus this as poor, as is customary."""
+"""From this ρ on the model counts as good, and below 1 minus this as poor.
+
+These are the ¾ and ¼ of the trust region method in Nocedal and Wright.
+"""
 LEAST_GAMMA, _PAPER_LEAST_GAMMA = 1e-14, 1e-10
-"""The γ of a step that needs no damping: by default, and in the paper."""
+"""The γ of a step that needs no damping: by default, and in the paper.
+
+The default is some fifty rounding errors of a curvature of one in B.
+"""
 _SHRINK_IF_POOR, _SHRINK_IF_UPHILL, GROWTH = 2.0, 4.0, 2.0
-"""The factors between the length of a step and the next radius."""
+"""The factors between the length of a step and the next radius.
+
+Nocedal and Wright shrink by four and grow by two. A poor step that has still lowered J is treated
+more mildly.
+"""
 
 
 class StepRule(Protocol):
@@ -39,7 +49,7 @@ class StepRule(Protocol):
         """Whether an undamped step predicts at most this decrease, whatever it costs to tell."""
 
     def has_converged(self, at: Iterate, tolerance: float) -> bool:
-        """The same question as it is asked at every iterate, where the answer should be cheap."""
+        """A cheap form of `is_minimum`, which the stopping test calls at every iterate."""
         return self.is_minimum(at, tolerance)
 
     def correction(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:

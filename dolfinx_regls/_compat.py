@@ -7,7 +7,7 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, geometry
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ._mpi.collective import Indices, Scalar
@@ -37,19 +37,9 @@ def original_cell_index(mesh: Mesh) -> Indices:
         return np.empty(0, dtype=np.int64)
 
 
-def bounding_boxes(mesh: Mesh, cells: Indices, padding: float) -> Any:
-    return geometry.bb_tree(
-        mesh, mesh.topology.dim, entities=np.asarray(cells, dtype=np.int32), padding=padding
-    )
-
-
-def joins(entity_map: Any, parent: Mesh, submesh: Mesh) -> bool:
-    """Whether the `EntityMap` is between these two meshes."""
-    ends = (entity_map.topology, entity_map.sub_topology)
-    return all(
-        unwrapped(end) is unwrapped(mesh.topology)
-        for end, mesh in zip(ends, (parent, submesh), strict=True)
-    )
+def ends(entity_map: Any) -> tuple[Any, Any]:
+    """The `unwrapped` topologies of the parent and the submesh that an `EntityMap` joins."""
+    return unwrapped(entity_map.topology), unwrapped(entity_map.sub_topology)
 
 
 def constant_on(domain: Any, constant: fem.Constant) -> fem.Constant:

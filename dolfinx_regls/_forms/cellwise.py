@@ -19,7 +19,7 @@ from .. import _compat
 from .._mpi.collective import Array, Indices, Mask
 from .._mpi.routing import Words, scramble
 from .._variables.coefficients import entries
-from .._variables.spaces import cell_dofs, parts_of
+from .._variables.spaces import cell_dofs, owned_cells, parts_of
 from .._variables.variable import Variable
 from . import orientation
 from .sites import Sites
@@ -46,19 +46,16 @@ def box_of(comm: MPI.Comm, x: Array) -> Array:
     return corners
 
 
-def _owned_cells(mesh: Mesh) -> Any:
-    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-
-
-def _vertex_nodes(mesh: Mesh) -> Indices:
+def vertex_nodes(mesh: Mesh) -> Indices:
+    """The nodes at the vertices of each owned cell. A curved cell has further nodes."""
     count = len(basix.topology(_compat.cell_type(mesh))[0])
-    return _compat.geometry_dofmap(mesh)[_owned_cells(mesh), :count]
+    return _compat.geometry_dofmap(mesh)[owned_cells(mesh), :count]
 
 
 def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
     """A hash of the vertices of each owned cell, in their order or in that of `_ranked`."""
     lowest, highest = bounding_box(mesh)
-    nodes = _vertex_nodes(mesh)
+    nodes = vertex_nodes(mesh)
     if (lowest == highest).all():  # stored files have this key for a mesh of one point
         return np.zeros(len(nodes), dtype=np.uint64)
     if by_position:
@@ -73,7 +70,7 @@ def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
 
 def vertex_order(mesh: Mesh) -> Indices:
     """The local vertices of each owned cell, in the order of `_ranked`."""
-    return _ranked(mesh.geometry.x[_vertex_nodes(mesh)])
+    return _ranked(mesh.geometry.x[vertex_nodes(mesh)])
 
 
 def _ranked(points: Array) -> Indices:
@@ -92,7 +89,7 @@ def is_nodal(field: Variable) -> bool:
 
 def dofs_by_position(field: Variable) -> Indices:
     """The dofs of each owned cell of a nodal field, in the order of `_ranked`."""
-    space, cells = field.coefficient.function_space, _owned_cells(field.mesh)
+    space, cells = field.coefficient.function_space, owned_cells(field.mesh)
     (part,) = parts_of(space.ufl_element())
     points = part.element.basix_element.points
     sites = Sites(field.mesh, cells.repeat(len(points)), np.tile(points, (len(cells), 1)))
@@ -135,25 +132,25 @@ def to_cells(field: Variable, owned: Array, *, by_position: bool = False) -> Arr
     space = field.coefficient.function_space
     field.write(owned)
     rows = entries(field.coefficient)[_dofs(field, by_position)]
-    orientation.to_reference(space, _owned_cells(field.mesh), rows)
+    orientation.to_reference(space, owned_cells(field.mesh), rows)
     return rows
 
 
 def from_cells(field: Variable, rows: Array, *, by_position: bool = False) -> Array:
     """The inverse of `to_cells`."""
-    orientation.from_reference(field.coefficient.function_space, _owned_cells(field.mesh), rows)
+    orientation.from_reference(field.coefficient.function_space, owned_cells(field.mesh), rows)
     return _gathered(field, rows, by_position)
 
 
 def covered(field: Variable) -> Mask:
     """Which owned entries belong to the field. Those of `w.sub(0)` lie among the others of w."""
-    return _gathered(field, np.ones((len(_owned_cells(field.mesh)), width(field)))) > 0
+    return _gathered(field, np.ones((len(owned_cells(field.mesh)), width(field)))) > 0
 
 
 def _dofs(field: Variable, by_position: bool) -> Indices:
     if by_position and not _compat.is_real(field.coefficient.ufl_element()):
         return dofs_by_position(field)
-    return cell_dofs(field.coefficient.function_space, _owned_cells(field.mesh))
+    return cell_dofs(field.coefficient.function_space, owned_cells(field.mesh))
 
 
 def _gathered(field: Variable, rows: Array, by_position: bool = False) -> Array:

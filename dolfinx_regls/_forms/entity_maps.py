@@ -91,7 +91,7 @@ class EntityMaps:
         if not _compat.HAS_ENTITY_MAP:  # an array does not say which mesh it starts from
             dimension: int = max(first.topology.dim, second.topology.dim)
             return dimension if self.are_joined(first, second) else None
-        links = [set(map(_compat.unwrapped, (m.topology, m.sub_topology))) for m in self._given]
+        links = [set(_compat.ends(entity_map)) for entity_map in self._given]
         family = {_compat.unwrapped(first.topology)}
         for _ in links:
             family = family.union(*(link for link in links if link & family))
@@ -105,10 +105,12 @@ class EntityMaps:
         return {goal: self.cells(start, goal) for goal in others}
 
     def _listed(self, start: Mesh, goal: Mesh) -> Indices | None:
+        """The `cells` from a list of `EntityMap`s."""
+        pair = _compat.unwrapped(start.topology), _compat.unwrapped(goal.topology)
         for entity_map in self._given:
-            inverse = _compat.joins(entity_map, start, goal)
+            inverse = _compat.ends(entity_map) == pair
             alike = start.topology.dim == goal.topology.dim
-            if inverse or (alike and _compat.joins(entity_map, goal, start)):
+            if inverse or (alike and _compat.ends(entity_map) == pair[::-1]):
                 entities = np.arange(_count(start, goal.topology.dim), dtype=np.int32)
                 return np.asarray(entity_map.sub_topology_to_topology(entities, inverse))
         return None

@@ -6,7 +6,6 @@ The warnings about a mesh measure all sizes in that metric too.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -32,7 +31,7 @@ from .._petsc.matrices import from_rows, owned_rows
 from .._petsc.methods import Plan, choose_methods
 from .._petsc.options import Options
 from .._variables.coefficients import entries, owned_entries
-from .._variables.spaces import Accumulator, cell_dofs, parts_of
+from .._variables.spaces import Accumulator, cell_dofs, owned_cells, parts_of
 from .._variables.variable import Field
 from . import cellwise, evaluator, interpolant, symbolic
 from .sites import Sites
@@ -132,7 +131,8 @@ class MaternOperator:
         mass, volumes = self._masses()
         key = digest(self._mesh.comm, [lengths, self._mesh.geometry.x])
         if key != self._checked:
-            self._warn_if_doubtful(lengths, matrix, volumes)
+            warn_if_coarse(self._mesh, lengths, self._scalars.ufl_element().degree)
+            self._warn_if_thin(matrix, volumes)
             self._checked = key
         if block > 1:
             scalar, identity = owned_rows(matrix), scipy.sparse.eye_array(block)
@@ -141,14 +141,40 @@ class MaternOperator:
             matrix = from_rows(self._mesh.comm, rows, rows.shape[0])
         return matrix, mass.repeat(block)
 
-    def _warn_if_doubtful(self, lengths: Array, matrix: PETSc.Mat, volumes: Array) -> None:
-        mesh, kappa, sums = self._mesh, self._kappa, matrix.getRowSum()
-        warn_if_coarse(mesh, lengths, self._scalars.ufl_element().degree)
-        reaction = self._tau * kappa**2 * volumes
+    def _warn_if_thin(self, matrix: PETSc.Mat, volumes: Array) -> None:
+        """Warn if the boundary condition cuts the correlation short, as it does along a thin plate.
+
+        The test solves A w = τκ². Far from the boundary w is 1, and along a thin part the field
+        decays as if κ² were κ²/w. The `volumes` are the row sums of the mass matrix.
+        """
+        comm, dimension, kappa = self._mesh.comm, self._mesh.topology.dim, self._kappa
+        reaction, sums = self._tau * kappa**2 * volumes, matrix.getRowSum()
+        # The rest of each row's sum is from the part of the surface that belongs to its node.
         surface = (sums.array_r - reaction) / (self._tau * kappa / math.sqrt(2))
         sums.destroy()
-        volume = total(mesh.comm, volumes.sum(keepdims=True)).item()
-        warn_if_thin(mesh, volume, surface, kappa, lambda: self._solve(matrix.copy(), reaction))
+        volume, area = total(comm, np.array([volumes.sum(), surface.sum()]))
+        # A body that is small in all directions has no room to lose its correlation.
+        if dimension == 1 or area < _ELONGATED * 2 * dimension * volume ** (1 - 1 / dimension):
+            return
+        w = self._solve(matrix.copy(), reaction)
+        thin = np.where(_STEEPEST * w < kappa**2, surface, 0.0)
+        share, weighted = total(comm, np.array([thin.sum(), thin @ w]))
+        if share > _THIN_SHARE * area:
+            # Two faces at the distance t add √2 κ/t to κ², and the four of a rod twice that.
+            thickness = np.sqrt(2) / kappa * weighted / (share - weighted)
+            forms = "[along, across] for a strip along x"
+            if self._mesh.geometry.dim == 3:
+                forms = (
+                    "[along, along, across] for a plate, [along, across, across] for a rod along x"
+                )
+            rod = f", or {2 * thickness:.2g} times if it is a rod" * (dimension == 3)
+            warn(
+                "The body, or a part of it, is much thinner than the length of its MaternPrior, so "
+                "that the correlation along it is much shorter than stated. Its thickness is about "
+                f"{thickness:.2g} times that length{rod}. Give a length of 1.5 times the thickness "
+                f"across the body: as length={forms}, or for a unit normal n as along * "
+                "Identity(len(n)) + (across - along) * outer(n, n)."
+            )
 
     def field_of(self, noise: Array) -> Array:
         """The z that standard normal `noise` gives, as owned entries. Collective."""
@@ -247,14 +273,12 @@ def metric_of(tensors: Array, mesh: Mesh) -> tuple[Array, Array]:
 def warn_if_coarse(mesh: Mesh, lengths: Array, degree: int) -> None:
     """Warn if the cells do not resolve the `lengths`, as `checked_lengths` gives them."""
     dimension, size = mesh.topology.dim, mesh.geometry.dim
-    corners = len(basix.geometry(_compat.cell_type(mesh)))
-    cells = _compat.geometry_dofmap(mesh)[: mesh.topology.index_map(dimension).size_local]
-    points = mesh.geometry.x[cells[:, :corners], :size]
+    points = mesh.geometry.x[cellwise.vertex_nodes(mesh), :size]
     points -= points.mean(axis=1, keepdims=True)
     tensors = lengths.ndim > 1
     points = points @ np.linalg.inv(lengths) if tensors else points / lengths[:, None, None]
     # These are the sides of a box, and near the edges of a simplex.
-    sides = 2 * np.linalg.svd(points, compute_uv=False)[:, :dimension] / np.sqrt(corners)
+    sides = 2 * np.linalg.svd(points, compute_uv=False)[:, :dimension] / np.sqrt(points.shape[1])
     volumes, spacing = sides.prod(axis=1), sides[:, 0] / degree
     coarse, whole = total(mesh.comm, np.array([volumes @ (spacing > _COARSEST), volumes.sum()]))
     if coarse > _COARSE_SHARE * whole:
@@ -267,46 +291,9 @@ def warn_if_coarse(mesh: Mesh, lengths: Array, degree: int) -> None:
         )
 
 
-def warn_if_thin(
-    mesh: Mesh, volume: float, surface: Array, kappa: float, response: Callable[[], Array]
-) -> None:
-    """Warn if the boundary condition cuts the correlation short, as it does along a thin plate.
-
-    Args:
-        mesh: The mesh of the field.
-        volume: The volume of the mesh.
-        surface: The part of the surface that belongs to each owned node.
-        kappa: The κ of the operator A.
-        response: Solves A w = τκ². Far from the boundary w is 1, and along a thin part the field
-            decays as if κ² were κ²/w.
-    """
-    dimension, area = mesh.topology.dim, total(mesh.comm, surface.sum(keepdims=True)).item()
-    # A body that is small in all directions has no room to lose its correlation.
-    if dimension == 1 or area < _ELONGATED * 2 * dimension * volume ** (1 - 1 / dimension):
-        return
-    w = response()
-    thin = np.where(_STEEPEST * w < kappa**2, surface, 0.0)
-    share, weighted = total(mesh.comm, np.array([thin.sum(), thin @ w]))
-    if share > _THIN_SHARE * area:
-        # Two faces at the distance t add √2 κ/t to κ², and the four of a rod twice that.
-        thickness = np.sqrt(2) / kappa * weighted / (share - weighted)
-        forms = "[along, across] for a strip along x"
-        if mesh.geometry.dim == 3:
-            forms = "[along, along, across] for a plate, [along, across, across] for a rod along x"
-        rod = f", or {2 * thickness:.2g} times if it is a rod" * (dimension == 3)
-        warn(
-            "The body, or a part of it, is much thinner than the length of its MaternPrior, so "
-            "that the correlation along it is much shorter than stated. Its thickness is about "
-            f"{thickness:.2g} times that length{rod}. Give a length of 1.5 times the thickness "
-            f"across the body: as length={forms}, or for a unit normal n as along * "
-            "Identity(len(n)) + (across - along) * outer(n, n)."
-        )
-
-
 def in_cells(expr: ufl.core.expr.Expr, mesh: Mesh, points: Array) -> Array:
     """`expr` at some reference points of each owned cell, as (cells, points, components)."""
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    lowered, size = evaluator.lower(expr), int(np.prod(expr.ufl_shape))
+    cells, lowered, size = owned_cells(mesh), evaluator.lower(expr), int(np.prod(expr.ufl_shape))
     values = np.empty((len(cells), len(points), size))
     for index, point in enumerate(points if len(cells) else ()):
         sites = Sites(mesh, cells, np.tile(point, (len(cells), 1)))
@@ -339,8 +326,7 @@ class LagrangeNodes:
 
     @cached_property
     def _dofs(self) -> Indices:
-        topology = self._mesh.topology
-        return cell_dofs(self._space, np.arange(topology.index_map(topology.dim).size_local))
+        return cell_dofs(self._space, owned_cells(self._mesh))
 
     def _sums(self, dofs: Indices, rows: Array) -> tuple[Array, Array]:
         """For each owned entry the sum of what its cells give it, and their number."""

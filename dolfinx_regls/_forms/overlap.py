@@ -18,10 +18,11 @@ from .. import _compat
 from .._errors import InputError
 from .._mpi.collective import Array, Indices, Mask, anywhere, before_me
 from .._mpi.routing import Words, scramble
+from .._variables.spaces import owned_cells
 from . import symbolic
 from .compiler import describe
 from .entity_maps import EntityMaps, unmapped
-from .point_search import matches
+from .point_search import matches, send_rows
 from .pull_back import vertex_weights
 from .sites import BASIS_ROUNDING, MappedSites, Sites
 
@@ -34,7 +35,7 @@ class Vertices:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.cell = mesh, _compat.cell_type(mesh)
-        self.owned: int = mesh.topology.index_map(mesh.topology.dim).size_local
+        self.owned = owned_cells(mesh)
         self.nodes = _compat.geometry_dofmap(mesh)[:, : len(basix.topology(self.cell)[0])]
         self.numbers: Indices = np.asarray(mesh.geometry.input_global_indices)[self.nodes]
 
@@ -78,7 +79,7 @@ def related(maps: EntityMaps, first: Mesh, second: Mesh) -> tuple[Vertices, Vert
         return pair
     # Siblings that share no cell may still lie in one place, as the two faces of a crack do.
     least = small.nodes.shape[1] if first.topology.dim < dimension else 1
-    held, wanted = (item.entities([least], np.arange(item.owned))[0] for item in (large, small))
+    held, wanted = (item.entities([least], item.owned)[0] for item in (large, small))
     return pair if anywhere(first.comm, is_held(first.comm, held, wanted).any()) else None
 
 
@@ -98,7 +99,7 @@ def _follow_map(small: Vertices, large: Vertices, cells: Indices) -> None:
     nodes, cells = node_of[corners[cells >= 0]], cells[cells >= 0]
     numbers = np.asarray(large.mesh.geometry.input_global_indices)[nodes]
     agreeing = cells[keys_of(numbers) == keys_of(small.numbers[cells])]
-    if not anywhere(small.mesh.comm, (np.setdiff1d(cells, agreeing) < small.owned).any()):
+    if not anywhere(small.mesh.comm, (np.setdiff1d(cells, agreeing) < len(small.owned)).any()):
         return
     gaps = small.mesh.geometry.x[small.nodes[cells], None] - large.mesh.geometry.x[nodes][:, None]
     small.numbers = -2 - small.numbers  # the cells without a partner share nothing
@@ -123,7 +124,7 @@ def lies_in(inner: Vertices, outer: Vertices) -> bool:
     """Whether each owned cell is a cell of `outer` on the same rank, or part of one. Collective."""
     if inner.mesh.topology.dim > outer.mesh.topology.dim:
         return False
-    cells = cells_with(inner.numbers[: inner.owned], outer)
+    cells = cells_with(inner.numbers[inner.owned], outer)
     return not anywhere(inner.mesh.comm, (cells < 0).any())
 
 
@@ -139,7 +140,7 @@ def shared_points(
         The sites in this rank's cells of the host, and pairs of one of the given `sites` and its
         place among those of all ranks.
     """
-    comm, owned = own.mesh.comm, np.arange(host.owned)
+    comm, owned = own.mesh.comm, host.owned
     numbers, weights = own.numbers[sites.cells], own.weights(sites.reference)
     chosen = weights != 0
     if own.mesh.topology.dim <= host.mesh.topology.dim:
@@ -149,7 +150,7 @@ def shared_points(
     held, cells = host.entities(np.concatenate(sizes).tolist(), owned)
     which, ranks = _ranks_with(comm, held, keys)
     asked: tuple[Any, ...] = (keys, numbers, weights, sites.reference, sites.numbers)
-    askers, which, *questions = _sent(comm, ranks, which, *(column[which] for column in asked))
+    askers, which, *questions = send_rows(comm, ranks, which, *(column[which] for column in asked))
     found, places = matches(questions[0], held)
     _, numbers, weights, before, points = (column[found] for column in questions)
     reference = host.reference(cells[places], numbers, weights)
@@ -159,7 +160,7 @@ def shared_points(
         host.mesh, cells[places], reference, None, None if anywhere(comm, not same) else points
     )
     first = before_me(comm, len(found))
-    _, which, places = _sent(comm, askers[found], which[found], first + np.arange(len(found)))
+    _, which, places = send_rows(comm, askers[found], which[found], first + np.arange(len(found)))
     return there, which, places
 
 
@@ -171,20 +172,11 @@ def is_held(comm: MPI.Comm, held: Words, wanted: Words) -> Mask:
 def _ranks_with(comm: MPI.Comm, held: Words, wanted: Words) -> tuple[Indices, Indices]:
     """Pairs of one of the `wanted` keys, by its index, and a rank that holds it."""
     size, held = np.uint64(comm.size), np.unique(held)
-    holders, held = _sent(comm, held % size, held)
-    askers, wanted, which = _sent(comm, wanted % size, wanted, np.arange(len(wanted)))
+    holders, held = send_rows(comm, held % size, held)
+    askers, wanted, which = send_rows(comm, wanted % size, wanted, np.arange(len(wanted)))
     found, places = matches(wanted, held)
-    _, which, ranks = _sent(comm, askers[found], which[found], holders[places])
+    _, which, ranks = send_rows(comm, askers[found], which[found], holders[places])
     return which, ranks
-
-
-def _sent(comm: MPI.Comm, ranks: Any, *columns: Any) -> list[Any]:
-    """Send each row to its rank. Returns where the rows that arrive are from, and their columns."""
-    order = np.argsort(ranks, kind="stable")
-    groups = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
-    parts = comm.alltoall([[column[rows] for column in columns] for rows in groups])
-    origins = np.arange(comm.size).repeat([len(part[0]) for part in parts])
-    return [origins, *map(np.concatenate, zip(*parts, strict=True))]
 
 
 def hosts(maps: EntityMaps, expr: ufl.core.expr.Expr) -> list[Mesh]:
@@ -242,7 +234,7 @@ def _by_vertices(sites: Sites, own: Vertices, other: Vertices) -> MappedSites | 
         part = facet if dimension < own.mesh.topology.dim else numbers
     cells = cells_with(part, other)
     if anywhere(comm, (cells < 0).any()):
-        held, _ = other.entities([part.shape[1]], np.arange(other.owned))
+        held, _ = other.entities([part.shape[1]], other.owned)
         elsewhere = is_held(comm, held, keys_of(part[cells < 0])).any()
         if anywhere(comm, elsewhere) or not lies_in(other, own):
             return None

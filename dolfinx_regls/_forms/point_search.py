@@ -17,6 +17,7 @@ from .. import _compat
 from .._errors import InputError, shown
 from .._mpi.collective import Array, Indices, Mask, anywhere, largest, total
 from .._mpi.routing import scramble
+from .._variables.spaces import owned_cells
 from .cellwise import bounding_box, cell_keys
 from .pull_back import bulge, least_distance, pull_back
 from .sites import Sites
@@ -61,25 +62,22 @@ def tolerances(mesh: Mesh) -> tuple[float, float]:
     return rounding, _SLACK * size + rounding
 
 
-def cell_sizes(mesh: Mesh) -> Array:
-    """The longest side of each owned cell's box."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    nodes = mesh.geometry.x[_compat.geometry_dofmap(mesh)[:count]]
-    sizes: Array = np.ptp(nodes, axis=1).max(axis=1)
-    return sizes
-
-
-def search(mesh: Mesh, points: Array, padding: float) -> Hits:
-    """This rank's cells within `padding` of the (n, 3) `points`, and some that are farther."""
-    return _hits(mesh, _tree(mesh, padding) if len(points) else None, points, padding)
+def _cell_nodes(mesh: Mesh) -> Array:
+    """The coordinates of the nodes of each owned cell, as (cells, nodes, 3)."""
+    nodes: Array = mesh.geometry.x[_compat.geometry_dofmap(mesh)[owned_cells(mesh)]]
+    return nodes
 
 
 def _tree(mesh: Mesh, padding: float) -> Any:
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-    return _compat.bounding_boxes(mesh, cells, padding + bulge(mesh)) if len(cells) else None
+    """The tree of boxes around the owned cells, or None if this rank owns none."""
+    cells = owned_cells(mesh).astype(np.int32)
+    if not len(cells):
+        return None
+    return geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=padding + bulge(mesh))
 
 
 def _hits(mesh: Mesh, tree: Any, points: Array, padding: float) -> Hits:
+    """This rank's cells within `padding` of the (n, 3) `points`, and some that are farther."""
     which: Indices = np.empty(0, dtype=np.int32)
     candidates = which
     if tree is not None and len(points):
@@ -106,18 +104,13 @@ class Locator:
         """
         key = points.tobytes()
         if key not in self._found:
-            self._found[key] = self._find(points)
+            which, cells, reference, distance = _hits(self.mesh, self._tree, points, self._padding)
+            order, tie = self._precedence[cells], self._rounding
+            won, nearest = _winners(self.mesh.comm, len(points), which, distance, order, tie)
+            outside = ~(nearest <= self._padding)
+            won &= ~outside[which]
+            self._found[key] = which[won], Sites(self.mesh, cells[won], reference[won]), outside
         return self._found[key]
-
-    def _find(self, points: Array) -> tuple[Indices, Sites, Mask]:
-        mesh, comm = self.mesh, self.mesh.comm
-        which, candidates, reference, distance = _hits(mesh, self._tree, points, self._padding)
-        nearest = smallest(comm, len(points), which, distance)
-        outside = ~(nearest <= self._padding)
-        rank = self._precedence[candidates]
-        rank[~(distance <= nearest[which] + self._rounding)] = np.inf
-        won = (rank == smallest(comm, len(points), which, rank)[which]) & ~outside[which]
-        return which[won], Sites(mesh, candidates[won], reference[won]), outside
 
     def locate(self, points: Array, what: str) -> tuple[Indices, Sites]:
         """`find`, for points that must all be in the mesh."""
@@ -147,14 +140,25 @@ def describe_outside(mesh: Mesh, points: Array, what: str) -> str:
 
 def precedence(mesh: Mesh) -> Array:
     """A number for each owned cell, which does not depend on the partition."""
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    original = _compat.original_cell_index(mesh)
+    original, count = _compat.original_cell_index(mesh), len(owned_cells(mesh))
     if anywhere(mesh.comm, len(original) < count):  # a submesh has no input
         return (cell_keys(mesh) >> np.uint64(11)).astype(float)
     return original[:count].astype(float)
 
 
-def smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array:
+def _winners(
+    comm: MPI.Comm, count: int, which: Indices, distance: Array, order: Array, tie: float
+) -> tuple[Mask, Array]:
+    """Which pairs of a point and a cell win over all ranks, and the least distance of each point.
+
+    Of the cells that are within `tie` of the least distance, that with the lowest `order` wins.
+    """
+    nearest = _smallest(comm, count, which, distance)
+    order = np.where(distance <= nearest[which] + tie, order, np.inf)
+    return order == _smallest(comm, count, which, order)[which], nearest
+
+
+def _smallest(comm: MPI.Comm, count: int, which: Indices, values: Array) -> Array:
     """For each of `count` indices, the least value that any rank lists for it."""
     least = np.full(count, np.inf)
     np.minimum.at(least, which, values)
@@ -170,6 +174,15 @@ def matches(wanted: Indices, held: Indices) -> tuple[Indices, Indices]:
     return which, order[first[which] + np.arange(len(which)) - np.searchsorted(which, which)]
 
 
+def send_rows(comm: MPI.Comm, ranks: Any, *columns: Any) -> list[Any]:
+    """Send each row to its rank. Returns where the rows that arrive are from, and their columns."""
+    order = np.argsort(ranks, kind="stable")
+    groups = np.split(order, np.searchsorted(ranks[order], np.arange(1, comm.size)))
+    parts = comm.alltoall([[column[rows] for column in columns] for rows in groups])
+    origins = np.arange(comm.size).repeat([len(part[0]) for part in parts])
+    return [origins, *map(np.concatenate, zip(*parts, strict=True))]
+
+
 def nearest_points(mesh: Mesh, points: Array) -> Array:
     """Project (n, 3) `points`, the same on all ranks, onto the mesh. The first cell wins a tie."""
     starts = range(0, len(points), _POINTS_AT_ONCE)
@@ -178,15 +191,11 @@ def nearest_points(mesh: Mesh, points: Array) -> Array:
 
 def _nearest(mesh: Mesh, points: Array) -> Array:
     comm, (rounding, _) = mesh.comm, tolerances(mesh)
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    nodes = mesh.geometry.x[_compat.geometry_dofmap(mesh)[:count]]
-    which, cells = _candidates(comm, nodes, points, rounding + 2 * bulge(mesh))  # 2 > √3
+    margin = rounding + 2 * bulge(mesh)  # a bulge along each of three axes is √3 < 2 times as long
+    which, cells = _candidates(comm, _cell_nodes(mesh), points, margin)
     _, way = pull_back(mesh, cells, points, which)
-    distance = np.linalg.norm(way, axis=1)
-    rank = precedence(mesh)[cells]
-    least = smallest(comm, len(points), which, distance)[which]
-    rank[distance > least + _AS_NEAR * rounding] = np.inf
-    won = rank == smallest(comm, len(points), which, rank)[which]
+    distance, order = np.linalg.norm(way, axis=1), precedence(mesh)[cells]
+    won, _ = _winners(comm, len(points), which, distance, order, _AS_NEAR * rounding)
     found = np.zeros_like(points)
     found[which[won]] = points[which[won]] + way[won]
     return total(comm, found)
@@ -226,7 +235,7 @@ def find_scattered(mesh: Mesh, points: Array, guides: Array) -> tuple[Sites, Ind
         place among those of all ranks, or -1, and its `_gaps`.
     """
     comm, (rounding, padding) = mesh.comm, tolerances(mesh)
-    sizes, order = cell_sizes(mesh), precedence(mesh)
+    sizes, order = np.ptp(_cell_nodes(mesh), axis=1).max(axis=1), precedence(mesh)
     ties = rounding + _TIE * np.linalg.norm(guides - points, axis=1)
     (owners, places), gaps = np.full((2, len(points)), -1), np.zeros(len(points))
     cells, reference = np.empty(0, dtype=np.int32), np.empty((0, mesh.topology.dim))
@@ -234,33 +243,31 @@ def find_scattered(mesh: Mesh, points: Array, guides: Array) -> tuple[Sites, Ind
         if not anywhere(comm, (owners < 0).any()):
             break
         margin = largest(comm, reach)
-        asked = _near_each_rank(mesh, points, np.flatnonzero(owners < 0), margin)
-        questions = comm.alltoall([np.column_stack([points[i], guides[i], ties[i]]) for i in asked])
-        received = np.vstack(questions)
-        first, inverse = distinct(received[:, :3])
-        hits = search(mesh, received[first, :3], margin)
+        # Each point that has no cell yet goes to the ranks whose cells are near.
+        mine, ranks = _near_each_rank(mesh, points, np.flatnonzero(owners < 0), margin)
+        askers, asked, wanted, towards, slack = send_rows(
+            comm, ranks, mine, points[mine], guides[mine], ties[mine]
+        )
+        # Each of those ranks offers its best cell.
+        first, inverse = distinct(wanted)
+        hits = _hits(mesh, _tree(mesh, margin) if len(first) else None, wanted[first], margin)
         near = np.flatnonzero(hits.distance <= reach[hits.cells])
         which, pairs = matches(inverse, hits.which[near])
         near = near[pairs]
         candidates = hits.cells[near]
         scores = np.column_stack([hits.distance[near], np.zeros(len(near)), order[candidates]])
-        guided = (received[:, :3] != received[:, 3:6]).any(axis=1)[which]
-        scores[guided, 1] = _distances(
-            mesh, candidates[guided], received[:, 3:6], which[guided], rounding
-        )
-        best = _best(which, scores, received[:, 6], rounding)
-        found = Sites(mesh, candidates[best], hits.reference[near[best]])
-        numbers = len(cells) + np.arange(len(best))
-        apart = _gaps(found, received[which[best], :3], padding)
-        answers = np.full((len(received), 5), np.inf)
-        answers[which[best]] = np.column_stack([scores[best], numbers, apart])
+        guided = (wanted != towards).any(axis=1)[which]
+        scores[guided, 1] = _distances(mesh, candidates[guided], towards, which[guided], rounding)
+        best = _best(which, scores, slack, rounding)
+        found, served = Sites(mesh, candidates[best], hits.reference[near[best]]), which[best]
+        numbers, apart = len(cells) + np.arange(len(best)), _gaps(found, wanted[served], padding)
         cells, reference = np.append(cells, found.cells), np.vstack([reference, found.reference])
-        ends = np.cumsum([len(question) for question in questions])[:-1]
-        offers, which = np.vstack(comm.alltoall(np.split(answers, ends))), np.concatenate(asked)
-        made = np.flatnonzero(np.isfinite(offers[:, 0]))
-        taken = made[_best(which[made], offers[made, :3], ties, rounding)]
-        owners[which[taken]] = np.arange(comm.size).repeat([len(i) for i in asked])[taken]
-        places[which[taken]], gaps[which[taken]] = offers[taken, 3:].T
+        # The rank that has asked takes the best offer.
+        offers = send_rows(comm, askers[served], asked[served], scores[best], numbers, apart)
+        ranks, mine, scores, numbers, apart = offers
+        taken = _best(mine, scores, ties, rounding)
+        mine = mine[taken]
+        owners[mine], places[mine], gaps[mine] = ranks[taken], numbers[taken], apart[taken]
     firsts = np.cumsum([0, *comm.allgather(len(cells))])
     return Sites(mesh, cells, reference), np.where(owners < 0, -1, firsts[owners] + places), gaps
 
@@ -294,13 +301,13 @@ def _gaps(sites: Sites, points: Array, padding: float) -> Array:
     return gaps
 
 
-def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) -> list[Indices]:
+def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) -> Indices:
+    """Two rows: the points `among` these, and for each a rank whose box of nodes is near it."""
     x, margin, chosen = mesh.geometry.x, margin + bulge(mesh), points[among]
     box = (x.min(axis=0, initial=np.inf) - margin, x.max(axis=0, initial=-np.inf) + margin)
-    return [
-        among[((chosen >= lowest) & (chosen <= highest)).all(axis=1)]
-        for lowest, highest in mesh.comm.allgather(box)
-    ]
+    boxes = mesh.comm.allgather(box)
+    near = [among[((chosen >= low) & (chosen <= high)).all(axis=1)] for low, high in boxes]
+    return np.array([np.concatenate(near), np.arange(len(near)).repeat([len(n) for n in near])])
 
 
 def _best(which: Indices, scores: Array, ties: Array, rounding: float) -> Indices:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import basix
 import numpy as np
 from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 
 from .. import _compat
 from .._mpi.collective import Array, Indices, Scalar
@@ -55,6 +56,11 @@ def is_uniform_space(space: fem.FunctionSpace) -> bool:
     """Whether the space is a Real space with one dof for each component."""
     element = space.ufl_element()
     return _compat.is_real(element) and bool(element.dim == np.prod(space.value_shape))
+
+
+def owned_cells(mesh: Mesh) -> Indices:
+    """The cells that this rank owns. DOLFINx numbers them before its ghosts."""
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
 def cell_dofs(space: fem.FunctionSpace, cells: Indices) -> Indices:

@@ -18,6 +18,7 @@ from .._mpi.routing import scramble
 from .._variables.coefficients import FunctionOrConstant
 from .._variables.variable import Variable
 from . import evaluator, symbolic
+from .roots import arbitrary_like
 from .sites import Sites
 
 _LINEAR_IN_FIRST_OPERAND = (
@@ -113,12 +114,7 @@ def with_arbitrary_values(derivative: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
             return node if operands == node.ufl_operands else type(node)(*operands)
         if not has_values or isinstance(node, classes.Condition):
             return node
-        numbers = random.uniform(1, 2, node.ufl_shape + node.ufl_index_dimensions)
-        if not numbers.ndim:
-            return ufl.as_ufl(float(numbers))
-        own = ufl.indices(len(node.ufl_shape))
-        entry = ufl.as_tensor(numbers.tolist())[own + tuple(map(ufl.Index, node.ufl_free_indices))]
-        return ufl.as_tensor(entry, own) if own else entry
+        return arbitrary_like(node, random)
 
     return evaluator.lower(map_expr_dag(replaced, derivative))
 

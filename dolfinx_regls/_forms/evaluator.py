@@ -6,7 +6,6 @@ So is a test function with dof transformations, which `fem.Expression` gets wron
 fields of a mixed space, and before DOLFINx 0.11 on any list of cells but the whole.
 """
 
-import itertools
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -29,7 +28,11 @@ from .._variables.spaces import is_uniform_space
 from . import orientation
 from .sites import Sites
 
-_SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
+_COMPONENTWISE: dict[type, Callable[..., Any]] = {
+    classes.Sum: operator.add,
+    classes.Division: np.divide,
+    classes.Abs: np.abs,
+    classes.Conditional: np.where,
     classes.Product: operator.mul,
     classes.Power: np.float_power,
     classes.Sqrt: np.sqrt,
@@ -62,13 +65,7 @@ _SCALAR_FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.OrCondition: np.logical_or,
     classes.NotCondition: np.logical_not,
 }
-# Their scalar operands ignore the component.
-_COMPONENTWISE: dict[type, Callable[..., Any]] = {
-    classes.Sum: operator.add,
-    classes.Division: np.divide,
-    classes.Abs: np.abs,
-    classes.Conditional: np.where,
-}
+"""The operators that act on one component at a time. Only the first four can be tensors."""
 
 
 def lower(expr: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
@@ -99,7 +96,7 @@ def evaluate(
     arguments = ufl.algorithms.extract_arguments(expr)
     space = arguments[0].ufl_function_space() if arguments else None
     width = space.element.space_dimension if space else 0
-    components = list(itertools.product(*map(range, expr.ufl_shape)))
+    components = list(np.ndindex(expr.ufl_shape))
     result = np.empty((len(sides[0].cells), len(components), max(width * len(sides), 1)), Scalar)
     walker = _Walker(sides, width, np.abs if absolute else _same, coefficient_for)
     with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
@@ -163,14 +160,12 @@ class _Walker:
 
     def _compute(self, expr: Any, component: tuple[int, ...], context: _Context) -> Any:
         kind, operands = type(expr), expr.ufl_operands
-        if kind in _SCALAR_FUNCTIONS:
-            return _SCALAR_FUNCTIONS[kind](*(self.value(item, (), context) for item in operands))
         if kind in _COMPONENTWISE:
-            shaped = [not isinstance(o, classes.Condition) and o.ufl_shape for o in operands]
-            parts = zip(operands, shaped, strict=True)
-            return _COMPONENTWISE[kind](
-                *(self.value(item, component if shape else (), context) for item, shape in parts)
-            )
+            values = []
+            for item in operands:  # a divisor or a condition serves all components
+                scalar = not component or isinstance(item, classes.Condition) or not item.ufl_shape
+                values.append(self.value(item, () if scalar else component, context))
+            return _COMPONENTWISE[kind](*values)
         if kind is classes.Indexed:
             chosen = tuple(
                 int(index)

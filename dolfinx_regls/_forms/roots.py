@@ -143,12 +143,6 @@ class RootGuard:
         """
         random = np.random.default_rng(0)
 
-        def arbitrary(like: Any) -> Any:
-            numbers = random.uniform(1, 2, like.ufl_index_dimensions)
-            if not numbers.ndim:
-                return float(numbers)
-            return ufl.as_tensor(numbers.tolist())[tuple(map(ufl.Index, like.ufl_free_indices))]
-
         def unfolded(node: Any, *operands: Any) -> Any:
             given = node.ufl_operands
             if isinstance(node, classes.Abs):
@@ -160,12 +154,22 @@ class RootGuard:
             if isinstance(node, classes.Conditional):
                 return ufl.conditional(given[0], *operands[1:])
             if squares and isinstance(node, classes.Product) and all(map(self._holds, given)):
-                return classes.Product(*(item + arbitrary(item) for item in operands))
+                return classes.Product(*(item + arbitrary_like(item, random) for item in operands))
             if _hides_a_change(node, squares) and self._holds(node):
                 return random.uniform(1, 2) * operands[0]
             return with_operands(node, operands) if isinstance(node, _MULTILINEAR) else node
 
         return map_expr_dag(unfolded, base, compress=False)
+
+
+def arbitrary_like(expr: Any, random: np.random.Generator) -> Any:
+    """Numbers between 1 and 2, with the shape and the free indices of `expr`."""
+    numbers = random.uniform(1, 2, expr.ufl_shape + expr.ufl_index_dimensions)
+    if not numbers.ndim:
+        return ufl.as_ufl(float(numbers))
+    own = ufl.indices(len(expr.ufl_shape))
+    entry = ufl.as_tensor(numbers.tolist())[own + tuple(map(ufl.Index, expr.ufl_free_indices))]
+    return ufl.as_tensor(entry, own) if own else entry
 
 
 def _mapped(function: Callable[..., Any], subject: Any) -> Any:

@@ -89,10 +89,9 @@ class Template:
             return self._compiler.compiled(binding.applied(self.form, entities), what)
         if self._compiled is None:
             self._compiled = self._compiler.compiled(self.form, what)
-        if not altered:
-            return self._compiled
-        assert self._binder is not None
-        return self._binder(self._compiled, binding.each, entities)
+        if altered and self._binder is not None:
+            return self._binder(self._compiled, binding.each, entities)
+        return self._compiled
 
 
 class BoundForm:
@@ -180,9 +179,6 @@ class Member:
     binding: Binding
     entities: Indices | None
 
-    def bound(self, template: Template) -> BoundForm:
-        return BoundForm(template, self.binding, self.entities)
-
     def symbolic(self) -> ufl.Form:
         return self.binding.applied(self.family.form, self.entities)
 
@@ -194,15 +190,18 @@ class Member:
         return None if found.vanishes else self.binding.each(found.inputs_left)
 
     def parts(self) -> list[BoundForm]:
-        return [self.bound(part) for part in self.family.parts]
+        return [BoundForm(part, self.binding, self.entities) for part in self.family.parts]
 
     def slopes(self, by: Variable, number: int, *, split: bool) -> list[tuple[float, BoundForm]]:
         found = self.family.slopes(self.variables[by], number, split=split)
-        return [(factor, self.bound(part)) for factor, part in found]
+        return [(factor, BoundForm(part, self.binding, self.entities)) for factor, part in found]
 
 
 class Families:
-    """The families of one problem's forms. Every method is collective."""
+    """Sorts the forms of one setup into families. Every method is collective.
+
+    The members hold their families, so that this is dropped once all forms have been entered.
+    """
 
     def __init__(self, compiler: Compiler, maps: EntityMaps, index: VariableIndex) -> None:
         self._compiler, self._maps = compiler, maps
@@ -228,12 +227,10 @@ class Families:
             key = self._key(pattern, any_tag and _has_one_tag(pattern))
             first = self._firsts.setdefault(key, pattern)
             self._counts[key] += 1
-            if key not in self._varying:
-                self._varying[key] = np.zeros(len(pattern.numbers), dtype=bool)
-            elif pattern.numbers:
-                touched[key] = self._varying[key]
-                if pattern.numbers != first.numbers:
-                    touched[key] |= np.not_equal(pattern.numbers, first.numbers)
+            varying = self._varying.setdefault(key, np.zeros(len(pattern.numbers), dtype=bool))
+            if pattern is not first and pattern.numbers:
+                varying |= np.not_equal(pattern.numbers, first.numbers)
+                touched[key] = varying
         if touched:  # ranks may have rounded a number differently, but must compile alike
             comm = self._maps.mesh_of(patterns[0].forms[0][0].ufl_domain()).comm
             agreed = total(comm, np.concatenate(list(touched.values()))) > 0
@@ -302,12 +299,6 @@ class Families:
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
         return self._compiler.checked(ufl.Form(fixed), name)
-
-    def forget(self) -> None:
-        """Let go of what only serves to find relatives, once all forms are there."""
-        for known in (self._firsts, self._varying, self._counts, self._families, self._entities):
-            known.clear()
-        self._unlike.clear()
 
 
 def bind(

@@ -101,13 +101,6 @@ class Variable(Protocol):
         """The UFL object along which derivatives are taken: 0 for the first, 1 for the second."""
 
     @abstractmethod
-    def derivative(self, subject: Symbolic, number: int) -> Symbolic:
-        """The Gateaux derivative of a form or an expression along `direction(number)`.
-
-        Call `symbolic.derivative`, which also takes care of roots at zero.
-        """
-
-    @abstractmethod
     def assemble_dual(self, form: fem.Form, accumulator_of: AccumulatorOf) -> Array:
         """The owned entries of a form that is linear in `direction(0)`. Collective."""
 
@@ -126,10 +119,6 @@ class Variable(Protocol):
     @abstractmethod
     def global_indices(self) -> Indices:
         """The global number of each local entry, ghosts included."""
-
-    @abstractmethod
-    def copies(self, series: Array, name: str) -> Any:
-        """The owned entries at each level, as new objects of the user's kind. Collective."""
 
     @property
     def source(self) -> "Variable":
@@ -162,9 +151,28 @@ class Variable(Protocol):
         """Whether a form or an expression may depend on the variable."""
         return contains(subject, self.coefficient)
 
+    def derivative(self, subject: Symbolic, number: int) -> Symbolic:
+        """The Gateaux derivative of a form or an expression along `direction(number)`.
+
+        UFL takes it for any Function. Call `symbolic.derivative`, which also takes care of roots
+        at zero.
+        """
+        return expand_derivatives(ufl.derivative(subject, self.coefficient, self.direction(number)))
+
     def read(self) -> Array:
         """A copy of the owned entries of the coefficient."""
         return self._local[: self.size].copy()
+
+    def copies(self, series: Array, name: str) -> Any:
+        """The owned entries at each level, as new objects of the user's kind. Collective.
+
+        That is a list with a Function for each level, or one Function if the variable is not timed.
+        """
+        functions = [fem.Function(self.coefficient.function_space, name=name) for _ in series]
+        for function, owned in zip(functions, series, strict=True):
+            function.x.array[: owned.size] = owned
+            function.x.scatter_forward()
+        return functions if self.timed else functions[0]
 
     def assign(self, given: Any) -> None:
         """Give the coefficient a number, this rank's array, or something to interpolate."""
@@ -212,9 +220,6 @@ class Field(Variable):
     def direction(self, number: int) -> ufl.Argument:
         return ufl.Argument(self._space, number)
 
-    def derivative(self, subject: Symbolic, number: int) -> Symbolic:
-        return expand_derivatives(ufl.derivative(subject, self.coefficient, self.direction(number)))
-
     def assemble_dual(self, form: fem.Form, accumulator_of: AccumulatorOf) -> Array:
         return accumulator_of(self)(form)
 
@@ -248,9 +253,6 @@ class Field(Variable):
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         return (blocks[:, None] * block + np.arange(block)).reshape(-1)
 
-    def copies(self, series: Array, name: str) -> Any:
-        return _as_functions(self, series, name)
-
 
 class Parameter(Variable):
     """A Constant, or a Function in a Real space. All ranks hold the entries; rank 0 owns them."""
@@ -281,7 +283,7 @@ class Parameter(Variable):
     def derivative(self, subject: Symbolic, number: int) -> Symbolic:
         coefficient, direction = self.coefficient, self.direction(number)
         if isinstance(coefficient, fem.Function):
-            return expand_derivatives(ufl.derivative(subject, coefficient, direction))
+            return super().derivative(subject, number)
         return map_integrands(lambda expr: _along_constant(expr, coefficient, direction), subject)
 
     def assemble_dual(self, form: fem.Form, accumulator_of: AccumulatorOf) -> Array:
@@ -303,18 +305,9 @@ class Parameter(Variable):
     def copies(self, series: Array, name: str) -> Any:
         series = self.comm.bcast(series)
         if isinstance(self.coefficient, fem.Function):
-            return _as_functions(self, series, name)
+            return super().copies(series, name)
         values = series.reshape(self.depth, *self.coefficient.ufl_shape)
         return values.copy() if self.timed else values[0].copy()
-
-
-def _as_functions(variable: Variable, series: Array, name: str) -> Any:
-    """A list with a Function for each level, or one Function if the variable is not timed."""
-    functions = [fem.Function(variable.coefficient.function_space, name=name) for _ in series]
-    for function, owned in zip(functions, series, strict=True):
-        function.x.array[: owned.size] = owned
-        function.x.scatter_forward()
-    return functions if variable.timed else functions[0]
 
 
 def _along_constant(expr: Any, constant: fem.Constant, direction: fem.Constant) -> Any:

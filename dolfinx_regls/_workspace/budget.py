@@ -53,23 +53,24 @@ class Budget:
     ) -> None:
         self._variables, self._comm, self.scratch = variables, variables[0].comm, scratch
         self.layout = layout = FrameLayout(variables, last)
-        self.total = self.left = total
-        frame = self.most(ENTRY_BYTES * layout.width)
-        self.trajectory = frame * (last + len(layout.start))
+        self.total = total
+        frame, frames = self.most(ENTRY_BYTES * layout.width), last + len(layout.start)
+        self.trajectory = frame * frames
         share = total * (_SHARE_BESIDE_SERIES if any(x.timed for x in layout.whole) else _SHARE)
         self.in_memory = COPIES * self.trajectory <= (share if scratch else max(share, SMALL))
         self.strides: list[int] = []
-        frames = last + len(layout.start)
         if scratch and not self.in_memory:
+            # These are a level with those that it reads, the last level, and the start.
             frames = layout.lag + 2 + len(layout.start)
-        for tiers in range(1, _MOST_TIERS + 1) if not (scratch or self.in_memory) else ():
-            strides = strides_for(last, layout.lag, tiers)
-            held = frames_held(strides, last, layout.lag)
-            if held < _TIER_GAIN * frames:
-                self.strides, frames = strides, held
-            if COPIES * frame * frames <= max(share, SMALL / 4):
-                break
-        self.in_memory |= not (scratch or self.strides)
+        elif not self.in_memory:
+            for tiers in range(1, _MOST_TIERS + 1):
+                strides = strides_for(last, layout.lag, tiers)
+                held = frames_held(strides, last, layout.lag)
+                if held < _TIER_GAIN * frames:
+                    self.strides, frames = strides, held
+                if COPIES * frame * frames <= max(share, SMALL / 4):
+                    break
+            self.in_memory = not self.strides
         self.held = COPIES * frame * frames
         self.left = max(total - self.held, 0.0)
 

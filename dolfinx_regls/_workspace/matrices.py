@@ -32,12 +32,8 @@ class FormMatrix(MatrixBuilder[Sparse]):
     """
 
     def __init__(
-        self, workspace: Workspace, form: ufl.Form | BoundForm, rows: Variable, columns: Variable
+        self, workspace: Workspace, bound: BoundForm, rows: Variable, columns: Variable
     ) -> None:
-        def alone(form: ufl.Form) -> BoundForm:
-            return BoundForm(Template(workspace.compiler, form), UNBOUND)
-
-        bound = form if isinstance(form, BoundForm) else alone(form)
         self._sparse = rows.has_argument and columns.has_argument
         self.identity = bound.template.identity
         super().__init__(workspace, self.identity if self._sparse else object(), bound.inputs)
@@ -45,7 +41,8 @@ class FormMatrix(MatrixBuilder[Sparse]):
             rows.coefficient.function_space, columns.coefficient.function_space
         )
         if self._transposed:
-            bound = alone(symbolic.expanded(ufl.adjoint(bound.symbolic)))
+            adjoint = symbolic.expanded(ufl.adjoint(bound.symbolic))
+            bound = BoundForm(Template(workspace.compiler, adjoint), UNBOUND)
         self._workspace, self._bound, self._rows, self._columns = workspace, bound, rows, columns
         self.sparsity = bound.template.sparsity
 

@@ -124,6 +124,8 @@ class FrameLayout:
     """A frame is one array with all marching variables at one level.
 
     Attributes:
+        whole: The variables that do not march, and are held with all their levels.
+        places: For each of the others, its part of a frame, its lag and its first level.
         lag: How many earlier frames the forms of a level read; at least one, for the guess.
         start: The levels up to 0.
     """
@@ -131,16 +133,12 @@ class FrameLayout:
     def __init__(self, variables: Sequence[Variable], last: int) -> None:
         self.last, self.width = last, 0
         self.whole = [variable for variable in variables if not variable.marches]
-        self.marching = [var for var in variables if var.marches and var.source is var]
-        parts = {}
-        for variable in self.marching:
-            parts[variable] = slice(self.width, self.width + variable.size)
-            self.width += variable.size
-        self.places = {
-            variable: (parts[variable.source], variable.lag, variable.first or 0)
-            for variable in variables
-            if variable.marches
-        }
+        marching, parts = [variable for variable in variables if variable.marches], {}
+        for variable in marching:
+            if variable.source is variable:
+                parts[variable] = slice(self.width, self.width + variable.size)
+                self.width += variable.size
+        self.places = {x: (parts[x.source], x.lag, x.first or 0) for x in marching}
         self.lag = max([1, *(lag for _, lag, _ in self.places.values())])
         self.start = range(min([0, *(first for *_, first in self.places.values())]), 1)
 
@@ -259,14 +257,13 @@ class Recomputed(Frames):
             advance(self, level)
             if original is not None:
                 self._compare(level, original, frames[level])
-                frames[level] = original
         except BaseException:
             self._level = 0
-            if original is None:
-                del frames[level]
-            else:
-                frames[level] = original
+            del frames[level]
             raise
+        finally:
+            if original is not None:
+                frames[level] = original
 
     def reach(self, level: Level) -> None:
         if level == self._level or level is None or level < 1:

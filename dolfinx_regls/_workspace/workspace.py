@@ -70,7 +70,6 @@ class Workspace:
     Attributes:
         mesh: The mesh of the first state.
         coordinates: The `Coordinates` that a variable moves; none where the meshes stay put.
-        families: The families of the problem's forms.
         plans: How to solve with each kind of state matrix.
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
         dry_run: What `on_step` has been seen to do, if there is one.
@@ -89,10 +88,9 @@ class Workspace:
         self.mesh, self.comm, self.variables, self.clock = mesh, mesh.comm, variables, clock
         self.cache = Cache(mesh.comm, budget)
         self.maps, self.compiler = maps, Compiler(maps, variables)
-        index = VariableIndex(variables)
+        self._index = index = VariableIndex(variables)
         self.variable_of, self.variables_among = index.variable_of, index.variables_among
         self.variables_behind, self.coordinates = index.variables_behind, index.coordinates
-        self.families = Families(self.compiler, maps, index)
         self.assembler = Assembler(mesh.comm)
         self.tally = events.Tally()
         self.plans: dict[Hashable, Plan] = {}
@@ -118,6 +116,11 @@ class Workspace:
         made: Made = self._made[key]
         return made
 
+    @property
+    def families(self) -> Families:
+        """The families of the forms that have been entered during this setup."""
+        return self.once(Families, lambda: Families(self.compiler, self.maps, self._index))
+
     def locator(self, mesh: Mesh) -> Locator:
         """The point search in a mesh, at the coordinates that it has during this setup."""
         return self.once((Locator, mesh.ufl_domain()), lambda: Locator(mesh))
@@ -125,7 +128,6 @@ class Workspace:
     def end_setup(self) -> None:
         """Have the next equations and terms built afresh, so that nothing piles up over calls."""
         self._made.clear()
-        self.families.forget()
 
     def inputs_of(self, pattern: Pattern) -> list[Input]:
         """The Functions and Constants of a form or an expression, and any coordinates that move."""
@@ -178,9 +180,8 @@ class Workspace:
     def take_dry_run(self, dry_run: DryRun, unchanged: Iterable[FunctionOrConstant]) -> None:
         """Note what `on_step` does, and which data it leaves the same in all steps."""
         self.dry_run, found = dry_run, frozenset(map(id, unchanged))
-        if (
-            found != self.constant_data
-        ):  # what has been decided from it holds while it is one object
+        # What has been decided from `constant_data` holds for as long as that is one object.
+        if found != self.constant_data:
             self.constant_data = found
 
     def has_step_data_of(self, earlier: DryRun | None) -> bool:
@@ -219,17 +220,12 @@ class Snapshot:
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)
 
-    def _known(self, builder: MatrixBuilder[Any]) -> dict[Level, bytes]:
-        keys = self.keys[builder.per_iterate]
-        if builder not in keys:
-            keys[builder] = {} if builder.inputs else {None: b"", 0: b""}
-        return keys[builder]
-
     def key(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         """A hash of the inputs of `builder` at `level`."""
-        known, place = self._known(builder), None if level and builder.timeless else level
+        known = self.keys[builder.per_iterate].setdefault(builder, {})
+        place = None if level and builder.timeless else level
         if place not in known:
-            known[place] = self._digest(builder, level)
+            known[place] = self._digest(builder, level) if builder.inputs else b""
         return known[place]
 
     def _digest(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
@@ -238,23 +234,16 @@ class Snapshot:
 
     def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
         """The matrix of `builder` at `level`, valid until the next fetch or `Values.reach`."""
-        cache = self.workspace.cache
-        keys = self.keys[builder.per_iterate].get(builder)
-        known = keys.get(None if level and builder.timeless else level) if keys else None
-        key = self.key(builder, level) if known is None else known
+        cache, clock, key = self.workspace.cache, self.workspace.clock, self.key(builder, level)
         item: T | None = cache.find(builder.kind, builder.per_iterate, key)
+        if item is None and builder.inputs:
+            self.load(level)  # this may solve steps again, which may leave the matrix in the cache
+            item = cache.find(builder.kind, builder.per_iterate, key)
         if item is not None:
             return item
-        if builder.inputs:
-            self.load(level)
-        # Steps that were solved again on the way may have left it.
-        item = cache.find(builder.kind, builder.per_iterate, key)
-        if item is not None:
-            return item
-        clock = self.workspace.clock
         # Recomputed states may differ in their last digits. The dry run still guards the data.
         comparable = clock is not None and clock.hooks and not self.values.recomputed
-        if known and comparable and self._digest(builder, level) != key:
+        if builder.inputs and comparable and self._digest(builder, level) != key:
             raise InputError(
                 "The data of a step differ from one visit to the next. on_step must set them "
                 "from its argument alone, since steps are visited in any order."

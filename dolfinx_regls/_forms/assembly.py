@@ -22,9 +22,11 @@ from .._petsc.matrices import check_index_range
 from .._switches import fast_paths
 
 _WORTH_DROPPING = 0.15
-"""With a smaller share of zeros, leaving them out does not repay the check at each assembly."""
+"""Zeros are left out if they are this share of a matrix, since each assembly must then check them.
+The value is half of the 30 % that a stiffness matrix has on a plane mesh with right angles."""
 _NEEDED = 4
-"""An entry is dropped within one rounding of the diagonal, and needed again only beyond so many."""
+"""An entry is dropped within one rounding of the diagonal, and restored only beyond so many. The
+gap keeps rounding noise from restoring it, and what is left out is below 1e-15 of the diagonal."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class _FullMatrix:
         self.full = _CsrPattern(starts, columns.astype(PETSc.IntType, copy=False))
 
     def assemble(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Array:
-        """The entries of `full`, valid until the next call."""
+        """Return the entries in the order of `full`. They are valid until the next call."""
         self._matrix.set_value(0.0)
         fem.assemble_matrix(self._matrix, form, bcs=list(bcs))
         if self.comm.size > 1:
@@ -89,7 +91,7 @@ class _FullMatrix:
         return places, every.rows[places], la.vector(self._matrix.index_map(1))
 
     def significant(self, values: Array, chosen: _Places, roundings: float) -> Mask:
-        """Which of the chosen entries exceed the rounding of a diagonal entry in line with them."""
+        """Which chosen entries exceed the rounding of the diagonal in their row or column."""
         places, rows, diagonal = self._diagonal
         diagonal.array[rows] = roundings * np.finfo(float).eps * np.abs(values[places])
         diagonal.scatter_forward()

@@ -26,7 +26,13 @@ from .sites import Sites
 
 _NEEDS_ORIENTATION = (basix.MapType.contravariantPiola, basix.MapType.L2Piola)
 _ROUNDING = 1e-11
-"""Entries of a change of basis that are this near to a whole number are that number."""
+"""Entries of a change of basis that are this near to a whole number are that number. The entries
+are of size 1, so that this leaves five digits for the rounding of elements of high degree."""
+_KEY_GRID = 2.0**36
+"""Vertices are rounded to so many parts of the mesh's extent before they are hashed. That leaves 16
+bits for rounding errors. Stored files hold the hashes, so that the value must not change."""
+_CACHED_MATRICES = 256
+"""So many changes of basis are kept. They cover a cube's 48 symmetries for five elements."""
 _UNFIT = (
     "its cells list their vertices in another order, and the element depends on that order; "
     "save the field in a DG space instead"
@@ -34,12 +40,12 @@ _UNFIT = (
 
 
 def bounding_box(mesh: Mesh) -> Array:
-    """The lowest and the highest corner."""
+    """The lowest and the highest corner of the box around a mesh. Collective."""
     return box_of(mesh.comm, mesh.geometry.x)
 
 
 def box_of(comm: MPI.Comm, x: Array) -> Array:
-    """`bounding_box` of the points of all ranks."""
+    """The lowest and the highest corner of the box around the points of all ranks."""
     corners = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
     comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
     corners[0] *= -1
@@ -60,7 +66,7 @@ def cell_keys(mesh: Mesh, *, by_position: bool = False) -> Words:
         return np.zeros(len(nodes), dtype=np.uint64)
     if by_position:
         nodes = np.take_along_axis(nodes, vertex_order(mesh), axis=1)
-    grid = np.rint((mesh.geometry.x - lowest) / (highest - lowest).max() * 2.0**36)
+    grid = np.rint((mesh.geometry.x - lowest) / (highest - lowest).max() * _KEY_GRID)
     keys = np.zeros(len(nodes), dtype=np.uint64)
     for vertices in nodes.T:
         for coordinate in grid[vertices].astype(np.uint64).T:
@@ -191,7 +197,7 @@ def from_scrambled_cells(field: Variable, rows: Array) -> Array:
 
 
 def relist(space: fem.FunctionSpace, rows: Array, earlier_order: Indices) -> None:
-    """Suit the rows of `to_cells`, made under another `vertex_order`, to this one.
+    """Convert rows that `to_cells` made under an earlier `vertex_order` to the present one.
 
     Raises:
         ValueError: On this rank, if the space cannot hold the same field in both orders.
@@ -210,9 +216,12 @@ def relist(space: fem.FunctionSpace, rows: Array, earlier_order: Indices) -> Non
                 rows[cells, dofs] = (matrix @ rows[cells, dofs].T).T
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=_CACHED_MATRICES)
 def _matrix(element: Any, turn: tuple[int, ...], manifold: bool) -> scipy.sparse.csr_array:
-    """New coefficients from old ones, where vertex i was vertex turn[i]. Sparse, to confine NaN."""
+    """The matrix that gives a cell's new coefficients, if its vertex i was the vertex turn[i].
+
+    It is sparse, so that a NaN in one coefficient does not spread to all others.
+    """
     vertices = basix.geometry(element.cell_type)
     affine = np.linalg.lstsq(_padded(vertices), vertices[list(turn)], rcond=None)[0].round()
     if element.is_quadrature:

@@ -27,9 +27,10 @@ class _Reach:
     """Where an integral's test and trial functions exist.
 
     Attributes:
-        entities: As subdomain data with the tag 0; None if that is everywhere in the integral.
+        entities: Those places, as subdomain data with the tag 0, or None if the functions exist
+            throughout the integral.
         one_sided: Whether some interior facets have them on one side only.
-        tags: The integral's, kept so that no others get their `id`.
+        tags: The integral's tags. They are kept alive, since the cache knows them by their `id`.
     """
 
     entities: list[tuple[int, Indices]] | None = None
@@ -49,7 +50,11 @@ class Compiler:
         self._boundary_tags: dict[int, tuple[MeshTags, MeshTags]] = {}
 
     def checked(self, form: ufl.Form, name: str) -> ufl.Form:
-        """The `expanded` form of the user's, unless DOLFINx would refuse it or get it wrong."""
+        """Return the user's `expanded` form as DOLFINx needs it.
+
+        Raises:
+            InputError: If DOLFINx would refuse the form, or assemble it wrongly.
+        """
         integrals = []
         for integral in form.integrals():
             mesh = self._maps.mesh_of(integral.ufl_domain())
@@ -75,7 +80,8 @@ class Compiler:
         tagged = is_listable(integral) and not isinstance(tags, list)
         if not tagged or integral.integral_type() != "exterior_facet":
             return integral
-        if id(tags) not in self._boundary_tags:  # the user's are kept, so that no others get the id
+        if id(tags) not in self._boundary_tags:
+            # The user's tags are kept alive too, so that no other object gets their id.
             self._boundary_tags[id(tags)] = on_boundary(mesh, tags), tags
         return integral.reconstruct(subdomain_data=self._boundary_tags[id(tags)][0])
 
@@ -88,6 +94,7 @@ class Compiler:
     def _check_held(
         self, mesh: Mesh, integral: ufl.Integral, terminal: object, other: Mesh, name: str
     ) -> None:
+        """Raise unless DOLFINx can read a terminal of the `other` mesh in this integral."""
         what, lower = describe(terminal), mesh.topology.dim - other.topology.dim
         if lower < 0 and self._maps.are_joined(mesh, other):
             raise InputError(

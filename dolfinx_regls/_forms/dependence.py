@@ -31,9 +31,10 @@ _LINEAR_IN_FIRST_OPERAND = (
     classes.Variable,
 )
 _NONLINEAR = 2
-"""The degree of whatever is no polynomial."""
+"""The degree that stands for whatever is no polynomial. Any degree above 1 would do."""
 _ROUNDING = 1e-11
-"""A sum that is this much smaller than its terms is zero but for rounding."""
+"""A sum that is this much smaller than its terms is zero but for rounding. The value leaves five
+digits for cancellation in the geometry and the basis. A larger one would take more for zero."""
 _VALUES = (classes.Coefficient, classes.Constant, classes.SpatialCoordinate)
 
 
@@ -97,7 +98,7 @@ def _combined(node: Any, operands: tuple[_Subtree, ...]) -> _Subtree:
 
 
 def with_arbitrary_values(derivative: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    """`derivative` with arbitrary numbers for all that depends on values, lowered.
+    """Return the lowered `derivative`, with arbitrary numbers in place of all data.
 
     A mask that is still zero, or a penalty that is not yet active, then does not count as zero.
     """

@@ -71,7 +71,7 @@ class EntityMaps:
         return self._found[key]
 
     def required(self, start: Mesh, goal: Mesh, what: str, name: str) -> Indices:
-        """`cells`, or an InputError about `what`, which `name` holds."""
+        """Return `cells`, or raise an InputError that the form `name` cannot read `what`."""
         cells = self.cells(start, goal)
         if cells is None:
             if self.family_dimension(start, goal) is None:
@@ -116,7 +116,10 @@ class EntityMaps:
         return None
 
     def _from_arrays(self, start: Mesh, goal: Mesh) -> Indices | None:
-        """An array does not say which mesh it starts from, so that it is tried on the geometry."""
+        """The `cells` from the dict of arrays that DOLFINx 0.9 takes.
+
+        An array does not say which mesh it starts from, so that it is tried on the geometry.
+        """
         arrays = {mesh.ufl_domain(): cells for mesh, cells in self._given.items()}
         forth, back = (arrays.get(mesh.ufl_domain()) for mesh in (goal, start))
         if forth is not None and _fits(start, goal, forth):
@@ -137,7 +140,10 @@ def _count(mesh: Mesh, dimension: int) -> int:
 
 
 def _coinciding(start: Mesh, goal: Mesh, cells: Indices) -> tuple[Indices, Indices]:
-    """The pairs of a map that lie in one place. At an interface, users add others on purpose."""
+    """The entities and the cells that a map pairs, where the two have the same midpoint.
+
+    At an interface, users add other pairs on purpose.
+    """
     dimension, entities = goal.topology.dim, np.flatnonzero(cells >= 0).astype(np.int32)
     here = dolfinx.mesh.compute_midpoints(start, dimension, entities)
     there = dolfinx.mesh.compute_midpoints(goal, dimension, cells[entities])

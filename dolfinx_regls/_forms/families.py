@@ -31,7 +31,7 @@ VariableOf = Callable[[FunctionOrConstant], Variable | None]
 
 
 class Binding:
-    """Which Function or Constant takes the place of each in a template. Others stay."""
+    """Replaces some Functions and Constants of a template by those of one experiment."""
 
     def __init__(self, pairs: Iterable[tuple[FunctionOrConstant, FunctionOrConstant]] = ()) -> None:
         self._pairs = {id(old): (old, new) for old, new in pairs if old is not new}
@@ -76,7 +76,10 @@ class Template:
 
     @cached_property
     def _binder(self) -> _compat.FormBinder | None:
-        """None for a form on several meshes, of which the compiler gets an altered copy."""
+        """What gives the compiled kernels other coefficients, or None for a form on several meshes.
+
+        The compiler alters such a form, so that it is compiled anew for each binding.
+        """
         integrals = self.form.integrals()
         found = {d for integral in integrals for d in symbolic.all_domains(integral.integrand())}
         alone = found <= {integrals[0].ufl_domain()}
@@ -98,7 +101,7 @@ class BoundForm:
     """A template with the Functions, the Constants and perhaps the subdomain of one experiment.
 
     Attributes:
-        inputs: In the order that goes with the template's `identity`.
+        inputs: The experiment's coefficients, in the order of the template's `identity`.
     """
 
     def __init__(
@@ -168,9 +171,9 @@ class Member:
     """One experiment's form: the form of its family, with this experiment's coefficients.
 
     Attributes:
-        coefficients: One for each of the family's.
-        variables: Each of its variables, with the one that the family has in its place.
-        entities: Its subdomain, if that takes the place of the family's.
+        coefficients: The experiment's coefficient in place of each of the family's.
+        variables: For each variable of the experiment, the one that the family has in its place.
+        entities: The experiment's subdomain, if that takes the place of the family's.
     """
 
     family: Family
@@ -238,7 +241,11 @@ class Families:
                 mask[:], agreed = agreed[: len(mask)], agreed[len(mask) :]
 
     def with_constants(self, expr: ufl.core.expr.Expr, domain: ufl.Mesh) -> ufl.core.expr.Expr:
-        """`expr`, with Constants for the numbers that differ, if two before it did too."""
+        """Return `expr`, with Constants for the numbers in which similar expressions differ.
+
+        That begins with the second expression that differs from the first of its pattern. All
+        later ones can then share one compiled form.
+        """
         pattern = Pattern([expr])
         if not pattern.numbers:
             return expr
@@ -306,7 +313,11 @@ def bind(
     coefficients: Sequence[FunctionOrConstant],
     variable_of: VariableOf,
 ) -> tuple[Binding, dict[Variable, Variable]]:
-    """Put `coefficients` in place of `models`, and give the template's variable for each."""
+    """Bind `coefficients` in place of a template's `models`.
+
+    Returns:
+        The binding, and for each variable among the coefficients the template's variable.
+    """
     pairs, variables = list(zip(models, coefficients, strict=True)), {}
     for theirs, ours in pairs.copy():
         own, model = variable_of(ours), variable_of(theirs)

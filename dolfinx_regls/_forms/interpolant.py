@@ -17,7 +17,9 @@ from .._variables.spaces import ElementPart, cell_dofs, is_broken, parts_of
 from . import evaluator, orientation
 from .sites import Sites
 
-_CHUNK = 2_000_000  # entries of dense cell matrices
+_CHUNK = 2_000_000
+"""So many entries of dense cell matrices are formed at a time, which take 16 MB. A smaller chunk
+costs more calls of NumPy, and a larger one more memory."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class _SubElement:
     components: Indices  # of each block, as (blocks, components of the simple element)
 
 
-def _fields(space: fem.FunctionSpace) -> Iterator[_SubElement]:
+def _sub_elements(space: fem.FunctionSpace) -> Iterator[_SubElement]:
     def unmixed(element: Any) -> list[Any]:
         if not element.is_mixed:
             return [element]
@@ -53,12 +55,12 @@ def _fields(space: fem.FunctionSpace) -> Iterator[_SubElement]:
 
 def interpolation_points(space: fem.FunctionSpace) -> Array:
     """The reference points at which an expression is needed in each cell."""
-    return np.vstack([field.points for field in _fields(space)])
+    return np.vstack([field.points for field in _sub_elements(space)])
 
 
 def broken_points(space: fem.FunctionSpace) -> Mask:
     """Which of the `interpolation_points` serve dofs that no two cells share."""
-    flags = [np.full(len(f.points), is_broken(f.part.element)) for f in _fields(space)]
+    flags = [np.full(len(f.points), is_broken(f.part.element)) for f in _sub_elements(space)]
     return np.concatenate(flags)
 
 
@@ -69,11 +71,11 @@ def midpoint(mesh: Mesh) -> Array:
 
 
 def cell_weights(space: fem.FunctionSpace, count: int) -> scipy.sparse.coo_array:
-    """What each of the first `count` cells gives its local dofs, from the values at its points.
+    """The transposed interpolation matrix of the first `count` cells, for the local dofs.
 
     There is a row for each component at each point of each cell.
     """
-    fields, width = list(_fields(space)), space.element.space_dimension
+    fields, width = list(_sub_elements(space)), space.element.space_dimension
     points = sum(len(field.points) for field in fields)
     components = int(np.prod(ufl.TestFunction(space).ufl_shape))
     height = points * components

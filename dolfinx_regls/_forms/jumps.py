@@ -30,21 +30,31 @@ ADVICE = (
     "width and solve again to see the shift."
 )
 _DRAWS = 1000
-"""Of pairs of points. A few dozen then lie across a switch, even beside other conditions."""
+"""So many pairs of points are drawn. A few dozen then lie across a switch, even beside other
+conditions, which is enough for a majority."""
 _DECADES = 15
-"""A field may be so many powers of ten above or below 1."""
+"""A field may be so many powers of ten above or below 1. More decades leave fewer draws for each,
+and with fewer, a switch in extreme units is missed."""
 _BISECTIONS = 45
-"""They leave a gap of a hundred rounding errors, so that neither end lies on the switch itself."""
+"""So many bisections leave a gap of 128 roundings, so that neither end lies on the switch."""
 _ROUNDS = 40
-"""Of the search for a small region. Each gains up to a digit of its position."""
+"""The search for a small region takes up to so many rounds. Each gains up to a digit of its
+position, and the draws span 30 digits."""
 _ASIDE = 0.1
-"""The gap between the branches is measured this far from the switch, relative to the values."""
+"""The gap between the branches is measured this far from the switch, relative to the values. Nearer
+to it a tolerance would look like a jump, and farther away a steep branch would hide one."""
 _SMALLEST_JUMP = 1e-2
-"""A share of the gap at that distance. Less is a tolerance, as in `excess > 1e-10`."""
+"""A jump must be this share of that gap. Less is a tolerance, as in `excess > 1e-10`. The value is
+a round number: a smaller one gives more false alarms, and a larger one misses more jumps."""
+_CLEAR_OF_ZERO = 10
+"""A value at the switch is not zero if it is this many times its change across the switch. One that
+passes through zero there is at most as large as that change."""
 _ROUNDING = 1e-12
-"""Branches whose values differ by less than this share count as equal."""
+"""Branches whose values differ by less than this share count as equal. That is some tens of times
+the gap that the bisections leave."""
 _MAJORITY = 0.75
-"""Of the draws. Those of extreme sizes may err either way."""
+"""This share of the draws must show a jump. It is halfway between a tie and all draws, since those
+of extreme sizes may err either way."""
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE)
 _Point = list[Array]
 
@@ -55,7 +65,10 @@ def moved_by(
     fixed: Sequence[FunctionOrConstant],
     mesh: Mesh,
 ) -> Iterator[tuple[FunctionOrConstant, Any]]:
-    """The `coefficients` that move a jump, with its conditions. `fixed` Constants stay put."""
+    """Yield each of the `coefficients` that moves a jump, with the conditions of its jumps.
+
+    The `fixed` Constants keep their values, while all other values are drawn at random.
+    """
     sums: dict[Hashable, Any] = defaultdict(int)
     for index, subject in enumerate(subjects):
         if not among(symbolic.tested(subject), coefficients):
@@ -94,7 +107,11 @@ def _isolated(expr: Any, comparison: Any) -> Any:
 
 
 class _Numbers:
-    """An expression with Constants for all that has a value, and with others in its conditions."""
+    """An expression as a function of numbers.
+
+    Two Constants stand in for each terminal or gradient: one within the conditions, and one
+    elsewhere. So the branches can be switched while the values in them stay.
+    """
 
     def __init__(self, expr: Any, fixed: Sequence[FunctionOrConstant], mesh: Mesh) -> None:
         self._domain, self._fixed = mesh.ufl_domain(), fixed
@@ -133,7 +150,7 @@ class _Numbers:
         return evaluator.evaluate_uniform(expr, sets=_DRAWS).sum(axis=0)
 
     def _draws(self) -> tuple[_Point, _Point, _Point]:
-        """Two points of the same size, and for each entry a number that is 0 if it is fixed."""
+        """Draw two points of like size, and a direction that is zero in the fixed entries."""
         random, points = np.random.default_rng(0), []
         for node, _ in self._stand_ins:
             shape = (*node.ufl_shape, _DRAWS)
@@ -190,8 +207,8 @@ class _Numbers:
 
         # A value that is zero on the switch takes its size from the ends.
         sizes = [
-            np.where(abs(x) > 10 * abs(x - next_x), abs(x), np.minimum(abs(start), abs(end)))
-            for x, next_x, start, end in zip(before, after, starts, ends, strict=True)
+            np.where(abs(x) > _CLEAR_OF_ZERO * abs(x - y), abs(x), np.minimum(abs(start), abs(end)))
+            for x, y, start, end in zip(before, after, starts, ends, strict=True)
         ]
         # A switch far below the value of the one Constant that it tests is a guard, as in
         # k / (exp(k) - 1) near zero. Its jump is compared with the gap at that value.

@@ -36,14 +36,21 @@ from .._variables.variable import Field
 from . import cellwise, evaluator, interpolant, symbolic
 from .sites import Sites
 
-_ASYMMETRY = 1e-5  # six printed digits are that inexact
+_ASYMMETRY = 1e-5
+"""A tensor of lengths may be this asymmetric, since six printed digits are that inexact."""
 _FLATTEST = 1e-12
+"""A tensor whose least length is below this share of its largest is singular. The eigenvalues are
+exact to about 1e-16 of the largest, so that such a length has under four digits."""
 _COARSEST = 0.9
-"""With nodes so far apart, the deviation is up to 30 % off and neighbours hardly correlate."""
+"""With nodes so many lengths apart, the deviation is up to 30 % off, and neighbours hardly
+correlate."""
 _COARSE_SHARE, _THIN_SHARE = 0.1, 0.2
-"""The shares of the volume and of the surface that may be amiss, as corners and slivers are."""
+"""There is no warning while only this share of the volume is too coarse, or of the surface too
+thin. Both are round numbers. Smaller ones would warn of slivers and corners, and larger ones miss
+more."""
 _ELONGATED = 1.25
-"""A strip or a plate of 4 : 1 has this many times the surface of a cube of its volume."""
+"""A body is tested for thin parts if it has this many times the surface of a cube of its volume.
+That is the ratio for a strip or a plate of 4 : 1."""
 _STEEPEST = 22.0
 """In a thin part the boundary condition adds to κ². Beyond this sum, the correlation at half the
 length is below about 0.25, where it should be about 0.4."""
@@ -70,7 +77,7 @@ class MaternOperator:
 
     @cached_property
     def _scalars(self) -> fem.FunctionSpace:
-        """DOLFINx numbers the nodes of a space whatever its block size."""
+        """The scalar space with the same nodes. DOLFINx numbers them alike for any block size."""
         if not self._space.value_shape:
             return self._space
         (part,) = parts_of(self._space.ufl_element())
@@ -105,7 +112,7 @@ class MaternOperator:
         mass = density * test * (1 if self._scalars.ufl_element().degree == 1 else trial) * ufl.dx
         return symbolic.compiled(form, "a MaternPrior"), symbolic.compiled(mass, "a MaternPrior")
 
-    def _take(self, lengths: Array) -> None:
+    def _set_factors(self, lengths: Array) -> None:
         dimension, kappa, tau = self._mesh.topology.dim, self._kappa, self._tau
         if self._isotropic:
             density, spread = lengths**-dimension, lengths[:, None] ** 2
@@ -126,7 +133,7 @@ class MaternOperator:
     def assemble(self) -> tuple[PETSc.Mat, Array]:
         """A and m for the lengths as they are now. Collective."""
         lengths = checked_lengths(self._length, self._mesh)
-        self._take(lengths)
+        self._set_factors(lengths)
         block, matrix = self._space.dofmap.index_map_bs, _assembled(self._forms[0])
         mass, volumes = self._masses()
         key = digest(self._mesh.comm, [lengths, self._mesh.geometry.x])
@@ -348,7 +355,7 @@ class LagrangeNodes:
         return sums / counts
 
     def seen(self, expr: ufl.core.expr.Expr) -> Array:
-        """`in_cells` at the nodes, and then at the middle and at the nodes of any Function."""
+        """`expr` in each owned cell: at u's nodes, the middle, and a Function's own nodes."""
         own = [] if not isinstance(expr, fem.Function) else [expr.function_space]
         if own and expr.ufl_element().is_quadrature:
             # It has no values at the nodes, which get the mean of their cell.
@@ -373,6 +380,7 @@ class LagrangeNodes:
             dofs = cellwise.dofs_by_position(field)
         streams = np.random.SeedSequence(seed).generate_state(dofs.shape[1], np.uint64)
         words = scramble(scramble(keys[:, None] + streams))
+        # The upper 52 bits give a double that is uniform in (0, 1), and never at either end.
         draws = scipy.special.ndtri(((words >> np.uint64(12)) + 0.5) / 2.0**52)
         sums, counts = self._sums(dofs, draws)
         noise: Array = sums / np.sqrt(counts)

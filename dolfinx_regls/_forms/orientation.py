@@ -15,6 +15,10 @@ from dolfinx.mesh import Mesh
 from .._mpi.collective import Array, Indices
 from .._variables.spaces import ElementPart, parts_of
 
+_CACHED_MATRICES = 1024
+"""So many transformations are kept, which bounds their memory. One that has been dropped costs a
+call of Basix, and perhaps a small inverse, to make again."""
+
 
 def transformed_parts(space: fem.FunctionSpace) -> list[ElementPart]:
     if not space.element.needs_dof_transformations:
@@ -71,7 +75,7 @@ def _transform(space: fem.FunctionSpace, cells: Indices, values: Array, how: str
             values[alike, ..., part.dofs] = result.reshape(chosen.shape)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=_CACHED_MATRICES)
 def _matrix(element: Any, orientation: int, how: str) -> Array:
     """Basix's T, its inverse or its transpose, to multiply rows by."""
     matrix = np.eye(element.dim)

@@ -27,7 +27,8 @@ from .pull_back import vertex_weights
 from .sites import BASIS_ROUNDING, MappedSites, Sites
 
 _SAME_POINT = 1e-12
-"""Reference coordinates, which are of size 1, differ by rounding alone up to this."""
+"""Reference coordinates, which are of size 1, differ by rounding alone up to this. The value is a
+hundred times `BASIS_ROUNDING`, below which the weights of vertices are cut off."""
 
 
 class Vertices:
@@ -224,7 +225,10 @@ def _mapped(maps: EntityMaps, sites: Sites, other: Mesh, what: str, name: str) -
 
 
 def _by_vertices(sites: Sites, own: Vertices, other: Vertices) -> MappedSites | None:
-    """Match by vertex numbers. None if a site would seem off the other mesh, but may be on it."""
+    """Find the sites in the other mesh by their vertex numbers.
+
+    Returns None if a site that is not found on this rank may still lie in that mesh.
+    """
     comm, dimension = own.mesh.comm, other.mesh.topology.dim
     numbers = part = own.numbers[sites.cells]
     facet = None

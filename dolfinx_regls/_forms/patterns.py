@@ -20,15 +20,16 @@ _ORDERS = {classes.Power: 1} | dict.fromkeys(
 )
 T = TypeVar("T")
 _MOST = 256
-"""So many answers are kept, so that a long-lived process does not grow."""
+"""`Recent` keeps so many answers, so that a long-lived process does not grow. The value is a round
+number far above the kinds of form in one problem, and a dropped answer is merely found again."""
 
 
 class Pattern:
     """The structure of some expressions, from one walk. UFL's signature costs ten times as much.
 
     Attributes:
-        shape: Equal for expressions that one becomes if given the other's `coefficients`,
-            `numbers`, spaces and meshes. It refers to none of those.
+        shape: Equal for expressions that differ only in their `coefficients`, `numbers`, spaces and
+            meshes. It refers to none of those.
         key: Equal if the spaces and meshes are the same objects too. It is valid while they live.
         coefficients: The Functions and Constants, in the order in which they appear.
         numbers: Likewise the numbers for which a Constant could stand.

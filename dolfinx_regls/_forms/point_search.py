@@ -19,23 +19,31 @@ from .._mpi.collective import Array, Indices, Mask, anywhere, largest, total
 from .._mpi.routing import scramble
 from .._variables.spaces import owned_cells
 from .cellwise import bounding_box, cell_keys
-from .pull_back import bulge, least_distance, pull_back
+from .pull_back import SPACINGS, bulge, least_distance, pull_back
 from .sites import Sites
 
 _ROUNDING = 1e-11
-"""The share of the mesh's size up to which distances count as rounding errors."""
+"""Distances up to this share of the mesh's size count as rounding errors. That is the length of
+step at which `pull_back` stops in a cell as large as the mesh."""
 _SLACK = 1e-6
-"""How far outside a point may lie, over the mesh's size: six printed digits are that inexact."""
+"""A point may lie outside by this share of the mesh's size: six printed digits are that inexact."""
 _POINTS_AT_ONCE = 2_000
-"""So many points are sought at a time, which bounds the memory for their candidate cells."""
+"""So many points are projected at a time. The value is a round number: more points take more memory
+for their candidate cells, and fewer repeat the building of the search trees."""
 _AS_NEAR = 1e-3
-"""Cells are equally near a point if their distances differ by this share of the mesh's rounding."""
+"""Cells are equally near a projected point if their distances differ by this share of the rounding.
+That is 1e-14 of the mesh's size, since the distance changes only to second order along a side."""
 _REACH = 0.15
-"""How far outside a cell a point may lie, over its size. A hexagon misses its circle by 0.134."""
+"""A point may lie outside a cell by this share of its size. That suffices for a circle that is
+meshed as a hexagon, whose sides miss it by 0.134 of their length."""
 _TIE = 1e-4
-"""Cells whose distances from a point differ by this share of the way to its guide are as near."""
+"""Cells are equally near a point if their distances differ by this share of the way to its guide.
+With less, inexact nodes would pick the side of a jump, and with more, a farther cell could win."""
 _GRID, _TINY = 2.0**-44, 1e-200
-"""Points count as one within 256 roundings of their spread, which must not be zero to divide by."""
+"""Points count as one within 256 roundings of their spread. `_TINY` stands in for a spread of zero,
+and is large enough for its product with `_GRID` not to underflow."""
+_POINTS_SHOWN = 5
+"""A message lists so many points, which fill about two lines."""
 
 
 class Hits(NamedTuple):
@@ -58,7 +66,7 @@ def tolerances(mesh: Mesh) -> tuple[float, float]:
     """The distance that rounding explains, and the one within which a point counts as inside."""
     corners = bounding_box(mesh)
     size = float(np.linalg.norm(corners[1] - corners[0]))
-    rounding = float(_ROUNDING * size + 8 * np.spacing(np.abs(corners).max()))
+    rounding = float(_ROUNDING * size + SPACINGS * np.spacing(np.abs(corners).max()))
     return rounding, _SLACK * size + rounding
 
 
@@ -125,24 +133,22 @@ class Locator:
 
 def describe_outside(mesh: Mesh, points: Array, what: str) -> str:
     """Show the first of some (n, 3) points, and where the mesh is. Collective."""
-    first = points[:5]
+    first = points[:_POINTS_SHOWN]
     width = 3 if first[:, mesh.geometry.dim :].any() else mesh.geometry.dim
     listed = ", ".join(str(point[:width].tolist()) for point in first)
+    more = ", ..." if len(points) > len(first) else ""
     extents = ", ".join(
         f"{axis} = {shown(low)}" if low == high else f"{axis} from {shown(low)} to {shown(high)}"
         for axis, (low, high) in zip("xyz"[:width], bounding_box(mesh).T, strict=False)
     )
-    return (
-        f"{len(points)} of {what} lie outside the mesh: {listed}{', ...' * (len(points) > 5)}. "
-        f"The mesh has {extents}."
-    )
+    return f"{len(points)} of {what} lie outside the mesh: {listed}{more}. The mesh has {extents}."
 
 
 def precedence(mesh: Mesh) -> Array:
     """A number for each owned cell, which does not depend on the partition."""
     original, count = _compat.original_cell_index(mesh), len(owned_cells(mesh))
     if anywhere(mesh.comm, len(original) < count):  # a submesh has no input
-        return (cell_keys(mesh) >> np.uint64(11)).astype(float)
+        return (cell_keys(mesh) >> np.uint64(11)).astype(float)  # a double holds 53 bits
     return original[:count].astype(float)
 
 
@@ -284,7 +290,7 @@ def distinct(points: Array) -> tuple[Indices, Indices]:
 
 
 def _distances(mesh: Mesh, cells: Indices, points: Array, which: Indices, rounding: float) -> Array:
-    """From each cell to its entry of `points[which]`. Beyond `rounding` a lower bound will do."""
+    """The distance of each cell from its `points[which]`, or beyond `rounding` a lower bound."""
     distances = least_distance(mesh, cells, points[which])
     near = distances <= rounding
     distances[near] = np.linalg.norm(pull_back(mesh, cells[near], points, which[near])[1], axis=1)
@@ -301,17 +307,21 @@ def _gaps(sites: Sites, points: Array, padding: float) -> Array:
     return gaps
 
 
-def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) -> Indices:
-    """Two rows: the points `among` these, and for each a rank whose box of nodes is near it."""
+def _near_each_rank(mesh: Mesh, points: Array, among: Indices, margin: float) -> list[Indices]:
+    """Pairs of a point `among` these and a rank whose box of nodes is near it, as two arrays."""
     x, margin, chosen = mesh.geometry.x, margin + bulge(mesh), points[among]
     box = (x.min(axis=0, initial=np.inf) - margin, x.max(axis=0, initial=-np.inf) + margin)
     boxes = mesh.comm.allgather(box)
     near = [among[((chosen >= low) & (chosen <= high)).all(axis=1)] for low, high in boxes]
-    return np.array([np.concatenate(near), np.arange(len(near)).repeat([len(n) for n in near])])
+    return [np.concatenate(near), np.arange(len(near)).repeat([len(some) for some in near])]
 
 
 def _best(which: Indices, scores: Array, ties: Array, rounding: float) -> Indices:
-    """For each point its best offer, by rows of distance, distance of the guide and precedence."""
+    """The index of the best offer for each point.
+
+    Each row of `scores` is an offer: a cell's distance from the point, its distance from the guide,
+    and its precedence. A later column decides where the earlier ones are tied.
+    """
     beaten = np.zeros(len(which), dtype=bool)
     for score, allowed in ((scores[:, 0], ties[which]), (scores[:, 1], rounding)):
         least = np.full(len(ties), np.inf)

@@ -14,25 +14,45 @@ from dolfinx.mesh import Mesh
 from .. import _compat
 from .._mpi.collective import Array, Indices
 
-_CHUNK = 20_000  # pairs, each of which may need a matrix for the 26 parts of a cube's surface
+_CHUNK = 20_000
+"""So many pairs are searched at a time. Each may need a point for the 26 parts of a cube's surface,
+so that an array of those takes 12 MB."""
 _STEPS = 50
-"""A point in the cell needs up to about ten. Far from a curved cell, convergence is linear."""
+"""The most Gauss-Newton steps. A point in the cell needs up to about ten, and the rest are for
+points far from a curved cell, where convergence is linear."""
 _ROUNDING = 1e-13
-"""Of reference coordinates, and of lengths over the size of the cell."""
+"""The error of reference coordinates. They are of size 1, so that this is some hundred
+roundings."""
+_OFF_APEX = 10 * _ROUNDING
+"""A point in a pyramid moves this far towards the middle, so as to stay clear of the apex even if
+it lay outside by `_ROUNDING`."""
+_SHORTEST_STEP = 100 * _ROUNDING
+"""A step of this share of the cell's size ends the search. It must exceed `_OFF_APEX`, which the
+next step undoes."""
 _SETTLED = 1e-10
-"""A step this much shorter than the distance ends the search for a point off the cell."""
+"""A step this much shorter than the distance ends the search for a point off the cell. A point this
+near, over the cell's size, has been found. That is ten times `_SHORTEST_STEP`."""
+SPACINGS = 8
+"""A position is inexact by so many roundings of its largest coordinate, which matters far from the
+origin. It is a sum over the nodes of a cell, and a hexahedron has eight."""
 _INWARD = 0.1
-"""A search from a vertex starts this far towards the middle, and so within the cell."""
-_PEAK_MARGIN = 1.1
-"""The Lebesgue constant is sampled at quadrature points, which miss its peak."""
+"""A search from a vertex starts this far towards the middle. Any small share puts the start within
+the cell, and a large one would repeat the search from the middle."""
+_SAMPLING, _PEAK_MARGIN = 8, 1.1
+"""The Lebesgue constant is sampled with a quadrature rule of so many times the element's degree,
+and enlarged since the points miss its peak. Too large a bound only brings in more candidate
+cells."""
 _TRAP = 8.0
-"""A local minimum this many times as far as the nodes are from an affine cell hides no solution."""
+"""A search is repeated only if it ends within this many times the distance of the nodes from an
+affine cell. The value is a generous round number: too large a one only costs further searches."""
 
 
 def pull_back(mesh: Mesh, cells: Indices, points: Array, which: Indices) -> tuple[Array, Array]:
-    """For each cell and its entry of `points[which]`: the nearest reference point, and the way.
+    """Find the point of each cell that is nearest to its entry of `points[which]`.
 
-    The way is measured by mapping the result forward, so that a short one proves it right.
+    Returns:
+        The reference coordinates of that point, and the vector to it from the given one. The vector
+        comes from mapping the result forward, so that a short one proves the result right.
     """
     x, nodes = mesh.geometry.x, _compat.geometry_dofmap(mesh)
     if not (mesh.topology.dim and len(cells)):
@@ -54,7 +74,8 @@ def pull_back(mesh: Mesh, cells: Indices, points: Array, which: Indices) -> tupl
             better = _dot(miss, miss) < _dot(way[part], way[part])
             reference[part[better]], way[part[better]] = there[better], miss[better]
             bends[part] = np.abs(own - linear @ np.linalg.pinv(linear) @ own).max(axis=(1, 2))
-            rounding = _SETTLED * np.abs(own).max(axis=(1, 2)) + 8 * np.spacing(abs(origins).max())
+            spacing = np.spacing(abs(origins).max())
+            rounding = _SETTLED * np.abs(own).max(axis=(1, 2)) + SPACINGS * spacing
             found[which[part[np.linalg.norm(miss, axis=1) <= rounding]]] = True
         hopeful = np.linalg.norm(way[pairs], axis=1) <= _TRAP * bends[pairs]
         pairs = pairs[hopeful & ~found[which[pairs]]]
@@ -62,7 +83,7 @@ def pull_back(mesh: Mesh, cells: Indices, points: Array, which: Indices) -> tupl
 
 
 def least_distance(mesh: Mesh, cells: Indices, points: Array) -> Array:
-    """A cheap lower bound for each pair, from a plane beyond each facet of the cell."""
+    """A cheap lower bound on each point's distance from its cell, from planes beyond the facets."""
     if not (mesh.topology.dim and len(cells)):
         return np.zeros(len(cells))
     element, (distinct, of_pair) = _element(mesh), np.unique(cells, return_inverse=True)
@@ -112,7 +133,7 @@ def _beyond_vertices(element: Any, values: Array) -> Array:
 @cache
 def _lebesgue_constant(element: Any) -> float:
     """A bound on the sum of the basis functions' sizes."""
-    points = basix.make_quadrature(element.cell_type, 8 * element.degree)[0]
+    points = basix.make_quadrature(element.cell_type, _SAMPLING * element.degree)[0]
     return _PEAK_MARGIN * float(np.abs(element.tabulate(0, points)[0]).sum(axis=1).max())
 
 
@@ -134,8 +155,8 @@ def _gauss_newton(element: Any, nodes: Array, points: Array, start: Array) -> tu
         lengths = lengths / np.maximum(1 - ratio, lengths)
         reference[active] += lengths[:, None] * change
         if cell == basix.CellType.pyramid:  # its basis has a pole at the apex
-            reference[active] += 10 * _ROUNDING * (middle - reference[active])
-        small = 100 * _ROUNDING * sizes[active] + _SETTLED * np.linalg.norm(miss, axis=1)
+            reference[active] += _OFF_APEX * (middle - reference[active])
+        small = _SHORTEST_STEP * sizes[active] + _SETTLED * np.linalg.norm(miss, axis=1)
         moving = np.linalg.norm(step, axis=1) > small
         active, lengths, previous = active[moving], lengths[moving], step[moving]
         if not len(active):

@@ -27,12 +27,13 @@ from .._variables.coefficients import entries, restoring
 from .._variables.variable import Variable
 
 _HUGE = 1e70
-"""The value of a probe that is on. No units make up for its root; its fourth power is finite."""
+"""The value of a probe that is on. No choice of units makes up for its square root, from which a
+number counts as huge, and its fourth power is still finite."""
 _LOW_ROOT = _HUGE**-1.25
-"""Times a probe, the value of a root below the square root. It is less tiny than that of others,
-since a product of several such roots may still have a slope."""
+"""A power with an exponent below ½ has this value at zero, times the probe. With the probe on that
+is _HUGE^-¼, where other roots have 1/_HUGE, since a product of several may still have a slope."""
 _LONGEST_NAME = 100
-"""The characters of a root that a message shows."""
+"""A message shows so many characters of a root, which fill about one line."""
 _POWERS = (classes.Sqrt, classes.Power)
 _MULTILINEAR = (
     classes.Sum,
@@ -83,7 +84,7 @@ class RootGuard:
         return _mapped(self._with_branch, subject)
 
     def finished(self, derivative: Any) -> Any:
-        """Without the values of the expressions that were there for their slopes alone."""
+        """Return the derivative, with zero for the terms that `prepared` added for their slopes."""
 
         def dropped(node: Any, *operands: Any) -> Any:
             if isinstance(node, classes.Variable) and node.label().count() in self._labels:

@@ -16,7 +16,7 @@ from .._variables.spaces import cell_dofs, is_uniform_space
 from . import orientation
 
 BASIS_ROUNDING = 1e-14
-"""A reference basis has values of size 1. Those below this are zero but for rounding."""
+"""A reference basis has values of size 1. Those below this, which is 45 roundings, are zero."""
 
 
 class MappedSites(NamedTuple):

@@ -43,7 +43,10 @@ def replace_series(coefficient: FunctionOrConstant, series: Array | None) -> Non
 
 
 def shown(series: Array) -> Array:
-    """The last step. Zero is -0.0 where earlier steps differ, so that assigning 0 is noticed."""
+    """The values that the coefficient shows for a series: those of the last step.
+
+    A zero is shown as -0.0 where earlier steps differ, so that the user's assigning 0 is noticed.
+    """
     return np.where((series[-1] == 0) & series.any(axis=0), -0.0, series[-1])
 
 

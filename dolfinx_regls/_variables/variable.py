@@ -26,7 +26,8 @@ Level: TypeAlias = int | None
 """The index of a time t_0..t_N, or None for what does not depend on time."""
 AccumulatorOf: TypeAlias = Callable[["Variable"], Accumulator]
 FEW_ENTRIES = 4
-"""Up to this size, a Constant may cost work for each pair of its entries."""
+"""Up to this size, a Constant may cost work for each pair of its entries. That admits a vector in
+space or a 2 × 2 tensor, with 16 pairs. The answers are the same on either side."""
 
 
 class Variable(Protocol):

@@ -22,14 +22,19 @@ from .trajectories import (
 COPIES = 5
 """The trajectories of a run: the best point, the one before it, two trials, and a tangent."""
 SMALL = 32e6
-"""Recomputing to save so few bytes is not worth it, whatever the budget is."""
+"""Recomputing to save so few bytes is not worth it, whatever the budget is: the process itself
+takes several times as much. Snapshots may always take a quarter of this."""
 _MOST_TIERS = 3
-"""How often a step may be recomputed in one adjoint sweep."""
+"""A step is recomputed at most so often in one adjoint sweep. Three tiers hold about 4 N^¼ of N
+steps, which is 130 of a million, and a fourth would save only 40 % of those."""
 _TIER_GAIN = 0.8
-"""Each tier of snapshots costs one more sweep, and must shrink the memory to this share."""
+"""Each tier of snapshots costs one more sweep, and must shrink the memory to this share. The value
+is a round number: a larger one pays a sweep for next to nothing, and a smaller one takes more
+memory."""
 _SHARE, _SHARE_BESIDE_SERIES = 0.75, 0.5
 """The share of the budget for trajectories. The rest is for matrices, and with per-step controls
-also for the optimiser's vectors, which then grow with the steps too."""
+also for the optimiser's vectors, which then grow with the steps too. Both are round numbers: with
+less, steps are recomputed sooner, and with more, matrices are assembled again sooner."""
 
 
 class Budget:
@@ -120,5 +125,6 @@ class Budget:
 
 
 def in_words(size: float) -> str:
+    """Show bytes with three digits. From 999.5 on, a number is rounded to 1 of the next unit."""
     unit, name = (1e9, "GB") if size >= 999.5e6 else (1e6, "MB") if size >= 999.5e3 else (1e3, "kB")
     return f"{size / unit:.3g} {name}"

@@ -12,7 +12,12 @@ from .._model.state import Stepping
 from .._mpi.collective import Array, local_digest, together, total
 
 _SAME_TIME = 1e-6
-"""Times that differ by more than this share of the shortest step, and rounding, are not one."""
+"""Times are the same if they differ by this share of the shortest step, plus rounding. The value is
+a round number: a smaller one refuses more typed times, and a larger one lets more misprints
+pass."""
+_SPACINGS = 4
+"""A time may be off by so many roundings of the largest, since `t0 + n * dt` and `linspace` each
+round a few times. The length of a step is the difference of two times, and gets twice as many."""
 _MOVING_MESH = "on_step moves the mesh, which is not supported."
 
 
@@ -42,7 +47,9 @@ class Clock:
         self.comm, self.nodes = meshes[0].comm, [mesh.geometry.x for mesh in meshes]
         self.times: Array = states[0].times
         self.steps = _step_lengths(self.times)
-        self.slack = _SAME_TIME * self.steps.min() + 4 * np.spacing(np.abs(self.times).max())
+        self.slack = _SAME_TIME * self.steps.min() + _SPACINGS * np.spacing(
+            np.abs(self.times).max()
+        )
         for state in states[1:]:
             other = state.times
             if other.shape != self.times.shape or np.abs(other - self.times).max() > self.slack:
@@ -108,7 +115,7 @@ class Clock:
 def _step_lengths(times: Array) -> Array:
     """Steps that differ by rounding alone get one length, and can then share their matrices."""
     steps = np.diff(times)
-    rounding = min(8 * np.spacing(np.abs(times).max()), _SAME_TIME * steps.min())
+    rounding = min(2 * _SPACINGS * np.spacing(np.abs(times).max()), _SAME_TIME * steps.min())
     order = np.argsort(steps)
     ordered = steps[order]
     starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > rounding)

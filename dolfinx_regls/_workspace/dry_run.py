@@ -16,13 +16,17 @@ from .._variables.variable import Variable
 from .clock import Clock, Invariant
 
 _SAME = 1e-7
-"""Data that come from an iterative solve repeat only to about this."""
+"""Data that differ by this share are the same, since those from an iterative solve repeat only to
+about this. Data that repeat bit for bit are also compared without any tolerance."""
 _FAR = (1e6, 1e3, 1.0)
-"""Sizes of test values, over the variable's own. The first shows even a faint dependence."""
+"""The sizes of test values, over the variable's own. The first lifts even a faint dependence above
+`_SAME`, and the milder ones are for an `on_step` that fails at such values."""
 _NEAR = 1e-3
-"""A relative change that stays within the range in which `on_step` clips or branches."""
+"""A relative change that stays within the range in which `on_step` clips or branches. The value is
+about halfway, in digits, between 1 and `_SAME`, below which a change would pass for noise."""
 _FOR_NAN, _LARGEST = 1e300, 1e100
-"""What stands for NaN in a comparison, and a size of test values whose squares stay finite."""
+"""The first stands for NaN in a comparison, and is near the largest double. The second limits a
+variable's size, so that the squares of its test values stay finite."""
 _ADVICE = "on_step must set the data from its argument alone, since steps are visited in any order"
 _NOT_DIFFERENTIATED = (
     "What on_step reads from a state or a control is not differentiated. A quantity that builds on "
@@ -31,7 +35,7 @@ _NOT_DIFFERENTIATED = (
     "into an Interpolation, which may be a boundary value but has no memory"
 )
 _TestValues = Callable[[Variable, Array, Array], Array]
-"""Makes them from a variable's values, and as many numbers between -1 and 1."""
+"""Makes test values from a variable's values, and from as many numbers between -1 and 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +62,9 @@ class DryRun:
     The forward pass also checks the `invariants`. The data and the variables are left as they were.
 
     Attributes:
-        marks: What it saw of the data in each step.
+        marks: A few numbers for each datum in each step, which stand for its values.
         moving: Which of the data differ between the steps.
-        written: Which are other in some step than they were found.
+        written: Which of the data differ in some step from the values that they had before.
     """
 
     def __init__(
@@ -85,9 +89,9 @@ class DryRun:
         self.written = self._unequal(marks, found)
 
     def at_start(self) -> tuple[Mask, Mask]:
-        """Which data are other at t_0 than at t_1, and which do not even repeat at t_0.
+        """Which data differ between t_0 and t_1, and which differ between two visits to t_0.
 
-        None are if `on_step` fails at t_0, which it need not expect.
+        Both masks are false if `on_step` fails at t_0, since it need not expect that time.
         """
         with self._keeping(), _quietly():
             try:
@@ -153,6 +157,7 @@ class DryRun:
         return self._data[int(marked.argmax())].name
 
     def _check_repeats(self) -> None:
+        """Raise if the data depend on the order of the steps, or on a state or a control."""
         far, _ = self._backwards([partial(_far, size) for size in _FAR])
         near, error = self._backwards(
             [partial(_near, way, every) for every in (True, False) for way in (0, 1, -1)]
@@ -163,7 +168,8 @@ class DryRun:
             pairs = [(self._visit(level), self._visit(level)) for level in reversed(self._expected)]
             again, twice = np.array(pairs)[::-1].swapaxes(0, 1)
             # An iteration from its last answer leaves noise of the whole datum's size in a part
-            # that is zero. A stale value is none that is new, and a sum grows with each visit.
+            # that is zero. Such noise has values that the first pass did not have, unlike a stale
+            # value, and it repeats on a second visit, unlike a sum that grows.
             for part, (new, old) in enumerate(zip(again.T[0], self.marks.T[0], strict=True)):
                 settled = np.array_equal(new, twice[:, part, 0])
                 self._noisy[part] = settled and not np.isin(new, old).all()
@@ -243,7 +249,10 @@ def _near(way: int, every: bool, variable: Variable, values: Array, waves: Array
 
 
 def _is_overwritten(variable: Variable, given: dict[Variable, Array]) -> bool:
-    """Copies between y and y_prev, as in a time loop, do what each step does anyway."""
+    """Whether `on_step` has replaced the `given` test values of a variable.
+
+    Copies between y and y_prev, as in a time loop, do not count, since each step does that anyway.
+    """
     found = entries(variable.coefficient)[: variable.size]
     twins = (values for other, values in given.items() if other.source is variable.source)
     return not any(np.array_equal(found, values[: found.size]) for values in twins)

@@ -66,7 +66,7 @@ class FormMatrix(MatrixBuilder[Sparse]):
             turned.destroy()
             return
         if self._sparse:
-            # A matrix that each step applies to the state before is worth keeping without zeros.
+            # Dropping zeros pays for a matrix that every step applies to the previous state.
             y, earlier = self._rows, self._columns
             reused = earlier.lag and earlier.source is y and y.is_lagrange and self.timeless
             name, assembler = self.kind if reused else None, self._workspace.assembler

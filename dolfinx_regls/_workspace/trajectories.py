@@ -117,7 +117,9 @@ def _cause(error: Exception) -> str:
 
 
 _ANOTHER_SOLUTION = 1e-3
-"""Solver tolerances do not explain a larger difference between two solves of one step."""
+"""Two solves of one step have found different solutions if they differ by this share. The value is
+a round number: a smaller one refuses loose solver tolerances, and a larger one misses near
+branches."""
 
 
 class FrameLayout:
@@ -144,7 +146,10 @@ class FrameLayout:
 
 
 class Frames(Values):
-    """`arrays` has the variables that do not march. The others need `reach` before `at`."""
+    """Values that hold the marching variables at a few levels only, as one frame for each.
+
+    `arrays` has the variables that do not march. For the others, call `reach` before `at`.
+    """
 
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__(layout.whole)
@@ -319,6 +324,6 @@ def frames_held(strides: Sequence[int], last: int, lag: int) -> int:
 
 
 def strides_for(last: int, lag: int, tiers: int) -> list[int]:
-    """The strides, so many, that hold about the fewest frames."""
+    """A stride for each of the `tiers`, such that `Recomputed` holds about the fewest frames."""
     ratio = max(round((last / lag) ** (1 / (tiers + 1))), 2)
     return [lag * ratio**tier for tier in range(1, tiers + 1)]

@@ -204,7 +204,8 @@ class Snapshot:
         keys: The `keys` of a snapshot of the same values.
 
     Attributes:
-        keys: The hashes so far, of the matrices of data alone and of those of this iterate.
+        keys: The hashes of inputs that have been taken so far. The first dict is for the matrices
+            that depend on data alone, and the second for those of this iterate.
         warnings: Warnings that the user must get, if a call ends with these values.
         increments: While a step is solved, how the states changed in it at nearby controls.
     """

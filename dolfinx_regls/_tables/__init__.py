@@ -6,7 +6,7 @@ columns, `rows` converts them, and `gather` drops what is no datum. Nothing else
 depends on this folder.
 """
 
-from .measurements import Measurements
+from .gather import Measurements
 from .read import read_measurements
 
 __all__ = ["Measurements", "read_measurements"]

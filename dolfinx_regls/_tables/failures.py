@@ -30,8 +30,12 @@ _DECLARED = re.compile(
     r"\W*(?:null|no[ _]?data|missing|_?fill)(?:[ _]?values?)?[ \t.,;:=\"]+(-?\d+(?:\.\d+)?)(?!\w)",
     re.IGNORECASE,
 )
-_HUGE = 9e29  # Such as 1e30, the 9.9e37 of instruments and the 9.97e36 of NetCDF.
-# A code is taken for a value if another value lies within this share of it.
+_SMALLEST_CODE = np.abs(_CODES).min()
+# Codes from here up include 1e30 however it is rounded, the 9.9e37 of instruments and the 9.97e36
+# of NetCDF. A column may have two of them, one for each sign.
+_HUGE, _MOST_HUGE = 9e29, 2
+# A code is taken for a value if another value lies within this share of it. Larger shares miss more
+# codes, and smaller ones warn of more true values. A positive code is the likelier value.
 _NEAR_NEGATIVE, _NEAR_POSITIVE = 0.1, 0.5
 
 
@@ -40,11 +44,8 @@ def _minus_one(sigma: Array) -> Mask:
     return (sigma == -1) & ~((sigma < 0) & (sigma != -1)).any()
 
 
-def _undecided(numbers: Array) -> Mask:
-    return np.zeros(len(numbers), bool)
-
-
-UNDECIDED = Flag(_undecided, "")
+# This flag stands for a column such as "status", whose sense is unknown. It drops no row.
+UNDECIDED = Flag(lambda numbers: np.zeros(len(numbers), bool), "")
 
 
 def add_common_flags(layout: TableLayout) -> None:
@@ -118,16 +119,14 @@ def declared_codes(preamble: list[str]) -> list[float]:
 def codes_among(values: Array) -> Mask:
     """The values that look like a code for a missing one, and have no ordinary value near them."""
     size = np.abs(values)
-    found = size >= 99
+    found = size >= _SMALLEST_CODE
     if not found.any():
         return found
     found[found] = (size[found] >= _HUGE) | np.isin(values[found], _CODES)
-    if not found.any():
-        return found
     ordinary = values[~found & ~np.isnan(values)]
     huge = np.unique(values[size >= _HUGE])
     # Many different huge numbers are densities of particles or the like.
-    if len(huge) > 2:
+    if len(huge) > _MOST_HUGE:
         found &= size < _HUGE
     for code in np.unique(values[found]):
         if (np.abs(ordinary / code - 1) < (_NEAR_NEGATIVE if code < 0 else _NEAR_POSITIVE)).any():

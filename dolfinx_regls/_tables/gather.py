@@ -1,5 +1,6 @@
-"""From a layout to the arrays of the result."""
+"""Turns the rows of a layout into the arrays of the result, less what is no datum."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -8,17 +9,41 @@ from .._errors import InputError
 from .._mpi.collective import Array, Mask
 from .arguments import ReadOptions
 from .failures import codes_among, flagged, passes
-from .headings import label
-from .layout import TableLayout
-from .measurements import Measurements, of_logger, of_series, of_table
+from .headings import label, listing
+from .layout import Request, TableLayout
 from .numerals import is_number, is_stamp
-from .roles import assign, cells_in, column_called
-from .rows import Request, TableRows, no_rows, sample_of
+from .roles import ColumnChoice, column_called
+from .rows import TableRows, no_rows, sample_of
 from .stamps import COMPACT, DAY
 from .summaries import ends_with_nameless_summary
 
-_DAY_NUMBERS = (36526, 55000)  # A spreadsheet's dates from 2000 to 2050.
+# These are a spreadsheet's dates from 2000 to 2050. A wider range would warn of more true times.
+_DAY_NUMBERS = (36526, 55000)
+# A logger brings a warning if more than this share of its steps are zero. A clock that is too
+# coarse by a factor of two makes half of them zero, and rows that were written twice only a few.
+_STILL_SHARE = 0.25
 _RESTART = "its times do not continue those above"
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The data of a file in its own order and units, in the shapes that `PointResidual` takes.
+
+    A table has n rows, each with a position. A logger has one column for each sensor.
+
+    Attributes:
+        points: Of shape (n, coordinates) or (sensors, coordinates); None for a logger whose
+            positions were not given.
+        values: Of shape (n,) or (times, sensors), with one more axis for components; (times,) for
+            a logger's only column if it has no position. NaN is a missing value.
+        sigma: The standard deviations, of shape (n,) or that of `values`, or None.
+        times: Of shape (n,) or (times,), or None. Dates become seconds from the first row.
+    """
+
+    points: Array | None
+    values: Array
+    sigma: Array | None = None
+    times: Array | None = None
 
 
 class Gathering:
@@ -28,7 +53,7 @@ class Gathering:
         self._layout, self._options = layout, options
         sample, hashed = sample_of(layout)
         try:
-            self._choice = assign(layout, options, sample)
+            self._choice = ColumnChoice(layout, options, sample)
             self._tests = {column_called(layout.header, k): t for k, t in options.valid.items()}
         except InputError as error:
             raise InputError(f"Line {layout.line}: {error}") from None
@@ -39,9 +64,9 @@ class Gathering:
         if layout.time_of and self._logger and "t" not in options.wanted:
             roles["t"] = [layout.time_of.get(roles["value"][0], roles["t"][0])]
         self._used = sorted(index for indices in roles.values() for index in indices)
-        settled = {*self._used, *self._tests, *(self._choice.spare_time or ())}
+        settled = {*self._used, *self._tests, *self._choice.spare_time}
         self._flags = {i: flag for i, flag in layout.flags.items() if i not in settled}
-        self._request = self._request_for(sample)
+        self._request = self._make_request()
         self._refuse_unreadable()
         self._rows = TableRows(layout, self._request, options, sample, hashed=hashed)
         self._refuse_unreadable()
@@ -82,24 +107,22 @@ class Gathering:
         if self._logger:
             assert times is not None
             self._check_logger_times(times)
-            columns = roles["value"]
-            return of_logger(self._layout, self._options, columns, times[keep], values, sigma)
+            return self._of_logger(times[keep], values, sigma)
         points = rows.columns(axes)[keep]
         if self._choice.times is not None:
-            return of_series(points, np.array(self._choice.times), values, sigma)
+            return _of_series(points, np.array(self._choice.times), values, sigma)
         times = self._implied_times(points) if times is None else times
-        return of_table(points, None if times is None else times[keep], values, sigma)
+        return _of_table(points, None if times is None else times[keep], values, sigma)
 
-    def _request_for(self, sample: list[list[str]]) -> Request:
-        layout, roles = self._layout, self._roles
-        time = roles.get("t") or self._choice.spare_time or []
-        first = (cells_in(sample, time[0]) or ["0"])[0] if time else "0"
+    def _make_request(self) -> Request:
+        layout, roles, time = self._layout, self._roles, self._choice.time_columns
+        first = self._choice.first_cell(time[0]) if time else ""
         stamped = len(time) > 1 or is_stamp(first)
-        # In a table with coordinates, such a number has always been taken as it is.
+        # In a table with coordinates, a number such as 20250301 is taken as it is.
         stamps = time if stamped or (self._logger and COMPACT.fullmatch(first)) else []
 
         def is_text(index: int) -> bool:
-            cells = cells_in(sample, index)
+            cells = self._choice.cells(index)
             return 2 * sum(map(is_number, cells)) < len(cells)
 
         extra = [index for index in (*self._tests, *self._flags) if index not in self._used]
@@ -192,7 +215,7 @@ class Gathering:
         return times
 
     def _whole_times(self) -> Array:
-        rows, index = self._rows, (self._roles.get("t") or self._choice.spare_time or [])[0]
+        rows, index = self._rows, self._choice.time_columns[0]
         if not self._request.stamps:
             times = rows.column(index).copy()
             # A channel with its own times may end before the others.
@@ -268,18 +291,14 @@ class Gathering:
                 f"{unset.sum()} values are marked as not found. They are taken as missing, and a "
                 "probe that has no others is dropped."
             )
-        found: dict[int, Mask] = {}
-        for k in range(values.shape[1]):
-            suspect = codes_among(values[:, k]) & self._keep
-            if suspect.any():
-                found[k] = suspect
-        if found:
-            k = next(iter(found))
-            distinct = sorted({code for k in found for code in values[found[k], k].tolist()})
+        suspect = np.array([codes_among(column) & self._keep for column in values.T])
+        if suspect.any():
+            k = int(suspect.any(axis=1).argmax())
+            distinct = np.unique(values.T[suspect]).tolist()
             listed = ", ".join(repr(code).removesuffix(".0") for code in distinct)
             layout.notes.append(
-                f"{sum(suspect.sum() for suspect in found.values())} values look like a code for "
-                f"a missing one, the first in line {self._rows.line_of(found[k].argmax())}, "
+                f"{suspect.sum()} values look like a code for a missing one, the first in line "
+                f"{self._rows.line_of(suspect[k].argmax())}, "
                 f"{label(layout.header, self._roles['value'][k])}. They are read as numbers; pass "
                 f"missing=[{listed}] if they are none."
             )
@@ -349,12 +368,74 @@ class Gathering:
                 "or the rows may belong to different sensors. If another run begins here, "
                 + self._either(starts, starts[0])
             )
-        elif 4 * still.sum() > len(steps):
+        elif still.sum() > _STILL_SHARE * len(steps):
             layout.notes.append(
                 f"Line {rows.line_of(later[still.argmax()])}: the time stands still. The rows may "
                 "belong to different sensors, or the clock may be too coarse. If a column holds "
                 "its seconds or milliseconds, list it after the clock time in columns={'t': [...]}."
             )
+
+    def _of_logger(self, times: Array, values: Array, sigma: Array | None) -> Measurements:
+        """Shape a table whose rows are times, with the components of each sensor side by side."""
+        points = self._sensor_positions()
+        if sigma is not None:
+            # One number for each time would be taken for one for each sensor.
+            sigma = np.broadcast_to(sigma, values.shape).copy()
+        if points is None:
+            return _of_table(None, times, values, sigma)
+        grid = (len(times), len(points), -1)
+        found: slice | Mask = slice(None)
+        if np.isfinite(self._layout.unset):
+            found = np.any(~np.isnan(values.reshape(grid)), axis=(0, 2))
+            if not np.any(found):
+                raise InputError("No probe was found in the mesh, so that there are no values.")
+        sigma = None if sigma is None else sigma.reshape(grid)[:, found]
+        return _of_table(points[found], times, values.reshape(grid)[:, found], sigma)
+
+    def _sensor_positions(self) -> Array | None:
+        """The user's positions of a logger's sensors, or else those that the file gives."""
+        layout, columns = self._layout, self._roles["value"]
+        points, size = self._options.points, layout.components
+        if points is None:
+            if not all(index in layout.positions for index in columns):
+                return None
+            own = np.array([layout.positions[index] for index in columns])
+            groups = (columns[k : k + size] for k in range(0, len(columns), size))
+            vectors = set(map(tuple, layout.vectors.values()))
+            return own[::size] if vectors.issuperset(map(tuple, groups)) else own
+        if points.ndim == 1:
+            points = points[None] if len(columns) == 1 and len(points) <= 3 else points[:, None]
+        # Only columns that the user has put in order can be components.
+        components = "value" in self._options.wanted and len(columns) % len(points) == 0
+        if len(columns) != len(points) * size and not components:
+            raise InputError(
+                f"points has {len(points)} positions, but the values are in {len(columns)} "
+                f"columns: {listing(layout.header, columns)}. Choose them with "
+                "columns={'value': [...]}."
+            )
+        return points
+
+
+def _of_table(
+    points: Array | None, times: Array | None, values: Array, sigma: Array | None
+) -> Measurements:
+    """The result, in which a single component has no axis of its own."""
+    sigma = None if sigma is None else _squeezed(sigma)
+    return Measurements(points, _squeezed(values), sigma, times)
+
+
+def _of_series(points: Array, times: Array, values: Array, sigma: Array | None) -> Measurements:
+    """Shape a table whose rows are points, with the components of each time side by side."""
+
+    def by_time(numbers: Array) -> Array:
+        grid = np.broadcast_to(numbers, values.shape).reshape(len(points), len(times), -1)
+        return grid.swapaxes(0, 1).copy()
+
+    return _of_table(points, times, by_time(values), None if sigma is None else by_time(sigma))
+
+
+def _squeezed(numbers: Array) -> Array:
+    return numbers[..., 0] if numbers.shape[-1] == 1 else numbers
 
 
 def _distinct(points: Array) -> int:

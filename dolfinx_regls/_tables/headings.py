@@ -10,6 +10,12 @@ from .text import shown
 PIXELS = ("px", "pix", "pixel", "pixels")
 LENGTHS = ("m", "km", "cm", "mm", "um", "μm", "nm", "in", "ft", *PIXELS)
 DURATIONS = ("s", "sec", "ms", "us", "μs", "ns", "min", "h", "d")
+# A date, a clock time and a counter may come in any order, so a time is among the first three.
+TIME_COLUMNS = 3
+# A message lists so many columns, which fill a few lines. A wide table may have thousands.
+MOST_LISTED = 30
+# A longer cell is prose and is not searched for a unit, which can take quadratic time.
+_LONGEST_HEADING = 200
 _UNIT = re.compile(
     rf"([uvw])[_ ]((?:{'|'.join(LENGTHS)})(?:/\w+)?)"
     r"|(.*?)(?:\[([^\[\]]*)\]|\((.*)\)|/(.+)| in (.+))"
@@ -64,7 +70,7 @@ def heading(cell: str) -> Heading:
     text = normal(cell)
     # A spreadsheet may put the comment sign of a header inside the quotes of its first cell.
     bare = re.sub(r"^[#%] (?=(x|t|time)\b)", "", text, flags=re.IGNORECASE)
-    found = _UNIT.fullmatch(bare) if len(text) < 200 else None
+    found = _UNIT.fullmatch(bare) if len(text) < _LONGEST_HEADING else None
     if not found or DATE_FORMAT.fullmatch(text.lower()):
         return Heading(text, bare, "")
     name, unit = (group.strip() for group in found.groups() if group is not None)
@@ -163,5 +169,5 @@ def label(header: Sequence[Heading], index: int) -> str:
 
 
 def listing(header: Sequence[Heading], indices: Sequence[int]) -> str:
-    names = [shown(header[index].text) for index in indices[:30]]
-    return ", ".join(names) + ", ..." * (len(indices) > 30)
+    names = [shown(header[index].text) for index in indices[:MOST_LISTED]]
+    return ", ".join(names) + ", ..." * (len(indices) > MOST_LISTED)

@@ -22,15 +22,26 @@ class Flag(NamedTuple):
 
 
 class Series(NamedTuple):
-    """The columns of one quantity, if each is for another time."""
+    """The columns of a quantity that has one for each time."""
 
     times: list[float]
     columns: list[int]
 
 
+class Request(NamedTuple):
+    """The columns to be read, grouped by how their cells are converted."""
+
+    anchor: int  # The column that no row lacks: x, or a logger's time.
+    used: list[int]  # Those with a role. A row is empty if they all are.
+    numbers: list[int]
+    lenient: list[int]  # Numbers that nobody asked for, so that other cells are just NaN.
+    words: list[int]
+    stamps: list[int]  # Dates and clock times, which are joined into one column.
+
+
 @dataclass
 class TableLayout:
-    """A header and the rows below it. All else is what a program's layout adds to them."""
+    """A header and the rows below it. The other fields hold what a program's format adds."""
 
     delimiter: str
     header: list[Heading]

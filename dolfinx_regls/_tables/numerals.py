@@ -1,4 +1,4 @@
-"""From cells to numbers, with one decimal mark for the whole file."""
+"""Converts cells into numbers, with one decimal mark for the whole file."""
 
 import math
 import re
@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._mpi.collective import Array
+from .._switches import fast_paths
 from .text import shown
 
 _MISSING = {"", "-", "--", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "null", "none"}
@@ -84,35 +85,36 @@ def without_mark(number: Decimal) -> str:
 class Numerals:
     """Converts the cells of a file block by block, and gathers what they say of its decimal mark.
 
-    A file is only accepted if each cell such as 1,234 has the decimal mark in it. So no cell
-    has to wait for the verdict of `check`.
+    An ambiguous cell such as 1,234 is converted at once, with its mark as the decimal one. `check`
+    refuses the file unless the other cells bear that out.
 
     Args:
         given: The user's decimal mark.
         expected: The marks that need no proof in this layout.
-        missing: Further words for a missing value.
+        missing: Further words for a missing value. The attribute has all of them, in lower case.
     """
 
     def __init__(self, given: str | None, expected: str, missing: Iterable[str]) -> None:
         self._given, self._expected = given, expected
-        self._missing = _MISSING | {tidy(word).lower() for word in missing}
+        self.missing = _MISSING | {tidy(word).lower() for word in missing}
         self._proof: dict[str, tuple[int, str]] = {}
         self._doubt: dict[str, tuple[int, str]] = {}
 
     @property
     def settled(self) -> str | None:
-        """The mark about which more cells can teach nothing."""
+        """The decimal mark, if the user has given it or a cell has proved it."""
         return self._given or next(iter(self._proof), None)
 
     def convert(
         self, cells: list[str], lines: Sequence[int], label: str, advice: Callable[[int], str]
     ) -> Array:
         """The numbers of a column, with NaN for missing ones. `advice` ends the error of a line."""
+        # The fast path takes a column at once, with the Fortran exponents that NumPy refuses.
         # float() alone would also take "1_0", "inf" and digits of other scripts.
-        text = "\t".join(cell if cell.lower() not in self._missing else "" for cell in cells)
+        text = "\t".join(cell if cell.lower() not in self.missing else "" for cell in cells)
         mark = self._given or ("," if "," in text else ".")
         plain = text.lower().replace("d", "e").replace(",", ".").split("\t")
-        if _PLAIN[mark].fullmatch(text) and len(plain) == len(lines):
+        if fast_paths.quick_tables and _PLAIN[mark].fullmatch(text) and len(plain) == len(lines):
             with suppress(ValueError):
                 numbers = np.array([float(cell or "nan") for cell in plain])
                 if not np.isinf(numbers).any():
@@ -146,7 +148,7 @@ class Numerals:
                 )
 
     def _one(self, line: int, cell: str, label: str, advice: Callable[[int], str]) -> float:
-        if cell.lower() in self._missing:
+        if cell.lower() in self.missing:
             return math.nan
         number, mark = (_parse(cell, self._given), "") if self._given else _by_own_mark(cell)
         if number is None or math.isinf(number):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._mpi.collective import Array
-from .layout import TableLayout
+from .layout import Request, TableLayout
 from .numerals import tidy
 from .summaries import has_summary
 
@@ -23,25 +23,16 @@ class QuickReader:
     """Reads rows of `length` cells.
 
     Args:
-        numbers: The columns to be converted.
-        texts: The columns to be handed over as they are.
         labels: The columns that could call a row a summary.
-        anchor: The column that no row lacks.
     """
 
     def __init__(
-        self,
-        layout: TableLayout,
-        length: int,
-        *,
-        numbers: list[int],
-        texts: list[int],
-        labels: list[int],
-        anchor: int,
+        self, layout: TableLayout, request: Request, length: int, labels: list[int]
     ) -> None:
-        self._delimiter, self._anchor = layout.delimiter, anchor
+        numbers, texts = request.numbers + request.lenient, request.words + request.stamps
+        self._delimiter, self._anchor = layout.delimiter, request.anchor
         self._numbers, self._texts = [f"f{index}" for index in numbers], texts
-        self._labels = [i for i in labels if i < length and i != anchor and i not in numbers]
+        self._labels = [i for i in labels if i < length and i not in (request.anchor, *numbers)]
         self._spare = range(len(layout.header), length)
         self._possible = max(numbers + texts) < length and not set(numbers) & set(texts)
         # Every cell gets a field, so that NumPy checks the length of each row.

@@ -1,4 +1,4 @@
-"""The collective reader."""
+"""`read_measurements`, which reads a file on the first rank and sends the result to all."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,12 +15,11 @@ from .._io.files import PathLike, as_path
 from .._mpi.collective import together, warn
 from . import workbook
 from .arguments import ReadOptions
-from .gather import Gathering
+from .gather import Gathering, Measurements
 from .layouts import find_layout
-from .measurements import Measurements
 from .text import NotUtf8, Text, decoded, opened
 
-# MPI counts bytes in 32 bits.
+# The doubles in one message. MPI counts bytes in 32 bits, and these 512 MiB stay well below 2 GiB.
 MESSAGE_NUMBERS = 2**26
 
 

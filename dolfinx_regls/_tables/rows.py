@@ -1,10 +1,9 @@
-"""From blocks of lines to columns, with a check of every row."""
+"""Converts blocks of lines into columns, checks every row, and finds where the table ends."""
 
 import re
 from array import array
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, compress, islice
 
 import numpy as np
@@ -15,33 +14,26 @@ from .._mpi.collective import Array
 from .._switches import fast_paths
 from .arguments import ReadOptions
 from .headings import MINUTES_FIRST, label, normal
-from .layout import TableLayout
+from .layout import Request, TableLayout
 from .numerals import Numerals, is_missing, is_reading, is_wording, number_in, tidy
 from .quick import QuickReader
 from .stamps import Stamps
 from .summaries import is_summary, label_columns
 from .text import DELIMITERS, Line, LineBlock, cells_of, is_comment, may_be_named_row, shown, split
 
-_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 20_000
+# The first rows show what each column holds. With fewer, a sensor that fails at first is misjudged
+# more often. Each cell is matched against several patterns, so a wide table gets fewer rows.
+_SAMPLE_ROWS, _SAMPLE_CELLS, _FEWEST_ROWS = 200, 20_000, 10
+# The blocks are held in memory while the sample is taken. These are 260 MB of lines without rows.
+_SAMPLE_BLOCKS = 2000
+_LISTED_LINES = 10  # So many line numbers fit into one line of a warning.
 _END = re.compile(r"END OF DATA FILE\b")  # The last line of a Diver logger.
 _WORD_FIRST = re.compile(r'\n[ "]*[^\W\d]')
 
 
-@dataclass
-class Request:
-    """The columns to be read, by how their cells are taken."""
-
-    anchor: int  # x, or a logger's time.
-    used: list[int]  # Those with a role. A row is empty if they all are.
-    numbers: list[int]
-    lenient: list[int]  # Numbers that nobody asked for, so that other cells are just NaN.
-    words: list[int]
-    stamps: list[int]  # Joined into one.
-
-
 def sample_of(layout: TableLayout) -> tuple[list[list[str]], bool]:
-    """The cells of the first rows, which are left in `layout.blocks`; and if all begin with #."""
-    count = max(10, min(_SAMPLE_ROWS, _SAMPLE_CELLS // (1 + len(layout.header))))
+    """The cells of the first rows, and whether all begin with #. `layout.blocks` keeps them."""
+    count = max(_FEWEST_ROWS, min(_SAMPLE_ROWS, _SAMPLE_CELLS // (1 + len(layout.header))))
     heads = [_bare(cells) for cells in layout.heads]
     seen = []
     sample: list[list[str]] = []
@@ -50,7 +42,7 @@ def sample_of(layout: TableLayout) -> tuple[list[list[str]], bool]:
         lines = (line for line in block.lines if not is_comment(line))
         rows = (split(line, layout.delimiter) for line in lines)
         sample += islice(filter(any, rows), count - len(sample))
-        if len(sample) == count or len(seen) > 10 * _SAMPLE_ROWS:
+        if len(sample) == count or len(seen) > _SAMPLE_BLOCKS:
             break
     layout.blocks = chain(seen, layout.blocks)
     if not sample:
@@ -90,8 +82,7 @@ class TableRows:
         # Semicolons come from the locales where a point groups thousands.
         expected = layout.decimal + "." * (layout.delimiter != ";")
         self._numerals = Numerals(options.decimal, expected, [*options.words, *layout.missing])
-        self._numeric = request.numbers + request.lenient
-        self._place = {index: k for k, index in enumerate(self._numeric)}
+        self._place = {index: k for k, index in enumerate(request.numbers + request.lenient)}
         self._labels = label_columns(header, used, sample)
         # Delimiters at the end of the header add no columns.
         names = [column.text for column in header]
@@ -99,19 +90,20 @@ class TableRows:
         self._width = max(max(used) + 1, layout.required or max(filled) + 1)
         self._heads = [_bare(cells) for cells in layout.heads]
         self._length = 0  # Of the first row.
-        # By the header alone, the user picks one of the sections that have it.
+        # Sections with the same header are joined, unless the user picks one by header= alone.
         self._joins = any(self._heads[:1]) and not (options.header and not options.first)
         self._hashed = hashed
         self._commented: list[int] = []  # The lines of rows that are commented out.
         self._first = self._last = 0  # The lines of the first and the latest row.
         self._count = 0
         self._latest = 0  # The line of the latest row, or of a later repeat of the header.
+        # Whether a word in the place of x or the time can end the table.
         self._open = options.last is None and request.anchor < len(sample[0])
         self._open = self._open and not _is_word(sample[0][request.anchor])
+        # Whether the first column has no role but holds numbers, so that a word there is a title.
         self._numbered = 0 not in used and is_reading(sample[0][0])
         self._skipped: list[str] = []  # What to say of the lines between and below the rows.
         self._unlike = ""  # What to say of the first row that may be none.
-        self._words_missing = {tidy(word).lower() for word in (*options.words, *layout.missing)}
         self.sections: list[int] = []
         self._quick: QuickReader | None = None
 
@@ -131,9 +123,9 @@ class TableRows:
             raise InputError(no_rows(layout, options))
         layout.notes += filter(None, [self._unlike, *self._skipped])
         if self._commented:
-            lines = self._commented
-            listed = ", ".join(map(str, lines[:10])) + ", ..." * (len(lines) > 10)
-            subject = f"Lines {listed} are" if len(lines) > 1 else f"Line {listed} is"
+            first, count = self._commented[:_LISTED_LINES], len(self._commented)
+            listed = ", ".join(map(str, first)) + ", ..." * (count > len(first))
+            subject = f"Lines {listed} are" if count > 1 else f"Line {listed} is"
             layout.notes.append(
                 f"{subject} skipped as commented out, although # could also be part of the first "
                 "cell. Put a space after # for a comment, or quotes around that cell for a row."
@@ -166,15 +158,8 @@ class TableRows:
             return False
         if self._numbered and _WORD_FIRST.search("\n" + "\n".join(block.lines)):
             return False
-        request = self._request
-        self._quick = self._quick or QuickReader(
-            self._layout,
-            self._length,
-            numbers=self._numeric,
-            texts=request.words + request.stamps,
-            labels=self._labels,
-            anchor=request.anchor,
-        )
+        if self._quick is None:
+            self._quick = QuickReader(self._layout, self._request, self._length, self._labels)
         found = self._quick.read(block.lines, self._numerals.settled)
         rows = None if found else _without_comments(block)
         if rows:
@@ -247,7 +232,7 @@ class TableRows:
                 yield number, cells
 
     def _is_named_row(self, line: str) -> bool:
-        """A sensor called #A1 in the first column would pass for a comment."""
+        """Whether a line that looks like a comment fits as the row of a sensor such as #A1."""
         if 0 in self._request.used or not may_be_named_row(line):
             return False
         cells = split(line, self._layout.delimiter)
@@ -268,7 +253,7 @@ class TableRows:
         return not (len(cells) < self._width or spare or uneven)
 
     def _ends_table(self, number: int, cells: list[str]) -> bool:
-        """Whether a line is clearly something else than a row, be it a broken one."""
+        """Whether a line is clearly no row, not even a broken one."""
         anchor, apart = self._anchor_in(cells), number > max(self._last, self._latest) + 1
         titled = self._numbered and _is_word(cells[0])
         if not (self._open and self._last) or (anchor[:1].isdigit() and not (titled or apart)):
@@ -295,7 +280,7 @@ class TableRows:
         return False
 
     def _is_stray(self, anchor: str) -> bool:
-        return _is_word(anchor) and anchor.lower() not in self._words_missing
+        return _is_word(anchor) and anchor.lower() not in self._numerals.missing
 
     def _skip(self, start: int, opening: list[str], rest: Iterator[Line]) -> None:
         """Pass over the lines from `start` to a repeat of the header, or to the end of the file.
@@ -346,14 +331,11 @@ class TableRows:
                 )
             names = []
         span = f"Lines {start} to {end} are" if end > start else f"Line {start} is"
+        below = f", or header={other} for the table below (with columns= to name its columns)"
         self._skipped.append(
             f"{span} not read, since the table seems to end before {shown(_bare(opening)[0])}. "
             f"Pass {layout.options(self._first, self._last)} if that is right"
-            + (
-                f", or header={other} for the table below (with columns= to name its columns)."
-                if other
-                else "."
-            )
+            f"{below if other else ''}."
         )
 
     def _is_datum(self, number: int, cells: list[str]) -> bool:

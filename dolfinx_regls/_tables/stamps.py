@@ -1,4 +1,4 @@
-"""From dates and clock times to seconds since the first row."""
+"""Converts dates and clock times into seconds since the first row."""
 
 import re
 from array import array
@@ -44,7 +44,10 @@ _MONTHS = (
 _ORDERS = ("dmy", "mdy", "ymd")
 _SECOND = 10**9  # Whole nanoseconds keep 0.1 s exact.
 DAY = 86400  # Seconds.
-_YEAR = 360  # Days, a little fewer than a year has.
+_YEAR = 360  # Days. Dates a year apart differ by 365 or 366, so any slightly smaller number works.
+# A clock beside a date may pass 24:00, as 23:00-05:00 does in UTC, but never by a whole day.
+_LATEST_CLOCK = 2 * DAY * _SECOND
+_PIVOT_YEAR = 69  # Years of two digits run from 1969 to 2068, as in Python's strptime.
 _YEAR_FIRST = "If the year comes first, add (y/m/d) to the column's name, and leave dayfirst out."
 _MISSING = -1
 _ALIGNED = re.compile(r"(\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?) ?(?:Z|[+-]\d\d:?\d\d)?")
@@ -60,7 +63,7 @@ class _TimeOfDay(NamedTuple):
 
 
 class Stamps:
-    """Gathers a column block by block. Which number is the day, only all rows together can tell.
+    """Collects a column of dates and times. All rows together decide which number is the day.
 
     Args:
         label: Of the column, for messages.
@@ -86,10 +89,11 @@ class Stamps:
         """Take more rows. A fault waits for `seconds`, since the column may not be needed."""
         if fast_paths.quick_tables and self._extend_aligned(cells, lines):
             return
+        parse = _cached_clock if fast_paths.quick_tables else _clock
         for line, cell in zip(lines, cells, strict=True):
             day, clock = _parts(cell)
-            time = _clock(clock, self._minutes_first and not day) if clock else _TimeOfDay(0, "")
-            if time is None or (day and time.nanoseconds > 2 * DAY * _SECOND):
+            time = parse(clock, self._minutes_first and not day) if clock else _TimeOfDay(0, "")
+            if time is None or (day and time.nanoseconds > _LATEST_CLOCK):
                 self._fault = self._fault or self._unreadable(line, cell)
             if time is None or (not clock and is_missing(cell)):
                 self._date_of.append(_MISSING)
@@ -119,7 +123,7 @@ class Stamps:
             return False
         nanoseconds = places @ _PLACE_VALUES[: places.shape[1]]
         nanoseconds += first.nanoseconds - nanoseconds[0]
-        if nanoseconds.max() > 2 * DAY * _SECOND:
+        if nanoseconds.max() > _LATEST_CLOCK:
             return False
         changes = (signs[1:, :start] != signs[:-1, :start]).any(axis=1)
         rows = [0, *(1 + np.flatnonzero(changes)).tolist()]
@@ -233,7 +237,6 @@ def _parts(cell: str) -> tuple[str, str]:
     return day.rstrip(" T,_-") or day, cell[len(day) :]
 
 
-@lru_cache(maxsize=4096)
 def _clock(text: str, minutes_first: bool) -> _TimeOfDay | None:
     found = _CLOCK.fullmatch(text if text.isascii() else normal(text))
     if not found:
@@ -252,6 +255,10 @@ def _clock(text: str, minutes_first: bool) -> _TimeOfDay | None:
     zone = (zone or "").upper()
     part = int((fraction or milli or "")[:9].ljust(9, "0"))
     return _TimeOfDay(whole * _SECOND + part, "UTC" if sign or zone in ("Z", "GMT") else zone)
+
+
+# A logger's clock times repeat each day. The cache has room for the 2,880 of two rows a minute.
+_cached_clock = lru_cache(maxsize=4096)(_clock)
 
 
 def _ordinals(text: str, dayfirst: bool | None) -> dict[str, int]:
@@ -277,7 +284,7 @@ def _ordinals(text: str, dayfirst: bool | None) -> dict[str, int]:
     days = {}
     for order, own in orders.items():
         year, month, day = (parts[own.index(letter)] for letter in "ymd")
-        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        century = 0 if len(year) == 4 else 2000 if int(year) < _PIVOT_YEAR else 1900
         if len(year) in (2, 4):
             with suppress(ValueError):
                 days[order] = date(century + int(year), int(month), int(day)).toordinal()

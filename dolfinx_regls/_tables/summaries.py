@@ -1,4 +1,4 @@
-"""The labels of rows that sum up other rows."""
+"""Recognises the rows that sum up other rows, by their labels or by their numbers."""
 
 import re
 
@@ -36,7 +36,9 @@ _ADDITION = re.compile(
     r"^(overall|valeur|valor|valore) |\s*[(\[].*"
     r"|[ _](of|over|all|aller|der|des|de|del|values?|wert|temp\w*)\b.*"
 )
-_SHOWN = 5e-3  # The rounding of cells that are saved as they are shown, with three digits.
+_SHOWN = 5e-3  # The largest relative rounding of a cell that is saved with three digits.
+# A longer cell is a remark. This leaves the longest word above room for an addition.
+_LONGEST_LABEL = 60
 _NUMBERED = re.compile(r"[a-zA-Z]*+[-_ ]?[0-9]")
 _UNNUMBERED = re.compile(rf"\n(?!{_NUMBERED.pattern})(.*)")
 _NAMES = re.compile(r"(sensor|probe|point|station|gauge)?[ _]?(name|id|label|no\.?)?", re.I)
@@ -47,7 +49,7 @@ def is_summary(cell: str) -> bool:
     if _NUMBERED.match(cell):
         return False
     word = cell.strip(" \t*#=_-").casefold()
-    if len(word) > 60:
+    if len(word) > _LONGEST_LABEL:
         return False
     return _SIGNS.sub("", _ADDITION.sub("", normal(word))) in _SUMMARIES
 
@@ -73,7 +75,7 @@ def label_columns(header: list[Heading], used: list[int], sample: list[list[str]
     columns = sorted({0, *range(min(used)), *(i for i in named if i not in used)})
 
     def is_constant(index: int) -> bool:
-        """A column that says Avg in each row tells how the sensors were read."""
+        """Whether a column says Avg or the like in each row, of how the sensors were read."""
         cells = [cells[index] for cells in sample if index < len(cells)]
         return len(cells) > 1 and len(set(cells)) == 1 and is_summary(cells[0])
 

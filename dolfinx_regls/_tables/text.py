@@ -1,4 +1,4 @@
-"""From a file to blocks of lines, so that a large file is never in memory, and on to cells."""
+"""Decodes a file into blocks of lines, so that it is never whole in memory, and splits lines."""
 
 import codecs
 import csv
@@ -12,11 +12,23 @@ from typing import BinaryIO, NamedTuple
 
 from .._errors import InputError
 
+# These two documented limits stop a wrong or endless file before it fills the memory, in which
+# every rank holds all rows. A line of the longest kind has room for about a million numbers.
 MAX_BYTES = 2_000_000_000
 MAX_LINE = 10_000_000
+# The table must begin within so many lines. More would slow down the search in every long file,
+# and with fewer, more files with long settings would need header=.
 MAX_PREAMBLE = 1000
+# So many lines are searched even if they are very long. They have room for a header and some rows.
+_FEWEST_LINES = 50
+# The size of a block, in bytes or in lines; the two agree for lines of 65 bytes. Smaller blocks pay
+# more for each call of NumPy. In larger ones, one odd line has more rows read one by one.
 BLOCK_BYTES = 2**17
 BLOCK_LINES = 2000
+# The first bytes, which show the format and the encoding. They need only span a few lines.
+_PROBED_BYTES = 4096
+# A message quotes so many characters of a cell or a line, which are enough to find it.
+_MOST_SHOWN = 60
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -59,7 +71,7 @@ class NotUtf8(Exception):
 
 
 class Text:
-    """Lines that can be gone through once, of which the first can be looked at beforehand.
+    """The lines of a file as a stream, which is read once. Its first lines are also in a list.
 
     Attributes:
         top: The first lines, in which the table must begin.
@@ -89,7 +101,9 @@ class Text:
         """Extend `top` to as many lines below this one as a preamble may have."""
         top = [text for block in self._seen for text in block.lines]
         size = sum(map(len, top[line:]))
-        while len(top) < line + MAX_PREAMBLE and (size <= MAX_LINE or len(top) <= line + 50):
+        while len(top) < line + MAX_PREAMBLE and (
+            size <= MAX_LINE or len(top) <= line + _FEWEST_LINES
+        ):
             block = next(self._rest, None)
             if block is None:
                 break
@@ -144,7 +158,7 @@ def opened(path: Path) -> Iterator[BinaryIO]:
                 yield file
                 return
             copy = io.BytesIO()
-            while piece := file.read(2**20):
+            while piece := file.read(BLOCK_BYTES):
                 copy.write(piece)
                 check_size(copy.tell())
             copy.seek(0)
@@ -161,7 +175,7 @@ def check_size(size: int, subject: str = "The file") -> None:
 def decoded(file: BinaryIO, encoding: str | None, *, guess: str = "utf-8") -> Iterator[str]:
     """The text in pieces. `guess` holds if neither the file nor `encoding` states one."""
     file.seek(0)
-    start = file.read(4096)
+    start = file.read(_PROBED_BYTES)
     for magic, kind in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise InputError(f"This is {kind}, not a text table. Save the table as text.")
@@ -224,8 +238,9 @@ def _blocks(pieces: Iterable[str]) -> Iterator[LineBlock]:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    """Digits and delimiters have a zero in every other byte."""
+    """The kind of UTF-16, if it is one: digits and delimiters then have every other byte zero."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
+    # The difference is half of the bytes in such a table, and zero in UTF-8. We cut midway.
     if abs(even - odd) <= len(start) / 4:
         return None
     return "utf-16-be" if even > odd else "utf-16-le"
@@ -248,19 +263,19 @@ def may_be_named_row(line: str) -> bool:
 
 
 def is_blank(line: str) -> bool:
-    """Spreadsheets save an empty row as its delimiters."""
+    """Whether a line is empty or has only delimiters, which is how spreadsheets save empty rows."""
     return not line.strip(' \t,;"')
 
 
 def with_whole_times(line: str, join: bool) -> str:
-    """A line whose spaces do not cut AM or PM off a time, nor with `join` the date."""
+    """Remove the spaces before AM or PM, and with `join` those between a date and its time."""
     line = _HALF_DAY.sub("", line)
     return _DATE_AND_CLOCK.sub(r"\1T", line) if join else line
 
 
 def shown(text: str) -> str:
     """Quote a cell or a line for a message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(text if len(text) <= _MOST_SHOWN else text[: _MOST_SHOWN - 3] + "...")
 
 
 def split(line: str, delimiter: str, *, header: bool = False) -> list[str]:

@@ -26,7 +26,7 @@ _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 class Sheet(NamedTuple):
-    """`rows` gives so many rows, or all, from the cell A1 on. Empty cells and errors are ""."""
+    """A sheet, whose `rows(n)` gives n rows or all from A1 on. Empty cells and errors are ""."""
 
     name: str
     visible: bool

@@ -11,6 +11,12 @@ from ..text import Text, is_blank, split
 
 _DAVIS = re.compile(r'"?#DaVis \S+ ([23])D-vector\b')
 
+# So many lines are searched for Dantec's name. Fewer could miss it in a long preamble, and more
+# could find it in a remark among the rows.
+_DANTEC_LINES = 100
+# A longer name is prose. Names such as "disp.Horizontal Displacement U" have half this length.
+_LONGEST_NAME = 60
+
 _ZERO_IS_GOOD = Flag(lambda flag: np.abs(flag) > 0, "is not 0", good=0.0)
 _OPENPIV = {"flags", "flag", "mask", "sig2noise", "s2n"}
 
@@ -76,7 +82,7 @@ def describe_piv(layout: TableLayout, top: list[str]) -> None:
     names = [column.name.lower() for column in layout.header]
     others = set(names) - {*"xyuv", ""}
     openpiv = set("xyuv") <= set(names) and (others <= _OPENPIV or {"flags", "mask"} <= others)
-    dantec = any(">>*DATA*<<" in line or "DynamicStudio" in line for line in top[:100])
+    dantec = any(">>*DATA*<<" in line or "DynamicStudio" in line for line in top[:_DANTEC_LINES])
     for index, name in enumerate(names):
         if name == "chc":
             layout.flags[index] = Flag(lambda chc: chc <= 0, "is not positive")
@@ -116,7 +122,7 @@ def _by_axis(header: list[Heading], names: re.Pattern[str], rivals: bool) -> Rol
     for index, column in enumerate(header):
         # Dantec writes "X (mm)[mm]".
         name = column.name.partition(" (")[0].lower()
-        match = names.fullmatch(name) if len(name) < 60 else None
+        match = names.fullmatch(name) if len(name) < _LONGEST_NAME else None
         if match:
             found.setdefault(_AXES[match[match.lastindex or 0]], []).append(index)
     if rivals:
@@ -126,7 +132,7 @@ def _by_axis(header: list[Heading], names: re.Pattern[str], rivals: bool) -> Rol
 
 
 def _rank(column: Heading) -> tuple[bool, ...]:
-    """Calibrated columns go before those in pixels, which VIC writes in lower case."""
+    """A key that ranks calibrated columns above those in pixels, which VIC writes in lower case."""
     words = re.findall(r"[a-z]+", column.text.lower())
     in_pixels = any(word in PIXELS or word == "image" for word in words)
     return not in_pixels, bool(column.unit), column.name.endswith("_c") or column.name.isupper()

@@ -16,6 +16,9 @@ from .search import TextTable
 
 _STATION = re.compile(r'"?TOA(?:5|CI1)"?([,;\t])')
 
+# The station and the names are the first two lines, and the rest allows for empty ones among them.
+_CAMPBELL_LINES = 20
+
 _HOBO_TIME = re.compile(r"(Date[ -])?Time, ?(GMT|UTC)|Date-Time \(", re.IGNORECASE)
 _SERIALS = re.compile(r" ?\((?:LGR S/N|SEN S/N|#\d|LBL:).*")
 _LABEL = re.compile(r"LBL: ?([^)]*)\)")
@@ -32,11 +35,15 @@ _LABVIEW = re.compile(r'"?LabVIEW Measurement\b')
 _SEPARATOR = re.compile(r'"?Separator"?([\t,;])')
 _SETTING = re.compile(r'"?(?!NaN|Inf)[A-Za-z*]', re.IGNORECASE)
 _BETWEEN_SEGMENTS = re.compile(r'"?(\*\*\*|LabVIEW|Channels|Samples|Notes|Test_|UUT_|X_Value)')
+# An absolute X counts the seconds since 1904, and has been above this since 1935. A relative X
+# would need a run of 31 years to reach it.
+_ABSOLUTE_X = 10**9
+_LARGEST_EXPONENT = 300  # A time must fit into a double, whose exponents end at 308.
 
 
 def read_campbell(text: Text) -> TableLayout | None:
     """Campbell's TOA5: a line on the station, then names, units and kinds of processing."""
-    filled = [index for index, line in enumerate(text.top[:20]) if not is_blank(line)]
+    filled = [index for index, line in enumerate(text.top[:_CAMPBELL_LINES]) if not is_blank(line)]
     found = _STATION.match(text.top[filled[0]]) if filled else None
     if not found:
         return None
@@ -58,7 +65,7 @@ def read_campbell(text: Text) -> TableLayout | None:
 
 
 def _without_stations(block: LineBlock) -> LineBlock:
-    """Files that were joined repeat all four lines, and the first may differ."""
+    """Blank the lines on the station, which joined files repeat with other contents."""
     if "TOA" not in "".join(block.lines):
         return block
     return LineBlock(block.numbers, ["" if _STATION.match(line) else line for line in block.lines])
@@ -170,8 +177,7 @@ class _Segments:
         began = self._stamp()
         if self._start is None:
             self._began = began
-            # An absolute X counts from 1904.
-            self._shift = -start if start > 10**9 else Decimal(0)
+            self._shift = -start if start > _ABSOLUTE_X else Decimal(0)
         elif start <= self._start and began and self._began:
             # X starts afresh, so that only the clock places the segment.
             self._shift = Decimal(str((began - self._began).total_seconds()))
@@ -208,7 +214,7 @@ class _Segments:
 def _decimal(number: int, cell: str) -> Decimal:
     try:
         value = Decimal(cell.strip(' "').replace(",", "."))
-        if value.is_finite() and abs(value.adjusted()) < 300:
+        if value.is_finite() and abs(value.adjusted()) < _LARGEST_EXPONENT:
             return value
     except InvalidOperation:
         pass

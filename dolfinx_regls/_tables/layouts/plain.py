@@ -26,10 +26,12 @@ from ..text import (
 from .cameras import position_columns
 from .search import ROWS_OF_UNITS, Completeness, TableSearch, TextTable, has_row
 
-# A table of results has a row for each of a few specimens or peaks.
+# A table of results has a row for each of a few specimens or peaks. A smaller rival of up to so
+# many rows brings a warning, and no refusal. More would let more true tables be passed over.
 _FEW_ROWS = 5
-_OFFERS = 5  # The most tables that a message lists.
-# Enough for a unit below each of many names.
+_OFFERS = 5  # A message lists so many tables, each of which takes about a line.
+# Names with quoted line breaks may span so many lines, which allows a unit below each of 99 names.
+# The limit bounds the work for each stray quote.
 _WRAPPED_LINES = 100
 
 
@@ -121,7 +123,7 @@ def _join_wrapped_names(top: list[str], delimiters: list[str]) -> None:
 
 
 def _best(tables: list[TextTable], search: TableSearch) -> tuple[TextTable, str]:
-    """The longest of the tables that best have what is sought, and what to say of its rivals."""
+    """The longest of the most complete tables, and a warning of its rivals if one is due."""
     best = max(tables, key=lambda t: (t.standing, t.rows, t.width, t.first), default=None)
     if best is None or best.standing == Completeness.OTHER:
         return _without_table(search, best), ""
@@ -166,7 +168,7 @@ def _offer(table: TextTable, search: TableSearch) -> str:
 
 
 def _without_table(search: TableSearch, other: TextTable | None) -> TextTable:
-    """A line that names columns, so that the check of the rows can say what is wrong below it."""
+    """Fall back on a lone header, so that the check of the rows can say what is wrong below it."""
     if search.indices:
         raise InputError(
             f"None of the first {MAX_PREAMBLE} lines has numbers in the columns {search.indices}, "

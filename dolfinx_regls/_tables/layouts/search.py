@@ -6,21 +6,31 @@ one that lacks the columns sought.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import chain, islice
 
 from ..._errors import InputError
 from ..arguments import Wanted
-from ..headings import DATE_FORMAT, Heading, heading, is_unit, matches, names_time, normal
+from ..headings import (
+    DATE_FORMAT,
+    TIME_COLUMNS,
+    Heading,
+    heading,
+    is_unit,
+    matches,
+    names_time,
+    normal,
+)
 from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
 from ..roles import candidates
 from ..text import is_blank, is_comment, may_be_named_row, split, with_whole_times
 from .cameras import position_columns
 
+# So many lines may lie between the names and the rows. Campbell's files have two, for the units and
+# the processing. With more, a title further up would more often be taken for the header.
 ROWS_OF_UNITS = 3
-# A date, a clock time and a counter may come in any order.
-_TIME_COLUMNS = 3
 # Such as ~A or //, which opens a line of names and is no column.
 _MARKER = re.compile(r"~\w*|[^\w\s]+")
 
@@ -36,24 +46,24 @@ class Completeness(IntEnum):
 
 @dataclass
 class TextTable:
-    """Lines are counted from 1."""
+    """A table that the search has found. Lines are counted from 1."""
 
     delimiter: str
     names: list[str]
     header: int  # 0 if there is none.
     first: int
+    kind: Completeness = Completeness.OTHER
+    cells: Sequence[str] = ()  # Of the first row.
+    anchor: int = 0  # The column in which every row has a number or a time.
     last: int = 0
     rows: int = 1
-    kind: Completeness = Completeness.OTHER
-    cells: tuple[str, ...] = ()  # Of the first row.
-    anchor: int = 0  # The column in which every row has a number or a time.
     varies: bool = False  # Whether it has more rows than one, and more dates.
 
     @property
     def standing(self) -> Completeness:
-        return (
-            Completeness.WEAK if self.kind == Completeness.NAMED and not self.varies else self.kind
-        )
+        """The kind by which tables are ranked. One whose rows do not vary may be settings."""
+        lone = self.kind == Completeness.NAMED and not self.varies
+        return Completeness.WEAK if lone else self.kind
 
     @property
     def width(self) -> int:
@@ -132,9 +142,8 @@ class TableSearch:
                 if roles and (not self.wanted or any(matches(header, n) for n in self._names)):
                     merit = {"x", "value"} <= roles.keys(), len(roles), not is_comment(line), index
                     kind = Completeness.COMPLETE if merit[0] else Completeness.OTHER
-                    options.append(
-                        (merit, TextTable(delimiter, names, index + 1, index + 2, kind=kind))
-                    )
+                    table = TextTable(delimiter, names, index + 1, index + 2, kind)
+                    options.append((merit, table))
         return max(options, key=lambda option: option[0])[1] if options else None
 
     def share(self, cells: list[str]) -> float:
@@ -186,7 +195,7 @@ class TableSearch:
             setting = not is_reading(table.cells[0]) and not table.cells[-1]
             return not new.header and not (setting and is_reading(new.cells[0]))
         names, own = ([normal(name) for name in t.names if name] for t in (new, table))
-        return names == own or len(set(names)) < max(2, _filled(list(new.cells)) - 1)
+        return names == own or len(set(names)) < max(2, _filled(new.cells) - 1)
 
     def _beginning_at(self, row: int) -> TextTable | None:
         if not re.search(r"\d", self.top[row]):
@@ -194,15 +203,15 @@ class TableSearch:
         if not self.indices:
             return self._with_header(row) or self._without_header(row)
         table = self._without_header(row)
-        for above in self._lines_above(row, table.delimiter) if table else ():
-            # A header is not needed, but its units and flags are checked.
-            assert table is not None
+        if table is None:
+            return None
+        # A header is not needed, but its units and flags are checked.
+        for above in self._lines_above(row, table.delimiter):
             ways = self._ways_to_split(above, table.delimiter, len(table.cells))
             names = next((names for _, names in ways if len(names) == len(table.cells)), None)
             if not names or any(is_reading(names[i]) for i in self.indices):
-                if may_be_named_row(self.top[above]) or (
-                    names is None and has_row(self.top[above])
-                ):
+                line = self.top[above]
+                if may_be_named_row(line) or (names is None and has_row(line)):
                     continue
                 break
             table.names, table.header = names, above + 1
@@ -234,12 +243,10 @@ class TableSearch:
             setting = text[0] and any(text[index] for index in self.indices)
             kind, sure = Completeness.WEAK if setting else Completeness.COMPLETE, not text[anchor]
         else:
-            dated = is_reading(cells[0]) and any(map(is_stamp, cells[:_TIME_COLUMNS]))
+            dated = is_reading(cells[0]) and any(map(is_stamp, cells[:TIME_COLUMNS]))
             kind = Completeness.WEAK if dated and not self._names else Completeness.OTHER
             sure = bool(kind) or _mostly_readings(cells)
-        table = TextTable(
-            delimiter, [""] * len(cells), 0, row + 1, 0, 1, kind, tuple(cells), anchor
-        )
+        table = TextTable(delimiter, [""] * len(cells), 0, row + 1, kind, cells, anchor)
         return table if sure or given else None
 
     def _with_header(
@@ -271,10 +278,7 @@ class TableSearch:
                         if not (titles and fits and _filled(cells) <= _filled(names)):
                             continue
                         kind = Completeness.OTHER
-                    table = TextTable(
-                        delimiter, names, above + 1, row + 1, 0, 1, kind, tuple(cells)
-                    )
-                    table.anchor = anchor
+                    table = TextTable(delimiter, names, above + 1, row + 1, kind, cells, anchor)
                     splitting = exact or (fits and _fits(names, cells)), same, delimiter == "\t"
                     line = not _has_units(names), not comment, above
                     merit = given or kind > 0, fits, kind, *splitting, score, share, *line
@@ -282,7 +286,7 @@ class TableSearch:
         return max(options, key=lambda option: option[0])[1] if options else None
 
     def _ways_to_split(self, index: int, delimiter: str, width: int) -> list[tuple[str, list[str]]]:
-        """A header that is a comment need not have the delimiter of the rows."""
+        """The names in a line, for each delimiter. A comment need not have that of the rows."""
         line, ways = self.top[index], []
         for between in dict.fromkeys([delimiter, *(self._delimiters if is_comment(line) else ())]):
             names = split(line, between, header=True)
@@ -325,12 +329,13 @@ class TableSearch:
         held = [i for i in anchors if is_reading(cells[i]) or (cells[i] and is_missing(cells[i]))]
         named = len(held) + sum(not cells[i] for i in anchors) if held else 0
         pairs = list(zip(texts, cells, strict=False))
-        dated = [k for k, (t, c) in enumerate(pairs[:_TIME_COLUMNS]) if is_stamp(c) > is_reading(t)]
+        dated = [k for k, (t, c) in enumerate(pairs[:TIME_COLUMNS]) if is_stamp(c) > is_reading(t)]
         dated = dated if words or (texts and texts[0] and not remote) else []
         filled = [cell for text, cell in pairs if text]
         numbers = any(map(is_number, filled))
         anchor = (held or dated or [anchor])[0]
-        # Among equal headers, more roles win, and then names that are no numbers.
+        # Among equal headers, more roles win, and then names that are no numbers. Each role counts
+        # 1, up to three for the axes. The fractions only break ties, and keep the score positive.
         score = 0.5 + len(given) + min(named, 3) - 0.25 * any(map(is_number, texts))
         if "value" in roles and len(found) == len(self._names):
             # Below both names, a first row is one even if its position is broken.
@@ -354,7 +359,7 @@ def has_row(line: str) -> bool:
 
 
 def _cells(line: str, delimiter: str, width: int | None = None) -> list[str]:
-    """Between spaces, a date and its clock time are one cell if there are more than `width`."""
+    """Split a line. If spaces give more than `width` cells, a date and its time become one."""
     if delimiter != " " or ":" not in line:
         return split(line, delimiter)
     cells = split(with_whole_times(line, False), " ")
@@ -362,8 +367,8 @@ def _cells(line: str, delimiter: str, width: int | None = None) -> list[str]:
     return split(with_whole_times(line, True), " ") if join else cells
 
 
-def _filled(cells: list[str]) -> int:
-    """Delimiters at the end of a line add no columns."""
+def _filled(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not empty, as end delimiters add no columns."""
     return max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
 
 

@@ -1,7 +1,7 @@
 """The exports of COMSOL, OpenFOAM and ParaView."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -33,7 +33,10 @@ _PROBE_TIME = re.compile(r"#\s*Time\b")
 _BRACKETS = str.maketrans("()", "  ")
 # A symmetric tensor is written as xx xy xz yy yz zz.
 _SIZES = (1, 2, 3, 6, 9)
-_NOT_FOUND = -1e299  # A probe outside the mesh reads this or less.
+# A probe outside the mesh reads -1e300 or -1.8e307. This is just above both.
+_NOT_FOUND = -1e299
+# The list of probes begins a file, and four lines show its format. The rest allows for a title.
+_OPENFOAM_LINES = 10
 
 _COMPONENT = re.compile(r"(.+)[:_](\d)")
 _ASIDE = re.compile(
@@ -63,10 +66,8 @@ def read_comsol(text: Text) -> TableLayout | None:
     names = next((names for names in _readings(last, delimiter) if len(names) == width), None)
     if names is None:
         return None
-    layout = TableLayout(
-        delimiter, list(map(_comsol_heading, names)), notes[-1] + 1, text.blocks(start)
-    )
-    layout.fields, layout.decimal = True, "."
+    header, blocks = list(map(_comsol_heading, names)), text.blocks(start)
+    layout = TableLayout(delimiter, header, notes[-1] + 1, blocks, fields=True, decimal=".")
     if settings.get("Nodes", "").isdigit() and "Expressions" in settings:
         layout.rows = int(settings["Nodes"])
     _find_coordinates(layout, settings)
@@ -74,7 +75,7 @@ def read_comsol(text: Text) -> TableLayout | None:
     for index, name in enumerate(names):
         found = _POINT.search(name)
         if found and all(map(is_number, found[1].split(","))):
-            layout.positions[index] = _numbers(tuple(found[1].split(",")))
+            layout.positions[index] = _numbers(found[1].split(","))
     return layout
 
 
@@ -151,7 +152,7 @@ def _find_series(layout: TableLayout) -> None:
 
 def read_openfoam(text: Text) -> TableLayout | None:
     """OpenFOAM's probes: positions in comments, and one number or one (tuple) for each probe."""
-    head = [line.strip() for line in text.top[:10] if line.strip()]
+    head = [line.strip() for line in text.top[:_OPENFOAM_LINES] if line.strip()]
     old = len(head) > 3 and all(map(_AXIS.fullmatch, head[:3])) and _PROBE_TIME.match(head[3])
     if not old and not any(map(_PROBE.match, head)):
         return None
@@ -199,13 +200,13 @@ def _positions(comments: list[str]) -> tuple[dict[int, Array], set[int]]:
 
 
 def _old_positions(head: list[str]) -> tuple[dict[int, Array], set[int]]:
-    axes = [_numbers(tuple(line.lstrip("# \t").split()[1:])) for line in head[:3]]
+    axes = [_numbers(line.lstrip("# \t").split()[1:]) for line in head[:3]]
     if len(set(map(len, axes))) > 1:
         raise InputError("The lines for x, y and z list different numbers of probes.")
     return dict(enumerate(np.column_stack(axes))), set()
 
 
-def _numbers(cells: tuple[str, ...]) -> Array:
+def _numbers(cells: Sequence[str]) -> Array:
     for cell in cells:
         if not is_number(cell):
             raise InputError(f"The position of a probe holds {shown(cell)}, which is not a number.")
@@ -225,11 +226,10 @@ def _without_brackets(block: LineBlock, known: set[str]) -> LineBlock:
 def describe_paraview(layout: TableLayout) -> None:
     """ParaView's CSV, with its columns Points:0 or Points_0, and U:0 for a component."""
     names = [column.text for column in layout.header]
+    vectors: dict[str, dict[str, int]] = {}
     for index, name in enumerate(names):
         if re.sub("[ _]", "", name.lower()) == "vtkvalidpointmask":
             layout.flags[index] = Flag(lambda mask: mask == 0, "is 0")
-    vectors: dict[str, dict[str, int]] = {}
-    for index, name in enumerate(names):
         found = _COMPONENT.fullmatch(name)
         if found:
             vectors.setdefault(found[1], {})[found[2]] = index

@@ -1,4 +1,4 @@
-"""The file under checkpoints and saved fields: words that all ranks write, then a JSON trailer.
+"""The format of checkpoints and saved fields: words that all ranks write, then a JSON trailer.
 
 Both have checksums. The words are rows for the cells of a mesh, which any partition can read.
 docs/files.md defines the formats.
@@ -38,11 +38,15 @@ CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 4, "a checkpoint", "solve(checkpoint=,
 FIELDS = Format(b"REGLSFIELDS\n\0\0\0\0", 1, "a file from save_fields", "load_fields")
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28
+"""A longer trailer is taken for damage, and is not read into memory. At under a kilobyte for each
+iteration, a true history stays far below these 256 MiB."""
 _CHUNK = 2**22
+"""The words that are checksummed at once. Their 32 MiB bound the memory, and any size that makes
+the cost of a call negligible gives the same sum."""
 
 
 def _checksum(start: int, words: Words) -> int:
-    """A sum, so that the ranks can share it out in any way."""
+    """A sum of hashes of the words and their positions, which the ranks can split in any way."""
     positions = np.arange(start, start + words.size, dtype=np.uint64)
     return int(scramble(words ^ scramble(positions + np.uint64(1))).sum(dtype=np.uint64))
 
@@ -111,7 +115,7 @@ def _write_words(
 
 
 def _mpi_name(path: Path) -> str:
-    """MPICH takes what precedes a colon for the name of a file system."""
+    """The name for MPI-IO. MPICH takes what precedes a colon for the name of a file system."""
     return f"ufs:{path}" if ":" in str(path) and "Open" not in MPI.get_vendor()[0] else str(path)
 
 
@@ -194,7 +198,8 @@ class Reader:
 RowsAt: TypeAlias = Callable[[int, int], Array]
 """Gives this rank's rows of a block, from the block's first word and its width."""
 _SAME_BOX = 1e-10
-"""By this share of its size, rounding may move the bounding box of a mesh."""
+"""Bounding boxes count as the same if they differ by this share of their size. It allows for the
+rounding of a mesh that lies 1e5 sizes from the origin, and refuses any shift that is meant."""
 
 
 class StoredCells:

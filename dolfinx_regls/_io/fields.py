@@ -34,8 +34,13 @@ from .container import RowsAt, StoredCells
 from .files import PathLike, as_path
 
 _GENERIC_POINT = (0.11, 0.23, 0.37)
-"""Where the basis functions are compared. It is part of the file format."""
+"""Where the basis functions are compared. It lies inside every reference cell and on none of its
+planes of symmetry, and is part of the file format."""
 _SAME_BASIS = 1e-9
+"""Basis functions are of order 1, and differ by rounding between builds of Basix but in their first
+digits between variants. Any tolerance well between the two would do."""
+_LISTED_NAMES = 20
+"""A message lists so many of a file's names, which fill a few lines."""
 
 
 def save_fields(path: PathLike, fields: Mapping[str, FunctionOrConstant]) -> None:
@@ -161,7 +166,8 @@ class _Loader:
         """Which entries get which values in each step; or a ValueError that says why not."""
         records = self._reader.trailer["fields"]
         if name not in records:
-            held = ", ".join(map(repr, list(records)[:20])) + ", ..." * (len(records) > 20)
+            first = list(records)[:_LISTED_NAMES]
+            held = ", ".join(map(repr, first)) + ", ..." * (len(records) > len(first))
             raise ValueError(f"it has no field of that name, only {held}")
         record = records[name]
         if is_uniform(coefficient) and "mesh" in record:

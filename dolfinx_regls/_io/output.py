@@ -18,6 +18,9 @@ from .._mpi.collective import Array, Indices
 from .._variables.spaces import parts_of
 from .files import writing
 
+_TAIL_BYTES = 32
+"""The end of a file that is read. It has room for the closing tag of 10 bytes and white space."""
+
 
 def write_frames(
     path: Path, function: fem.Function, frames: Iterable[tuple[float, Array]], count: int
@@ -71,6 +74,10 @@ def _fields(function: fem.Function) -> Iterator[fem.Function]:
 def _write(
     comm: MPI.Comm, staged: Path, fields: list[fem.Function], times: Iterable[float], path: Path
 ) -> None:
+    """Write all steps. The writer must be freed on return, before the staged folder is removed.
+
+    A writer that lives longer makes that folder again.
+    """
     file = io.VTKFile(comm, staged, "w")
     try:
         for time in times:
@@ -116,6 +123,6 @@ def _staged(comm: MPI.Comm, path: Path, steps: int) -> Iterator[Path]:
 def _check_whole(files: list[Path]) -> None:
     for file in files:
         with file.open("rb") as stream:
-            stream.seek(max(file.stat().st_size - 32, 0))
+            stream.seek(max(file.stat().st_size - _TAIL_BYTES, 0))
             if not stream.read().rstrip().endswith(b"</VTKFile>"):
                 raise OSError("a file was cut short; is the disk or the quota full?")

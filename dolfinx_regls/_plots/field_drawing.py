@@ -1,6 +1,6 @@
 """Draws the values of a field with Matplotlib: as a graph, in a plane, or in space."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,44 +11,27 @@ from .. import _checks
 from .._errors import InputError
 from .._mpi.collective import Array, Indices, Mask
 from .figures import new_axes
+from .patches import Picture
 
-_MISSING = "0.8"
+# Colours, widths, margins and sizes, here and in the calls below, only affect the look.
+_MISSING = "0.8"  # light grey
 _TILES: dict[str, Any] = {"antialiased": False, "linewidths": 0, "rasterized": True}  # no seams
 _STROKES: dict[str, Any] = {"linewidths": 3, "capstyle": "round"}
 _ARROW_STYLE: dict[str, Any] = {"color": "w", "edgecolor": "k", "linewidth": 0.4, "width": 0.006}
-_ARROWS = 20  # along the longer side
-_THIN = 25  # a domain that is so much longer than wide is stretched
-_FLAT = 1e-10  # a side that is this share of the longest one has no extent
-_ROUNDING = 1e-12  # relative to the largest value
-_VIEW = np.array([0.433, -0.75, 0.5])  # where Matplotlib's 3D axes are seen from
-
-
-class Picture(NamedTuple):
-    """A field on small segments or triangles.
-
-    Attributes:
-        points: As (points, 3).
-        simplices: The two or three points of each.
-        values: As (points, components).
-        box: The lowest and the highest corner of the whole.
-        is_vector: Whether the components are along the coordinates.
-    """
-
-    points: Array
-    simplices: Indices
-    values: Array
-    box: Array
-    is_vector: bool
-
-    def scalars(self) -> Array:
-        """The value or the magnitude at each point; NaN where it is not finite."""
-        with np.errstate(over="ignore"):
-            shown = np.hypot.reduce(self.values, axis=1) if self.has_parts else self.values[:, 0]
-        return np.where(np.isfinite(shown), shown, np.nan)
-
-    @property
-    def has_parts(self) -> bool:
-        return self.values.shape[1] > 1
+# The arrows along the longer side. More would hide the colours, and fewer would miss eddies.
+_ARROWS = 20
+# A domain that is so many times longer than wide is stretched. To scale, it would be a fifth of an
+# inch high.
+_THIN = 25
+# A side that is this share of the longest has no extent. That is far above the rounding of a
+# rotated mesh, and far below the thickness of a real one.
+_FLAT = 1e-10
+# Values that differ by this share of the largest are drawn as equal. It is a few thousand rounding
+# errors: less would show the noise of a constant field, and more would hide true variation.
+_ROUNDING = 1e-12
+# The direction from which Matplotlib shows 3D axes: an elevation of 30° and an azimuth of -60°.
+_VIEW = np.array([0.433, -0.75, 0.5])
+_LONGEST_TITLE = 60  # About so many characters fit above the axes.
 
 
 def check_axes(axes: object) -> None:
@@ -59,6 +42,7 @@ def check_axes(axes: object) -> None:
 def draw(picture: Picture, axes: Axes | None, name: str, normal: Array | None) -> Axes:
     """Draw into `axes` or a new figure. `normal` is that of the plane, if it is a slice."""
     sides = np.ptp(picture.box, axis=0)
+    # Far from the origin, the coordinates themselves are off by a few units in the last place.
     rounding = _FLAT * sides.max() + 8 * np.spacing(np.abs(picture.box).max())
     spanned = np.flatnonzero(sides > rounding)
     in_space = len(spanned) == 3 and normal is None
@@ -73,7 +57,7 @@ def draw(picture: Picture, axes: Axes | None, name: str, normal: Array | None) -
         _in_plane(picture, axes, spanned, normal, resize=is_new)
     if name:
         text = "".join(c if c.isprintable() else " " for c in name)
-        text = text if len(text) <= 60 else text[:59] + "…"
+        text = text if len(text) <= _LONGEST_TITLE else text[: _LONGEST_TITLE - 1] + "…"
         axes.set_title(text, parse_math="$" not in text, usetex=False)
     return axes
 
@@ -203,7 +187,7 @@ def _add_scale(picture: Picture, axes: Axes, artist: Any, pad: float = 0.04) -> 
 
 
 def _arrows(picture: Picture, axes: Axes, flat: Array, vectors: Array) -> None:
-    """One for each square of a grid, from the triangle that is nearest to its middle."""
+    """Draw an arrow in each square of a grid, for the triangle that is nearest to its middle."""
     places, vectors = (array[picture.simplices].mean(axis=1) for array in (flat, vectors))
     spacing = np.ptp(flat, axis=0).max() / _ARROWS
     squares, offsets = np.divmod((places - flat.min(axis=0)) / spacing, 1.0)

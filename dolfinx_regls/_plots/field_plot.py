@@ -23,18 +23,26 @@ from .._mpi.collective import Array, anywhere, together
 from .._variables.coefficients import FUNCTION_OR_CONSTANT, entries, update_ghosts
 from .._variables.spaces import parts_of
 from . import figures, patches
+from .patches import Patches, Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .field_drawing import Picture
-
 _SMOOTH = {1: 600, 2: 20_000}
-"""So many segments or triangles look smooth. Matplotlib blends colours in each, not values."""
-_FINEST = 500_000  # a high degree is not resolved with more
-_COPIES = 4_000_000  # the most, over all ranks, for each to get the picture
-_CHUNK = 50_000  # the points that are evaluated at once
-_ROUNDING = 1e-14  # in a unit normal, such as cos(π/2)
+"""So many segments or triangles look smooth: each spans about one or five pixels of a saved figure.
+They must be small because Matplotlib blends the colours in each, not the values."""
+_FINEST = 500_000
+"""A high degree is resolved with at most so many triangles, about one for each pixel."""
+_MOST_DIVISIONS = 8
+"""A degree counts up to this. UFL's estimate for a nonlinear expression can be far higher, and the
+triangles grow with its square."""
+_COPIES = 4_000_000
+"""Every rank gets the whole picture if the copies have fewer triangles than this in all. At 40 to
+120 bytes each, they then take a few hundred MB before Matplotlib draws them."""
+_CHUNK = 50_000
+"""The points that are evaluated at once. More need more memory, and fewer need more calls."""
+_ROUNDING = 1e-14
+"""Smaller entries of a unit normal are zero. It is a hundred times the rounding of cos(π/2)."""
 
 
 def plot_field(
@@ -117,7 +125,7 @@ def _mesh_of(expr: Any) -> Mesh:
 
 
 def _quadrature_points(expr: Any) -> Array | None:
-    """Those of its quadrature elements, if it has any."""
+    """The points of the quadrature elements in an expression, if it has any."""
     elements = map(parts_of, ufl.algorithms.extract_elements(expr))
     simple = [part.element for parts in elements for part in parts]
     rules = [element.custom_quadrature()[0] for element in simple if element.is_quadrature]
@@ -148,7 +156,7 @@ def _checked_plane(plane: Any, mesh: Mesh) -> tuple[Array, Array]:
     return point, np.where(np.abs(normal) < _ROUNDING, 0.0, normal)
 
 
-def _patches(mesh: Mesh, cut: tuple[Array, Array] | None) -> patches.Patches:
+def _patches(mesh: Mesh, cut: tuple[Array, Array] | None) -> Patches:
     if cut is None:
         return patches.of_surface(mesh) if mesh.topology.dim == 3 else patches.of_cells(mesh)
     found = patches.of_slice(mesh, *cut, tolerances(mesh)[0])
@@ -159,17 +167,18 @@ def _patches(mesh: Mesh, cut: tuple[Array, Array] | None) -> patches.Patches:
 
 
 def _divisions(expr: Any, mesh: Mesh, dimension: int, count: int, stepped: bool) -> int:
-    """Into how many parts to divide each edge of `count` patches."""
+    """Into how many parts to divide each edge of `count` patches.
+
+    A `stepped` field is constant around each quadrature point, and gets two parts more.
+    """
     degree = int(np.max(estimate_total_polynomial_degree(expr)))
     if not patches.is_affine(mesh):
         degree = max(degree, mesh.ufl_domain().ufl_coordinate_element().degree)
     smooth, finest = ((limit / count) ** (1 / dimension) for limit in (_SMOOTH[dimension], _FINEST))
-    return int(max(smooth, min(degree + 2 * stepped, 8, finest), 1))
+    return int(max(smooth, min(degree + 2 * stepped, _MOST_DIVISIONS, finest), 1))
 
 
-def _sampled(expr: Any, mesh: Mesh, found: patches.Patches, rule: Array | None) -> "Picture":
-    from .field_drawing import Picture
-
+def _sampled(expr: Any, mesh: Mesh, found: Patches, rule: Array | None) -> Picture:
     comm, dimension = mesh.comm, found.corners.shape[1] - 1
     count, expr = comm.allreduce(len(found.cells)), symbolic.expanded(expr)
     shape = basix.CellType.interval if dimension == 1 else basix.CellType.triangle
@@ -194,7 +203,7 @@ def _sampled(expr: Any, mesh: Mesh, found: patches.Patches, rule: Array | None) 
 
 
 def _collected(comm: MPI.Comm, own: Array, patch_rows: int, to_all: bool) -> Array:
-    """All rows on the first rank. The others get one patch at least, to have the same artists."""
+    """Gather all rows on the first rank. The others get a patch or all, to have like artists."""
     parts = comm.gather(own)
     table = own if parts is None else np.vstack(parts)
     if comm.size == 1:

@@ -16,9 +16,13 @@ from . import figures
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# With more curves, each of Matplotlib's ten colours would be used more than twice.
 _MOST_CURVES = 20
+# More error bars would lie under three pixels apart in a saved figure, and merge.
 _MOST_BARS = 300
-_ALIGNED = 1e-9  # sensors lie along an axis if they stray from it by this share of their extent
+# Sensors lie along an axis if they stray from it by this share of their extent. That is far above
+# the rounding of computed positions, and far below any offset that is meant.
+_ALIGNED = 1e-9
 
 
 def plot_fit(

@@ -1,6 +1,5 @@
 """Segments and triangles in the cells of a mesh, which a picture of a field is made of."""
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import basix
@@ -13,7 +12,12 @@ from .._forms.sites import Sites
 from .._mpi.collective import Array, Indices
 from .._mpi.routing import scramble
 
-_FLAT = 1e-9  # Delaunay's method gives a lattice some simplices without volume
+# Delaunay's method gives a lattice some flat simplices, whose determinant is mere rounding. That of
+# a true one is at least 1/parts^dimension, which is above 1e-5 for the lattices that are used.
+_FLAT = 1e-9
+# A cell that is not affine is cut as a lattice of tetrahedra with so many parts on each edge. More
+# would follow a curved cell better, at a cost that grows with their cube.
+_CURVED_PARTS = 3
 # The triangles in which a plane cuts a tetrahedron, by the edges that their corners lie on. The
 # key is the number of vertices above the plane, which come first.
 _CUTS = {
@@ -47,7 +51,34 @@ class Patches(NamedTuple):
         return Sites(mesh, self.cells.repeat(len(weights)), reference, facets)
 
 
-@lru_cache(maxsize=64)
+class Picture(NamedTuple):
+    """A field on small segments or triangles.
+
+    Attributes:
+        points: As (points, 3).
+        simplices: The two or three points of each.
+        values: As (points, components).
+        box: The lowest and the highest corner of the whole.
+        is_vector: Whether the components are along the coordinates.
+    """
+
+    points: Array
+    simplices: Indices
+    values: Array
+    box: Array
+    is_vector: bool
+
+    def scalars(self) -> Array:
+        """The value or the magnitude at each point; NaN where it is not finite."""
+        with np.errstate(over="ignore"):
+            shown = np.hypot.reduce(self.values, axis=1) if self.has_parts else self.values[:, 0]
+        return np.where(np.isfinite(shown), shown, np.nan)
+
+    @property
+    def has_parts(self) -> bool:
+        return self.values.shape[1] > 1
+
+
 def lattice(cell: basix.CellType, parts: int) -> tuple[Array, Indices]:
     """Points that divide each edge of a reference cell into `parts`, and simplices between them."""
     points = basix.create_lattice(cell, parts, basix.LatticeType.equispaced, True)
@@ -56,12 +87,8 @@ def lattice(cell: basix.CellType, parts: int) -> tuple[Array, Indices]:
     if len(points) == points.shape[1] + 1:
         return points, np.arange(len(points))[None]
     simplices = scipy.spatial.Delaunay(points).simplices
-    return points, simplices[_volumes(points[simplices]) > _FLAT]
-
-
-def _volumes(corners: Array) -> Array:
-    volumes: Array = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
-    return volumes
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    return points, simplices[np.abs(np.linalg.det(edges)) > _FLAT]
 
 
 def is_affine(mesh: Mesh) -> bool:
@@ -113,7 +140,7 @@ def of_slice(mesh: Mesh, point: Array, normal: Array, rounding: float) -> Patche
     def snapped(heights: Array) -> Array:
         return np.where(np.abs(heights) <= rounding, 0.0, heights)
 
-    points, tetrahedra = lattice(_compat.cell_type(mesh), 1 if is_affine(mesh) else 3)
+    points, tetrahedra = lattice(_compat.cell_type(mesh), 1 if is_affine(mesh) else _CURVED_PARTS)
     own = node_heights[_owned(mesh)]
     near = np.flatnonzero(np.abs(own).min(axis=1) <= np.ptp(own, axis=1) + rounding)
     heights = snapped(own[near] @ element.tabulate(0, points)[0].T)

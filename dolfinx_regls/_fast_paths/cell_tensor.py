@@ -12,6 +12,7 @@ Two couplings contract T, in different orders. The states of all sources are at 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -19,11 +20,11 @@ import ufl
 from dolfinx import fem, la
 
 from .. import _compat
-from .._forms import symbolic
+from .._forms import orientation, symbolic
 from .._mpi.collective import Array, Indices, total
 from .._switches import fast_paths
 from .._variables.coefficients import entries, restoring
-from .._variables.spaces import cell_dofs
+from .._variables.spaces import cell_dofs, parts_of
 from .._variables.variable import Variable
 from .._workspace.workspace import Workspace
 
@@ -73,7 +74,8 @@ class CellTensor:
     """The tensor T of a form in `test.direction(0)` and `control.direction(1)`.
 
     DOLFINx assembles forms with two arguments at most. So the third index runs in a loop, and the
-    form is assembled in discontinuous spaces, whose matrix holds the matrix of each cell apart.
+    form is assembled with the *twin* of each element, which is its discontinuous variant. The
+    matrix then holds the matrix of each cell apart.
 
     Attributes:
         workspace: The problem's workspace.
@@ -91,9 +93,9 @@ class CellTensor:
 
     @cached_property
     def is_possible(self) -> bool:
-        """Whether the form stays within one cell of one mesh, and has plain Lagrange elements."""
+        """Whether the form stays within one cell of one mesh, and its elements have twins."""
         fields = [self.test, *self.states] + [self.control] * (not self.control.is_replicated)
-        if not (fast_paths.cell_tensor and all(map(_is_plain_lagrange, fields))):
+        if not (fast_paths.cell_tensor and all(map(_has_twin, fields))):
             return False
         space, home = _space(self.states[0]), {self.test.mesh.ufl_domain()}
         return (
@@ -146,7 +148,8 @@ class _CellMatrices:
 
         def discontinuous(variable: Variable) -> fem.Function:
             key = (_CellMatrices, _compat.space_id(_space(variable)))
-            return once(key, lambda: fem.Function(_discontinuous(variable)))
+            twin = _twin(_space(variable).ufl_element())
+            return once(key, lambda: fem.Function(fem.functionspace(variable.mesh, twin)))
 
         rows, columns = (discontinuous(y).function_space for y in (test, states[0]))
         x, direction = ufl.Coefficient(columns), control.direction(1)
@@ -160,6 +163,7 @@ class _CellMatrices:
         pattern = (_CellMatrices, symbolic.sparsity(bilinear), frozenset(self._form.integral_types))
         self._matrix = once(pattern, lambda: fem.create_matrix(self._form))
         cells, self._places = self._locate(rows, columns)
+        self._cells, self._test, self._state, self._control = cells, test, states[0], control
         self.test_dofs = cell_dofs(_space(test), cells)
         self.state_dofs = cell_dofs(_space(states[0]), cells)
         if control.is_replicated:
@@ -181,18 +185,31 @@ class _CellMatrices:
         blocks, size = starts[nodes[cells]][:, :, None] + ranks[:, None, :], rows.dofmap.bs
         within = np.arange(size * size).reshape(size, 1, size)
         places = blocks[:, :, None, :, None] * size**2 + within
-        return cells, places.reshape(-1, columns.element.space_dimension)
+        return cells, places.reshape(
+            len(cells), *(V.element.space_dimension for V in (rows, columns))
+        )
 
     def assemble(self, state: int, m: int) -> Array:
         """Return T for one state and one m, with a row for each i of each cell."""
         selector, unit = entries(self._selector), entries(self._unit)
         with restoring([selector, unit]):
             selector[state] = 1.0
-            unit[self._unit_dofs[:, m]] = 1.0
+            unit[self._unit_dofs] = self._basis_function(m)
             self._matrix.set_value(0.0)
             fem.assemble_matrix(self._matrix, self._form)
         values: Array = self._matrix.data.take(self._places)
-        return values
+        # The twins have no dof transformations, so those of the real spaces are applied here.
+        orientation.orient_basis(_space(self._state), self._cells, values)
+        orientation.orient_basis(_space(self._test), self._cells, values.swapaxes(1, 2))
+        return values.reshape(-1, values.shape[-1])
+
+    def _basis_function(self, m: int) -> Array:
+        """Return the coefficients that the control's m-th basis function has in each cell."""
+        coefficients = np.zeros(self._unit_dofs.shape)
+        coefficients[:, m] = 1.0
+        if not self._control.is_replicated:
+            orientation.to_reference(_space(self._control), self._cells, coefficients)
+        return coefficients
 
 
 def _space(variable: Variable) -> fem.FunctionSpace:
@@ -204,30 +221,25 @@ def local_size(variable: Variable) -> int:
     return entries(variable.coefficient).size
 
 
-def _is_plain_lagrange(variable: Variable) -> bool:
-    """Whether `_discontinuous` has the same basis in each cell as the variable's space."""
+def _has_twin(variable: Variable) -> bool:
+    """Whether Basix has a discontinuous element with the basis of the variable's."""
     if variable.is_replicated:
         return False
-    element = _space(variable).ufl_element()
-    if element.is_mixed or element.is_quadrature or _compat.is_real(element):
+    parts = [part.element for part in parts_of(_space(variable).ufl_element())]
+    if any(part.is_quadrature or _compat.is_real(part) for part in parts):
         return False
-    return (
-        element.family_name == "P"
-        and not (element.is_custom_element or element.is_symmetric)
-        and not element.basix_element.dof_ordering
-        and not _space(variable).element.needs_dof_transformations
-    )
+    return not any(part.is_custom_element or part.basix_element.dof_ordering for part in parts)
 
 
-def _discontinuous(variable: Variable) -> fem.FunctionSpace:
-    """Return the variable's space with no dof shared between cells."""
-    element = _space(variable).ufl_element()
-    twin = basix.ufl.element(
-        "Lagrange",
-        _compat.cell_type(variable.mesh),
-        element.degree,
-        lagrange_variant=element.lagrange_variant,
-        discontinuous=True,
-        shape=variable.coefficient.ufl_shape or None,
-    )
-    return fem.functionspace(variable.mesh, twin)
+def _twin(element: Any) -> Any:
+    """Return the element with the same reference basis, and no dof shared between cells."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([_twin(part) for part in element.sub_elements])
+    if element.sub_elements:
+        shape, symmetry = element.reference_value_shape, element.is_symmetric or None
+        return basix.ufl.blocked_element(_twin(element.sub_elements[0]), shape, symmetry)
+    basis = element.basix_element
+    if basis.num_entity_dofs[-1] == [basis.dim]:
+        return element
+    variants = basis.lagrange_variant, basis.dpc_variant
+    return basix.ufl.element(basis.family, basis.cell_type, basis.degree, *variants, True)

@@ -1,5 +1,6 @@
 """Products and tensors in place of assemblies give what the assemblies give."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -122,6 +123,52 @@ def test_a_tensor_holds_several_states_and_entries(cell, family, tensors):
     assert count == tensors
     with without("cell_tensor"):
         *expected, count = with_source_control(cell, family)
+    assert count == 0
+    for found, plain in zip(quick, expected, strict=True):
+        np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+
+
+def element_of(cell, spec):
+    if isinstance(spec, list):
+        return basix.ufl.mixed_element([element_of(cell, part) for part in spec])
+    family, degree, *shape = spec
+    symmetry = True if shape == [2, 2] else None
+    return basix.ufl.element(family, cell, degree, shape=tuple(shape) or None, symmetry=symmetry)
+
+
+def with_elements(cell, state, control):
+    domain = mesh.create_unit_square(comm, 3, 2, mesh.CellType[cell])
+    V, U = (fem.functionspace(domain, element_of(cell, spec)) for spec in (state, control))
+    y, y_prev, start, u = fem.Function(V), fem.Function(V), fem.Function(V), fem.Function(U)
+    for function in (start, u):
+        function.x.array[:] = np.random.default_rng(comm.rank).uniform(size=function.x.array.size)
+        function.x.scatter_forward()
+    v, rate = ufl.TestFunction(V), ufl.atan(inner(u, u)) / 20
+    F = (inner(y - y_prev, v) + rate * inner(y.dx(0), v.dx(0)) / 100) * dx(degree=6)
+    F += rate * inner(y, v) * ufl.ds(degree=2)
+    state = regls.TransientState(F, y, y_prev, initial=start, times=np.linspace(0, 1, 25))
+    with regls.Problem(state, u, regls.Residual(y)) as problem:
+        found = problem.gradient()
+        change = problem.tangent(y, found)[-1].x.array.copy()
+        (block,) = problem._compiled.reduced().sweeps.step_blocks()
+        return found.array, change, sum(isinstance(c, TensorOverSteps) for _, c in block.couplings)
+
+
+@pytest.mark.parametrize(
+    ("cell", "state", "control"),
+    [
+        ("triangle", [("P", 2, 2), ("P", 1)], ("P", 1)),
+        pytest.param("triangle", [("P", 3), ("RT", 1)], ("RT", 1), marks=pytest.mark.three_ranks),
+        ("triangle", ("N1curl", 2), [("DG", 0), ("CR", 1)]),
+        ("triangle", ("P", 1, 2, 2), ("Bubble", 3)),
+        ("quadrilateral", ("RTCF", 1), ("serendipity", 1)),
+    ],
+)
+def test_a_tensor_serves_mixed_and_oriented_elements(cell, state, control):
+    *quick, count = with_elements(cell, state, control)
+    assert count == 1
+    with without("cell_tensor"):
+        *expected, count = with_elements(cell, state, control)
     assert count == 0
     for found, plain in zip(quick, expected, strict=True):
         np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)

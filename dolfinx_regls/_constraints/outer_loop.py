@@ -28,24 +28,32 @@ from .scales import CAUTIOUS, Stiffness, lacks_derivative, size_of
 from .term import ConstraintTerm, MultiplierState, ViolationHistory, constraint_terms
 
 _SOLVER_MARGIN, _LOOSEST = 10.0, 1e-5
-"""eps_c is at least so many times the tolerance of the states' solvers, up to this."""
+"""eps_c is at least so many times the tolerance of the states' solvers, since c is known no better
+than the states. The second number keeps a very loose solver from hiding a violation."""
 _INNER_SHARE = 1e-2
-"""A subproblem ends when the predicted decrease is below this share of the multipliers' gain."""
+"""A subproblem ends when the predicted decrease is below this share of the multipliers' gain. Both
+are squares, so that the error of the subproblem is a tenth of the coming change."""
 _SMOOTHING_PER_GAIN = 10.0
-"""The next subproblem's kinks are smoothed by at most so many times that gain."""
+"""The next subproblem's kinks are smoothed by at most so many times that gain. Less smoothing makes
+early subproblems hard, and more leaves the multipliers of another problem."""
 _SUFFICIENT_FALL = 0.03
-"""μ stays as it is if ‖δ‖ has fallen to this share in one outer iteration."""
+"""μ stays as it is if ‖δ‖ has fallen to this share in one outer iteration. At that rate nine digits
+take six outer iterations. A smaller share raises μ further, and with it the condition of the
+subproblems."""
 _RAISE, _RAISE_IF_STUCK = 10.0, 100.0
-"""The factor on μ otherwise, and that once two rises have not halved ‖δ‖."""
+"""The factor on μ otherwise, and that once two rises have not halved ‖δ‖. The first is the default
+of PETSc's TAOALMM. The second crosses quickly the range in which μ is too small to act."""
 _PATIENCE, _HURRY = 8, 100.0
 """After so many rises in a row the first penalty was far too small, as at a start where a high
 power is violated. Each further rise that still helps is larger by that factor."""
 _SEARCH_AT = _RAISE**2 * _RAISE_IF_STUCK
 """After this rise in vain, the first penalty may have been far too small, or c stationary."""
 _GIVE_UP_AT = 1e8
-"""The method gives up if this rise of μ has not halved ‖δ‖."""
+"""The method gives up if this rise of μ has not halved ‖δ‖. J has then lost half of its digits
+beside the penalty."""
 _AT_ROUNDING = 100.0
-"""By how much eps_c may be missed if a subproblem stalls, or a μ that much larger is no help."""
+"""By how much eps_c may be missed if a subproblem stalls, or a μ that much larger is no help. A
+smaller margin reports rounding as a violation, and a larger one hides a real one."""
 _CROSSED = 1e-12
 """Bounds are crossed if they overlap by more than this share of c, which rounding cannot cause."""
 

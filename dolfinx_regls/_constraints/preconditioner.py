@@ -32,11 +32,13 @@ from .._workspace.workspace import Snapshot
 from .term import constraint_terms
 
 _MOST_UNKNOWNS = {1: 5_000_000, 2: 1_500_000, 3: 75_000, 4: 20_000}
-"""The largest optimality system that is factorised, by the dimension of space and time."""
+"""The largest optimality system that is factorised, by the dimension of space and time. The fill of
+a factor grows steeply with the dimension, and a higher limit risks the memory of the run."""
 _PIVOTING = {"icntl_24": 0, "cntl_1": 1e-6}
 """Large penalties make small pivots, which MUMPS would take for zero, or delay until it fails."""
 _MOST_FAILURES = 3
-"""After so many failed factorisations, the rest of the run does without."""
+"""After so many failed factorisations, the rest of the run does without. One failure may belong to
+one set of active points, but each costs a whole factorisation."""
 
 
 class PenaltyPreconditioner:

@@ -29,7 +29,8 @@ from .._workspace.workspace import Snapshot
 from .term import ConstraintTerm
 
 _CANCELLATION = 1e-2
-"""The share of the numbers that cancel in c which counts as its size."""
+"""The share of the numbers that cancel in c which counts as its size. With a smaller share the
+tolerance nears their rounding, and with a larger one a small bound is hardly met."""
 _VANISHED = 1e-8
 """Below this share of J/ν, all of c changes J by little more than the stopping test can see."""
 _RESOLVED = 1e-6
@@ -38,21 +39,30 @@ _MOST_SHIFTS = 1e3
 """J/ν counts up to so many times ν/μ, so that a ν which has not settled excuses nothing."""
 
 CAUTIOUS, _BOLD = 10.0, 1e4
-"""How many times stiffer than J the penalty is. Only kinks and curves make a large one harmful."""
+"""How many times stiffer than J the penalty is. In a quadratic problem each outer iteration cuts
+the violation by about that factor. Only kinks and curves make a large one harmful."""
 _LEAST_GAP = 1e-3
-"""A start on the bound counts as this share of the size of c away from it."""
+"""A start on the bound counts as this share of the size of c away from it. The share only keeps the
+first μ finite, which later rises correct if it is too small."""
 _GAP_ALLOWANCE = 10.0
-"""How far the stiffness may exceed the one at which the way to the bound would be worth J."""
+"""How far the stiffness may exceed the one at which the way to the bound would be worth J. That
+estimate is good to about an order of magnitude."""
 _ROUNDING = 1e-10
-"""A change of c below this share of the numbers that cancel in it counts as none."""
+"""A change of c below this share of the numbers that cancel in it counts as none. The share is ten
+times the tolerance of the tangent solves."""
 
 _MOST_TRIALS = 12
+"""Each trial solves the states. With the widest jumps, so many trials span more orders of magnitude
+than the units of any problem do."""
 _NEAR = 2.0
-"""A trial is taken if c has changed by its violation, within this factor."""
+"""A trial is taken if c has changed by its violation, within this factor. μ is ten times the
+stiffness, and so needs it no more exactly."""
 _WIDEST_JUMP = 1e4
-"""The most by which one trial's length differs from the last."""
+"""The most by which one trial's length differs from the last. It bounds the jump after a trial that
+has not changed c at all."""
 _UNEXPLAINED = 1e-4
-"""c is stationary if its derivative explains less than this share of its squared change."""
+"""c is stationary if its derivative explains less than this share of its squared change, which is a
+hundredth of the change itself."""
 
 
 def size_of(solution: Solution, term: ConstraintTerm) -> float:

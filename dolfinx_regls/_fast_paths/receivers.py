@@ -20,11 +20,14 @@ from .._workspace.workspace import Snapshot
 MOST_RECEIVERS = 1000
 """From so many receivers on, a product with their adjoint fields costs about as much as a solve."""
 _MOST_FUNCTIONALS = 4 * MOST_RECEIVERS
-"""So many on one state are not searched for repeats."""
+"""So many functionals on one state are not searched for repeats. Three in four would have to be
+repeats for reciprocity to pay."""
 _SAME_ANGLE = 1e-11
-"""Functionals are compared entry by entry if two random projections show so near an angle."""
+"""Functionals are compared entry by entry if two random projections show so near an angle. That is
+well above the rounding of a projection, and a chance match costs only the comparison."""
 _SAME_ENTRY = 1e-13
-"""The relative difference of entries that is put down to rounding."""
+"""The relative difference of entries that is put down to rounding. It is some hundred roundings,
+and far below the tolerance of any solve."""
 
 Measured: TypeAlias = SampledExpression | Integrals
 """The quantities that data are compared with. Their derivatives are matrices."""

@@ -38,7 +38,8 @@ from .sources import Sources
 _COPIES = 3
 """Arrays like Λ: the receivers as loads, and the fields of two iterates while a step is judged."""
 _FEW_SWEEPS = 10
-"""Products count as free if the adjoint fields are stored after at most so many."""
+"""Products count as free if the adjoint fields are stored after at most so many sweeps. That is
+five iterations of CG. With more, an accurate step would cost solves that a rough one saves."""
 
 
 class _AdjointFields:

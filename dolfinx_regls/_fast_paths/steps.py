@@ -18,9 +18,10 @@ from .affine import affine_residuals
 from .cell_tensor import CellTensor, Ghosts, local_size
 
 _FEWEST_STEPS = 10
-"""Fewer do not repay the setting up of any fast path."""
+"""Each fast path compiles or assembles some forms of its own, which fewer steps do not repay."""
 _MOST_ENTRIES = 1000
-"""Of the tensor in one cell. The memory budget must not decide, or it would change the rounding."""
+"""The most entries of the tensor in one cell. It admits P2 with a control in P1 on tetrahedra, and
+Taylor-Hood on triangles. The memory budget must not decide, or it would change the rounding."""
 _STEPS_PER_ASSEMBLY = 4
 """About how many steps repay one assembly for T, which is merged as well as assembled."""
 

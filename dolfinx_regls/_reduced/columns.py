@@ -17,9 +17,11 @@ from .._variables.values import Values
 from .evaluated import EvaluatedTerms
 
 _PASSES = 3
-"""The most passes of Gram-Schmidt over one column."""
+"""The most passes of Gram-Schmidt over one column. Two suffice unless the column depends on the
+others, which the third shows."""
 _REORTHOGONALISE = 1e-2
-"""A column of which a pass leaves less than this share of the squared norm gets another pass."""
+"""A column of which a pass leaves less than this share of the squared norm gets another pass, since
+it has lost a digit or more to cancellation."""
 _DEPENDENT = 1e-14
 """A column of which less than this share is left lies in the span of the others, up to rounding."""
 _NULL = 1e-13

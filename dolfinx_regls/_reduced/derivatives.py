@@ -27,7 +27,8 @@ from .memory import Memory
 from .sweeps import Sweeps
 
 _ROUGH = 1e-6
-"""The tolerance of a tangent sweep whose result only sets a scale."""
+"""The tolerance of a tangent sweep whose result only sets a scale. The scale needs one digit, and
+the rest allows for fields that are far smaller than the largest."""
 _ROUNDING = 1e-16
 """The relative error of J that its own summation causes."""
 

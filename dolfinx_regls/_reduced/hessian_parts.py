@@ -23,7 +23,8 @@ from .evaluated import EvaluatedTerms
 from .reduced import Solution
 
 _RECOVERED = 1e-4
-"""The prior counts as definite if a solve recovers a known vector to this relative error."""
+"""The prior counts as definite if a solve recovers a known vector to this relative error. A
+singular prior leaves an error of order one, and a condition number of 1e12 leaves this one."""
 
 
 def _without_states(terms: EvaluatedTerms, layout: Layout, direction: Array) -> Array:

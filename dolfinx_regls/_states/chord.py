@@ -15,19 +15,25 @@ from .._petsc.fields import UNDERFLOW, Fields
 from .newton_step import UNRESOLVED
 
 _MOST_STEPS = 25
-"""Newton's method takes over after so many steps."""
+"""Newton's method takes over after so many steps. At the slowest contraction that is allowed, they
+have gained seven digits by then."""
 _DEPTH = 6
-"""Anderson's acceleration combines so many of the latest points."""
+"""Anderson's acceleration combines so many of the latest points. Fewer converge more slowly, and
+more cost vectors and make the Gram matrix nearly singular."""
 _CONTRACTION = 0.5
-"""The corrections must shrink by this in each step, on average over the last two."""
+"""The corrections must shrink by this in each step, on average over the last two. With this rate,
+the root is within twice the latest correction."""
 _DONE, _LEAST_LENGTH = 1e-12, 1e-2
 """The steps end at this share of the first correction, which counts as at least that long."""
 _NEAR = 1e-3
-"""Steps that stall before the correction has shrunk by this may have strayed towards any root."""
+"""Steps that stall before the correction has shrunk by this may have strayed towards any root. A
+smaller share throws away more useful steps, and a larger one risks another root."""
 _FIRST_STEP = 1 / 8
-"""The length of the first step, as a share of the correction."""
+"""The length of the first step, as a share of the correction. It is short enough to measure the
+slope of F at the guess, and long enough to lose no digits that matter."""
 _DEPENDENT = 1e-12
-"""Singular values of the scaled Gram matrix below this share of the largest count as zero."""
+"""Singular values of the scaled Gram matrix below this share of the largest count as zero. The
+others are known to four digits."""
 
 
 def approach(

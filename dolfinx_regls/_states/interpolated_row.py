@@ -35,7 +35,9 @@ from .coupling import ComputedMatrix, MatrixCoupling
 from .row import Row
 
 _INWARD = 0.01
-"""A point on a jump of the source takes the side of a guide, this far towards its cell's middle."""
+"""A point on a jump of the source takes the side of a guide, this far towards its cell's middle.
+That is far beyond the tolerance of the point search, and within the next cell of a source that is
+up to a hundred times finer."""
 
 
 class InterpolatedRow(Row):

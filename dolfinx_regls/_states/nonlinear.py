@@ -16,15 +16,19 @@ from .state_operator import StateOperator
 from .unknowns import Unknowns
 
 _LINEAR_TOLERANCE = 1e-7
-"""The relative accuracy of a Newton correction by a Krylov method. The next one mends its error."""
+"""The relative accuracy of a Newton correction by a Krylov method. The next one mends its error, so
+that two corrections reach the rounding."""
 _SAME_GUESS = 1e-9
-"""A guess that is this close to the last solution is that solution, up to a projection."""
+"""A guess that is this close to the last solution is that solution, up to a projection. Newton's
+method takes changes of this size for small."""
 _ROUGHNESS = 1e-2
 """Enough to give a uniform guess a gradient, and too little to leave its range."""
 _STAGE_GROWTH = 1.5
-"""A stage of a continuation is this much longer after a success, and halved after a failure."""
+"""A stage of a continuation is this much longer after a success, and halved after a failure. The
+growth is below 2, so that a length that has just failed is not tried next."""
 _STAGE_ITERATIONS = 15
-"""A stage that needs more Newton steps counts as too long."""
+"""A stage that needs more Newton steps counts as too long. Quadratic convergence takes about
+five."""
 _MOST_STAGES = 300
 """This bounds the work on a continuation that keeps failing and succeeding in turn."""
 _ONLY_FROM_EARLIER_CALL = (
@@ -49,9 +53,9 @@ class Effort:
 
 
 PATIENT = Effort(damped=200, full=50, stage=2.0**-10)
-"""For a point that must be solved."""
+"""For a point that must be solved. The limits only bound the work on a problem without a root."""
 BRIEF = Effort(damped=50, full=10, stage=2.0**-2)
-"""For a trial point, which the optimiser can move closer instead."""
+"""For a trial point, which the optimiser can move closer for less than a long search costs."""
 
 
 @dataclass(frozen=True)

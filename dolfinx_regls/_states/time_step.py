@@ -16,17 +16,22 @@ from .._petsc.linear_solver import LinearSolver
 from .nonlinear import PATIENT, Effort, NonlinearSolve
 
 _NUDGE = 1e-3
-"""The share of a way over which F gives its slope."""
+"""The share of a way over which F gives its slope. The slope is then exact to a hundredth of the
+bend that is allowed."""
 _STRAIGHT = 0.1
-"""The bend that is allowed in F, over F itself."""
+"""The bend that is allowed in F, over F itself, without a solve to test it. A smaller share costs
+solves, and a larger one misses jumps."""
 _CONTRACTION = 0.5
-"""The share of its way that an entry may have left after one step with the matrix of the root."""
+"""The share of its way that an entry may have left after one step with the matrix of the root. The
+contraction must stay well below 1 along the whole way, of which only the ends are seen."""
 _JUMP = 0.2
-"""A smooth step may leave this share of its largest change in entries that it hardly moves."""
+"""A smooth step may leave this share of its largest change in entries that it hardly moves. Smaller
+jumps go unnoticed, and a smaller share rejects predictions of smooth steps."""
 _DRIFT = _JUMP / 2
 """A step that was found to be smooth is not tested again until it has changed by this share."""
 _CLOSE = 1e-3
-"""Two roots that differ by less than this share of a field are not told apart."""
+"""Two roots that differ by less than this share of a field are not told apart. A smaller share
+would need a more accurate solve."""
 _ONLY_FROM_PREDICTION = (
     "A state jumps within a time step, and could only be solved from its solution at other "
     "controls. A new Problem would fail at these controls. Take shorter steps. If the state snaps "

@@ -24,7 +24,8 @@ from .samples import LevelSamples
 from .squares import Squares
 
 _CANCELLATION = 1e4
-"""A value may be this many times smaller than the numbers that it is summed from."""
+"""A value may be this many times smaller than the numbers that it is summed from. It then keeps
+twelve digits."""
 
 
 class _Templates:

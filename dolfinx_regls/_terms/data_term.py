@@ -24,7 +24,8 @@ from .term import Draft, Evaluation, Summand, Term, draft_of
 from .timing import DataTimes
 
 _DIFFERENCE_STEP = 1e-6
-"""The relative step of the central difference that gives ψ″ from ψ′."""
+"""The relative step of the central difference that gives ψ″ from ψ′. It is near the cube root of
+the rounding, where the two errors of such a difference balance."""
 _LEAST_MISFIT = 1e-100
 """The size that stands in for misfits that are all zero, so that the step is not."""
 

@@ -20,7 +20,8 @@ from .row_block import RowBlock
 from .samplers import Sampler
 
 _FEW_POINTS = 4
-"""So many points nearly always show that a derivative is not zero."""
+"""So many points nearly always show that a derivative is not zero. If they do not, all points are
+tried."""
 
 
 class Quantity(Protocol):

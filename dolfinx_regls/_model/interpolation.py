@@ -10,15 +10,19 @@ from .. import _compat
 from .._errors import InputError
 from .._fixed import FixedArguments
 from .._forms import symbolic
+from .state import AnyRowDescription, StateDescription
 from .validation import as_expression, check_coefficient
 
 
 @dataclass(frozen=True, eq=False)
-class InterpolationDescription:
-    """An `Interpolation`, whose `expr` is `expanded` and has the shape of `target`."""
+class InterpolationDescription(AnyRowDescription):
+    """The equation of an `Interpolation`. `expr` is `expanded`, and has the shape of y."""
 
-    target: fem.Function
     expr: ufl.core.expr.Expr
+
+    @property
+    def subjects(self) -> list[symbolic.Symbolic]:
+        return [self.expr]
 
 
 class Interpolation(FixedArguments):
@@ -55,5 +59,5 @@ class Interpolation(FixedArguments):
             )
         self._keep(target=target, source=source)
 
-    def _hand_over(self) -> InterpolationDescription:
-        return InterpolationDescription(self.target, self._expr)
+    def _hand_over(self) -> StateDescription:
+        return StateDescription([InterpolationDescription(self.target, self._expr)])

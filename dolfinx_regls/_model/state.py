@@ -31,9 +31,9 @@ _NO_NULL_VECTOR = "nullspace must hold one or more Functions in the space of y."
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """A value of y at or before t_0. If `copied`, `expr` is a Function in the space of y."""
+    """A value of y at or before t_0. If `copied`, `initial` is a Function in the space of y."""
 
-    expr: ufl.core.expr.Expr
+    initial: ufl.core.expr.Expr
     copied: bool
 
 
@@ -62,14 +62,25 @@ class Stepping:
 
 
 @dataclass(frozen=True, eq=False)
-class RowDescription:
-    """One unknown and its equation: the sum of `forms`, less the `loads`, vanishes.
+class AnyRowDescription:
+    """One unknown y and its equation. Each kind of equation has a subclass."""
+
+    y: fem.Function
+
+    @property
+    def subjects(self) -> list[symbolic.Symbolic]:
+        """The forms and expressions that the equation is made of."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class RowDescription(AnyRowDescription):
+    """A weak form for y: the sum of `forms`, less the `loads`, vanishes.
 
     Attributes:
         constraints: Makes the constraints on the dofs of y from `bcs`.
     """
 
-    y: fem.Function
     forms: Sequence[ufl.Form]
     bcs: tuple[fem.DirichletBC, ...]
     loads: Sequence[LoadDescription]
@@ -77,7 +88,6 @@ class RowDescription:
 
     @property
     def subjects(self) -> list[symbolic.Symbolic]:
-        """The forms, and the expressions in the loads."""
         return [*self.forms, *(subject for load in self.loads for subject in load.subjects)]
 
 
@@ -96,12 +106,25 @@ class Solving:
 
 @dataclass(frozen=True, eq=False)
 class StateDescription:
-    """A `State`; with `stepping`, a `TransientState`."""
+    """Any kind of state: a `State`, a `TransientState` or an `Interpolation`.
 
-    rows: Sequence[RowDescription]
-    solving: Solving
-    nullspace: PETSc.NullSpace | Sequence[NullVector]
+    Attributes:
+        solving: The choice of solver, or None if the rows give their unknowns explicitly. Such a
+            state needs no solve, and follows the time if anything in it does.
+        stepping: The time grid and the histories of a `TransientState`.
+    """
+
+    rows: Sequence[AnyRowDescription]
+    solving: Solving | None = None
+    nullspace: PETSc.NullSpace | Sequence[NullVector] = ()
     stepping: Stepping | None = None
+
+    @property
+    def subjects(self) -> list[symbolic.Symbolic]:
+        """The forms and expressions of the state, its unknowns, and its initial values."""
+        found = [item for row in self.rows for item in (*row.subjects, row.y)]
+        histories = self.stepping.histories if self.stepping else ()
+        return found + [start.initial for past in histories for start in past.starts if start]
 
 
 class State(FixedArguments):
@@ -219,6 +242,7 @@ def _check_determined(rows: Sequence[RowDescription], listed: bool) -> None:
 
 
 def _null_vectors(given: Any, unknowns: Sequence[fem.Function]) -> Any:
+    """Return a `PETSc.NullSpace` as it is, and any other `nullspace` as a list of `NullVector`."""
     if given is None or isinstance(given, PETSc.NullSpace):
         return [] if given is None else given
     vectors = []

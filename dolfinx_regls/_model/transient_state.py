@@ -16,6 +16,7 @@ from .._errors import InputError, shown
 from .._forms import symbolic
 from .._mpi.collective import Array, warn
 from .._petsc.options import OptionValue
+from .._variables.coefficients import among
 from .._variables.spaces import is_broken
 from .point_source import PointSource
 from .state import History, NullSpaceLike, Start, State, StateDescription, Stepping
@@ -100,7 +101,9 @@ class TransientState(State):
             nullspace=nullspace,
         )
         histories = _histories(self.y, y_prev, initial, _as_list(older), _as_list(before))
-        _check_not_in_place(F, super()._hand_over(), histories)
+        rows = super()._hand_over().rows
+        forms = [item for row in rows for item in row.subjects if isinstance(item, ufl.Form)]
+        _check_not_in_place(F, [row.y for row in rows], forms, histories)
         for name, constant in (("time", time), ("dt", dt)):
             if constant is not None:
                 check_coefficient(name, constant, (fem.Constant,))
@@ -114,20 +117,24 @@ class TransientState(State):
         self._stepping = Stepping(histories, self.times, time, dt, on_step)
         steps, rounding = np.diff(self.times), 4 * np.spacing(np.abs(self.times).max())
         uneven = np.ptp(steps) > _EVEN * steps.max() + rounding
-        if uneven and dt is None and on_step is None and _may_hold_a_rate(self._hand_over()):
+        if uneven and dt is None and on_step is None and _may_hold_a_rate(forms, histories):
             warn("The times are uneven, but F is not told the length of each step: pass dt=.")
 
     def _hand_over(self) -> StateDescription:
         return replace(super()._hand_over(), stepping=self._stepping)
 
 
-def _check_not_in_place(F: Any, state: StateDescription, histories: Sequence[History]) -> None:
+def _check_not_in_place(
+    F: Any,
+    unknowns: Sequence[fem.Function],
+    forms: Sequence[ufl.Form],
+    histories: Sequence[History],
+) -> None:
     """Refuse y beside a trial function, which in a loop with `LinearProblem` is the last step."""
-    forms = [form for row in state.rows for form in row.forms]
-    for index in read_beside_trial(F, [row.y for row in state.rows]):
+    for index in read_beside_trial(F, unknowns):
         past = histories[index].earlier[0]
         if past is None or not any(symbolic.contains(form, past) for form in forms):
-            name = "y" if len(state.rows) == 1 else f"y[{index}]"
+            name = "y" if len(unknowns) == 1 else f"y[{index}]"
             raise InputError(
                 f"F holds a trial function and also {name}, which here means the end of the step. "
                 "If that is the last step, as when solving in place, pass it as y_prev and a new "
@@ -135,25 +142,20 @@ def _check_not_in_place(F: Any, state: StateDescription, histories: Sequence[His
             )
 
 
-def _may_hold_a_rate(state: StateDescription) -> bool:
+def _may_hold_a_rate(forms: Sequence[ufl.Form], histories: Sequence[History]) -> bool:
     """Whether F may need the length of a step, which load steps do not.
 
     In load steps F lacks its own past, or y is an internal variable. Such a variable couples no
     cells, and a switch such as the yield condition tests its past.
     """
-    assert state.stepping is not None
-    forms = [symbolic.expanded(form) for row in state.rows for form in row.forms]
+    forms = [symbolic.expanded(form) for form in forms]
     couples_cells = any(form.integrals_by_type("interior_facet") for form in forms)
     switches = [switch for form in forms for switch in extract_type(form, _SWITCHES)]
-    held = [
-        past
-        for history in state.stepping.histories
-        for past in history.earlier
-        if past is not None and any(symbolic.contains(form, past) for form in forms)
-    ]
+    earlier = [past for history in histories for past in history.earlier if past is not None]
+    held = among(earlier, symbolic.joint_inputs(forms))
     if couples_cells or not all(is_broken(past.ufl_element()) for past in held):
         return bool(held)
-    return bool(held) and not any(symbolic.contains(s, past) for s in switches for past in held)
+    return bool(held) and not among(held, symbolic.joint_inputs(switches))
 
 
 def _as_list(given: Any) -> list[Any]:

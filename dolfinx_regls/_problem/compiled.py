@@ -10,7 +10,6 @@ from mpi4py import MPI
 from .._constraints.term import draft_constraints
 from .._errors import InputError, ReglsError
 from .._model.constraint import Constraint
-from .._model.state import StateDescription
 from .._mpi.collective import Array, digest, warn
 from .._mpi.communicators import pool_of
 from .._petsc import lifetimes
@@ -28,7 +27,7 @@ from .consistency import ConsistencyCheck
 
 def _built_in(system: System, description: ProblemDescription) -> bytes:
     """A hash of the inputs that are read only when a problem is compiled."""
-    spaces = [s.nullspace for s in description.states if isinstance(s, StateDescription)]
+    spaces = [state.nullspace for state in description.states]
     vectors = [vector for space in spaces if isinstance(space, Sequence) for vector in space]
     null = [part for vector in vectors for part in vector if part is not None]
     moving = {coordinates.mesh.ufl_domain() for coordinates in system.workspace.coordinates}

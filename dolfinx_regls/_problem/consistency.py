@@ -23,7 +23,6 @@ from .._forms import symbolic
 from .._forms.patterns import Pattern
 from .._model.constraint import Constraint
 from .._model.description import description_of
-from .._model.state import StateDescription
 from .._mpi.agreement import ROUNDING, Argument, check_alike
 from .._mpi.collective import together, warn
 from .._petsc.options import Options
@@ -68,7 +67,7 @@ class ConsistencyCheck:
         # The first rank's start is taken for a control, and the clock sets its own Constants.
         self._seen = {id(c) for control in problem.controls for c in (control.u, control.previous)}
         for state in problem.states:
-            if isinstance(state, StateDescription) and state.stepping:
+            if state.stepping:
                 self._seen |= {id(state.stepping.time), id(state.stepping.dt)}
         self._conditions: list[tuple[str, Sequence[fem.DirichletBC]]] = []
         self._places: Counter[tuple[str, str]] = Counter()
@@ -141,8 +140,8 @@ class ConsistencyCheck:
         """Note all that a description holds, so that a new field of one is compared too."""
         if _is_ours(part):
             for field in fields(part):
-                own = name if field.name == "expr" and name else field.name
-                self._visit(owner, _AS_THE_USER_SAYS.get(own, own), getattr(part, field.name))
+                shown = _AS_THE_USER_SAYS.get(field.name, field.name)
+                self._visit(owner, shown, getattr(part, field.name))
         elif name == "bcs":
             self._note(self._strict, owner, "whether there are bcs", bool(part))
             self._conditions.append((owner, part))

@@ -1,7 +1,7 @@
 """The user's handle on a reduced problem."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
@@ -25,7 +25,6 @@ from .._model.transient_state import TransientState
 from .._mpi.collective import Array, anywhere, together
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell
-from .._reduced.composition.roles import AnyState
 from .._reduced.composition.system import ProblemDescription
 from .._variables.coefficients import FUNCTION_OR_CONSTANT, FunctionOrConstant, entries, label
 from .._variables.variable import Variable
@@ -104,7 +103,7 @@ class Problem(FixedArguments):
         _checks.choice("metric", metric, ("auto", "l2"))
         unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
         description = ProblemDescription(
-            [cast(AnyState, description_of(state)) for state in self.states],
+            [description_of(state) for state in self.states],
             [description_of(control) for control in self.controls],
             self.residuals,
             metric,

@@ -15,7 +15,6 @@ from ..._states.equation import Equation
 from ..._states.interpolated_row import Assignment, InterpolatedRow
 from ..._states.row import Row
 from ..._workspace.workspace import Workspace
-from .roles import AnyState
 
 
 def _needs(groups: Sequence[Sequence[Row]]) -> dict[int, list[int]]:
@@ -44,14 +43,16 @@ def interpolations_in_order(rows: Sequence[Row]) -> list[InterpolatedRow]:
         raise InputError(f"{names} interpolate each other; one of them must be a State.") from error
 
 
-def solves_in_order(workspace: Workspace, states: Mapping[AnyState, Sequence[Row]]) -> list[Block]:
+def solves_in_order(
+    workspace: Workspace, states: Mapping[StateDescription, Sequence[Row]]
+) -> list[Block]:
     """Return a block for each set of states that feed each other, after all that feed it."""
     needs = _needs(list(states.values()))
     starts = np.cumsum([0, *map(len, needs.values())], dtype=np.int32)
     feeders = np.array([other for others in needs.values() for other in others], dtype=np.int32)
     links = scipy.sparse.csr_array((np.ones(len(feeders)), feeders, starts), (len(needs),) * 2)
     _, labels = scipy.sparse.csgraph.connected_components(links, connection="strong")
-    groups: dict[int, dict[AnyState, Sequence[Row]]] = {}
+    groups: dict[int, dict[StateDescription, Sequence[Row]]] = {}
     for label, (state, rows) in zip(labels.tolist(), states.items(), strict=True):
         groups.setdefault(label, {})[state] = rows
     members = list(groups.values())
@@ -59,7 +60,7 @@ def solves_in_order(workspace: Workspace, states: Mapping[AnyState, Sequence[Row
     solves: list[Block] = []
     for index in _sorted(joined):
         interpolations = interpolations_in_order(joined[index])
-        weak = {s: rows for s, rows in members[index].items() if isinstance(s, StateDescription)}
+        weak = {s: rows for s, rows in members[index].items() if s.solving}
         if not weak:
             solves.append(Assignment(*interpolations))
             continue
@@ -71,7 +72,7 @@ def solves_in_order(workspace: Workspace, states: Mapping[AnyState, Sequence[Row
 
 def _shared_solving(states: Mapping[StateDescription, Sequence[Row]]) -> Solving:
     """Return the choice of solver on which joined states agree, or else the default."""
-    first, *others = choices = [state.solving for state in states]
+    first, *others = choices = [state.solving for state in states if state.solving]
     wish = (first.linear_solver, first.options.values)
     if all((other.linear_solver, other.options.values) == wish for other in others):
         return first

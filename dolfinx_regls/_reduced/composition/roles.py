@@ -17,7 +17,6 @@ from ..._variables.coefficients import FunctionOrConstant, among, label, not_amo
 from ..._variables.variable import Field, Variable
 from ..._workspace.clock import Clock
 
-AnyState: TypeAlias = StateDescription | InterpolationDescription
 Coefficients: TypeAlias = Sequence[FunctionOrConstant]
 
 
@@ -36,23 +35,23 @@ class Roles:
         self,
         mesh: Mesh,
         clock: Clock | None,
-        states: Sequence[AnyState],
+        states: Sequence[StateDescription],
         controls: Sequence[ControlDescription],
     ) -> None:
         self._mesh, self._clock = mesh, clock
-        alone = "the state" if isinstance(states[0], StateDescription) else "the interpolation"
-        self.names: dict[AnyState, str] = {
+        alone = "the state" if states[0].solving else "the interpolation"
+        self.names = {
             state: f"states[{index}]" if len(states) > 1 else alone
             for index, state in enumerate(states)
         }
         self.lagged: list[Variable] = []
         self.initials: dict[tuple[Variable, int], fem.Function] = {}
         self.controls = {control: self._control(control) for control in controls}
-        self.unknowns: dict[AnyState, list[Variable]] = {}
-        self._waiting = [state for state in states if isinstance(state, InterpolationDescription)]
+        self.unknowns: dict[StateDescription, list[Variable]] = {}
         for state in states:
-            if isinstance(state, StateDescription):
+            if state.solving:
                 self.unknowns[state] = self._unknowns(state)
+        self._waiting = [state for state in states if not state.solving]
 
     @property
     def variables(self) -> list[Variable]:
@@ -62,7 +61,7 @@ class Roles:
     def checked_coefficients(self) -> list[FunctionOrConstant]:
         """The coefficients of all variables and of the targets to come. None may occur twice."""
         coefficients = [variable.coefficient for variable in self.variables]
-        coefficients += [interpolation.target for interpolation in self._waiting]
+        coefficients += [row.y for state in self._waiting for row in state.rows]
         counts = Counter(map(id, coefficients))
         for coefficient in coefficients:
             if counts[id(coefficient)] > 1:
@@ -112,28 +111,34 @@ class Roles:
     def _function(self, start: Start, y: fem.Function, steps: int, name: str) -> fem.Function:
         """The Function of a start. An expression gets a steady interpolation into a new one."""
         if start.copied:
-            return start.expr
+            return start.initial
         target = fem.Function(y.function_space, name=name)
-        if not isinstance(start.expr, ufl.classes.Zero):
+        if not isinstance(start.initial, ufl.classes.Zero):
             assert self._clock is not None
             timing = self._clock.before_start(steps)
             fixed = {c: fem.Constant(*c.ufl_domains(), value) for c, value in timing}
-            interpolation = InterpolationDescription(target, ufl.replace(start.expr, fixed))
-            self.names[interpolation] = name
-            self.unknowns[interpolation] = [Field(target, self._mesh)]
+            row = InterpolationDescription(target, ufl.replace(start.initial, fixed))
+            state = StateDescription([row])
+            self.names[state], self.unknowns[state] = name, [Field(target, self._mesh)]
         return target
 
     def add_targets(self, moving: Callable[[], Coefficients]) -> None:
-        """A target follows the time if its source does. `moving` finds what `on_step` changes."""
+        """Make the variables of the explicit states, which follow the time if their sources do.
+
+        `moving` finds the data that `on_step` changes. It costs a dry run, and so is called only
+        if there is such a state.
+        """
         clock, changing = self._clock, list[FunctionOrConstant]()
         if clock is not None and self._waiting:
             changing = [variable.coefficient for variable in self.variables if variable.timed]
             changing += [*clock.constants, *moving()]
         steady = self._waiting
-        while more := [item for item in steady if among(symbolic.inputs(item.expr), changing)]:
+        while more := [s for s in steady if among(symbolic.joint_inputs(s.subjects), changing)]:
             steady = not_among(steady, more)
-            changing += [item.target for item in more]
-        for item in self._waiting:
-            first, depth = (0, clock.last + 1) if clock and item not in steady else (None, 1)
-            self.unknowns[item] = [Field(item.target, self._mesh, first=first, depth=depth)]
+            changing += [row.y for state in more for row in state.rows]
+        for state in self._waiting:
+            first, depth = (0, clock.last + 1) if clock and state not in steady else (None, 1)
+            self.unknowns[state] = [
+                Field(row.y, self._mesh, first=first, depth=depth) for row in state.rows
+            ]
         self._waiting = []

@@ -19,7 +19,7 @@ from ..._model.control import ControlDescription
 from ..._model.description import description_of
 from ..._model.interpolation import InterpolationDescription
 from ..._model.residual import AnyResidual
-from ..._model.state import StateDescription
+from ..._model.state import AnyRowDescription, RowDescription, StateDescription
 from ..._model.validation import (
     check_assembles,
     check_coefficients,
@@ -40,7 +40,7 @@ from ..._variables.variable import Level, Variable
 from ..._workspace.clock import Clock, Invariant
 from ..._workspace.workspace import Snapshot, Workspace
 from .ordering import interpolations_in_order, solves_in_order
-from .roles import AnyState, Roles
+from .roles import Roles
 from .time_dependence import TimeDependence, moved_by_on_step
 
 
@@ -48,7 +48,7 @@ from .time_dependence import TimeDependence, moved_by_on_step
 class ProblemDescription:
     """A `Problem`. Its residuals are the user's own objects, whose weights may be assigned."""
 
-    states: Sequence[AnyState]
+    states: Sequence[StateDescription]
     controls: Sequence[ControlDescription]
     residuals: Sequence[AnyResidual]
     metric: str
@@ -58,9 +58,7 @@ class ProblemDescription:
     @property
     def mesh(self) -> Mesh:
         """The mesh of the first state."""
-        first = self.states[0]
-        y = first.rows[0].y if isinstance(first, StateDescription) else first.target
-        return y.function_space.mesh
+        return self.states[0].rows[0].y.function_space.mesh
 
 
 class System:
@@ -98,11 +96,10 @@ class System:
         self.inputs_of = {residual: own[name].inputs for name, residual in residuals.items()}
 
         # The variables, and the data beside them.
-        subjects = [item for state in problem.states for item in _subjects(state)]
+        subjects = [item for state in problem.states for item in state.subjects]
         subjects += [item for draft in drafts.values() for item in (*draft.forms, *draft.subjects)]
         self.meshes = self._find_meshes(maps, [*subjects, *(c.u for c in problem.controls)])
-        weak = [state for state in problem.states if isinstance(state, StateDescription)]
-        transient = [state.stepping for state in weak if state.stepping is not None]
+        transient = [state.stepping for state in problem.states if state.stepping]
         self.clock = clock = Clock(self.meshes, transient) if transient else None
         roles = Roles(mesh, clock, problem.states, problem.controls)
         self.controls, self.initials = roles.controls, roles.initials
@@ -115,8 +112,12 @@ class System:
         self.workspace = workspace
 
         # The equations.
-        expect_rows(workspace, [row for state in weak for row in state.rows])
-        rows = {state: self._rows(state, roles) for state in roles.names}
+        given = [row for state in problem.states for row in state.rows]
+        expect_rows(workspace, [row for row in given if isinstance(row, RowDescription)])
+        rows: dict[StateDescription, list[Row]] = {}
+        for state, name in roles.names.items():
+            pairs = zip(state.rows, roles.unknowns[state], strict=True)
+            rows[state] = [self._row(row, y, name) for row, y in pairs]
         self.rows = [row for of_state in rows.values() for row in of_state]
         self.starts = self._initial_variables()
         inputs = [draft.inputs for draft in drafts.values()]
@@ -180,12 +181,12 @@ class System:
         for variable in variables:
             check_assembles(variable.coefficient)
 
-    def _rows(self, state: AnyState, roles: Roles) -> list[Row]:
-        unknowns, name = roles.unknowns[state], roles.names[state]
-        if isinstance(state, InterpolationDescription):
-            return [InterpolatedRow(self.workspace, state.expr, unknowns[0], name)]
-        pairs = zip(state.rows, unknowns, strict=True)
-        return [WeakRow(self.workspace, row, y, name) for row, y in pairs]
+    def _row(self, given: AnyRowDescription, y: Variable, name: str) -> Row:
+        """Compile one equation. Each kind of equation has a branch here."""
+        if isinstance(given, InterpolationDescription):
+            return InterpolatedRow(self.workspace, given.expr, y, name)
+        assert isinstance(given, RowDescription)
+        return WeakRow(self.workspace, given, y, name)
 
     def _initial_variables(self) -> dict[tuple[Variable, int], Variable]:
         starts = {}
@@ -354,12 +355,3 @@ class System:
         self.workspace.assembler.clear()
         for plan in self.workspace.plans.values():
             plan.destroy()
-
-
-def _subjects(state: AnyState) -> list[symbolic.Symbolic]:
-    """The forms and expressions of a state, and its unknowns."""
-    if isinstance(state, InterpolationDescription):
-        return [state.expr, state.target]
-    found = [item for row in state.rows for item in (*row.subjects, row.y)]
-    histories = state.stepping.histories if state.stepping else ()
-    return found + [start.expr for past in histories for start in past.starts if start is not None]

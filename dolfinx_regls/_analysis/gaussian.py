@@ -36,18 +36,6 @@ _LARGEST_LEFT_OUT = 1e13
 """Beside a larger eigenvalue beyond `rank`, a dense Hessian keeps under three digits."""
 
 
-class Draw(NamedTuple):
-    """A sample of the Gaussian.
-
-    Attributes:
-        step: In the layout of u.
-        energy: Minus the logarithm of its density, but for a constant.
-    """
-
-    step: Array
-    energy: float
-
-
 class Guess(NamedTuple):
     """The eigenpairs of a Hessian that may be that of the data."""
 
@@ -127,9 +115,8 @@ class Gaussian:
         try:
             return self._prior_noise(seed)
         except InputError:
-            return np.sqrt(self._parts.prior_diagonal) * random_like(
-                self._comm, self._layout.size, seed
-            )
+            noise = random_like(self._comm, self._layout.size, seed)
+            return np.sqrt(self._parts.prior_diagonal) * noise
 
     def scaled_spectrum(self, factor: float) -> Guess | None:
         """The pairs for `factor` times the data, unless some too small to find would then count."""
@@ -251,7 +238,9 @@ class Gaussian:
         for seed in range(2**31, 2**31 + self.samples):
             yield self._uninformed(self._prior_noise(seed)) / math.sqrt(self.samples)
 
+    @cached_property
     def variances(self) -> Array:
+        """The variance of each entry of u."""
         variance = (1 / (1 + self._values)) @ self._vectors**2
         if self.std_error:
             variance += sum(sample**2 for sample in self._uninformed_samples())
@@ -267,6 +256,7 @@ class Gaussian:
         return np.where(self.unbounded, np.inf, variance)
 
     def _informed_root(self) -> Array:
+        """Return rows whose outer products add up to the covariance along the eigenvectors."""
         return self._vectors / np.sqrt(1 + self._values)[:, None]
 
     def sampled_root(self) -> Iterator[Array]:
@@ -310,7 +300,8 @@ class Gaussian:
             return np.zeros(1, dtype=bool)
         return self._null_space.moves(map(slope, self._moves))
 
-    def draw(self, seed: int) -> Draw:
+    def draw(self, seed: int) -> tuple[Array, float]:
+        """Return a sample, and its energy: minus its log density, up to a constant."""
         shared = np.random.default_rng([seed, 0, 1])
         parameters = shared.standard_normal(len(self.parameter_root))
         # One draw of the prior serves all modes, so that their arbitrary signs do not matter.
@@ -318,11 +309,9 @@ class Gaussian:
         informed, rest = total(self._comm, self._vectors @ noise), self._uninformed(noise)
         step = parameters @ self.parameter_root + rest
         step += informed / np.sqrt(1 + self._values) @ self._vectors
-        squares = parameters @ parameters + informed @ informed + self._prior_square(rest)
-        return Draw(step, float(squares) / 2)
-
-    def _prior_square(self, x: Array) -> float:
-        return dot(self._comm, x, self._prior(x))
+        squares = parameters @ parameters + informed @ informed
+        squares += dot(self._comm, rest, self._prior(rest))
+        return step, float(squares) / 2
 
     def model_energy(self, step: Array) -> float:
         """Half the Gauss-Newton Hessian's square of `step`, which is its energy at full rank."""

@@ -47,15 +47,14 @@ def _is_small(size: float, count: int) -> bool:
 
 
 class ImportanceSample:
-    """Draws from the Gaussian about `centre`, and solves the states at each.
+    """Draws from the Gaussian, and solves the states at each draw.
 
     Attributes:
-        size: Their effective number.
+        size: The effective sample size of the draws.
     """
 
-    def __init__(
-        self, centre: Solution, gaussian: Gaussian, bounds: Bounds, samples: int, seed: int
-    ) -> None:
+    def __init__(self, gaussian: Gaussian, bounds: Bounds, samples: int, seed: int) -> None:
+        centre = gaussian.centre
         self._centre, self._gaussian, self._comm = centre, gaussian, centre.reduced.comm
         self._count, self._beyond, self._failures = samples, 0, list[str]()
         self._logarithms: dict[int, float] = {}  # by the seed of each draw that counts

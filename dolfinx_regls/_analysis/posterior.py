@@ -61,15 +61,13 @@ class Posterior(SharedResult):
     ) -> None:
         solution, reduced = gaussian.centre, call.reduced
         self._compiled, self._reduced, self._solution = compiled, reduced, solution
-        self._gaussian, self._propagation = gaussian, Propagation(solution, gaussian)
+        self._gaussian, self._propagation = gaussian, Propagation(gaussian)
         self._system, self._layout = reduced.system, reduced.layout
         self._bounds, values = self._layout.bounds(), solution.snapshot.values
         self._given = call.given | {(y, None): values.at(y, None) for y in self._system.guessed()}
         self._data, self._dry_run = data_digest(self._system), self._system.workspace.dry_run
-        self._variance: Array | None = None
-        compiled.dependents[self] = [
-            n for n in vars(self) if n != "_compiled"
-        ]  # for close() to release
+        # Closing the problem releases all of the above, but leaves the plain numbers below.
+        compiled.dependents[self] = [name for name in vars(self) if name != "_compiled"]
         self.eigenvalues, self.covariance = gaussian.eigenvalues, gaussian.covariance
         self.std_error, self.noise = gaussian.std_error, noise
         spread, both = np.sqrt(np.diag(self.covariance)), np.outer(*[gaussian.varying] * 2)
@@ -158,9 +156,7 @@ class Posterior(SharedResult):
             variable = self._variable(x, "std")
             times = self._moments(variable, time, "std")
             if self._is_at_hand(variable, times):
-                if self._variance is None:
-                    self._variance = self._gaussian.variances()
-                variances = self._rows(self._variance, variable, times)
+                variances = self._rows(self._gaussian.variances, variable, times)
             else:
                 variances = self._propagation.of_variable(variable, times)
                 self.std_error = max(self.std_error, self._propagation.std_error)
@@ -183,7 +179,7 @@ class Posterior(SharedResult):
         with self._in_call():
             time = agreed(self._compiled.comm, "sample", time=time, seed=seed)["time"]
             self._check_bounded()
-            step = self._gaussian.draw(seed).step
+            step, _ = self._gaussian.draw(seed)
             if isinstance(x, ufl.Form | fem.Form):
                 form = self._form(x, time, "sample")
                 return _numbers(form, form.values() + form.tangent(step))
@@ -224,7 +220,7 @@ class Posterior(SharedResult):
             self._check_bounded()
             self._check_data()
             self._reduced.restart(self._given)
-            draws = ImportanceSample(self._solution, self._gaussian, self._bounds, samples, seed)
+            draws = ImportanceSample(self._gaussian, self._bounds, samples, seed)
             draws.warn_if_doubtful()
             return draws.size
 

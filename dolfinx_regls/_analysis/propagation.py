@@ -8,7 +8,6 @@ import numpy as np
 from .._mpi.collective import Array, anywhere, total, warn
 from .._petsc.matrices import random_like
 from .._reduced.outputs import FormOutput, Moment, Output, VariableOutput
-from .._reduced.reduced import Solution
 from .._variables.variable import Level, Variable
 from .gaussian import EXACT_UP_TO, Gaussian
 
@@ -24,9 +23,10 @@ class Propagation:
         std_error: The relative standard error of the deviations that it has given, at most.
     """
 
-    def __init__(self, solution: Solution, gaussian: Gaussian) -> None:
-        self._solution, self._gaussian = solution, gaussian
-        self._system, self._budget = solution.reduced.system, solution.reduced.memory.budget
+    def __init__(self, gaussian: Gaussian) -> None:
+        self._solution, self._gaussian = gaussian.centre, gaussian
+        reduced = gaussian.centre.reduced
+        self._system, self._budget = reduced.system, reduced.memory.budget
         self._known: dict[tuple[Variable, Level], Array] = {}
         self.std_error = 0.0
 
@@ -71,9 +71,8 @@ class Propagation:
 
     def of_variable(self, variable: Variable, times: Sequence[Moment]) -> Array:
         """A row of owned entries for each of the times."""
-        self._warn_if_unknown(
-            VariableOutput(self._solution, [(variable, t) for t in times]).tangent
-        )
+        output = VariableOutput(self._solution, [(variable, when) for when in times])
+        self._warn_if_unknown(output.tangent)
         if len(times[0]) > 1:
             return np.array(self._of_picks([(variable, times[0])]))
         wanted = [(variable, level) for (level,) in times]

@@ -14,7 +14,7 @@ from .._fixed import FixedArguments
 from .._forms import symbolic
 from .._mpi.collective import Array
 from .measured_residuals import checked_scalar_form
-from .validation import as_expression, refused_on_all_ranks
+from .validation import as_expression, holds_ufl, refused_on_all_ranks
 
 Bound: TypeAlias = ArrayLike | ufl.core.expr.Expr | ufl.Form | None
 _OVER_TIME = "integral"
@@ -93,8 +93,8 @@ class Constraint(FixedArguments):
         self._keep(expr=_checked_subject(expr, measure), measure=measure, lower=lower, upper=upper)
         self._shape = () if isinstance(expr, ufl.Form) else self.expr.ufl_shape
         given = {"lower": lower, "upper": upper}
-        self._offsets = {n: self._checked_offset(n, b) for n, b in given.items() if _in_ufl(b)}
-        self._has_numbers = any(b is not None and not _in_ufl(b) for b in given.values())
+        self._offsets = {n: self._checked_offset(n, b) for n, b in given.items() if holds_ufl(b)}
+        self._has_numbers = any(b is not None and not holds_ufl(b) for b in given.values())
         with refused_on_all_ranks(self.expr):
             self._numbers()
         if isinstance(at, str):
@@ -106,7 +106,7 @@ class Constraint(FixedArguments):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._assignable and (
-            _in_ufl(value) or name in self._offsets or not self._has_numbers
+            holds_ufl(value) or name in self._offsets or not self._has_numbers
         ):
             raise InputError(
                 f"{name} can be replaced only where it is a number before and after. Change the "
@@ -175,12 +175,6 @@ class Constraint(FixedArguments):
     def _hand_over(self) -> ConstraintDescription:
         pairs = [pair for component in np.ndindex(self._shape) for pair in self._pairs(component)]
         return ConstraintDescription(pairs, self.measure, self._at, self._over_time)
-
-
-def _in_ufl(bound: Any) -> bool:
-    if isinstance(bound, list | tuple):
-        return any(map(_in_ufl, bound))
-    return isinstance(bound, ufl.core.expr.Expr | ufl.Form)
 
 
 def _checked_subject(expr: Any, measure: Any) -> symbolic.Symbolic:

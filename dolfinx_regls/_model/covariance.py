@@ -89,14 +89,8 @@ class Covariance:
 
     def _factor(self, kept: Indices) -> Solve:
         scale, part = 1 / self.deviations[kept], self._matrix[np.ix_(kept, kept)]
-        if isinstance(part, np.ndarray):
-            correlation = scale[:, None] * part * scale
-            entries = correlation
-        else:
-            scaling = scipy.sparse.diags_array(scale)
-            correlation = scipy.sparse.csr_array(scaling @ part @ scaling)
-            entries = correlation.data
-        if not np.isfinite(entries).all():
+        correlation = part * scale[:, None] * scale
+        if not np.isfinite(abs(correlation).sum()):
             raise InputError("covariance holds NaN or infinity between two values.")
         if abs(correlation - correlation.T).max() > ASYMMETRY:
             raise InputError("covariance is not symmetric. Is it a Cholesky factor?")

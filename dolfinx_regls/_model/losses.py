@@ -1,7 +1,7 @@
 """Losses ψ(|r|) that take the place of ½|r|², and their positive definite models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -130,15 +130,10 @@ class SmoothL1(Loss):
 
     def _hand_over(self) -> LossDescription:
         def with_width(width: float) -> LossDescription:
-            wider: LossDescription = description_of(SmoothL1(width))
-            return wider
+            return description_of(SmoothL1(width))
 
-        return replace(
-            super()._hand_over(),
-            next_memory=self._next_memory,
-            width=self.epsilon,
-            with_width=with_width,
-        )
+        formulas = self._value, self._slope, self._root, self._next_memory
+        return LossDescription(*formulas, self.epsilon, with_width)
 
     def _value(self, square: Array) -> Array:
         return square / (np.sqrt(square + self.epsilon**2) + self.epsilon)

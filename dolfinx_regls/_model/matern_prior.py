@@ -26,7 +26,7 @@ from .._variables.spaces import parts_of
 from .covariance import ASYMMETRY
 from .description import ResidualDescription
 from .residual import Residual
-from .validation import as_expression, check_coefficient, check_coefficients, check_real
+from .validation import as_expression, check_coefficient, check_coefficients, check_real, holds_ufl
 
 Expr: TypeAlias = ufl.core.expr.Expr
 Given: TypeAlias = ArrayLike | Expr | Callable[[Array], ArrayLike]
@@ -159,7 +159,7 @@ def _expression(name: str, given: Any, u: fem.Function) -> Expr:
         expr = given
     elif callable(given):
         raise InputError(f"{name} is a Python function; write it in UFL, or as a Function.")
-    elif _holds_ufl(given):
+    elif holds_ufl(given):
         expr = as_expression(name, given)
     elif not np.isscalar(given) and _checks.reals(name, given).ndim:
         expr = as_expression(name, _checks.reals(name, given))
@@ -185,12 +185,6 @@ def _expression(name: str, given: Any, u: fem.Function) -> Expr:
     for coefficient in coefficients:
         update_ghosts(coefficient)
     return expr
-
-
-def _holds_ufl(given: Any) -> bool:
-    return isinstance(given, ufl.core.expr.Expr) or (
-        isinstance(given, list | tuple) and any(map(_holds_ufl, given))
-    )
 
 
 def _pointwise(name: str, given: Any, u: fem.Function, nodes: LagrangeNodes) -> Expr:

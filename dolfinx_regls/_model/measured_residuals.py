@@ -30,16 +30,19 @@ UNSTATED: float = _Unstated(1.0)
 
 
 class MeasuredResidual(AnyResidual):
-    """The base of the residuals of point and integral data."""
+    """The base of the residuals of point and integral data.
+
+    A subclass says what it reads, and then calls `_take_data`. It has `_count` sources, which
+    messages call by their `_kind`, and each gives a reading of the shape `_shape`.
+    """
 
     _assignable = ("values", "sigma")
+    _kind: str
+    _count: int
+    _shape: tuple[int, ...]
 
     def _take_data(
         self,
-        *,
-        kind: str,
-        count: int,
-        shape: tuple[int, ...],
         values: ArrayLike,
         sigma: ArrayLike | None,
         times: ArrayLike | None,
@@ -48,8 +51,7 @@ class MeasuredResidual(AnyResidual):
         transform: TransformArgument,
         covariance: Matrix | None,
     ) -> None:
-        """Check and keep the data of `count` sources of a `kind`, which each read this `shape`."""
-        self._kind, self._count, self._shape = kind, count, shape
+        """Check and keep the arguments that all measured data share."""
         self._loss, self._transform = checked_loss(loss), checked_transform(transform)
         self._covariance = None if covariance is None else Covariance(covariance)
         self._times = None if times is None else _checks.reals("times", times).reshape(-1)
@@ -238,22 +240,11 @@ class PointResidual(MeasuredResidual):
             expr = as_expression("expr", [checked_expression(item) for item in expr])
         self._keep(expr=checked_expression(expr))
         self._outside = _checks.choice("outside", outside, ("error", "skip", "nearest"))
-        dimension = (
-            ufl.domain.extract_domains(expr)[0].ufl_coordinate_element().reference_value_size
-        )
+        domain = ufl.domain.extract_domains(expr)[0]
+        dimension = domain.ufl_coordinate_element().reference_value_size
         self._points = checked_points("points", _checks.reals("points", points), dimension)
-        self._take_data(
-            kind="point",
-            count=len(self._points),
-            shape=self.expr.ufl_shape,
-            values=values,
-            sigma=sigma,
-            times=times,
-            loss=loss,
-            combine=combine,
-            transform=transform,
-            covariance=covariance,
-        )
+        self._kind, self._count, self._shape = "point", len(self._points), self.expr.ufl_shape
+        self._take_data(values, sigma, times, loss, combine, transform, covariance)
 
     def _hand_over(self) -> ResidualDescription:
         return SensorDescription(self.expr, self._points, self._outside, self._data_set())
@@ -314,18 +305,8 @@ class IntegralResidual(MeasuredResidual):
             self._forms = [checked_scalar_form("forms", forms)]
         if not self._forms:
             raise InputError("forms is empty.")
-        self._take_data(
-            kind="form",
-            count=len(self._forms),
-            shape=(),
-            values=values,
-            sigma=sigma,
-            times=times,
-            loss=loss,
-            combine=combine,
-            transform=transform,
-            covariance=covariance,
-        )
+        self._kind, self._count, self._shape = "form", len(self._forms), ()
+        self._take_data(values, sigma, times, loss, combine, transform, covariance)
 
     def _hand_over(self) -> ResidualDescription:
         return FormsDescription(self._forms, self._data_set())

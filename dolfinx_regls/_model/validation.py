@@ -110,6 +110,13 @@ def check_coefficient(name: str, value: Any, kinds: tuple[type[Any], ...]) -> No
         raise InputError(f"{name} is a part of another Function; pass the whole Function.")
 
 
+def holds_ufl(given: Any) -> bool:
+    """Whether an argument is a UFL expression or form, or a nested list with one in it."""
+    if isinstance(given, list | tuple):
+        return any(map(holds_ufl, given))
+    return isinstance(given, ufl.core.expr.Expr | ufl.Form)
+
+
 def as_expression(name: str, given: Any, shape: tuple[int, ...] | None = None) -> Any:
     """A UFL expression, from one or from numbers and lists. A number fills any `shape`."""
     if not isinstance(given, ufl.core.expr.Expr):

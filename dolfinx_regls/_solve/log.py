@@ -19,7 +19,7 @@ from .._optimizer.monitor import Progress
 from .._optimizer.result import Outcome, Reason
 from .._optimizer.settings import Settings
 from .._reduced.composition.system import System
-from .._reduced.reduced import Reduced, Solution
+from .._reduced.reduced import Solution
 from .._states.equation import Equation
 from .._terms.data_term import MeasuredTerm
 from .._variables.variable import Variable
@@ -62,16 +62,10 @@ class Log:
             except OSError:
                 self._speaks = False  # a closed pipe on one rank must not end or hang the run
 
-    def start(
-        self,
-        reduced: Reduced,
-        settings: Settings,
-        best: Iterate,
-        progress: Progress,
-        more: list[str],
-    ) -> None:
+    def start(self, settings: Settings, best: Iterate, progress: Progress, more: list[str]) -> None:
         """Print the problem, the method, `more` lines, and the head of the table."""
-        system, ranks = reduced.system, reduced.comm.size
+        assert isinstance(best.point, Solution)
+        reduced, ranks = best.point.reduced, best.comm.size
         krylov = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
         method = "dense" if best.is_dense else krylov
         self.say(
@@ -81,8 +75,7 @@ class Log:
         )
         if ranks > 1 and not os.environ.get("OMP_NUM_THREADS"):
             self.say(f"regls: {_THREADS}")
-        assert isinstance(best.point, Solution)
-        for line in [*_equations(system), *reduced.choices(best.point), *more]:
+        for line in [*_equations(reduced.system), *reduced.choices(best.point), *more]:
             self.say(f"regls: {line}")
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
         objective = best.point.stated_objective

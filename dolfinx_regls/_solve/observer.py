@@ -126,7 +126,7 @@ class SolveObserver:
         self._call.solution = best.point.exact
         first, self._progress = self._progress is None, progress
         if first:
-            self.log.start(self._call.reduced, self._settings, best, progress, self.remarks)
+            self.log.start(self._settings, best, progress, self.remarks)
             # From here on there is a point to fall back on, so that sweeps may be cut short.
             self._call.reduced.system.workspace.poll = self._interruptions.poll
         if self._saved is None or progress.seconds - self._saved[1] >= self._monitoring.interval:

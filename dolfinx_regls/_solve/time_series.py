@@ -74,27 +74,22 @@ def _frames(
         )
         return anywhere(compiled.comm, shared)
 
+    times = [0.0] if problem.times is None else problem.times.tolist()
     with compiled.call() as call:
         system = call.reduced.system
         variable = next((v for v in system.workspace.variables if is_in(v.coefficient)), None)
         passing = [*system.time.moving, *(system.clock.constants if system.clock else ())]
         passing += [v.coefficient for v in system.workspace.variables if v.source is not v]
-        is_passing = any(map(is_in, passing))
-        is_solved = variable is not None and variable not in system.controls.values()
-    if is_passing:
-        raise InputError(
-            f"The {label(function)} changes in time, but its steps are not stored. Write the y of "
-            "a TransientState, a per-step control or the target of an Interpolation; or a copy, "
-            "for its present values."
-        )
-    times = [0.0] if problem.times is None else problem.times.tolist()
-    if variable is not None and variable.timed:
-        with compiled.call() as call:
-            (variable,) = call.reduced.system.workspace.variables_among([variable.coefficient])
-            levels = compiled.steps_of(call, variable)
-            yield times[levels.start :], compiled.series(call, variable)
-        return
-    if is_solved:
-        problem.objective()
+        if any(map(is_in, passing)):
+            raise InputError(
+                f"The {label(function)} changes in time, but its steps are not stored. Write the y "
+                "of a TransientState, a per-step control or the target of an Interpolation; or a "
+                "copy, for its present values."
+            )
+        if variable is not None and variable.timed:
+            yield times[compiled.steps_of(call, variable).start :], compiled.series(call, variable)
+            return
+        if variable is not None and variable not in system.controls.values():
+            compiled.solve_and_keep(call)
     update_ghosts(function)
     yield times[:1], [entries(function)]

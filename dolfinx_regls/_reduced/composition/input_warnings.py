@@ -1,6 +1,6 @@
 """Warns of input that is valid, but can hardly do what the user means."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,6 @@ from ..._variables.coefficients import (
 )
 from ..._variables.spaces import is_broken
 from ..._variables.variable import Variable
-from .roles import Coefficients
 from .system import System
 
 _SWITCHES = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue)
@@ -133,10 +132,15 @@ def _warn_of_jumps(system: System) -> set[Variable]:
     return named
 
 
+def _with_past(variables: Iterable[Variable]) -> set[Variable]:
+    """Return the states and controls of which one of the `variables` shows an earlier step."""
+    return {variable.source for variable in variables if variable.source is not variable}
+
+
 def _warn_of_lost_memory(system: System) -> None:
     """Warn of data that stand for an earlier step, as p_old does in p = p_old + increment."""
     still = not_among(system.data, system.time.moving)
-    with_past = {v.source for v in system.workspace.variables if v.source is not v}
+    with_past = _with_past(system.workspace.variables)
     for row in (row for row in system.rows if row.y.timed):
         source, y = row.subjects[0], row.y.coefficient
         if row in system.interpolations:
@@ -212,16 +216,13 @@ def _warn_of_unlinked_controls(system: System, named: set[Variable]) -> None:
 
 def _warn_of_mistaken_y_prev(system: System) -> None:
     """A step need not hold y_prev. But if nothing does, F may hold another Function for it."""
-    pasts: dict[Variable, list[FunctionOrConstant]] = {}
-    for variable in system.workspace.variables:
-        if variable.source is not variable:
-            pasts.setdefault(variable.source, []).append(variable.coefficient)
-    read = {id(coefficient) for row in system.rows for coefficient in row.inputs}
-    read |= {id(source.coefficient) for row in system.rows for source in row.sources}
-    read |= {id(variable.coefficient) for term in system.all_terms for variable in term.variables}
+    read = [coefficient for row in system.rows for coefficient in row.feeders]
+    read += [variable.coefficient for term in system.all_terms for variable in term.variables]
+    forgotten = _with_past(system.workspace.variables)
+    forgotten -= _with_past(system.workspace.variables_among(read))
     still = not_among(system.data, system.time.moving)
     for row in system.rows:
-        if row.y not in pasts or not read.isdisjoint(map(id, pasts[row.y])):
+        if row.y not in forgotten:
             continue
         for coefficient in among(row.inputs, still):
             if coefficient is system.initials[row.y, 0] or _is_subtracted(coefficient, row):
@@ -246,18 +247,15 @@ def _warn_of_measured_data(system: System) -> None:
     for term, residual in system.terms.items():
         if isinstance(term, MeasuredTerm):
             held = among(system.inputs_of[residual], system.data)
-            _warn_of_unlisted_state(term, held, varied)
+            frozen = [coefficient for coefficient in held if is_solved_from(coefficient, varied)]
+            if frozen:
+                warn(
+                    f"{term.name} holds the {label(frozen[0])}, whose State depends on a control "
+                    "or a state but is not among the problem's states. It is not solved for, and "
+                    "counts as fixed data. List that State; or, if this is meant, use a copy of "
+                    "the Function."
+                )
             _warn_of_early_times(system, term)
-
-
-def _warn_of_unlisted_state(term: MeasuredTerm, data: Coefficients, varied: Coefficients) -> None:
-    frozen = [coefficient for coefficient in data if is_solved_from(coefficient, varied)]
-    if frozen:
-        warn(
-            f"{term.name} holds the {label(frozen[0])}, whose State depends on a control or a "
-            "state but is not among the problem's states. It is not solved for, and counts as "
-            "fixed data. List that State; or, if this is meant, use a copy of the Function."
-        )
 
 
 def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
@@ -266,9 +264,8 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
     if clock is None or times is None or not term.reads_start:
         return
     start, first = clock.times[:2]
-    lagged = [variable for variable in term.variables if variable.source is not variable]
     within = times[(times > start + clock.slack) & (times < first - clock.slack)]
-    if within.size and any((variable.source, 0) in system.initials for variable in lagged):
+    if within.size and any((y, 0) in system.initials for y in _with_past(term.variables)):
         warn(
             f"{term.name} holds a y_prev and has the time {shown(within[0])}, within the first "
             "step. It is interpolated from t_0, where no step gives a rate or a reaction. Make the "
@@ -276,7 +273,7 @@ def _warn_of_early_times(system: System, term: MeasuredTerm) -> None:
         )
     if not start:
         return
-    remembered = {v.source for v in system.workspace.variables if v.source is not v}
+    remembered = _with_past(system.workspace.variables)
     for y in term.variables:
         if y in remembered or (y, 0) not in system.initials or (y, 0) in system.starts:
             continue

@@ -19,25 +19,40 @@ from .parameter_covariance import PrincipalAxes, is_definite, undetermined
 from .spectrum import Spectrum, dense_root, dominant_pairs, solve_definite
 
 EXACT_UP_TO = 3_000
-"""Up to so many dofs, variances are computed exactly instead of from samples."""
-_OVERSAMPLING = 10  # the eigenpairs that are sought beyond `rank`
+"""Up to so many dofs, variances are computed exactly instead of from samples. That takes a solve
+for each dof, and for states dense matrices, which at this size have 72 MB each."""
+_OVERSAMPLING = 10
+"""So many eigenpairs are sought beyond `rank`, since the last ones of a randomised method are poor.
+It is the default of scikit-learn's `randomized_svd`, which follows Halko, Martinsson and Tropp."""
 _TOLERANCE, _FOR_VARIANCES = 1e-9, 1e-5
-"""CG's tolerance; and that for a variance, whose error is the square of CG's."""
+"""The tolerance of CG, and that for a variance. The error of a variance is the square of that of
+CG, so that both leave about nine digits."""
 _INFORMED = 0.1
-"""Leaving out this eigenvalue makes the variance along its mode a tenth too large."""
+"""Leaving out a larger eigenvalue d brings a warning. It makes the variance along its mode 1 + d
+times too large, and so the deviation by 5 % at this value."""
 _ROUNDING, _ZERO = 1e-14, (1e-9, 1e-7)
-"""Rounding leaves eigenvalues of this share of the largest. Within these limits they count as 0."""
+"""An eigenvalue below this share of the largest is rounding, and counts as 0. The threshold is kept
+within the two limits: leaving out 1e-7 changes a variance by that share at most, and below 1e-9 CG
+could not do better."""
 _LARGEST_RESCALING = 1e3
+"""A search that ended early is repeated if the data's weight grows by more than this factor. The
+value is a round number: a higher one lets eigenvalues that were too small to be found grow until
+they count, and a lower one only costs sweeps."""
+_FIRST_SAMPLE_SEED = 2**31
+"""The samples for variances take seeds far from those of the eigenpairs and of the user."""
 _CANCELLED = 1e-5
-"""A variance below this share of the prior's keeps too few digits as a difference from it."""
+"""A variance below this share of the prior's is computed as a sum of squares, at one more solve. As
+a difference from the prior's it would lose five digits."""
 _SETTLED, _REFINEMENTS = 1e-14, 4
-"""The share of a move's curvature that the fields' error may make up, and the most CG solves."""
+"""The share of a move's curvature that the fields' error may make up, which is near rounding, and
+the most CG solves to get there. Each solve gains up to nine digits, so that four span more than
+double precision."""
 _LARGEST_LEFT_OUT = 1e13
 """Beside a larger eigenvalue beyond `rank`, a dense Hessian keeps under three digits."""
 
 
 class Guess(NamedTuple):
-    """The eigenpairs of a Hessian that may be that of the data."""
+    """The eigenpairs of an earlier Hessian, which serve again if it proves to be that of the data."""
 
     spectrum: Spectrum
     hessian: Callable[[Array], Array]
@@ -97,6 +112,7 @@ class Gaussian:
         self.unknown[self._layout.pinned] = False
 
     def _find_spectrum(self, guess: Guess | None) -> Spectrum:
+        """Return the leading eigenpairs of the data's Hessian: those of `guess`, if it fits."""
         comm, parts = self._comm, self._parts
         if guess is not None and self.dofs:
             # On a draw, the two differ by about the relative error that the covariance would get.
@@ -119,7 +135,7 @@ class Gaussian:
             return np.sqrt(self._parts.prior_diagonal) * noise
 
     def scaled_spectrum(self, factor: float) -> Guess | None:
-        """The pairs for `factor` times the data, unless some too small to find would then count."""
+        """Return the eigenpairs for `factor` times the data, or None if some may be missing."""
         values, data = self._spectrum.values, self._parts.data
         if factor > _LARGEST_RESCALING and len(values) < min(self.rank + _OVERSAMPLING, self.dofs):
             return None
@@ -234,8 +250,8 @@ class Gaussian:
         return as_product(root, adjoint=True)(noise)
 
     def _uninformed_samples(self) -> Iterator[Array]:
-        """Draws without their part along the modes. Their squares add up to its variance."""
-        for seed in range(2**31, 2**31 + self.samples):
+        """Yield prior draws without their part along the modes, whose squares sum to a variance."""
+        for seed in range(_FIRST_SAMPLE_SEED, _FIRST_SAMPLE_SEED + self.samples):
             yield self._uninformed(self._prior_noise(seed)) / math.sqrt(self.samples)
 
     @cached_property
@@ -270,6 +286,7 @@ class Gaussian:
             yield self._embedded(row)
 
     def _embedded(self, row: Array) -> Array:
+        """Return the entries of the fields as a vector in the layout of u."""
         result = np.zeros(self._layout.size)
         result[self._parts.fields] = row
         return result
@@ -295,7 +312,7 @@ class Gaussian:
         return exact
 
     def is_unbounded(self, slope: Callable[[Array], Array]) -> Mask:
-        """Which of some numbers have an infinite variance, given their change along a vector."""
+        """Return which outputs have infinite variance. `slope` gives their change along a move."""
         if not self._null_space.free.any():
             return np.zeros(1, dtype=bool)
         return self._null_space.moves(map(slope, self._moves))

@@ -111,7 +111,7 @@ class ImportanceSample:
             )
         if small or lost:
             verdict = "is only rough" if small else "is doubtful in its tails"
-            if self.size < (self._count + 3) / 4:
+            if self.size < (self._count + 3) / 4:  # a quarter of the way from one draw to all
                 verdict = "cannot be trusted"
             opening = (
                 f"The Gaussian approximation {verdict}: the effective sample size is "

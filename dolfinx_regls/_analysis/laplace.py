@@ -23,14 +23,20 @@ from .gaussian import Gaussian
 from .noise import Noise
 from .posterior import Posterior
 
-_MAX_PARAMETERS, _MOST_NAMED = 1_000, 10
+_MAX_PARAMETERS = 1_000
+"""Each entry of a Constant costs sweeps and several vectors like u, and their Hessian is dense. The
+limit is a round number, at which that takes thousands of sweeps."""
+_MOST_NAMED = 10
+"""A warning names so many entries at their bounds, which fill a few lines."""
 _ASTRAY = 0.1
-"""The distance from the optimum that is warned of. Within it, no estimate is off by more than
-that share of its own standard deviation."""
+"""The distance from the optimum that is warned of. Within it, no estimate is off by more than that
+share of its own standard deviation, which adds 1 % to its mean square error."""
 _TOUCHING = 1e-9
-"""A constraint that is broken by less than this share of its values is met but for rounding."""
+"""A constraint that is broken by less than this share of its values counts as met. It is the
+default `eps_c`, to which `solve` meets constraints."""
 _ROUNDING = 1e-12
-"""Nor can a step break a bound by less than this share of that bound."""
+"""A step that passes a bound by less than this share of it does not break it. That allows for some
+thousand units of rounding in the values."""
 
 
 def laplace(
@@ -180,7 +186,7 @@ def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:
 
 
 def _warn_if_moved(gaussian: Gaussian, gradient: Array, factor: float) -> None:
-    """Another σ shifts the balance between the data and a prior."""
+    """Warn if the fitted σ, which shifts the balance of data and prior, moves the optimum."""
     distance = _distance(gaussian, gradient, 1.0)
     if distance:
         warn(

@@ -14,7 +14,12 @@ from .._variables.variable import Variable
 from .._workspace.layout import Layout
 
 _MOST_FUNCTIONS = 300
-"""Under MPI each holds communicators, of which MPICH has about 2,000."""
+"""More Functions than this are made only on demand. Under MPI each holds communicators, of which
+MPICH has about 2,000, and most of those must be left to the user."""
+_BY_CONTROL, _BY_COMPONENT = 0.77, 0.83
+_OVER_STEPS, _OVER_ENTRIES, _OVER_AXES = 0.53, 0.61, (1.0, 0.71, 0.43)
+"""The ratios and rates at which the weights of `_weights` fall. They are arbitrary and all
+different, so that they share no symmetry with a problem. Others would flip the signs of modes."""
 
 
 class Modes(Sequence[Any]):
@@ -22,10 +27,8 @@ class Modes(Sequence[Any]):
 
     def __init__(self, layout: Layout, vectors: Array) -> None:
         self._layout, self._vectors = layout, vectors
-        self._weights = np.concatenate([_weights(var).ravel() for var in layout.variables])
-        self._weights *= np.concatenate(
-            [np.full(v.depth * v.size, 0.77**n) for n, v in enumerate(layout.variables)]
-        )
+        parts = [_weights(var).ravel() * _BY_CONTROL**n for n, var in enumerate(layout.variables)]
+        self._weights = np.concatenate(parts)
 
     def __len__(self) -> int:
         return len(self._vectors)
@@ -52,20 +55,21 @@ def modes_of(layout: Layout, vectors: Array) -> Sequence[Any]:
 def _weights(control: Variable) -> Array:
     """Positive weights, whose sum with a mode decides its sign on any partition.
 
-    The largest entry could not decide, since it may have an opposite twin. The numbers here are
-    arbitrary, so that they share no symmetry with a problem.
+    The largest entry could not decide, since it may have an opposite twin.
     """
-    by_step = np.exp(-0.53 * np.arange(control.depth) / control.depth)
+    by_step = np.exp(-_OVER_STEPS * np.arange(control.depth) / control.depth)
     if control.is_replicated:
-        return np.outer(by_step, np.exp(-0.61 * np.arange(control.size) / control.global_size))
+        return np.outer(
+            by_step, np.exp(-_OVER_ENTRIES * np.arange(control.size) / control.global_size)
+        )
     mesh, space = control.mesh, control.coefficient.function_space
     dimension, (low, high) = mesh.topology.dim, bounding_box(mesh)
     cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     mesh.topology.create_connectivity(dimension, dimension)
     places = (dolfinx.mesh.compute_midpoints(mesh, dimension, cells) - low) / (high - low).max()
-    by_cell = np.exp(-places @ [1.0, 0.71, 0.43])
+    by_cell = np.exp(-places @ _OVER_AXES)
     sums = dolfinx.fem.Function(space)
     np.add.at(entries(sums), cell_dofs(space, cells), by_cell[:, None])
     sums.x.scatter_reverse(dolfinx.la.InsertMode.add)
-    by_component = 0.83 ** control.fields().labels
+    by_component = _BY_COMPONENT ** control.fields().labels
     return np.outer(by_step, by_component * entries(sums)[: control.size])

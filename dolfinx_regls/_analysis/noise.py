@@ -12,16 +12,23 @@ from .._terms.data_term import MeasuredTerm, Scatter
 from .._terms.term import Term
 
 _FAR = 1.5
-"""Misfits count as far from σ beyond this factor."""
+"""Misfits count as far from σ beyond this factor. With many data a far smaller excess is
+significant, but hardly matters to an error bar. The value is a round number."""
 _CHANCE = 1e-4
-"""Noise of the stated size brings the warning of a poor fit in about this share of all fits."""
+"""Noise of the stated size brings the warning of a poor fit in at most about this share of all
+fits, so that a study of a thousand fits seldom sees a false one."""
 _OUTLYING = 2.0
-"""Under a loss, a misfit beyond this many σ counts as an outlier."""
+"""Under a loss, a misfit beyond this many σ counts as an outlier. Of normal errors 4.6 % are, so
+that it is plain evidence if half of them are."""
 _UNSTATED_CHANCE = 1e-2
-"""`_CHANCE` for the warning that a σ is missing, on either side."""
+"""This takes the place of `_CHANCE`, on either side, for the warning that a σ is missing. It is
+larger, since a σ of 1 that nobody has stated deserves less trust."""
 _FEW_INLIERS = 1e-3
-"""With less than this share of its model's curvature, a loss has next to no data left."""
-_LEAST_FREEDOM = 0.5  # fewer degrees of freedom round to none
+"""With less than this share of its model's curvature, a loss has next to no data left. Huber's
+estimate divides by the square of that curvature, and so grows without bound. The value is a round
+number."""
+_LEAST_FREEDOM = 0.5
+"""Fewer degrees of freedom than this round to none."""
 
 
 class Noise:
@@ -54,7 +61,7 @@ class Noise:
         return whole.slopes / freedom * self._count * whole.model / whole.curvatures**2
 
     def factor(self, fitted: float) -> float:
-        """`fitted` is how many of the controls' directions the data have decided."""
+        """Return the factor on σ. `fitted` is the number of directions that the data decide."""
         freedom = self._count - fitted
         if freedom < _LEAST_FREEDOM:
             raise InputError(
@@ -126,7 +133,7 @@ class Noise:
 
 
 def _against_sigma(found: float, count: int, chance: float, has_loss: bool) -> str:
-    """Words for a χ², or with a loss a number of outliers, that noise does not explain."""
+    """Describe a χ², or with a loss a number of outliers, if noise does not explain it."""
     if has_loss:
         share = 2 * scipy.special.ndtr(-_OUTLYING)
         if found > count / 2 and scipy.special.bdtrc(int(found) - 1, count, share) < chance:

@@ -8,17 +8,26 @@ from .._mpi.collective import Array, Mask
 from .spectrum import scale_of
 
 _WEAK = 1e-6
-"""Below this share of the diagonal, an eigenvalue has lost too many digits to cancellation."""
+"""Below this share of the diagonal, an eigenvalue has lost six digits to cancellation. Its
+combination then has a thousand times the deviation that each parameter would have alone."""
 _SINGULAR = 1e-12
-"""Below this share of the diagonal, an eigenvalue may be all rounding."""
+"""Below this share of the diagonal, an eigenvalue may be all rounding: that of a matrix with a
+thousand rows reaches 1e-13."""
 _AMPLIFIED = 1e4
-"""How far an ill-conditioned state may exceed the error of its solver."""
+"""How far the error of an ill-conditioned state may exceed that of its solver. It is a round
+number: a lower one takes that error for curvature, and a higher one takes weak curvature for
+none."""
 _UNRESOLVED = 1e-18
-"""Below this share of the whole diagonal, curvature may come from the error of a direction."""
+"""Below this share of the whole diagonal, curvature may come from the error of a direction. It is
+the square of `_LEAST_ERROR`."""
 _INVOLVED, _NAMED = 1e-4, 1e-2
-"""From these entries of a unit direction on, a parameter takes part in it, and is named."""
+"""From these entries of a unit direction on, a parameter takes part in it, and is named in the
+warning. The first is a round number between the error of an entry and a real share. The second
+leaves out what is below 1 % of the direction."""
 _ROUNDING, _LEAST_ERROR, _RELATIVE_ERROR = 1e-13, 1e-9, 1e-6
-"""An entry of a singular direction is off by rounding over the gap, and by a share of itself."""
+"""An entry of a singular direction is off by rounding over the gap to the next eigenvalue, by at
+least the tolerance of CG, and by a share of itself. That share is a round number: a lower one gives
+determined outputs an infinite variance, and a higher one hides a weak dependence."""
 
 
 def _scaled_spectrum(hessian: Array, scale: Array) -> tuple[Array, Array]:

@@ -12,8 +12,11 @@ from .._variables.variable import Level, Variable
 from .gaussian import EXACT_UP_TO, Gaussian
 
 _MOST_STEPS = 200_000
-"""Solves of one time step, in all the sweeps for an exact variance."""
-_SWEEPS_OF_CG = 20  # about what one variance costs if eigenpairs are missing
+"""An exact variance may take so many solves of one time step, in all its sweeps. The limit is a
+round number, which at a millisecond for each step means some minutes."""
+_SWEEPS_OF_CG = 20
+"""About what one variance costs if eigenpairs are missing: ten iterations of two sweeps. This guess
+only chooses between two exact methods."""
 
 
 class Propagation:
@@ -32,6 +35,7 @@ class Propagation:
 
     def _sweeps_to_be_exact(self) -> float:
         gaussian = self._gaussian
+        # Missing eigenpairs add a Hessian product, which is two sweeps, to each tangent.
         sweeps = (gaussian.dofs + len(gaussian.modes)) * (1 if gaussian.complete else 3)
         return np.inf if gaussian.dofs > EXACT_UP_TO else sweeps if gaussian.dofs else 0
 

@@ -19,10 +19,13 @@ from .._petsc.errors import in_words, own_errors
 from .._petsc.matrices import Product, precondition, shell, vector
 
 _EXHAUSTED = 1e-12
-"""A new direction that is this small beside the vectors it was made from is rounding."""
+"""A new direction that is this small beside the vectors it was made from is rounding. That allows
+for the error of a solve, which is some thousand units of rounding."""
 _LEAST_PIVOT = 1e-15
-"""A smaller pivot of a matrix with a unit diagonal is rounding."""
+"""A smaller pivot of a matrix with a unit diagonal is within a few units of rounding of zero."""
 _MOST_ITERATIONS = 2000
+"""CG needs about one iteration for each large eigenvalue that `rank` leaves out. At this round
+number, it is far cheaper to raise `rank`."""
 
 
 class Spectrum(NamedTuple):
@@ -61,7 +64,7 @@ def dominant_pairs(
         load = noise(seed)
         start = inverse(load)
         before = dot(comm, start, load)
-        for _ in range(2):
+        for _ in range(2):  # a second pass of Gram-Schmidt removes the rounding of the first
             start -= total(comm, duals[:found] @ start) @ basis[:found]
         dual = hessian(start)
         for _ in range(2):

@@ -24,19 +24,32 @@ from .._terms.term import Term
 from .._variables.values import random_errors
 from .._variables.variable import Level
 
-_STEPS = 5  # the step lengths that are reported
+_STEPS = 5
+"""So many step lengths are reported. They give four orders, whose median withstands a stray one."""
 _FIRST_STEP, _HALVINGS = 1e-2, 24
+"""The first step, relative to the size of the controls, and the most lengths that are tried. The
+last is 1e-9, whose square is below rounding."""
 _MARGIN = 10
-"""A remainder counts as noise up to so many times the estimated error."""
+"""A remainder counts as noise up to so many times the estimated error, which comes from one random
+draw and so gives only its order of magnitude."""
+_NEAR_NOISE = 3
+"""Halving ends at so many times the noise, since one more would quarter the remainder."""
 _LEAST_ORDER, _LARGEST_MISMATCH = 1.9, 1e-7
+"""The test passes above this order, which is 2 for a right gradient and 1 for a wrong one, and
+below this mismatch, which is ten times `_TANGENT_ERROR`."""
 _TANGENT_ERROR = 1e-8
-"""The relative error that the solves may leave in Gd."""
+"""The relative error that the solves may leave in Gd. It is a round number above their tolerance,
+since the condition of a matrix amplifies that."""
 _DOMINANT, _DOMINANT_IN_ROWS = 1e-4, 1e-3
-"""The first order dominates once the remainders of J and of R are below these shares of it."""
+"""The first order dominates once the remainders of J and of R are below these shares of it. A
+relative error in the derivative shows from about these sizes on; smaller shares take more halvings,
+and come nearer to the noise."""
 _SETTLED = 0.02
-"""Two rates of decay in a row agree if they differ by less than this share."""
+"""Two rates of decay in a row agree if they differ by less than this share. Their orders then
+differ by 0.03, well within the 0.1 that `_LEAST_ORDER` allows."""
 _MEAN, _DEVIATION = 0.7, 0.3
-"""Those of a direction's entries. The mean keeps the smoothing of the PDE from hiding them."""
+"""The mean and the deviation of a direction's entries. The mean keeps the smoothing of the PDE from
+hiding them, and the sum of 1 keeps most of them below the size of the controls."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,7 +186,7 @@ class _TaylorTest:
             linear = linear and of_rows <= _DOMINANT_IN_ROWS * step * self._length
             coarse, middle, fine = (entry[1] for entry in found[-3:])
             settled = abs(coarse * fine - middle**2) <= _SETTLED * middle**2
-            if (linear and settled) or remainder < 3 * self._noise(step):
+            if (linear and settled) or remainder < _NEAR_NOISE * self._noise(step):
                 break
         if len(found) < _STEPS:
             raise StateSolveError(f"The states cannot be solved near these controls. {failure}")

@@ -26,16 +26,42 @@ from .._terms.squares import SquaredTerm
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TOLERANCE = 0.008  # of the log misfit, which keeps the misfit within 1 % of its target
-_ROUGH = 4e-4  # the share of J that solves along the way may leave
+_TOLERANCE = 0.008
+"""How far the log misfit may be from its target. It keeps the misfit within the stated 1 %."""
+_FOR_CURVATURE = 4e-6
+"""The share of J that solves on the L-curve may leave. Curvature is a second difference, and so
+gets points that are ten times more accurate than `_ROUGH` gives."""
+_ROUGH = 4e-4
+"""The share of J that solves along the way may leave. The error of the misfit is its root, 2 %,
+which is enough to steer by until the target is near."""
 _LONGEST_STRIDE = math.log(30)
+"""The factor changes by at most 30 times from one solve to the next. That is a round number: longer
+strides start further from their optimum, and shorter ones take more solves."""
 _MAX_SOLVES = 30
+"""The search gives up after so many solves, in which the L-curve covers fourteen decades."""
 _FIRST_SLOPE, _FLAT, _LEAST_SLOPE = 0.25, 1e-2, 1e-3
-"""Slopes of log misfit against log factor: the first guess, a plateau, and the secant's floor."""
+"""Slopes of log misfit against log factor, which lie between 0 and 1: the first guess, a plateau,
+and the least that the secant divides by. They are round numbers. On a plateau, a stride of
+`_LONGEST_STRIDE` changes the misfit by under 4 %."""
 _FADED = 1e-3
-"""Regularisers with less than this share of J are at an end of the path."""
+"""Regularisers with less than this share of J are at an end of the path. It is a round number: a
+higher one gives up on targets that could still be met, and a lower one takes more solves."""
+_ON_PLATEAU, _WHILE_LOST = 2, 8
+"""The target counts as out of reach after so many solves in a row on a plateau. One could be
+chance. A path that has seen nothing but the plateau takes double strides, and gets enough of them
+to cross twenty decades."""
+_BELOW_NATURAL = 100
+"""The discrepancy search starts this far below the natural factor. It is a round number: a higher
+start takes more solves to come down, and a lower one makes the first solve dear."""
+_TIGHTENING = 10
+"""A solve is made so many times more accurate in the misfit than the gap to the target, or than a
+solve that took no step. One digit is enough to tell on which side the target lies."""
+_LCURVE_RATIO = math.sqrt(10)
+"""The ratio of neighbouring factors on the L-curve. Two points to a decade are a compromise between
+the number of solves and how closely the corner is found."""
 _SHORTEST_LEG = 1e-3
-"""Points of the L-curve whose logarithms are closer than this bend by noise alone."""
+"""Points of the L-curve whose logarithms are closer than this bend by noise alone. It is about the
+root of `_FOR_CURVATURE`, which is their error."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,7 +170,12 @@ def choose_weight(
 
 
 class _WeightPath:
-    """Solves at one factor after another, each from the last optimum."""
+    """Solves at one factor after another, each from the last optimum.
+
+    Attributes:
+        natural_factor: The square of ‖g‖/‖R‖ at the start, in the metric. At about this factor
+            the regularisers have as much curvature along the gradient as the data.
+    """
 
     def __init__(self, compiled: CompiledProblem, chosen: list[AnyResidual], log: Log) -> None:
         self._compiled, self._log = compiled, log
@@ -165,7 +196,6 @@ class _WeightPath:
                 raise InputError("No residual that holds a state is left to serve as the data.")
             at = Iterate(call.reduced, compiled.solve_states(call).with_local_model())
         # Strong regularisation is cheap to solve, so the path comes from above.
-        self.first_factor = max(at.scaled_gradient**2 / 100, 1.0)
         self.natural_factor = at.scaled_gradient**2
 
     def target(self, noise: float | None) -> float:
@@ -204,7 +234,7 @@ class _WeightPath:
             moved = any(record.accepted for record in result.history)
             if moved or eps <= EPS_DECREASE or not result.converged:
                 break
-            eps = max(eps / 100, EPS_DECREASE)
+            eps = max(eps / _TIGHTENING**2, EPS_DECREASE)
         if result.reason is Reason.INTERRUPTED:
             raise KeyboardInterrupt
         if not result.converged:
@@ -236,7 +266,7 @@ def _share(point: PathPoint) -> float:
 
 def _discrepancy(path: _WeightPath, target: float) -> PathPoint:
     """Secant steps on log misfit against log factor, whose slope lies between 0 and 1."""
-    factor, eps = path.first_factor, _ROUGH
+    factor, eps = max(path.natural_factor / _BELOW_NATURAL, 1.0), _ROUGH
     below, above = -math.inf, math.inf
     previous, fading = None, 0
     while True:
@@ -249,7 +279,7 @@ def _discrepancy(path: _WeightPath, target: float) -> PathPoint:
             continue
         # The misfit is no minimum by itself, so that its error is the root of that of J.
         certain = abs(gap) * point.misfit > 2 * math.sqrt(eps * 2 * point.result.objective)
-        eps = max(min(eps, (gap / 10) ** 2), EPS_DECREASE)
+        eps = max(min(eps, (gap / _TIGHTENING) ** 2), EPS_DECREASE)
         position, slope = math.log(factor), _FIRST_SLOPE
         if certain:
             below, above = (below, position) if gap > 0 else (position, above)
@@ -259,7 +289,7 @@ def _discrepancy(path: _WeightPath, target: float) -> PathPoint:
             fading = fading + 1 if spent and math.isinf(above - below) else 0
         # A path that began on a plateau may just as well lie at the other end.
         lost = fading > 0 and max(map(_share, path.points)) <= _FADED
-        if fading >= (8 if lost else 2):
+        if fading >= (_WHILE_LOST if lost else _ON_PLATEAU):
             raise ReglsError(_unreachable(point, target))
         stride = -gap / min(max(slope, _LEAST_SLOPE), 1.0)
         longest = _LONGEST_STRIDE * (2 if lost else 1)
@@ -282,8 +312,8 @@ def _corner(path: _WeightPath) -> PathPoint:
     """Go down until the curvature of the L-curve has peaked, and solve at the peak."""
     factor, curvatures, best = max(path.natural_factor, 1.0), list[float](), 0
     while len(path.points) < _MAX_SOLVES - 1:
-        point = path.solve(factor, _ROUGH / 100)
-        factor /= math.sqrt(10)
+        point = path.solve(factor, _FOR_CURVATURE)
+        factor /= _LCURVE_RATIO
         if len(path.points) < 3:
             continue
         if not all(p.misfit * p.penalty for p in path.points[-3:]):

@@ -19,8 +19,13 @@ from .._variables.variable import Field, Level, Parameter, Variable
 from .validation import check_coefficient, check_conditions, refused_on_all_ranks, same_space
 
 Bound: TypeAlias = ArrayLike | fem.Function | fem.Constant | None
+_SAMPLING_DEGREE = 6
+"""The sign of a basis is tested at the points of this quadrature rule. The degree is a round
+number: too few points could miss where a function dips below zero, and more cost next to
+nothing."""
 _ROUNDING = 1e-12
-"""A basis function, which is of size 1, counts as not negative down to this."""
+"""A basis function counts as not negative down to this. It is of size 1, so that rounding is about
+1e-16, while a Lagrange basis of degree 2 dips to -1/8."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +167,7 @@ def _bounded_by_dofs(u: FunctionOrConstant) -> bool:
             return True
         if element.reference_value_shape:
             return False
-        points, _ = basix.make_quadrature(element.cell_type, 6)
+        points, _ = basix.make_quadrature(element.cell_type, _SAMPLING_DEGREE)
         table = element.tabulate(0, points)[0]
         return bool(table.min() > -_ROUNDING and np.allclose(table.sum(axis=1), 1))
 

@@ -13,9 +13,11 @@ from .._errors import InputError
 from .._mpi.collective import Array, Indices, Mask
 
 _LEAST_PIVOT = 1e-13
-"""A correlation matrix with a smaller pivot is singular up to rounding."""
+"""A correlation matrix with a smaller pivot counts as singular. A pivot is 1 less a sum of squares,
+which for a thousand rows may be off by a thousand units of rounding."""
 ASYMMETRY = 1e-5
-"""A symmetric matrix that was printed with six digits may be this inexact."""
+"""How far a symmetric matrix may differ from its transpose. An entry that was printed with six
+digits is off by up to 5e-6 of itself, and two of them differ by up to twice that."""
 
 Solve = Callable[[Array, bool], Array]
 """Takes columns b to L⁻¹b, or to L⁻ᵀb if it is asked for the adjoint."""

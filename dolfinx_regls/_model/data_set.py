@@ -21,13 +21,19 @@ Elementwise: TypeAlias = Callable[[Array], Any]
 TransformArgument: TypeAlias = str | tuple[Elementwise, Elementwise] | None
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-9)
-"""The relative steps of the differences that f′ is compared with, since f's scale is unknown."""
+"""The relative steps of the central differences that f′ is compared with. The scale of f is
+unknown, so that they span the range from where truncation spoils a difference to where rounding
+does."""
 _AGREEMENT = 1e-2
-"""A difference agrees with f′ within this share."""
+"""A difference agrees with f′ within this share. A wrong formula is usually off by far more; a
+smaller share would refuse a right f′ that is only approximate."""
 _RESOLVED = 1e5
-"""A difference counts from so many units of rounding on, far more than `_AGREEMENT` needs."""
+"""A difference counts from so many units of rounding on. That is a thousand times what `_AGREEMENT`
+needs, which leaves room for an f that loses three digits itself."""
 _ABSURD_LOGARITHM, _BETTER_AS_PLAIN = 20, 3
-"""Values are no logarithms if they miss by e²⁰, and by three times less as plain values."""
+"""Values are taken for no logarithms if they miss by a factor of e²⁰, or 5e8, and by three times
+less as plain values. Both are round numbers: lower ones would refuse a poor start, and higher ones
+would miss the mistake more often."""
 
 
 @dataclass(frozen=True)

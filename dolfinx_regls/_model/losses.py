@@ -12,9 +12,12 @@ from .._mpi.collective import Array
 from .description import description_of
 
 _LEAST_EIGENVALUE = 1e-8
-"""Keeps the model of `SmoothL1` invertible, as a share of the model of reweighting."""
+"""Keeps the model of `SmoothL1` invertible, as a share of the model of reweighting. The eigenvalue
+is 1 less a number near 1, and has only half of its digits left at this size."""
 _CAUTION = 0.3
-"""How strongly the memory of `SmoothL1` is shrunk where r still moves. A tuned value."""
+"""How strongly the memory of `SmoothL1` is shrunk where r still moves. It is a round number:
+towards 0 the model has too little curvature where r changes sign, and far above 1 it falls back on
+the slow convergence of reweighting."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,8 @@ def squares(r: Array) -> Array:
 class Huber(Loss):
     """The loss that is ½|r|² up to |r| = `threshold`, and linear beyond.
 
-    The default threshold is in units of σ.
+    The default threshold is in units of σ. It gives 95 % of the efficiency of least squares if the
+    errors are normal.
 
     Example:
         sensors = PointResidual(y, points, values, sigma=0.01, loss=Huber(2.0))
@@ -94,7 +98,8 @@ class Huber(Loss):
 class Cauchy(Loss):
     """The loss scale²/2 · log(1 + |r|²/scale²), which all but ignores gross outliers.
 
-    It is not convex. The default scale is in units of σ.
+    It is not convex. The default scale is in units of σ. It gives 95 % of the efficiency of least
+    squares if the errors are normal.
 
     Example:
         sensors = PointResidual(y, points, values, sigma=0.01, loss=Cauchy())

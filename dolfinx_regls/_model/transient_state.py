@@ -25,7 +25,8 @@ from .weak_form import check_length, read_beside_trial
 
 _SWITCHES = (ufl.classes.Condition, ufl.classes.MaxValue, ufl.classes.MinValue, ufl.classes.Abs)
 _EVEN = 1e-6
-"""Steps that differ by less than this share of the longest count as equal."""
+"""Steps that differ by less than this share of the longest count as equal. Taking them for equal
+then changes the states by about that share, far below the error of a scheme in time."""
 
 
 class TransientState(State):
@@ -115,6 +116,7 @@ class TransientState(State):
             raise InputError(f"on_step must be a function of t, not {_checks.kind_of(on_step)}.")
         self._keep(y_prev=y_prev, initial=initial, times=_checked_times(times))
         self._stepping = Stepping(histories, self.times, time, dt, on_step)
+        # Two steps are made of four times, each of which may be off by a unit of rounding.
         steps, rounding = np.diff(self.times), 4 * np.spacing(np.abs(self.times).max())
         uneven = np.ptp(steps) > _EVEN * steps.max() + rounding
         if uneven and dt is None and on_step is None and _may_hold_a_rate(forms, histories):

@@ -27,10 +27,12 @@ from .._variables.spaces import parts_of
 from .._variables.variable import Variable
 
 _WILD = 1e8
-"""Derivatives of a reference basis are about 1, and those that Basix gets wrong about 1e19."""
+"""Derivatives of a reference basis are about 1, and those that Basix gets wrong about 1e19. The
+limit lies about halfway between them in the exponent."""
 
 
 def check_scalar_type() -> None:
+    """Refuse a build of PETSc that is complex or of single precision."""
     if np.dtype(PETSc.ScalarType) != Scalar:
         raise InputError(
             f"This PETSc computes in {np.dtype(PETSc.ScalarType).name}; dolfinx_regls needs real "
@@ -39,6 +41,7 @@ def check_scalar_type() -> None:
 
 
 def check_real(name: str, values: Any) -> None:
+    """Refuse a complex array."""
     if np.iscomplexobj(values):
         raise InputError(
             f"{name} holds {values.dtype} values; float64 is needed. {symbolic.AS_TWO_FIELDS}"
@@ -46,7 +49,7 @@ def check_real(name: str, values: Any) -> None:
 
 
 def check_assembles(coefficient: FunctionOrConstant) -> None:
-    """The matrices of a state or a control must come out right."""
+    """Refuse a state or a control in a space whose matrices DOLFINx assembles wrongly."""
     if isinstance(coefficient, fem.Function) and misassembled(*[coefficient.function_space] * 2):
         raise InputError(
             f"The space of the {label(coefficient)} has a vector or tensor of an element with dof "
@@ -98,7 +101,7 @@ def refused_on_all_ranks(subject: symbolic.Symbolic) -> AbstractContextManager[N
 
 
 def check_coefficient(name: str, value: Any, kinds: tuple[type[Any], ...]) -> None:
-    """`value` must be a real Function or Constant of its own."""
+    """Refuse `value` unless it is of one of the `kinds`, real, and no part of another Function."""
     check_scalar_type()
     if not isinstance(value, kinds):
         wanted = " or ".join(f"fem.{kind.__name__}" for kind in kinds)
@@ -118,7 +121,7 @@ def holds_ufl(given: Any) -> bool:
 
 
 def as_expression(name: str, given: Any, shape: tuple[int, ...] | None = None) -> Any:
-    """A UFL expression, from one or from numbers and lists. A number fills any `shape`."""
+    """Return `given` as UFL. It may be an expression, a number that fills `shape`, or a list."""
     if not isinstance(given, ufl.core.expr.Expr):
         given = _from_entries(name, given)
         if shape and isinstance(given, ufl.classes.ConstantValue) and not given.ufl_shape:
@@ -149,6 +152,7 @@ def _from_entries(name: str, given: Any) -> Any:
 
 
 def check_form(name: str, given: Any, measures: str = "'* dx'") -> None:
+    """Refuse anything but a UFL form. The message asks whether `measures` was forgotten."""
     if isinstance(given, fem.Form):
         raise InputError(f"{name} is compiled; pass the UFL form that fem.form was given.")
     if isinstance(given, ufl.core.expr.Expr):
@@ -160,7 +164,7 @@ def check_form(name: str, given: Any, measures: str = "'* dx'") -> None:
 
 
 def checked_points(name: str, given: Array, dimension: int) -> Array:
-    """Points of a mesh with so many coordinates, as (n, 3)."""
+    """Return points that have `dimension` or three coordinates as an array of the shape (n, 3)."""
     if given.ndim == 1 and dimension == 1:
         given = given[:, None]
     if given.ndim != 2 or given.shape[1] not in (dimension, 3) or not len(given):
@@ -175,6 +179,7 @@ def checked_points(name: str, given: Array, dimension: int) -> Array:
 def check_conditions(
     bcs: Any, functions: Sequence[fem.Function], name: str
 ) -> tuple[fem.DirichletBC, ...]:
+    """Return `bcs` as a tuple, if each constrains one of the `functions`."""
     conditions = tuple(_checks.listed("bcs", () if bcs is None else bcs, (fem.DirichletBC,)))
     for index, bc in enumerate(conditions):
         check_real(f"bcs[{index}]", _compat.boundary_storage(bc))
@@ -198,6 +203,7 @@ def same_space(first: fem.Function, second: fem.Function) -> bool:
 
 
 def check_coefficients(coefficients: Iterable[FunctionOrConstant]) -> None:
+    """Refuse the symbols of plain UFL, which have no values."""
     for coefficient in coefficients:
         if not isinstance(coefficient, fem.Function | fem.Constant):
             raise InputError(
@@ -241,6 +247,7 @@ def check_no_views(data: Sequence[FunctionOrConstant], variables: Sequence[Varia
 
 
 def check_finite(mesh: Mesh, coefficients: Sequence[FunctionOrConstant], role: str) -> None:
+    """Refuse NaN and infinity on any rank. The message calls the coefficients by their `role`."""
     broken = total(mesh.comm, np.array([not np.isfinite(entries(f)).all() for f in coefficients]))
     for coefficient, count in zip(coefficients, broken, strict=True):
         if count:

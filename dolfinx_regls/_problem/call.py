@@ -13,19 +13,24 @@ from .._workspace.clock import Invariant
 from .._workspace.layout import Layout
 
 _READINGS_PER_STEP, _FEWEST_READS = 200, 7
-"""A table of sensor data grows with the steps, so that a large one is compared at some steps only:
-often enough to read this many values for each step, and at least this many times."""
+"""A table of sensor data grows with the steps, so that comparing it at each step would take
+quadratic time. It is compared often enough to read this many values for each step, and at least
+this many times. Both are round numbers: higher ones cost time, and lower ones miss more of the
+changes that last a few steps only."""
 
 
 def set_last_step(system: System) -> None:
-    """Give the data their values at t_N. `on_step` may copy y to a `y_prev` that is `initial`."""
+    """Give the data their values at t_N, and undo what `on_step` does to the variables.
+
+    It may, for example, copy y to a `y_prev` that also serves as `initial`.
+    """
     if system.clock is not None:
         with restoring(entries(variable.coefficient) for variable in system.workspace.variables):
             system.clock.set(system.clock.last)
 
 
 def data_digest(system: System) -> bytes:
-    """A hash of the data and boundary values of a problem, at its last time."""
+    """Return a hash of the data and boundary values of a problem, at its last time."""
     set_last_step(system)
     boundaries = [row.fixed_boundary_values() for row in system.rows]
     arrays = [array for term in system.all_terms for array in term.refresh()]
@@ -33,7 +38,7 @@ def data_digest(system: System) -> bytes:
 
 
 def invariants_of(system: System, layout: Layout) -> list[Invariant]:
-    """What a problem reads once for all steps."""
+    """Return what a problem reads once for all steps, and `on_step` therefore must not change."""
     invariants = [
         Invariant(
             lambda: [np.array(_weights(system))],

@@ -72,9 +72,9 @@ class CompiledProblem:
         warn_of_doubtful_input(reduced.system)
 
     def _for_current_data(self) -> Reduced:
-        """`reduced`, made anew too if other residuals or targets follow the time by now."""
+        """Return `reduced`, compiled anew if `on_step` makes other residuals or targets timed."""
         self._consistency.check()
-        for _ in range(2):
+        for _ in range(2):  # as it is, and then compiled anew
             before, reduced = self._reduced, self.reduced()
             try:
                 fits = reduced.system.fits_the_data(invariants_of(reduced.system, reduced.layout))
@@ -143,19 +143,19 @@ class CompiledProblem:
         return call.reduced.evaluate(vector(self.comm, call.u), None)
 
     def solve_and_keep(self, call: Call) -> Solution:
-        """`solve_states`, whose result the user's Functions get at the end of the call."""
+        """Call `solve_states`, and leave its result in the user's Functions when the call ends."""
         call.solution = self.solve_states(call)
         return call.solution
 
     @staticmethod
     def steps_of(call: Call, variable: Variable) -> range:
-        """The levels of a timed variable that the user gets to see."""
+        """Return the levels at which a series of a timed variable is given to the user."""
         system = call.reduced.system
         assert system.clock is not None
         return range(0 if (variable, 0) in system.initials else 1, system.clock.last + 1)
 
     def series(self, call: Call, variable: Variable) -> Iterator[Array]:
-        """A variable's entries at `steps_of`, with ghosts. Each is overwritten by the next."""
+        """Yield a variable's entries at `steps_of`, with ghosts. Each overwrites the one before."""
         values = self.solve_and_keep(call).snapshot.values if variable.marches else None
         for level in self.steps_of(call, variable):
             if values is not None:

@@ -84,7 +84,10 @@ class ConsistencyCheck:
         }
 
     def _boundary_values(self) -> Iterator[tuple[Argument, Any]]:
-        """A rank without a condition's dofs may hold a dummy, or may not list the condition."""
+        """Yield the constant boundary values of the ranks that hold dofs of each condition.
+
+        Any other rank may hold a dummy, or may not list the condition.
+        """
         own = [
             [getattr(bc.g, "value", None) if len(bc.dof_indices()[0]) else None for bc in bcs]
             for _, bcs in self._conditions
@@ -121,6 +124,7 @@ class ConsistencyCheck:
         check_alike(self._comm, values | read)
 
     def _assignable(self) -> Iterator[tuple[Argument, Any]]:
+        """Yield the weights and bounds, which the user may assign between calls."""
         for n, residual in enumerate(self._problem.residuals):
             yield Argument(f"residuals[{n}]", "weight"), _checks.number("weight", residual.weight)
         for n, control in enumerate(self._problem.controls):
@@ -133,6 +137,7 @@ class ConsistencyCheck:
                     yield Argument(f"constraints[{n}]", name, place), number
 
     def _note(self, values: dict[Argument, Any], owner: str, name: str, value: Any) -> None:
+        """Put a value into `values`, numbered among those of the same owner and name."""
         self._places[owner, name] += 1
         values[Argument(owner, name, self._places[owner, name])] = value
 
@@ -161,6 +166,7 @@ class ConsistencyCheck:
             self._note(self._strict, owner, name, "given" if callable(part) else part)
 
     def _visit_symbolic(self, owner: str, name: str, part: symbolic.Symbolic) -> None:
+        """Note a form or an expression: strictly if it is a mere number or Constant."""
         coefficients, is_form = symbolic.inputs(part), isinstance(part, ufl.Form)
         numbers = [float(number) for number in extract_type(part, ufl.classes.RealValue)]
         if isinstance(part, fem.Constant) and id(part) not in self._seen:
@@ -185,6 +191,9 @@ def _is_ours(part: Any) -> bool:
 
 
 def _distinct(numbers: list[float]) -> Any:
-    """UFL merges equal numbers, so that those which differ by rounding must be merged too."""
+    """Return the sorted numbers without those that differ from a neighbour by rounding alone.
+
+    UFL merges equal numbers, so that the ranks could otherwise hold different counts of them.
+    """
     ordered = np.unique([0.0, *numbers])
     return ordered[~np.isclose(ordered, np.append(np.nan, ordered[:-1]), ROUNDING, 0.0)]

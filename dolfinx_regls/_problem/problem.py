@@ -275,7 +275,7 @@ class Problem(FixedArguments):
 
 
 def compiled_of(caller: str, problem: object) -> CompiledProblem:
-    """What the public function `caller` works on. It is kept from the user, as descriptions are."""
+    """Return the compiled form of the `problem` that the public function `caller` was given."""
     if not isinstance(problem, Problem):
         raise InputError(f"{caller} needs a Problem, not {_checks.kind_of(problem)}.")
     return problem._compiled  # noqa: SLF001

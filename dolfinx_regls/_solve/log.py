@@ -26,11 +26,14 @@ from .._variables.variable import Variable
 
 T = TypeVar("T")
 _BAR_AFTER_SECONDS = 1.0
-"""A shorter sweep shows no progress bar."""
+"""A shorter sweep shows no progress bar, which would only flicker."""
 _MOST_LINES, _MOST_CONSTANTS, _MOST_ENTRIES = 12, 24, 12
-"""The log sums up residuals, Constants, or the entries of one Constant, if there are more."""
+"""The log sums up residuals, Constants, or the entries of one Constant, if there are more. These
+round numbers keep the end of the log to about a screen, and a Constant to about a line or two."""
 _RECENT, _MANY = 12, 3
-"""Failed trials are blamed for an unconverged run if so many of the latest trials failed."""
+"""Failed trials are blamed for an unconverged run if so many of the latest trials failed. A quarter
+is a round share: a lower one would blame the odd overlong step that any run may try, and a higher
+one would miss runs that take a few good steps between failures."""
 _BLOCKED = (
     "The fit leads to controls at which the model fails. Give the controls bounds that keep them "
     "where it can be solved, or a prior that is tight enough for that. Or shorten any time steps, "

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 FORMAT, VERSION = "dolfinx-regls result", 2
 _MAX_BYTES = 2**28
-"""A larger file is refused unread, since it can hardly be a result."""
+"""A larger file is refused unread, since it can hardly be a result. At under 1 kB for each
+iteration, 256 MiB hold a history of several hundred thousand."""
 _OF_CONSTRAINTS = {"violations": float, "multipliers": float, "unmet": int}
 _COLUMNS = [
     *(field.name for field in fields(Record) if field.name not in ("counts", "note")),

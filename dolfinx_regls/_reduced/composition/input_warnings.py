@@ -71,6 +71,7 @@ def warn_of_doubtful_input(system: System) -> None:
 
 
 def _warn_of_huge_factor(system: System, equation: Equation) -> None:
+    """Warn if `linear_solver="auto"` is about to factorise a very large matrix."""
     plan, size = equation.operator.plan, equation.unknowns.global_size
     chosen = equation.solving.linear_solver != "auto" or plan.options.get("pc_type") is not None
     if chosen or plan.methods[0] != "direct" or size <= HUGE_FACTOR[plan.dimension]:
@@ -193,6 +194,7 @@ def _carried(source: Any) -> list[FunctionOrConstant]:
 
 
 def _warn_of_unlinked_controls(system: System, named: set[Variable]) -> None:
+    """Warn of controls that no state or term links to a state, except those already `named`."""
     states = {y for equation in system.equations for y in equation.variables}
     groups = [{variable.source for variable in term.variables} for term in system.all_terms]
     observed = set[Variable]().union(*groups)
@@ -234,6 +236,7 @@ def _warn_of_mistaken_y_prev(system: System) -> None:
 
 
 def _is_subtracted(coefficient: object, row: Row) -> bool:
+    """Whether the row's F holds the difference of its unknown and the coefficient."""
     y = row.y.coefficient
     space = coefficient.function_space if isinstance(coefficient, fem.Function) else None
     if not _compat.is_one_space(space, y.function_space):

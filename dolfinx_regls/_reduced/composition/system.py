@@ -154,6 +154,7 @@ class System:
         workspace.end_setup()
 
     def _find_meshes(self, maps: EntityMaps, subjects: Sequence[symbolic.Symbolic]) -> list[Mesh]:
+        """Return the meshes of the subjects, after checking them and orienting their cells."""
         coefficients = symbolic.joint_inputs(subjects)
         check_coefficients(coefficients)
         forms = [item for item in subjects if isinstance(item, ufl.Form)]
@@ -189,6 +190,7 @@ class System:
         return WeakRow(self.workspace, given, y, name)
 
     def _initial_variables(self) -> dict[tuple[Variable, int], Variable]:
+        """Return the controls and steady states that serve as initial values, by their place."""
         starts = {}
         for place, function in self.initials.items():
             for variable in self.workspace.variables_among([function]):
@@ -202,6 +204,7 @@ class System:
         return starts
 
     def _check_controls_appear(self) -> None:
+        """Refuse a control by which no equation, initial value or term has a derivative."""
         used = [source for row in self.rows for source in row.sources]
         used += [variable for term in self.all_terms for variable in term.variables]
         sources = {found.source for found in (*used, *self.starts.values())}
@@ -230,6 +233,7 @@ class System:
         return found
 
     def _schedule(self, solves: Sequence[Block]) -> Schedule:
+        """Return the order of a sweep: steady states, initial values, and then step after step."""
         steady = [solve for solve in solves if not solve.variables[0].timed]
         batched = in_batches(steady, self.rows, self.survey_states)
         nodes: list[tuple[Block, Level]] = [(block, None) for block in batched]

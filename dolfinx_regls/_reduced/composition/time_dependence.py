@@ -26,7 +26,9 @@ from ..._workspace.workspace import Workspace
 from .roles import Coefficients
 
 _MOST_PARTS = 100
-"""Three numbers are kept for each part and step, so that the entries of a table share parts."""
+"""The dry run keeps three numbers for each part and step, so that the entries of a large Constant
+share parts. This round number allows 2.4 kB a step for each Constant. With fewer parts, a small
+entry is more often judged beside a large one."""
 
 
 class NotSteadyError(InputError):

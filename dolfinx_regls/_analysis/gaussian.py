@@ -52,7 +52,7 @@ _LARGEST_LEFT_OUT = 1e13
 
 
 class Guess(NamedTuple):
-    """The eigenpairs of an earlier Hessian, which serve again if it proves to be that of the data."""
+    """The eigenpairs of an earlier Hessian, which serve again if the data's Hessian equals it."""
 
     spectrum: Spectrum
     hessian: Callable[[Array], Array]

@@ -61,7 +61,7 @@ def check_assembles(coefficient: FunctionOrConstant) -> None:
 def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
     """Refuse the gradients of a macro element on a box, which Basix up to 0.11 makes about 1e19."""
     for subject in subjects:
-        if not any(map(_has_wild_derivatives, _elements(subject))):
+        if not any(map(_has_wild_derivatives, extract_elements(subject))):
             continue
         for gradient in extract_type(symbolic.expanded(subject), ufl.classes.Grad):
             if any(map(_has_wild_derivatives, extract_elements(gradient))):
@@ -69,16 +69,6 @@ def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
                     'This Basix has wrong derivatives for the macro element "iso" on intervals, '
                     "quadrilaterals and hexahedra. Use triangles or tetrahedra, or refine the mesh."
                 )
-
-
-def _elements(subject: symbolic.Symbolic) -> Sequence[Any]:
-    """`extract_elements`, without a walk where UFL knows them already."""
-    if isinstance(subject, ufl.Form):
-        return [item.ufl_element() for item in (*subject.arguments(), *subject.coefficients())]
-    if isinstance(subject, ufl.classes.FormArgument):
-        return [subject.ufl_element()]
-    elements: Sequence[Any] = extract_elements(subject)
-    return elements
 
 
 @lru_cache(maxsize=64)

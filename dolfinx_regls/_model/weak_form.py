@@ -12,6 +12,7 @@ from .. import _compat
 from .._errors import InputError
 from .._forms import symbolic
 from .._forms.patterns import FormPattern, Recent
+from .._switches import fast_paths
 from .validation import check_form
 
 _LISTS = (list, tuple)
@@ -27,7 +28,8 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
         raise InputError("== between lists makes no equation: pass the pair (a, L) as F.")
     if isinstance(F, ufl.equation.Equation) and isinstance(F.lhs, _LISTS):
         F = (F.lhs, F.rhs)
-    if isinstance(F, ufl.Form) and len(unknowns) == 1 and _is_plain(F, unknowns[0]):
+    single = isinstance(F, ufl.Form) and len(unknowns) == 1
+    if fast_paths.form_families and single and _is_plain(F, unknowns[0]):
         return [[F]]
     if not isinstance(F, _LISTS):
         parts = [_by_test(form, unknowns) for form in _residuals(F, unknowns, "F")]
@@ -56,7 +58,10 @@ def rows_of(F: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[l
 
 
 def _is_plain(F: ufl.Form, y: fem.Function) -> bool:
-    """Whether F is a valid residual as it stands. One of many experiments answers for all."""
+    """Whether F is a valid residual as it stands.
+
+    The answer is kept for the family of forms, so that only one of many experiments is checked.
+    """
     pattern = FormPattern([F.integrals()])
     if len(pattern.arguments) != 1:
         return False

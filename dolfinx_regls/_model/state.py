@@ -109,7 +109,7 @@ class StateDescription:
     """Any kind of state: a `State`, a `TransientState` or an `Interpolation`.
 
     Attributes:
-        solving: The choice of solver, or None if the rows give their unknowns explicitly. Such a
+        solving: The choice of solver, or None if one row gives its unknown explicitly. Such a
             state needs no solve, and follows the time if anything in it does.
         stepping: The time grid and the histories of a `TransientState`.
     """

@@ -19,7 +19,7 @@ from ..._model.control import ControlDescription
 from ..._model.description import description_of
 from ..._model.interpolation import InterpolationDescription
 from ..._model.residual import AnyResidual
-from ..._model.state import AnyRowDescription, RowDescription, StateDescription
+from ..._model.state import RowDescription, StateDescription
 from ..._model.validation import (
     check_assembles,
     check_coefficients,
@@ -114,10 +114,7 @@ class System:
         # The equations.
         given = [row for state in problem.states for row in state.rows]
         expect_rows(workspace, [row for row in given if isinstance(row, RowDescription)])
-        rows: dict[StateDescription, list[Row]] = {}
-        for state, name in roles.names.items():
-            pairs = zip(state.rows, roles.unknowns[state], strict=True)
-            rows[state] = [self._row(row, y, name) for row, y in pairs]
+        rows = {state: self._rows(state, roles) for state in roles.names}
         self.rows = [row for of_state in rows.values() for row in of_state]
         self.starts = self._initial_variables()
         inputs = [draft.inputs for draft in drafts.values()]
@@ -182,12 +179,16 @@ class System:
         for variable in variables:
             check_assembles(variable.coefficient)
 
-    def _row(self, given: AnyRowDescription, y: Variable, name: str) -> Row:
-        """Compile one equation. Each kind of equation has a branch here."""
-        if isinstance(given, InterpolationDescription):
-            return InterpolatedRow(self.workspace, given.expr, y, name)
-        assert isinstance(given, RowDescription)
-        return WeakRow(self.workspace, given, y, name)
+    def _rows(self, state: StateDescription, roles: Roles) -> list[Row]:
+        """Compile the equations of a state. Each kind of equation has a branch here."""
+        rows, name = list[Row](), roles.names[state]
+        for given, y in zip(state.rows, roles.unknowns[state], strict=True):
+            if isinstance(given, RowDescription):
+                rows.append(WeakRow(self.workspace, given, y, name))
+            else:
+                assert isinstance(given, InterpolationDescription)
+                rows.append(InterpolatedRow(self.workspace, given.expr, y, name))
+        return rows
 
     def _initial_variables(self) -> dict[tuple[Variable, int], Variable]:
         """Return the controls and steady states that serve as initial values, by their place."""

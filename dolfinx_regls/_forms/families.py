@@ -22,7 +22,7 @@ from .._variables.index import VariableIndex
 from .._variables.variable import Variable
 from . import symbolic
 from .compiler import Compiler
-from .dependence import Dependence, dependence
+from .dependence import dependence
 from .entity_maps import EntityMaps
 from .measures import entities_of, is_listable, with_fixed_rules
 from .patterns import FormPattern, Pattern
@@ -127,33 +127,18 @@ class Family:
     Attributes:
         coefficients: Those of its pattern, then a Constant for each number that members differ in,
             and then any coordinates that a variable moves.
+        inputs: The Functions and Constants that the form holds.
+        tested: Those of them that its conditions test.
+        parts: The templates that add up to the form.
     """
 
     def __init__(
         self, compiler: Compiler, form: ufl.Form, coefficients: Sequence[FunctionOrConstant]
     ) -> None:
         self._compiler, self.form, self.coefficients = compiler, form, coefficients
+        self.inputs, self.tested = symbolic.inputs(form), symbolic.tested(form)
+        self.parts = [Template(compiler, part) for part in compiler.parts(form)]
         self._slopes: dict[Hashable, list[Scaled]] = {}
-        self._dependences: dict[tuple[int, ...], Dependence] = {}
-
-    @cached_property
-    def inputs(self) -> list[FunctionOrConstant]:
-        return symbolic.inputs(self.form)
-
-    @cached_property
-    def tested(self) -> list[FunctionOrConstant]:
-        return symbolic.tested(self.form)
-
-    @cached_property
-    def parts(self) -> list[Template]:
-        return [Template(self._compiler, part) for part in self._compiler.parts(self.form)]
-
-    def dependence(self, places: tuple[int, ...]) -> Dependence:
-        """How the form depends on the coefficients in these places."""
-        if places not in self._dependences:
-            chosen = [self.coefficients[place] for place in places]
-            self._dependences[places] = dependence(self.form, chosen)
-        return self._dependences[places]
 
     def slopes(self, variable: Variable, number: int, *, split: bool) -> list[Scaled]:
         """The parts of the form's derivative. With `split`, their leading numbers are taken out."""
@@ -188,8 +173,8 @@ class Member:
     def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant] | None:
         """What the form still depends on where the `zeros` are zero; None if it then vanishes."""
         gone = set(map(id, zeros))
-        places = tuple(n for n, item in enumerate(self.coefficients) if id(item) in gone)
-        found = self.family.dependence(places)
+        pairs = zip(self.family.coefficients, self.coefficients, strict=True)
+        found = dependence(self.family.form, [model for model, own in pairs if id(own) in gone])
         return None if found.vanishes else self.binding.each(found.inputs_left)
 
     def parts(self) -> list[BoundForm]:

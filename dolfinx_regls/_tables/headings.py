@@ -10,8 +10,6 @@ from .text import shown
 PIXELS = ("px", "pix", "pixel", "pixels")
 LENGTHS = ("m", "km", "cm", "mm", "um", "μm", "nm", "in", "ft", *PIXELS)
 DURATIONS = ("s", "sec", "ms", "us", "μs", "ns", "min", "h", "d")
-# A date, a clock time and a counter may come in any order, so a time is among the first three.
-TIME_COLUMNS = 3
 # A message lists so many columns, which fill a few lines. A wide table may have thousands.
 MOST_LISTED = 30
 # A longer cell is prose and is not searched for a unit, which can take quadratic time.

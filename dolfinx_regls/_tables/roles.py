@@ -9,7 +9,6 @@ from .arguments import Key, ReadOptions, Wanted
 from .headings import (
     MINUTES_FIRST,
     MOST_LISTED,
-    TIME_COLUMNS,
     Heading,
     is_temperature,
     label,
@@ -25,6 +24,9 @@ from .headings import (
 from .layout import Roles, Series, TableLayout
 from .numerals import is_missing, is_number, is_stamp, number_in
 from .text import shown
+
+# A date, a clock time and a counter may come in any order, so a time is among the first three.
+TIME_COLUMNS = 3
 
 _ADVICE = "Name the columns to be read with columns=."
 _COUNTER = re.compile(
@@ -425,6 +427,7 @@ class ColumnChoice:
             if _NUMBERING.fullmatch(column.name.lower()):
                 kept.remove(index)
             elif placed or len(cells) >= _COUNTED_ROWS:
+                # Two readings may differ by one by chance.
                 dropped = placed and len(cells) > 2
                 fate = "and is left out as a counter" if dropped else "but is read as a sensor"
                 self._layout.notes.append(

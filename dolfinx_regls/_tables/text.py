@@ -184,7 +184,7 @@ def decoded(file: BinaryIO, encoding: str | None, *, guess: str = "utf-8") -> It
     errors = "strict" if known or guess == "utf-8" else "replace"
     decoder = codecs.getincrementaldecoder(known or guess)(errors)
     file.seek(0)
-    # The first block is read row by row, and so is kept small.
+    # The first block is read row by row, and so is kept small: 8 KiB hold some 200 rows.
     for size in chain([1 + BLOCK_BYTES // 16], repeat(BLOCK_BYTES)):
         data = file.read(size)
         try:

@@ -136,6 +136,8 @@ def _best(tables: list[TextTable], search: TableSearch) -> tuple[TextTable, str]
         if guessed and other.rows == best.rows == 1 and other.width < best.width and not below:
             continue  # These are settings, with their names above them.
         smaller = other.width <= best.width and other.rows + other.width < best.rows + best.width
+        # Twice the rows count as clearly longer. A smaller factor would guess more often, and a
+        # larger one would refuse more files.
         short = 2 * other.rows <= best.rows and (best.rows > _FEW_ROWS or other.rows == 1)
         minor = short or (smaller and other.rows <= _FEW_ROWS)
         if (equal and not minor) or (guessed and below and other.rows >= 2 * best.rows):

@@ -13,18 +13,9 @@ from itertools import chain, islice
 
 from ..._errors import InputError
 from ..arguments import Wanted
-from ..headings import (
-    DATE_FORMAT,
-    TIME_COLUMNS,
-    Heading,
-    heading,
-    is_unit,
-    matches,
-    names_time,
-    normal,
-)
+from ..headings import DATE_FORMAT, Heading, heading, is_unit, matches, names_time, normal
 from ..numerals import is_missing, is_number, is_reading, is_stamp, is_wording
-from ..roles import candidates
+from ..roles import TIME_COLUMNS, candidates
 from ..text import is_blank, is_comment, may_be_named_row, split, with_whole_times
 from .cameras import position_columns
 

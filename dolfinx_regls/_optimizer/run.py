@@ -14,7 +14,11 @@ from .settings import Subproblem
 from .steps.rule import ETA, StepRule
 
 _CORRECTIONS = 3
-"""The most second-order corrections of one step. Each costs a state solve."""
+"""The most second-order corrections of one step. Each costs a state solve.
+
+On the sets of NIST and of Moré, Garbow and Hillstrom, a limit of one costs 10 % more work, and a
+limit of six saves 2 %.
+"""
 _LEAST_RHO = -1e300
 """ρ stays finite, since JSON has no infinity."""
 _ROUNDING = 4e-15

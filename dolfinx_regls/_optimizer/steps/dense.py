@@ -15,10 +15,16 @@ from .dense_model import DenseModel, SecantCurvature
 from .rule import GOOD_RHO, GROWTH, LEAST_GAMMA, StepRule, next_radius, shrinkage
 
 _FIRST_RADIUS = 0.25
-"""The first step changes the parameters by at most this share of their sizes."""
+"""The first step changes the parameters by at most this share of their sizes.
+
+With 0.05, NIST's set MGH17 fails from one start, and with 1 its set MGH10 does.
+"""
 _VALLEY = 3.0
-"""A step follows a valley if the parameters' effects are so many times their sum. There the
-effects say nothing of the model's error."""
+"""A step follows a valley if the parameters' separate effects are so many times their sum.
+
+There the effects say nothing of the model's error. From 1.5 to 10, the work on the sets of NIST and
+of Moré, Garbow and Hillstrom changes by 1 %.
+"""
 _INSIDE = 0.9
 """A step shorter than this share of the region is undamped, and has not tested the radius.
 
@@ -50,9 +56,15 @@ The limit only keeps the model from such numbers. The length of a correction dec
 used.
 """
 _SLOW = 0.8
-"""The secant estimate is used while steps leave more than this share of J."""
+"""The secant estimate is used while steps leave more than this share of J.
+
+From 0.5 to 0.95, the work on the same sets changes by 1 %.
+"""
 _SETTLED = 3e-8
-"""The relative change at which a parameter has its digits: about the root of the rounding error."""
+"""The relative change at which a parameter has its digits: about the root of the rounding error.
+
+With 1e-5, a third of NIST's runs miss their six digits.
+"""
 _ROUNDING = 1e-16
 """A predicted decrease below this share of J could not be confirmed, whatever the step is.
 

@@ -13,7 +13,8 @@ from ..model.quadratic import TINY
 _RANK = 1e-9
 """With unit columns, a singular value below this is taken for the error of the tangents.
 
-It is a hundred times `TIGHT`, the accuracy of iterative tangents.
+It is a hundred times `TIGHT`, the accuracy of iterative tangents. With 1e-4, NIST's set Bennett5
+fails.
 """
 _NULL_CURVATURE = 1e-6
 """With a unit diagonal, a smaller eigenvalue of TᵀT + extra is taken for a null vector of T.
@@ -39,7 +40,10 @@ the step is as good as undamped.
 _LOG_GAMMA_TOLERANCE = 0.02
 """γ is found to 2 %, and so is the step's length. The radius itself moves by factors of two."""
 _CLEARLY_BETTER = 0.5
-"""The secant estimate comes into use when it leaves at most this share of the model's error."""
+"""The secant estimate comes into use when it leaves at most this share of the model's error.
+
+On the sets of NIST and of Moré, Garbow and Hillstrom, 0.1 costs 6 % more work and 1 costs 13 %.
+"""
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -26,7 +27,8 @@ from mpi4py import MPI  # noqa: E402, F401
 
 import numpy as np  # noqa: E402
 import test_switches as small  # noqa: E402
-from problems import semilinear  # noqa: E402
+from problems import noisy_inversion, semilinear  # noqa: E402
+from surveys import tally  # noqa: E402
 from test_field_steps import heat_sink  # noqa: E402
 
 import dolfinx_regls as regls  # noqa: E402
@@ -38,6 +40,21 @@ Work = Callable[[], int]
 
 def fit(problem: regls.Problem) -> Work:
     return lambda: regls.solve(problem, verbose=False).counts.linear_solves
+
+
+def error_bars() -> Work:
+    p = noisy_inversion(16, nonlinear=True, sigma=3e-3)
+    problem = regls.Problem(p.state, p.u, [p.sensors, regls.MaternPrior(p.u, std=1.0, length=0.5)])
+    regls.solve(problem, verbose=False)
+
+    def work() -> int:
+        before = tally(problem).linear_solves
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "With σ scaled")
+            regls.laplace(problem, rank=200, noise="fit")
+        return tally(problem).linear_solves - before
+
+    return work
 
 
 def read_table() -> Work:
@@ -61,6 +78,7 @@ SMALL: dict[str, Callable[[], Work]] = {
     "a bound on a state": lambda: fit(small.bounded_state(96)),
     "a penalty on the Laplacian": lambda: fit(small.curvature_penalty(16)),
     "decay in each cell": lambda: fit(small.heat(("DG", 0), diffusion=False, cells=48)),
+    "error bars with a fitted noise": error_bars,
     "a table of 100,000 rows": read_table,
 }
 WHERE = {
@@ -85,6 +103,7 @@ WHERE = {
     "diagonal_solves": "decay in each cell",
     "dropped_zeros": "A",
     "form_families": "K",
+    "rescaled_eigenpairs": "error bars with a fitted noise",
     "quick_tables": "a table of 100,000 rows",
 }
 

@@ -77,6 +77,9 @@ class FastPaths:
     form_families: bool = True
     """Forms that differ only in coefficients, numbers or tags are compiled once."""
 
+    rescaled_eigenpairs: bool = True
+    """`laplace` with a fitted noise scales the eigenpairs that it has found for the stated one."""
+
     quick_tables: bool = True
     """Blocks of plain numbers in a table are read at once."""
 

@@ -14,6 +14,7 @@ from .._petsc import lifetimes
 from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.reduced import Solution
+from .._switches import fast_paths
 from .._terms.term import Term
 from .parameter_covariance import PrincipalAxes, is_definite, undetermined
 from .spectrum import Spectrum, dense_root, dominant_pairs, solve_definite
@@ -114,7 +115,7 @@ class Gaussian:
     def _find_spectrum(self, guess: Guess | None) -> Spectrum:
         """Return the leading eigenpairs of the data's Hessian: those of `guess`, if it fits."""
         comm, parts = self._comm, self._parts
-        if guess is not None and self.dofs:
+        if fast_paths.rescaled_eigenpairs and guess is not None and self.dofs:
             # On a draw, the two differ by about the relative error that the covariance would get.
             values, vectors, duals = guess.spectrum
             draw = self._inverse(self._start(0))

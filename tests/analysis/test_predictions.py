@@ -23,6 +23,7 @@ from dolfinx_regls import (
     laplace,
 )
 from dolfinx_regls._analysis import propagation
+from dolfinx_regls._switches import without
 
 
 def outflow(y):
@@ -231,6 +232,19 @@ def test_fitted_noise_reuses_the_eigenpairs_only_if_they_scale(sigma, other, reu
     hessian = p.prior + G.T @ G + other * p.response.T @ p.dense.mass @ p.response
     expected = deviations(p.flux, np.linalg.inv(hessian))
     assert fitted.std(outflow(p.y)) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.three_ranks
+@pytest.mark.filterwarnings("ignore:With σ scaled")
+def test_fitted_noise_gives_the_same_with_a_second_search_for_eigenpairs():
+    p = source(sigma=0.03)
+    solve(p.problem)
+    fast, fewer = sweeps(p.problem, lambda: laplace(p.problem, noise="fit"))
+    with without("rescaled_eigenpairs"):
+        plain, more = sweeps(p.problem, lambda: laplace(p.problem, noise="fit"))
+    assert fewer < more
+    np.testing.assert_allclose(fast.eigenvalues, plain.eigenvalues, rtol=1e-8)
+    assert fast.std(outflow(p.y)) == pytest.approx(plain.std(outflow(p.y)), rel=1e-8)
 
 
 def test_it_stays_at_its_own_controls_and_weights_and_refuses_other_data():

@@ -82,7 +82,7 @@ def test_development_page_names_classes_and_methods_that_exist():
     text = re.sub(r"```.*?```", "", (ROOT / "docs" / "development.md").read_text(), flags=re.DOTALL)
     classes = {node.name: node for node in classes_of_the_package()}
     for name, member in re.findall(r"`([A-Z][a-z]\w*)(?:\.(\w+))?[`(]", text):
-        if name not in {"AnyState", "Makefile", "Scalar"}:  # two aliases and a file
+        if name not in {"Makefile", "Scalar"}:  # a file and an alias
             members = {getattr(item, "name", "") for item in classes[name].body}
             assert not member or member in members, (name, member)
 

@@ -129,8 +129,8 @@ def compare(name, build):
 
 
 def test_every_fast_path_of_a_solve_is_listed():
-    # The reader of tables is compared with and without its fast path in tests/tables/.
-    assert {*PROBLEMS, "quick_tables"} == set(NAMES)
+    # The other two are switched off in tests/tables/ and tests/analysis/.
+    assert {*PROBLEMS, "quick_tables", "rescaled_eigenpairs"} == set(NAMES)
 
 
 @pytest.mark.three_ranks

@@ -1,7 +1,6 @@
 """The structure of UFL expressions, without their particular Functions, Constants and numbers."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -31,6 +30,7 @@ class Pattern:
     Attributes:
         shape: Equal for expressions that differ only in their `coefficients`, `numbers`, spaces and
             meshes. It refers to none of those.
+        key: Equal if the spaces and meshes are the same objects too. It is valid while they live.
         coefficients: The Functions and Constants, in the order in which they appear.
         numbers: Likewise the numbers for which a Constant could stand.
         arguments: The test and trial functions.
@@ -53,15 +53,11 @@ class Pattern:
         self._rigid = False
         self._roots = tuple(map(self._walk, roots))
         pinned, self.numbers = (tuple(self.numbers), []) if self._rigid else ((), self.numbers)
-        self.shape: Hashable = (tuple(self._tokens), self._roots, pinned)
+        self.shape: Hashable = Key((tuple(self._tokens), self._roots, pinned))
+        self.key = self._keyed()
 
-    @cached_property
-    def key(self) -> Hashable:
-        """A key that is equal if the `shape` is, and the spaces and meshes are the same objects.
-
-        It is valid while those live.
-        """
-        return (self.shape, tuple(self._places)) if fast_paths.form_families else object()
+    def _keyed(self) -> Hashable:
+        return Key((self.shape, tuple(self._places))) if fast_paths.form_families else object()
 
     def _walk(self, root: Any) -> int:
         """Enter all nodes below `root`. Recursion would fail on a sum of a thousand terms."""
@@ -183,7 +179,8 @@ class FormPattern(Pattern):
         integrals = [integral for form in forms for integral in form]
         super().__init__([integral.integrand() for integral in integrals])
         measures = tuple(tuple(map(self._measure, form)) for form in forms)
-        self.shape = (self.shape, measures)
+        self.shape = Key((self.shape, measures))
+        self.key = self._keyed()
         self.subdomains = tuple((i.subdomain_id(), id(i.subdomain_data())) for i in integrals)
 
     def _measure(self, integral: ufl.Integral) -> Hashable:
@@ -205,6 +202,19 @@ def _rule(integral: ufl.Integral) -> Hashable:
         for name, value in sorted(integral.metadata().items())
     )
     return integral.integral_type(), metadata, _compat.other_measures(integral)
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, content: Hashable) -> None:
+        self._content, self._hash = content, hash(content)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._content == other._content
 
 
 class Recent(Generic[T]):

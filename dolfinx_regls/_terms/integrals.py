@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .._errors import InputError
 from .._forms.families import BoundForm
-from .._forms.patterns import FormPattern
+from .._forms.patterns import FormPattern, Key
 from .._mpi.collective import Array
 from .._variables.values import Values
 from .._variables.variable import Level, Variable
@@ -43,7 +43,7 @@ class GradientBuilder(MatrixBuilder[Gradients]):
         places = dict(zip(inputs, range(len(inputs)), strict=True))
         summands = tuple((i, factor, form.template, id(form.entities)) for i, factor, form in parts)
         # Experiments that are read by the same forms then share the matrix.
-        alike = (count, summands, tuple(places[id(coefficient)] for coefficient in held))
+        alike = Key((count, summands, tuple(places[id(coefficient)] for coefficient in held)))
         kind = workspace.once((GradientBuilder, alike), object)
         super().__init__(
             workspace, kind if variable.has_argument else object(), list(inputs.values())

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .._forms import evaluator, symbolic
 from .._forms.families import UNBOUND, Binding
-from .._forms.patterns import Pattern
+from .._forms.patterns import Key, Pattern
 from .._mpi.collective import Array, Indices, anywhere, total
 from .._petsc.matrices import Sparse, check_index_range, from_rows, owned_rows
 from .._variables.coefficients import entries
@@ -82,7 +82,7 @@ class RowBlock(MatrixBuilder[SampledRows]):
             variable,
         )
         pattern = workspace.once((Pattern, id(slope)), lambda: Pattern([slope]))
-        kind = (sampler, pattern.key, *pattern.numbers) if variable.has_argument else object()
+        kind = Key((sampler, pattern.key, *pattern.numbers)) if variable.has_argument else object()
         super().__init__(workspace, kind, binding.each(pattern.coefficients))
 
     def create(self) -> SampledRows:

@@ -272,7 +272,9 @@ class ColumnChoice:
         nearest = sorted(set(range(width)) - taken, key=lambda column: abs(column - index))
         partner = [column for column in nearest if kind(column) == other][:1]
         columns = [index, *partner] if own == "date" else [*partner, index]
-        return [*columns, columns[-1] + 1] if own and kind(columns[-1] + 1) == "half" else columns
+        after = columns[-1] + 1
+        has_half = own and after not in taken and kind(after) == "half"
+        return [*columns, after] if has_half else columns
 
     def _clocks(self, time: list[int], rows: int | None = None) -> str:
         """The clock times in these columns of the first rows, as one text to search."""

@@ -298,6 +298,7 @@ def test_labview_channels_with_times_of_their_own(folder):
         ("t,x_pos,a\n0,1,2\n", {}, "'x_pos' may or may not be x"),
         ("Year,DOY,Time,a\n2025,1,1030,2\n", {}, "'Year' may be part of the time"),
         ("t,a,b\n0,ERR,1\n1,ERR,2\n", {}, "Line 2: 'ERR'.*missing="),
+        ("time,a\n2025-03-01 00:00,AM\n# c\n2025-03-02 00:00,1\n", {}, "Line 2: 'AM'.*missing="),
         ("t,a\n0,1\n,2\n", {}, "Line 3: column 't' has no number"),
         ("time,a\n2025-03-01,1\nAverage,1\n", {}, "Line 3.*sum up"),
         ("time,a\n2025-03-01,1\n2025-02-30,1\n", {}, "Line 3: '2025-02-30'.*cannot be read"),

@@ -101,6 +101,8 @@ WHERE = {
     "quasi_newton_steps": "a heat sink within bounds",
     "symmetric_solvers": "C",
     "diagonal_solves": "decay in each cell",
+    "block_solves": "G",
+    "fused_checks": "E",
     "dropped_zeros": "A",
     "form_families": "K",
     "rescaled_eigenpairs": "error bars with a fitted noise",

@@ -71,6 +71,12 @@ class FastPaths:
     diagonal_solves: bool = True
     """A diagonal matrix is solved with by division."""
 
+    block_solves: bool = True
+    """MUMPS solves for many loads in one call."""
+
+    fused_checks: bool = True
+    """A solution by a factor for one field passes all its checks in one reduction."""
+
     dropped_zeros: bool = True
     """Entries that the elements make zero are left out of a matrix."""
 
@@ -81,7 +87,7 @@ class FastPaths:
     """`laplace` with a fitted noise scales the eigenpairs that it has found for the stated one."""
 
     quick_tables: bool = True
-    """Blocks of plain numbers in a table are read at once."""
+    """Blocks of plain numbers and of dates in a table are read at once."""
 
 
 fast_paths = FastPaths()

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
+from .._switches import fast_paths
 from .errors import in_words, is_numerical
 from .factors import factor_bytes, is_costly, solve_rows, solves_blocks
 from .matrices import bytes_of
@@ -304,7 +305,8 @@ class Backend:
     def takes_blocks(self, adjoint: bool) -> bool:
         """Whether MUMPS has its factor ready. No other solver gains from `solve_block`."""
         transposed = adjoint and not self.plan.symmetric
-        return False in self._ready and solves_blocks(self.ksps[False], transposed=transposed)
+        is_ready = fast_paths.block_solves and False in self._ready
+        return is_ready and solves_blocks(self.ksps[False], transposed=transposed)
 
     def solve_block(self, loads: Array, adjoint: bool) -> Array:
         """A solution for each row of `loads`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import StateSolveError
 from .._mpi.collective import Array, Mask, maxima
+from .._switches import fast_paths
 from .backend import Backend
 from .fields import UNDERFLOW
 from .matrices import Product, Sparse
@@ -108,7 +109,8 @@ class Refinement:
             x = backend.solve(method, b, self._adjoint, tolerance, base)
         factorised = backend.tolerance is None
         rough = not factorised and tolerance >= ROUGH and not backend.chosen
-        if self._fields.count == 1 and (rough or (factorised and self._is_exact(b, x))):
+        fused = factorised and fast_paths.fused_checks
+        if self._fields.count == 1 and (rough or (fused and self._is_exact(b, x))):
             return x
 
         solve = partial(backend.solve, method, adjoint=self._adjoint, tolerance=tolerance)

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from .._errors import InputError
+from .._forms.cellwise import bounding_box
 from .._forms.measures import volume_of
 from .._model.state import Solving, StateDescription
 from .._mpi.collective import Array, Indices, anywhere, digest, largest
@@ -226,11 +227,8 @@ def _rigid_body_modes(y: Variable) -> PETSc.NullSpace | None:
 
 def slenderness(mesh: Mesh) -> float:
     """Return the diameter of the body over the side of a cube of its volume; √3 for a cube."""
-    nodes, comm = mesh.geometry.x, mesh.comm
-    corners = np.array([nodes.max(axis=0, initial=-np.inf), -nodes.min(axis=0, initial=np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, corners, op=MPI.MAX)
-    centre = (corners[0] - corners[1]) / 2
-    diameter = 2 * largest(comm, np.linalg.norm(nodes - centre, axis=1))
+    centre = bounding_box(mesh).mean(axis=0)
+    diameter = 2 * largest(mesh.comm, np.linalg.norm(mesh.geometry.x - centre, axis=1))
     return float(diameter / volume_of(mesh) ** (1 / mesh.topology.dim))
 
 

@@ -23,10 +23,11 @@ HOUSEKEEPING = ("lifetimes", "communicators")
 TOLERANCES = {"J": 1e-10, "gradient": 1e-8, "product": 1e-8, "optimum": 1e-6}
 
 
-def many_sources():
+def many_sources(**options):
     """Nine experiments, of which six are independent."""
     amplitudes = np.vstack([np.eye(6), np.eye(6)[:3] - np.eye(6)[3:]])
-    return problem_of(survey(amplitudes=amplitudes, boundary=lambda _, index: 0.1 * (index < 6)))
+    lifted = survey(amplitudes=amplitudes, boundary=lambda _, index: 0.1 * (index < 6), **options)
+    return problem_of(lifted)
 
 
 def heat(element=("P", 1), diffusion=True, cells=3):
@@ -71,6 +72,7 @@ PROBLEMS = {
     "affine_residuals": heat,
     "anderson_steps": inversion,
     "assembled_squares": heat,
+    "block_solves": lambda: many_sources(linear_solver="direct"),
     "cell_tensor": heat,
     "chebyshev_metric": lambda: poisson(72).problem,
     "chord_steps": lambda: semilinear(64).problem,
@@ -79,6 +81,7 @@ PROBLEMS = {
     "diagonal_solves": lambda: heat(("DG", 0), diffusion=False),
     "dropped_zeros": lambda: poisson(6).problem,
     "form_families": many_sources,
+    "fused_checks": heat,
     "geodesic_steps": inversion,
     "krylov_recycling": inversion,
     "predicted_steps": nonlinear_steps,

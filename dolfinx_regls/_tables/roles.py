@@ -261,7 +261,7 @@ class ColumnChoice:
         def kind(column: int) -> str:
             cells = self.cells(column) if column >= 0 else []
             if not cells or not is_stamp(cells[0]):
-                return "half" if cells and cells[0].upper() in ("AM", "PM") else ""
+                return "half" if _are_halves(cells[:1]) or _are_halves(cells) else ""
             if re.match(r"\d+:", cells[0]):
                 return "clock"
             return "" if any(map(_NOT_MIDNIGHT.search, cells)) else "date"
@@ -400,7 +400,8 @@ class ColumnChoice:
             whole = all(number_in(cell) % 1 == 0 or not is_number(cell) for cell in cells)
             unnamed = not column.name and (index == 0 or not cells)
             counter = whole and (unnamed or _COUNTER.fullmatch(column.text.lower()))
-            if numeric and not counter and not names_time(column):
+            ends_time = index > 0 and is_stamp(self.first_cell(index - 1)) and _are_halves(cells)
+            if numeric and not (counter or ends_time or names_time(column)):
                 sensors.append(index)
         if options.points is None or len(options.points) < len(sensors):
             sensors = self._without_counters(sensors)
@@ -454,3 +455,8 @@ class ColumnChoice:
                     f"{label(header, first)} is in {one or 'no stated unit'}, but "
                     f"{label(header, second)} is in {other}. Units are not converted."
                 )
+
+
+def _are_halves(cells: list[str]) -> bool:
+    """Whether most of the cells say AM or PM. A logger's fault may stand in the others."""
+    return 2 * sum(cell.upper() in ("AM", "PM") for cell in cells) > len(cells)

@@ -18,6 +18,10 @@ pytestmark = pytest.mark.quick
 
 driver = pytest.mark.driver
 
+HALVES = (
+    "Date,Time,Half,T\n2025-03-13,08:00:00,{},5\n2025-03-13,09:00:00,PM,6\n"
+    "2025-03-14,08:00:00,AM,7\n2025-03-14,09:00:00,{},8\n"
+)
 LVM_HEAD = (
     "LabVIEW Measurement\t\nWriter_Version\t2\nSeparator\tTab\nDecimal_Separator\t.\n"
     "X_Columns\t{}\nDate\t2025/03/01\nTime\t09:00:00\n***End_of_Header***\t\n\t\n"
@@ -299,6 +303,9 @@ def test_labview_channels_with_times_of_their_own(folder):
         ("Year,DOY,Time,a\n2025,1,1030,2\n", {}, "'Year' may be part of the time"),
         ("t,a,b\n0,ERR,1\n1,ERR,2\n", {}, "Line 2: 'ERR'.*missing="),
         ("time,a\n2025-03-01 00:00,AM\n# c\n2025-03-02 00:00,1\n", {}, "Line 2: 'AM'.*missing="),
+        (HALVES.format("AM", "Error"), {}, "line 5.*Error"),
+        (HALVES.format("AM", "-9999"), {"missing": ["AM", "PM"]}, "Line 5.*-9999"),
+        (HALVES.format("Error", "PM"), {}, "Line 2.*Error"),
         ("t,a\n0,1\n,2\n", {}, "Line 3: column 't' has no number"),
         ("time,a\n2025-03-01,1\nAverage,1\n", {}, "Line 3.*sum up"),
         ("time,a\n2025-03-01,1\n2025-02-30,1\n", {}, "Line 3: '2025-02-30'.*cannot be read"),

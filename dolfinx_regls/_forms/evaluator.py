@@ -80,37 +80,49 @@ def _same(item: Any) -> Any:
     return item
 
 
-def evaluate(
+def evaluate(expr: ufl.core.expr.Expr, sides: Sequence[Sites], *, absolute: bool = False) -> Array:
+    """Return a lowered expression at each site, as (sites, components, dofs).
+
+    The last axis runs over the cell's dofs of an argument, side after side, or has length one.
+    With `absolute` nothing cancels, which gives the size of the numbers that the value is made of.
+    """
+    return prepared(expr, sides, absolute=absolute)()
+
+
+def prepared(
     expr: ufl.core.expr.Expr,
     sides: Sequence[Sites],
     *,
     absolute: bool = False,
     coefficient_for: Callable[[Any], Any] = _same,
-) -> Array:
-    """A lowered expression at each site, as (sites, components, dofs).
+) -> Callable[[], Array]:
+    """Return a function that does `evaluate` at the values of the moment.
 
-    The last axis runs over the cell's dofs of an argument, side after side, or has length one.
-    With `absolute` nothing cancels, which gives the size of the numbers that the value is made of.
     `coefficient_for` gives the Function or Constant to read in place of each.
     """
     arguments = ufl.algorithms.extract_arguments(expr)
     space = arguments[0].ufl_function_space() if arguments else None
     width = space.element.space_dimension if space else 0
     components = list(np.ndindex(expr.ufl_shape))
-    result = np.empty((len(sides[0].cells), len(components), max(width * len(sides), 1)), Scalar)
-    walker = _Walker(sides, width, np.abs if absolute else _same, coefficient_for)
-    with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
-        for index, component in enumerate(components):
-            result[:, index] = walker.value(expr, component, _Context({}, 0))
-    if space is None:
+    shape = (len(sides[0].cells), len(components), max(width * len(sides), 1))
+
+    def values() -> Array:
+        result = np.empty(shape, Scalar)
+        walker = _Walker(sides, width, np.abs if absolute else _same, coefficient_for)
+        with np.errstate(all="ignore"):  # NaN is found by the caller; unused branches may hold it
+            for index, component in enumerate(components):
+                result[:, index] = walker.value(expr, component, _Context({}, 0))
+        if space is None:
+            return result
+        for number, sites in enumerate(sides):
+            own, present = sites.seen_from(space.mesh.ufl_domain())
+            dofs = slice(number * width, (number + 1) * width)
+            part = result[present, :, dofs]
+            orientation.orient_basis(space, own.cells, part)
+            result[present, :, dofs] = part
         return result
-    for number, sites in enumerate(sides):
-        own, present = sites.seen_from(space.mesh.ufl_domain())
-        dofs = slice(number * width, (number + 1) * width)
-        part = result[present, :, dofs]
-        orientation.orient_basis(space, own.cells, part)
-        result[present, :, dofs] = part
-    return result
+
+    return values
 
 
 def evaluate_uniform(expr: ufl.core.expr.Expr, direction: Any = None, *, sets: int = 1) -> Array:

@@ -96,6 +96,8 @@ class StateBlock:
         if couplings is None:
             couplings = [(self._places[y], c) for equation in equations for y, c in equation.outer]
         self.couplings = couplings
+        # A coupling of all states at once gives its image with the states along the fast axis.
+        self._is_by_dof = any(isinstance(states, slice) for (states, _), _ in couplings)
         self._lifted = [row for equation in equations for row in equation.rows if row.lifts]
         self.has_lifts = bool(self._lifted)
         lifted = {row.y for row in self._lifted}
@@ -180,6 +182,7 @@ class StateBlock:
         if len(loads) == 1:
             changes = solver.solve(loads[0], tolerance=tolerance)[None]
         else:
+            loads = np.ascontiguousarray(loads)
             changes = solve_combined(solver, loads, self.combination, tolerance=tolerance)
         self._note_warnings(snapshot, solver)
         self.unknowns.extend(changes)
@@ -189,7 +192,7 @@ class StateBlock:
         self, snapshot: Snapshot, level: Level, change: Values
     ) -> tuple[Array, Array | None]:
         """Return -Kᵀ (∂F/∂x δx + A δc), and the change δc of the boundary values if `has_lifts`."""
-        loads, lifted = np.zeros(self._shape), None
+        loads, lifted = np.zeros(self._shape, order="F" if self._is_by_dof else "C"), None
         for place, coupling in self.couplings:
             load = loads[place]
             load -= coupling.apply(snapshot, level, change)

@@ -96,7 +96,7 @@ class SiteSampler:
         if id(expr) not in self._lowered:
             self._lowered[id(expr)] = evaluator.lower(expr), expr  # no other gets its id
         lowered, _ = self._lowered[id(expr)]
-        return lambda: evaluator.evaluate(lowered, self._sides, coefficient_for=binding.one)
+        return evaluator.prepared(lowered, self._sides, coefficient_for=binding.one)
 
     def dofs(self, space: fem.FunctionSpace) -> Indices:
         return np.hstack([sites.dofs(space) for sites in self._sides])

@@ -95,6 +95,7 @@ class DataTimes:
             ends = levels[order].searchsorted(needed, side="right").tolist()
             self.sampled = dict(zip(needed.tolist(), map(slice, [0, *ends], ends), strict=False))
         self._points = points[own[self._rows]]
+        self._has_repeats = len(np.unique(self._points)) < len(self._points)
 
     def count(self, points: int) -> int:
         return self._count
@@ -105,7 +106,11 @@ class DataTimes:
 
     def scatter(self, level: Level, samples: Array) -> Array:
         part, reading = self.sampled[level], np.zeros((self._size, samples.shape[1]))
-        np.add.at(reading, self._points[part], self._shares[part] * samples[self._rows[part]])
+        shares = self._shares[part] * samples[self._rows[part]]
+        if self._has_repeats:
+            np.add.at(reading, self._points[part], shares)
+        else:  # which is far quicker for many components
+            reading[self._points[part]] = shares
         return reading
 
 

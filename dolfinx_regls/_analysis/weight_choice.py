@@ -35,8 +35,9 @@ _ROUGH = 4e-4
 """The share of J that solves along the way may leave. The error of the misfit is its root, 2 %,
 which is enough to steer by until the target is near."""
 _LONGEST_STRIDE = math.log(30)
-"""The factor changes by at most 30 times from one solve to the next. That is a round number: longer
-strides start further from their optimum, and shorter ones take more solves."""
+"""The factor changes by at most 30 times from one solve to the next, or by the square of that on a
+path that has seen only a plateau. It is a round number: longer strides start further from their
+optimum, and shorter ones take more solves."""
 _MAX_SOLVES = 30
 """The search gives up after so many solves, in which the L-curve covers fourteen decades."""
 _FIRST_SLOPE, _FLAT, _LEAST_SLOPE = 0.25, 1e-2, 1e-3

@@ -22,8 +22,8 @@ from .._petsc.matrices import check_index_range
 from .._switches import fast_paths
 
 _WORTH_DROPPING = 0.15
-"""Zeros are left out if they are this share of a matrix, since each assembly must then check them.
-The value is half of the 30 % that a stiffness matrix has on a plane mesh with right angles."""
+"""Zeros are left out only if they are at least this share of a matrix, since each assembly must
+then check them. It is half of the 30 % that a stiffness matrix has on a mesh with right angles."""
 _NEEDED = 4
 """An entry is dropped within one rounding of the diagonal, and restored only beyond so many. The
 gap keeps rounding noise from restoring it, and what is left out is below 1e-15 of the diagonal."""

@@ -92,7 +92,7 @@ class Covariance:
     def _factor(self, kept: Indices) -> Solve:
         scale, part = 1 / self.deviations[kept], self._matrix[np.ix_(kept, kept)]
         correlation = part * scale[:, None] * scale
-        if not np.isfinite(abs(correlation).sum()):
+        if not np.isfinite(abs(correlation).max()):
             raise InputError("covariance holds NaN or infinity between two values.")
         if abs(correlation - correlation.T).max() > ASYMMETRY:
             raise InputError("covariance is not symmetric. Is it a Cholesky factor?")

@@ -32,7 +32,7 @@ _DECLARED = re.compile(
 )
 _SMALLEST_CODE = np.abs(_CODES).min()
 # Codes from here up include 1e30 however it is rounded, the 9.9e37 of instruments and the 9.97e36
-# of NetCDF. A column may have two of them, one for each sign.
+# of NetCDF. A column may have two different ones, such as one for each sign.
 _HUGE, _MOST_HUGE = 9e29, 2
 # A code is taken for a value if another value lies within this share of it. Larger shares miss more
 # codes, and smaller ones warn of more true values. A positive code is the likelier value.

@@ -65,7 +65,8 @@ def solves_in_order(
             solves.append(Assignment(*interpolations))
             continue
         unknowns = {state: [row.y for row in rows] for state, rows in weak.items()}
-        rows = [*(row for rows in weak.values() for row in rows), *interpolations]
+        others = [row for row in joined[index] if row not in interpolations]
+        rows = [*others, *interpolations]
         solves.append(StateBlock([Equation(workspace, rows, unknowns, _shared_solving(weak))]))
     return solves
 

@@ -2,18 +2,19 @@
 
 import itertools
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from algebraic import SELF, Algebraic
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import noisy_inversion, poisson
 from support import by_l_bfgs_b, comm, dofs_where, field, left, solve
 from ufl import dx, grad, inner
 
-from dolfinx_regls import Control, Problem, Residual, State
+from dolfinx_regls import Control, PointResidual, Problem, Residual, State, TransientState
 from dolfinx_regls._optimizer.iterate import Iterate, Step
 from dolfinx_regls._optimizer.model.minimize import Sketch
 from dolfinx_regls._optimizer.model.quadratic import Accuracy, QuadraticModel
@@ -96,6 +97,33 @@ def test_quasi_newton_steps_take_over_at_a_large_residual():
     assert result.counts.linear_solves < solve(heat_sink(), theta=0.1).counts.linear_solves / 3
     if comm.size == 1:
         assert result.objective <= 1.1 * by_l_bfgs_b(heat_sink(), 0, 1, 100)
+
+
+def two_species():
+    """A diffusivity from six exact readings. L-BFGS steps are tried often here, and fail."""
+    rod = mesh.create_unit_interval(comm, 16)
+    parts = [basix.ufl.element("P", "interval", degree) for degree in (2, 1)]
+    W, x = fem.functionspace(rod, basix.ufl.mixed_element(parts)), ufl.SpatialCoordinate(rod)[0]
+    y, y_prev, v = fem.Function(W), fem.Function(W), ufl.TestFunction(W)
+    u, times = field(fem.functionspace(rod, parts[0]), -0.5), np.linspace(0, 0.2, 10)
+    F = inner(y - y_prev, v) / times[1] + ufl.exp(u) * inner(y.dx(0), v.dx(0))
+    F += y[1] * v[0] - 2 * y[0] * v[1]
+    start = ufl.as_vector([ufl.cos(np.pi * x), x**2])
+    state = TransientState(F * dx, y, y_prev, initial=start, times=times)
+    sensors = PointResidual(y[0] + y[1], [0.1, 0.4, 0.8], np.zeros((2, 3)), times=times[[4, 9]])
+    problem = Problem(state, u, [sensors, Residual(u, weight=1e-6)])
+    sensors.values = problem.predict(sensors)
+    u.x.array[:] = 0.0
+    return problem
+
+
+@pytest.mark.driver
+def test_failed_quasi_newton_steps_cost_little():
+    result = solve(two_species())
+    with without("quasi_newton_steps"):
+        plain = solve(two_species())
+    assert result.converged and result.objective == pytest.approx(plain.objective, rel=1e-6)
+    assert result.counts.linear_solves < 1.5 * plain.counts.linear_solves
 
 
 @pytest.mark.driver

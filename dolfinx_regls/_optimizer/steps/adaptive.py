@@ -153,6 +153,7 @@ class AdaptiveSteps(StepRule):
         self._radius = math.inf
         self._relative_radius = math.inf if self._quadratic else 1.0  # for the parameters
         self._subspace: KrylovSubspace | None = None  # of the Krylov run at this iterate
+        self._gauss_newton_limits = (math.inf, 0.0)  # γ and the radius, while L-BFGS has its turn
         self._latest_decrease = math.inf
         self.gamma = self._first_gamma(at)
 
@@ -245,9 +246,19 @@ class AdaptiveSteps(StepRule):
             if self._choice or self._hessian == "lbfgs":
                 self._lbfgs.update(before, trial.accepted)
         if self._choice:
-            self._choice.update(subspace.model, trial, bent=self._bent)
-            if self._hessian == "gauss-newton" and subspace.model.stand_in:
-                self._subspace = None
+            self._choose_hessian(self._choice, subspace.model, trial)
+
+    def _choose_hessian(self, choice: HessianChoice, model: QuadraticModel, trial: Trial) -> None:
+        before = choice.hessian
+        choice.update(model, trial, bent=self._bent)
+        if choice.hessian == before:
+            return
+        self._subspace = None
+        if choice.hessian == "lbfgs":
+            self._gauss_newton_limits = self.gamma, self._radius
+        else:  # the failures of L-BFGS say nothing of the Gauss-Newton model
+            gamma, radius = self._gauss_newton_limits
+            self.gamma, self._radius = min(self.gamma, gamma), max(self._radius, radius)
 
     def _update_gamma(self, subspace: KrylovSubspace, step: Step, rho: float) -> None:
         """Move towards the γ that would have made the model exact, if its step fits the radius."""

@@ -59,6 +59,11 @@ converge fast.
 """
 _SLOW_RATE = math.log(2)
 """A step that more than halves J shows that the residual is not yet the final, large one."""
+_BACK_OFF = 4
+"""An attempt that does not pay makes the next one wait so many times longer.
+
+Each such attempt wastes `_WINDOW` trials, whose sum then grows only as the logarithm of the run.
+"""
 
 
 class AndersonAcceleration:
@@ -120,7 +125,8 @@ class HessianChoice:
     def __init__(self, *, start_with_lbfgs: bool) -> None:
         self.hessian = "lbfgs" if start_with_lbfgs else "gauss-newton"
         self._rate_to_beat = _FIRST_RATE
-        self._rates: deque[float] = deque(maxlen=_WINDOW)
+        self._rates: list[float] = []
+        self._overstatements, self._patience = 0, 1
 
     def update(self, model: QuadraticModel, trial: Trial, *, bent: bool) -> None:
         """Take in the trial of a step of this model.
@@ -132,12 +138,16 @@ class HessianChoice:
         rate = -math.log1p(-share) if share < 1 else math.inf  # the fall of log J
         if self.hessian == "lbfgs":
             self._rates.append(rate)
-            if len(self._rates) == _WINDOW and sum(self._rates) < _WINDOW * self._rate_to_beat:
+            recent = self._rates[-_WINDOW:]
+            if len(recent) == _WINDOW and sum(recent) < _WINDOW * self._rate_to_beat:
+                self._patience = _BACK_OFF * self._patience if len(self._rates) == _WINDOW else 1
                 self.hessian = "gauss-newton"
         elif trial.accepted and not bent and 0 < rate < _SLOW_RATE:
             slope = dot(model.comm, step.s, before.gradient)
             true = dot(model.comm, step.s, trial.accepted.gradient) - slope
             damping = step.gamma * step.length**2
             if -2 * (step.predicted + slope) - damping > max(_OVERSTATED * true, damping):
+                self._overstatements += 1
+            if self._overstatements >= self._patience:
                 self.hessian, self._rate_to_beat = "lbfgs", rate / (model.products + 1)
-                self._rates.clear()
+                self._rates, self._overstatements = [], 0

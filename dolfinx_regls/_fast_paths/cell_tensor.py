@@ -9,6 +9,7 @@ Two couplings contract T, in different orders. The states of all sources are at 
 `steps.py` sums over m once for each sweep.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +30,7 @@ from .._variables.variable import Variable
 from .._workspace.workspace import Workspace
 
 _LARGEST_BLOCK = 3
-"""The most components of a state. DOLFINx assembles a `MatrixCSR` for a few block sizes only."""
+"""The largest block size of a state's dofmap. DOLFINx assembles a `MatrixCSR` for a few only."""
 
 
 class Ghosts:
@@ -228,7 +229,12 @@ def _has_twin(variable: Variable) -> bool:
     parts = [part.element for part in parts_of(_space(variable).ufl_element())]
     if any(part.is_quadrature or _compat.is_real(part) for part in parts):
         return False
-    return not any(part.is_custom_element or part.basix_element.dof_ordering for part in parts)
+    return not any(
+        part.is_custom_element
+        or part.basix_element.dof_ordering
+        or part.lagrange_variant == basix.LagrangeVariant.bernstein
+        for part in parts
+    )
 
 
 def _twin(element: Any) -> Any:
@@ -236,7 +242,9 @@ def _twin(element: Any) -> Any:
     if element.is_mixed:
         return basix.ufl.mixed_element([_twin(part) for part in element.sub_elements])
     if element.sub_elements:
-        shape, symmetry = element.reference_value_shape, element.is_symmetric or None
+        shape, symmetry = element.reference_value_shape, None
+        if element.is_symmetric:  # Basix 0.9 gives it the shape of its distinct entries
+            shape, symmetry = (math.isqrt(2 * element.block_size),) * 2, True
         return basix.ufl.blocked_element(_twin(element.sub_elements[0]), shape, symmetry)
     basis = element.basix_element
     if basis.num_entity_dofs[-1] == [basis.dim]:

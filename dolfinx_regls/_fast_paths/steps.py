@@ -20,8 +20,12 @@ from .cell_tensor import CellTensor, Ghosts, local_size
 _FEWEST_STEPS = 10
 """Each fast path compiles or assembles some forms of its own, which fewer steps do not repay."""
 _MOST_ENTRIES = 1000
-"""The most entries of the tensor in one cell. It admits P2 with a control in P1 on tetrahedra, and
-Taylor-Hood on triangles. The memory budget must not decide, or it would change the rounding."""
+"""The most entries of the tensor in one cell. With a control in P1 it admits P2 on tetrahedra, and
+Taylor-Hood on triangles if ∂F/∂u holds one state. The memory budget must not decide, or it would
+change the rounding."""
+_ENTRIES_PER_STEP = 12
+"""Each step allows the tensor so many entries in a cell. With Taylor-Hood elements it then takes
+about the memory of the matrices that it replaces."""
 _STEPS_PER_ASSEMBLY = 4
 """About how many steps repay one assembly for T, which is merged as well as assembled."""
 
@@ -55,7 +59,8 @@ def _over_steps(
     on_states = dependence(coupling.form, [x.coefficient for x in states])
     if not (on_states.is_affine and tensor.is_possible):
         return [coupling]
-    if steps < _STEPS_PER_ASSEMBLY * tensor.assemblies or tensor.entries_per_cell > _MOST_ENTRIES:
+    too_large = tensor.entries_per_cell > min(_ENTRIES_PER_STEP * steps, _MOST_ENTRIES)
+    if too_large or steps < _STEPS_PER_ASSEMBLY * tensor.assemblies:
         return [coupling]
     fast = TensorOverSteps(workspace, coupling, tensor)
     if not fast.timeless:
@@ -109,23 +114,23 @@ class TensorOverSteps(MatrixBuilder[_StepTensor]):
 
     def fill(self, item: _StepTensor) -> None:
         tensor, cells = self._tensor, self._tensor.cells
-        size = local_size(tensor.states[0])
-        keys = cells.test_dofs.astype(np.int64)[:, :, None] * size + cells.state_dofs[:, None, :]
-        pairs, rows = np.unique(keys.ravel(), return_inverse=True)
-        shape = (len(pairs), local_size(tensor.control))
-        # The cells' entries are merged after each assembly, so that all of them are never held.
-        matrices = [scipy.sparse.csr_array(shape) for _ in tensor.states]
-        for m, controls in enumerate(cells.control_dofs.T):
-            places = (rows, np.broadcast_to(controls[:, None, None], keys.shape).ravel())
-            for state in range(len(matrices)):
-                values = cells.assemble(state, m).ravel()
-                matrices[state] += scipy.sparse.csr_array((values, places), shape=shape)
-        matrix = scipy.sparse.vstack(matrices, format="csr")
-        # A lumped mass, for example, leaves most pairs empty.
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        states, pair = np.divmod(filled, len(pairs))
-        item.tests, within = np.divmod(pairs[pair], size)
-        item.matrix, item.states = matrix[filled], states * size + within
+        size, width = local_size(tensor.states[0]), local_size(tensor.control)
+        all_states = len(tensor.states) * size
+        # The pair (i, j) is first a row of all that there could be. Columns take no room for those.
+        matrix = scipy.sparse.csc_array((local_size(tensor.test) * all_states, width))
+        for state, m in np.ndindex(len(tensor.states), len(tensor.within_cell)):
+            # The cells' entries are merged after each assembly, so that all of them are never held.
+            values = cells.assemble(state, m)
+            rows, j = np.nonzero(values)  # a mixed element or a lumped mass leaves most of them out
+            cell = rows // cells.test_dofs.shape[1]
+            pairs = cells.test_dofs.ravel()[rows].astype(np.int64) * all_states
+            pairs += state * size + cells.state_dofs[cell, j]
+            places = (pairs, cells.control_dofs[cell, m])
+            matrix += scipy.sparse.csc_array((values[rows, j], places), shape=matrix.shape)
+        pairs, rows = np.unique(matrix.indices, return_inverse=True)
+        item.tests, item.states = np.divmod(pairs.astype(np.intp), max(all_states, 1))
+        layout = (matrix.data, rows, matrix.indptr)
+        item.matrix = scipy.sparse.csc_array(layout, shape=(len(pairs), width)).tocsr()
 
     def _states(self, snapshot: Snapshot, level: Level) -> Array:
         """Return the local entries of all x at this level, one state after another."""

@@ -156,7 +156,7 @@ class LinearSolver:
         return singularity.floats(self._matrix, self.magnitudes(), self.plan.rigid_body_modes)
 
     def _warn_if_huge(self, fallback: str) -> None:
-        """Warn of a huge factorisation at once, since it may never end for `warnings` to do so."""
+        """Warn of a huge factorisation before it starts, since it may never end."""
         size, dimension = self.mat.getSize()[0], self.plan.dimension
         if fallback == "direct" and size > HUGE_FACTOR[dimension]:
             warn(

@@ -41,7 +41,7 @@ def gradient(element, variant, unit):
     boundary = wavy(V, 0.2)
     boundary.x.array[:] *= unit
     bcs = [fem.dirichletbc(boundary, dofs_where(V, left))]
-    timing = {"initial": 0, "times": np.linspace(0, 0.1, 11), "time": t, "dt": dt}
+    timing = {"initial": 0, "times": np.linspace(0, 0.1, 25), "time": t, "dt": dt}
     state = regls.TransientState(F, y, y_prev, bcs, **timing)
     with regls.Problem(state, [u, h], regls.Residual(plain - ambient)) as problem:
         found = problem.gradient()
@@ -131,6 +131,8 @@ def test_a_tensor_holds_several_states_and_entries(cell, family, tensors):
 def element_of(cell, spec):
     if isinstance(spec, list):
         return basix.ufl.mixed_element([element_of(cell, part) for part in spec])
+    if not isinstance(spec, tuple):
+        return spec
     family, degree, *shape = spec
     symmetry = True if shape == [2, 2] else None
     return basix.ufl.element(family, cell, degree, shape=tuple(shape) or None, symmetry=symmetry)
@@ -146,7 +148,7 @@ def with_elements(cell, state, control):
     v, rate = ufl.TestFunction(V), ufl.atan(inner(u, u)) / 20
     F = (inner(y - y_prev, v) + rate * inner(y.dx(0), v.dx(0)) / 100) * dx(degree=6)
     F += rate * inner(y, v) * ufl.ds(degree=2)
-    state = regls.TransientState(F, y, y_prev, initial=start, times=np.linspace(0, 1, 25))
+    state = regls.TransientState(F, y, y_prev, initial=start, times=np.linspace(0, 1, 61))
     with regls.Problem(state, u, regls.Residual(y)) as problem:
         found = problem.gradient()
         change = problem.tangent(y, found)[-1].x.array.copy()
@@ -172,3 +174,9 @@ def test_a_tensor_serves_mixed_and_oriented_elements(cell, state, control):
     assert count == 0
     for found, plain in zip(quick, expected, strict=True):
         np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+
+
+def test_an_element_without_a_discontinuous_twin_takes_a_matrix_for_each_step():
+    bernstein = basix.ufl.element("P", "triangle", 2, basix.LagrangeVariant.bernstein)
+    gradient, _, count = with_elements("triangle", bernstein, ("DG", 0))
+    assert count == 0 and comm.allreduce(np.abs(gradient).sum()) > 0

@@ -31,7 +31,9 @@ def limited(way):
     """The arguments of a Problem that keeps its steps in this way."""
     with ExitStack() as stack:
         # The runs are too short to repay a tensor, and too small to need recomputing.
-        stack.enter_context(mock.patch.object(steps, "_STEPS_PER_ASSEMBLY", 0))
+        stack.enter_context(
+            mock.patch.multiple(steps, _STEPS_PER_ASSEMBLY=0, _ENTRIES_PER_STEP=1e3)
+        )
         if way == "recomputed":
             stack.enter_context(mock.patch.object(budget, "SMALL", 0))
         if way == "plain":

@@ -77,8 +77,7 @@ The limit only keeps CG from such numbers. The length of a correction decides wh
 _MEASURING_THETA = 1e-3
 """The forcing term of the CG run that measures the predicted decrease.
 
-What CG has not found of the decrease goes with the square of its residual, so that this allows for
-a condition number of up to 1e6.
+It is multiplied by the root of the least curvature. CG then misses at most a millionth of ‖g‖²/2.
 """
 _OVERESTIMATE = 100.0
 """An estimate of more than so many times the tolerance is not worth the solves to refine it.

@@ -90,6 +90,24 @@ def test_they_follow_what_on_step_changes():
         np.testing.assert_allclose(quick, [found for found, _ in gradients()], rtol=1e-10)
 
 
+def derivatives(problem, y):
+    """The gradient, the last step of the tangent along it, and the number of tensors."""
+    found = problem.gradient()
+    change = problem.tangent(y, found)[-1].x.array.copy()
+    (block,) = problem._compiled.reduced().sweeps.step_blocks()
+    return found.array, change, sum(isinstance(c, TensorOverSteps) for _, c in block.couplings)
+
+
+def check_against_plain(run, tensors):
+    *quick, count = run()
+    assert count == tensors
+    with without("cell_tensor"):
+        *expected, count = run()
+    assert count == 0
+    for found, plain in zip(quick, expected, strict=True):
+        np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+
+
 def with_source_control(cell, family):
     """The coupling to u holds y and a per-step control; that to c holds two of its entries."""
     make = mesh.create_unit_cube if cell == "tetrahedron" else mesh.create_unit_square
@@ -103,10 +121,7 @@ def with_source_control(cell, family):
     state = regls.TransientState(F, y, y_prev, initial=0, times=np.linspace(0, 1, 41))
     controls = [u, c, regls.Control(g, per_step=True)]
     with regls.Problem(state, controls, regls.Residual(y - 1)) as problem:
-        found = problem.gradient()
-        change = problem.tangent(y, found)[-1].x.array.copy()
-        (block,) = problem._compiled.reduced().sweeps.step_blocks()
-        return found.array, change, sum(isinstance(c, TensorOverSteps) for _, c in block.couplings)
+        return derivatives(problem, y)
 
 
 @pytest.mark.parametrize(
@@ -119,13 +134,7 @@ def with_source_control(cell, family):
     ],
 )
 def test_a_tensor_holds_several_states_and_entries(cell, family, tensors):
-    *quick, count = with_source_control(cell, family)
-    assert count == tensors
-    with without("cell_tensor"):
-        *expected, count = with_source_control(cell, family)
-    assert count == 0
-    for found, plain in zip(quick, expected, strict=True):
-        np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+    check_against_plain(lambda: with_source_control(cell, family), tensors)
 
 
 def element_of(cell, spec):
@@ -150,10 +159,7 @@ def with_elements(cell, state, control):
     F += rate * inner(y, v) * ufl.ds(degree=2)
     state = regls.TransientState(F, y, y_prev, initial=start, times=np.linspace(0, 1, 61))
     with regls.Problem(state, u, regls.Residual(y)) as problem:
-        found = problem.gradient()
-        change = problem.tangent(y, found)[-1].x.array.copy()
-        (block,) = problem._compiled.reduced().sweeps.step_blocks()
-        return found.array, change, sum(isinstance(c, TensorOverSteps) for _, c in block.couplings)
+        return derivatives(problem, y)
 
 
 @pytest.mark.parametrize(
@@ -167,13 +173,7 @@ def with_elements(cell, state, control):
     ],
 )
 def test_a_tensor_serves_mixed_and_oriented_elements(cell, state, control):
-    *quick, count = with_elements(cell, state, control)
-    assert count == 1
-    with without("cell_tensor"):
-        *expected, count = with_elements(cell, state, control)
-    assert count == 0
-    for found, plain in zip(quick, expected, strict=True):
-        np.testing.assert_allclose(found, plain, rtol=1e-9, atol=1e-12)
+    check_against_plain(lambda: with_elements(cell, state, control), 1)
 
 
 def test_an_element_without_a_discontinuous_twin_takes_a_matrix_for_each_step():

@@ -101,7 +101,7 @@ WHERE = {
     "quasi_newton_steps": "a heat sink within bounds",
     "symmetric_solvers": "C",
     "diagonal_solves": "decay in each cell",
-    "block_solves": "G",
+    "block_solves": "H --linear-solver direct",
     "fused_checks": "E",
     "dropped_zeros": "A",
     "form_families": "K",
@@ -117,7 +117,7 @@ def one_run(problem: str, *off: str) -> tuple[float, int]:
             work = SMALL[problem]()
             start, solves = time.process_time(), work()
         return time.process_time() - start, solves
-    command = [sys.executable, str(HERE / "run.py"), "regls", problem, "--until", "default"]
+    command = [sys.executable, str(HERE / "run.py"), "regls", *problem.split(), "--until=default"]
     output = subprocess.check_output(command + (["--without", *off] if off else []), text=True)
     end = json.loads(output.splitlines()[-1])["end"]
     return end["cpu_seconds"], end["linear_solves"]

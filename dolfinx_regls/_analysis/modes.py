@@ -9,7 +9,7 @@ import numpy as np
 from .._forms.cellwise import bounding_box
 from .._mpi.collective import Array, dot
 from .._variables.coefficients import entries
-from .._variables.spaces import cell_dofs
+from .._variables.spaces import cell_dofs, owned_cells
 from .._variables.variable import Variable
 from .._workspace.layout import Layout
 
@@ -64,7 +64,7 @@ def _weights(control: Variable) -> Array:
         )
     mesh, space = control.mesh, control.coefficient.function_space
     dimension, (low, high) = mesh.topology.dim, bounding_box(mesh)
-    cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
+    cells = owned_cells(mesh).astype(np.int32)
     mesh.topology.create_connectivity(dimension, dimension)
     places = (dolfinx.mesh.compute_midpoints(mesh, dimension, cells) - low) / (high - low).max()
     by_cell = np.exp(-places @ _OVER_AXES)

@@ -9,13 +9,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._errors import StateSolveError
 from .._forms.cellwise import box_of
-from .._mpi.collective import Array, anywhere, largest, total
+from .._mpi.collective import Array, anywhere, largest, maxima, total
 from .._optimizer.objective import Metric
 from .._petsc.matrices import as_product, like, random_like
 from .._reduced.derivatives import Derivatives
@@ -83,8 +81,7 @@ def size_of(solution: Solution, term: ConstraintTerm) -> float:
                 rows = part.samples.tangent(part.snapshot, change)
             found = (bounds, part.shifts, rows, rows[part.active])
             peaks = np.maximum(peaks, [abs(x[np.isfinite(x)]).max(initial=0.0) for x in found])
-    comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    bound, shift, gross, at_bound = peaks.tolist()
+    bound, shift, gross, at_bound = maxima(comm, peaks).tolist()
     price = comm.allreduce(price)
     if bound:  # a power or an exponential may be vastly larger where it is not at the bound
         cancelled = _CANCELLATION * (gross if term.quantity.affine else at_bound)

@@ -25,7 +25,7 @@ from .._forms import orientation, symbolic
 from .._mpi.collective import Array, Indices, total
 from .._switches import fast_paths
 from .._variables.coefficients import entries, restoring
-from .._variables.spaces import cell_dofs, parts_of
+from .._variables.spaces import cell_dofs, owned_cells, parts_of
 from .._variables.variable import Variable
 from .._workspace.workspace import Workspace
 
@@ -148,9 +148,9 @@ class _CellMatrices:
         once = tensor.workspace.once
 
         def discontinuous(variable: Variable) -> fem.Function:
+            mesh, element = variable.mesh, _space(variable).ufl_element()
             key = (_CellMatrices, _compat.space_id(_space(variable)))
-            twin = _twin(_space(variable).ufl_element())
-            return once(key, lambda: fem.Function(fem.functionspace(variable.mesh, twin)))
+            return once(key, lambda: fem.Function(fem.functionspace(mesh, _twin(element))))
 
         rows, columns = (discontinuous(y).function_space for y in (test, states[0]))
         x, direction = ufl.Coefficient(columns), control.direction(1)
@@ -178,8 +178,7 @@ class _CellMatrices:
         self, rows: fem.FunctionSpace, columns: fem.FunctionSpace
     ) -> tuple[Indices, Indices]:
         """Return the cells that the form reaches, and where their (i, j) lie in the matrix."""
-        topology, starts = rows.mesh.topology, self._matrix.indptr
-        nodes = rows.dofmap.list[: topology.index_map(topology.dim).size_local]
+        nodes, starts = rows.dofmap.list[owned_cells(rows.mesh)], self._matrix.indptr
         cells = np.flatnonzero(starts[nodes[:, 0] + 1] > starts[nodes[:, 0]])
         # A row of blocks holds the nodes of one cell, in ascending order.
         ranks = columns.dofmap.list[cells].argsort(axis=1).argsort(axis=1)

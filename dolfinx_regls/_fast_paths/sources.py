@@ -129,7 +129,6 @@ class _SharedCoupling:
         self._comm, self.couplings, self.states = workspace.comm, couplings, states
         first = couplings[0]
         self.tensor = CellTensor(workspace, first.form, test, states[:1], first.source)
-        self._ghosts: dict[tuple[Variable, int], Ghosts] = {}
         self._data_pairs = [
             (f, g)
             for coupling in couplings
@@ -153,12 +152,6 @@ class _SharedCoupling:
         each = _BYTES_PER_ENTRY + _BYTES_PER_ASSEMBLED / tensor.assemblies
         need = cells * tensor.entries_per_cell * each
         return sources > break_even and self._comm.allreduce(need, MPI.MAX) <= budget
-
-    def ghosts(self, variable: Variable, count: int) -> Ghosts:
-        """Return the exchange for `count` vectors. The first call for each is collective."""
-        if (variable, count) not in self._ghosts:
-            self._ghosts[variable, count] = Ghosts(variable, count)
-        return self._ghosts[variable, count]
 
     @cached_property
     def pairs(self) -> "_PairTensor":
@@ -214,8 +207,10 @@ class _TensorOverSources:
         self.source, self.form = shared.tensor.control, shared.tensor.form
         self._shared, self._factor = shared, shared.couplings[0].factor
         self._states = [shared.states[index] for index in indices]
-        self._test_ghosts = shared.ghosts(shared.tensor.test, len(indices))
-        self._control_ghosts = shared.ghosts(self.source, 1)
+        workspace, count = shared.tensor.workspace, len(indices)
+        self._state_ghosts = Ghosts.shared(workspace, "sources", shared.states[0], count)
+        self._test_ghosts = Ghosts.shared(workspace, "sources", shared.tensor.test, count)
+        self._control_ghosts = Ghosts.shared(workspace, "control", self.source, 1)
         self._matrices: scipy.sparse.bsr_array | None = None
 
     def _contracted(self, snapshot: Snapshot) -> scipy.sparse.bsr_array:
@@ -229,7 +224,7 @@ class _TensorOverSources:
             snapshot.load(None)
             with events.ASSEMBLY:
                 pairs = shared.pairs
-                values = pairs.contracted(shared.ghosts(shared.states[0], count).forward(owned))
+                values = pairs.contracted(self._state_ghosts.forward(owned))
             layout = (values[:, None, :], pairs.tests, np.arange(len(values) + 1))
             shape = (len(values), local_size(shared.tensor.test) * count)
             self._matrices = scipy.sparse.bsr_array(layout, shape=shape, blocksize=(1, count))

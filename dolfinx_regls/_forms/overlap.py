@@ -173,10 +173,10 @@ def is_held(comm: MPI.Comm, held: Words, wanted: Words) -> Mask:
 def _ranks_with(comm: MPI.Comm, held: Words, wanted: Words) -> tuple[Indices, Indices]:
     """Pairs of one of the `wanted` keys, by its index, and a rank that holds it."""
     size, held = np.uint64(comm.size), np.unique(held)
-    holders, held = send_rows(comm, held % size, held)
+    owners, held = send_rows(comm, held % size, held)
     askers, wanted, which = send_rows(comm, wanted % size, wanted, np.arange(len(wanted)))
     found, places = matches(wanted, held)
-    _, which, ranks = send_rows(comm, askers[found], which[found], holders[places])
+    _, which, ranks = send_rows(comm, askers[found], which[found], owners[places])
     return which, ranks
 
 

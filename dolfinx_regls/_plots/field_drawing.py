@@ -9,6 +9,7 @@ from matplotlib.tri import Triangulation
 
 from .. import _checks
 from .._errors import InputError
+from .._forms.pull_back import SPACINGS
 from .._mpi.collective import Array, Indices, Mask
 from .figures import new_axes
 from .patches import Picture
@@ -43,7 +44,7 @@ def draw(picture: Picture, axes: Axes | None, name: str, normal: Array | None) -
     """Draw into `axes` or a new figure. `normal` is that of the plane, if it is a slice."""
     sides = np.ptp(picture.box, axis=0)
     # Far from the origin, the coordinates themselves are off by a few units in the last place.
-    rounding = _FLAT * sides.max() + 8 * np.spacing(np.abs(picture.box).max())
+    rounding = _FLAT * sides.max() + SPACINGS * np.spacing(np.abs(picture.box).max())
     spanned = np.flatnonzero(sides > rounding)
     in_space = len(spanned) == 3 and normal is None
     is_new, axes = axes is None, axes or new_axes("3d" if in_space else None)

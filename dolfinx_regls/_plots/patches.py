@@ -11,6 +11,7 @@ from .. import _compat
 from .._forms.sites import Sites
 from .._mpi.collective import Array, Indices
 from .._mpi.routing import scramble
+from .._variables.spaces import owned_cells
 
 # Delaunay's method gives a lattice some flat simplices, whose determinant is mere rounding. That of
 # a true one is at least 1/parts^dimension, which is above 1e-5 for the lattices that are used.
@@ -95,14 +96,10 @@ def is_affine(mesh: Mesh) -> bool:
     return bool(mesh.ufl_domain().is_piecewise_linear_simplex_domain())
 
 
-def _owned(mesh: Mesh) -> Indices:
-    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
-
-
 def of_cells(mesh: Mesh) -> Patches:
     """All of a mesh of one or two dimensions."""
     points, simplices = lattice(_compat.cell_type(mesh), 1)
-    cells = _owned(mesh)
+    cells = owned_cells(mesh)
     return Patches(cells.repeat(len(simplices)), np.tile(points[simplices], (len(cells), 1, 1)))
 
 
@@ -111,7 +108,7 @@ def of_surface(mesh: Mesh) -> Patches:
     # DOLFINx's own list of facets is unfit for prisms and pyramids, which have two kinds.
     cell, topology = _compat.cell_type(mesh), mesh.topology
     corners = topology.connectivity(3, 0).array.reshape(-1, len(basix.geometry(cell)))
-    numbers = topology.index_map(0).local_to_global(corners[_owned(mesh)].reshape(-1))
+    numbers = topology.index_map(0).local_to_global(corners[owned_cells(mesh)].reshape(-1))
     hashes = scramble(numbers.astype(np.uint64) + np.uint64(1)).reshape(-1, corners.shape[1])
     keys = np.column_stack([hashes[:, facet].sum(axis=1) for facet in basix.topology(cell)[2]])
     outer = np.isin(keys, _single(np.concatenate(mesh.comm.allgather(_single(keys)))))
@@ -141,7 +138,7 @@ def of_slice(mesh: Mesh, point: Array, normal: Array, rounding: float) -> Patche
         return np.where(np.abs(heights) <= rounding, 0.0, heights)
 
     points, tetrahedra = lattice(_compat.cell_type(mesh), 1 if is_affine(mesh) else _CURVED_PARTS)
-    own = node_heights[_owned(mesh)]
+    own = node_heights[owned_cells(mesh)]
     near = np.flatnonzero(np.abs(own).min(axis=1) <= np.ptp(own, axis=1) + rounding)
     heights = snapped(own[near] @ element.tabulate(0, points)[0].T)
     above = (heights > 0)[:, tetrahedra].sum(axis=2)

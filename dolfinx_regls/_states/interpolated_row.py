@@ -26,7 +26,7 @@ from .._terms.quantity import SampledExpression
 from .._terms.row_block import RowBlock
 from .._terms.samplers import CellSampler, Sampler, SiteSampler, reaching
 from .._variables.dof_constraints import Dirichlet
-from .._variables.spaces import cell_dofs, is_broken, parts_of
+from .._variables.spaces import cell_dofs, is_broken, owned_cells, parts_of
 from .._variables.values import Values
 from .._variables.variable import Level, Variable
 from .._workspace.matrices import diagonal_matrix
@@ -48,7 +48,7 @@ class InterpolatedRow(Row):
     ) -> None:
         space, mesh = y.coefficient.function_space, y.mesh
         points = interpolant.interpolation_points(space)
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        cells = owned_cells(mesh)
         sampler: Sampler = CellSampler(mesh, cells, points, np.ones(len(points)))
         matrix = _from_points(workspace, y, cells)
         needed = hosts(workspace.maps, expr)

@@ -3,6 +3,7 @@
     python benchmarks/run.py regls C --n 128 --linear-solver amg
     python benchmarks/run.py regls G --until default --verbose --profile G.prof
     mpirun -n 2 python benchmarks/run.py regls H
+    mpirun -n 2 python benchmarks/run.py regls H --groups 2
     benchmarks/.peers/adjoint/bin/python benchmarks/run.py adjoint-lbfgs G --cap 60
 
 Where no J* is stored or given, the run ends by the tool's own stopping test.
@@ -19,10 +20,12 @@ from pathlib import Path
 from harness.progress import Progress, Timed, measure
 from harness.tools import TOOLS
 from problems import cache
-from problems.cases import FULL, SIZES, Case
+from problems.cases import FULL, SIZES, TINY, Case
 
 COUNTS = ("n", "steps", "sources", "receivers")
-OPTIONS = ("linear_solver", "memory_budget", "max_iterations", "verbose")  # for the tool, if given
+# These go to the tool, if they are given.
+OPTIONS = ("linear_solver", "memory_budget", "max_iterations", "verbose", "groups")
+IN_GROUPS = "GHJ"  # K has many sources too, but each of its readings combines several
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -40,12 +43,17 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--linear-solver", choices=["auto", "direct", "amg"])
     parser.add_argument("--memory-budget", type=float, help="bytes")
     parser.add_argument("--max-iterations", type=int)
+    parser.add_argument("--groups", type=int, help="of ranks, which share out the sources")
     parser.add_argument("--verbose", action="store_true", default=None)
     parser.add_argument("--profile", type=Path, help="a file for cProfile's figures")
     parser.add_argument("--without", nargs="+", default=[], help="fast paths to switch off")
     arguments = parser.parse_args()
     if arguments.problem not in TOOLS[arguments.tool].problems:
         parser.error(f"{arguments.tool} runs only {', '.join(TOOLS[arguments.tool].problems)}")
+    if arguments.groups is not None and (
+        arguments.tool != "regls" or arguments.problem not in IN_GROUPS
+    ):
+        parser.error(f"--groups is only for regls on {', '.join(IN_GROUPS)}")
     return arguments
 
 
@@ -64,6 +72,11 @@ def main() -> None:
         from mpi4py import MPI  # the binary wheel of DOLFINx finds libmpi only after this
 
         comm = MPI.COMM_WORLD
+    tiny = TINY[case.name]
+    if (groups := arguments.groups) is not None:
+        if not 0 < groups <= case.sources or comm.size % groups:
+            sys.exit(f"--groups must divide {comm.size} ranks, and be at most {case.sources}.")
+        tiny = tiny.resized(sources=max(tiny.sources, groups))
     module = importlib.import_module(f"tools.{tool.module}")
     for name in arguments.without:
         setattr(importlib.import_module("dolfinx_regls._switches").fast_paths, name, False)
@@ -81,7 +94,7 @@ def main() -> None:
 
         return profiled if arguments.profile else timed
 
-    measure(prepare, case, arguments.until, arguments.cap, comm)
+    measure(prepare, case, tiny, arguments.until, arguments.cap, comm)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Measurements of dolfinx_regls alone. Each run is a process of its own with one thread.
 
 ranks     G and H on one rank and on two
+groups    H and J on two groups of one rank, on one group of two, and on one rank
 tank      the linear solves of demos/tank_tomography.py
 sources   G on 48 × 48 cells with 16 to 160 sources, read by 32 receivers and by as many as sources
 steps     one iteration of J with one shot and 500 to 5,000 steps, with and without a memory budget
@@ -83,6 +84,16 @@ def tabulate(jobs: Jobs, count: int) -> list[Run]:
 def ranks(problems: list[str], runs: int) -> None:
     for problem in problems or "GH":
         tabulate({f"{problem} on {count}": ours(problem, ranks=count) for count in (2, 1)}, runs)
+
+
+def groups(problems: list[str], runs: int) -> None:
+    for problem in problems or "HJ":
+        jobs = {
+            f"{problem} on two groups of one rank": ours(problem, "--groups=2", ranks=2),
+            f"{problem} on one group of two ranks": ours(problem, ranks=2),
+            f"{problem} on one rank": ours(problem),
+        }
+        tabulate(jobs, runs)
 
 
 def tank(_: list[str], runs: int) -> None:
@@ -191,7 +202,7 @@ def messages(_: list[str], __: int) -> None:
 
 def main() -> None:
     known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
-    studies = {study.__name__: study for study in (*known, elasticity, factors, messages)}
+    studies = {study.__name__: study for study in (*known, groups, elasticity, factors, messages)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

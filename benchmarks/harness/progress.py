@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from problems.cases import TINY, Case
+from problems.cases import Case
 
 TOLERANCE = 1e-6  # a run has arrived when J ≤ J*(1 + TOLERANCE)
 STARTED = "the clock has started"  # on stderr, so that the driver can enforce the cap too
@@ -68,9 +68,9 @@ Timed = Callable[[Progress], None]
 
 
 def measure(
-    prepare: Callable[[Case], Timed], case: Case, until: str, cap: float, comm: Any = None
+    prepare: Callable[[Case], Timed], case: Case, tiny: Case, until: str, cap: float, comm: Any
 ) -> None:
-    """Time what `prepare(case)` returns.
+    """Time what `prepare(case)` returns, after a few iterations on `tiny`.
 
     The status is "reached", "cap", or "stopped" if the tool ended by its own test short of J*, or
     with no J* known. The time and the solves are those until J* was reached, and "end" has those of
@@ -78,7 +78,7 @@ def measure(
     """
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
     with contextlib.suppress(Finished):  # compiles the forms and finishes lazy imports
-        prepare(TINY[case.name])(Progress(max_records=4))
+        prepare(tiny)(Progress(max_records=4))
     timed = prepare(case)
 
     def report(end: dict[str, float], capped: bool, memory: float) -> None:

@@ -1,4 +1,4 @@
-"""dolfinx_regls with its default settings: this tree's, or release 0.1.0 if that is on the path."""
+"""dolfinx_regls with its default settings: this tree's, or a release that is on the path."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,10 +1,12 @@
-"""The problems as a user states them for dolfinx_regls. Release 0.1.0 runs A to I from here too.
+"""The problems as a user states them for dolfinx_regls. The last release runs them from here too.
 
 Each function makes mesh, spaces and data, and returns the timed one that builds the Problem.
 """
 
 from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -21,6 +23,16 @@ SetUp = Callable[[], regls.Problem]
 
 def smoothness(u: fem.Function, weight: float) -> list[regls.Residual]:
     return [regls.Residual(u, dx, weight=weight), regls.Residual(grad(u), dx, weight=weight)]
+
+
+def split_ranks(groups: int) -> tuple[MPI.Comm, slice, dict[str, MPI.Comm]]:
+    """This group's communicator, its share of the experiments, and the argument for `Problem`."""
+    world = MPI.COMM_WORLD
+    if groups == 1:
+        return world, slice(None), {}
+    group, place = divmod(world.rank, world.size // groups)
+    comm, ensemble = world.Split(group, place), world.Split(place, group)
+    return comm, slice(group, None, groups), {"ensemble": ensemble}
 
 
 def state_control(case: Case, linear_solver: str, **options: Any) -> SetUp:
@@ -46,39 +58,39 @@ def state_control(case: Case, linear_solver: str, **options: Any) -> SetUp:
     return set_up
 
 
-def state_survey(case: Case, linear_solver: str, **options: Any) -> SetUp:
-    model, (values, sigma) = survey.Model(case), survey.data(case)
-    u, ys = fem.Function(model.V), [fem.Function(model.V) for _ in model.loads]
+def state_survey(case: Case, linear_solver: str, groups: int = 1, **options: Any) -> SetUp:
+    comm, share, ensemble = split_ranks(groups)
+    model = survey.Model(case, comm)
+    loads, values, sigma = (each[share] for each in (model.loads, *survey.data(case)))
+    u, ys = fem.Function(model.V), [fem.Function(model.V) for _ in loads]
     if case.dimension == 3 and linear_solver == "auto":
         linear_solver = "amg"
 
     def set_up() -> regls.Problem:
         states = [
             regls.State(model.equation(y, u, load), y, [model.bc], linear_solver=linear_solver)
-            for y, load in zip(ys, model.loads, strict=True)
+            for y, load in zip(ys, loads, strict=True)
         ]
         readings = [
             regls.PointResidual(y, model.receivers, row, sigma=errors)
             for y, row, errors in zip(ys, values, sigma, strict=True)
         ]
-        return regls.Problem(states, u, [*readings, *smoothness(u, case.weight)], **options)
+        residuals = [*readings, *smoothness(u, case.weight)]
+        return regls.Problem(states, u, residuals, **ensemble, **options)
 
     return set_up
 
 
 def state_calibration(case: Case, linear_solver: str, **options: Any) -> SetUp:
     model, (values, _) = calibration.Model(case), calibration.data(case)
-    y, y_prev, rest = fem.Function(model.V), None, fem.Function(model.V)
+    y, rest = fem.Function(model.V), fem.Function(model.V)
     moduli = [fem.Constant(model.V.mesh, value) for value in calibration.START]
     factor = fem.Constant(model.V.mesh, 0.0)
     F = model.equation(y, moduli, factor)
-    if not hasattr(regls, "PointSource"):  # release 0.1.0 insists on a y_prev in F
-        y_prev, nothing = fem.Function(model.V), fem.Constant(model.V.mesh, 0.0)
-        F += nothing * ufl.inner(y_prev, ufl.TestFunction(model.V)) * ufl.dx(degree=1)
 
     def set_up() -> regls.Problem:
         steps = {"initial": rest, "times": model.factors, "time": factor}
-        state = regls.TransientState(F, y, y_prev, [model.bc], **steps, linear_solver=linear_solver)
+        state = regls.TransientState(F, y, None, [model.bc], **steps, linear_solver=linear_solver)
         gauges = regls.PointResidual(
             y, calibration.GAUGES, values, sigma=calibration.SIGMA, times=model.factors[1:]
         )
@@ -87,15 +99,16 @@ def state_calibration(case: Case, linear_solver: str, **options: Any) -> SetUp:
     return set_up
 
 
-def state_waveform(case: Case, linear_solver: str, **options: Any) -> SetUp:
-    model, (values, _) = waveform.Model(case), waveform.data(case)
+def state_waveform(case: Case, linear_solver: str, groups: int = 1, **options: Any) -> SetUp:
+    comm, share, ensemble = split_ranks(groups)
+    model, (values, _) = waveform.Model(case, comm), waveform.data(case)
     u, t = fem.Function(model.V), fem.Constant(model.V.mesh, 0.0)
     steps = {"initial": 0, "times": model.times, "time": t, "linear_solver": linear_solver}
     samples = {"sigma": waveform.SIGMA, "times": model.times[model.recorded]}
 
     def set_up() -> regls.Problem:
         states, residuals = [], smoothness(u, case.weight)
-        for point, traces in zip(model.shots, values, strict=True):
+        for point, traces in zip(model.shots[share], values[share], strict=True):
             y, y_prev, y_older = (fem.Function(model.V) for _ in range(3))
             F = model.equation(y, y_prev, y_older, u)
             shot = regls.PointSource(point, waveform.ricker(t - model.dt, ufl.exp))
@@ -103,7 +116,7 @@ def state_waveform(case: Case, linear_solver: str, **options: Any) -> SetUp:
                 regls.TransientState(F, y, y_prev, older=[y_older], sources=[shot], **steps)
             )
             residuals.append(regls.PointResidual(y, waveform.RECEIVERS, traces, **samples))
-        return regls.Problem(states, u, residuals, **options)
+        return regls.Problem(states, u, residuals, **ensemble, **options)
 
     return set_up
 
@@ -131,7 +144,7 @@ def state_resistivity(case: Case, linear_solver: str, **options: Any) -> SetUp:
 
 
 def state(case: Case, linear_solver: str = "auto", **options: Any) -> SetUp:
-    """The options go to `Problem`."""
+    """The options go to `Problem`, except for `groups`, the number of groups of ranks."""
     statements = {
         "survey": state_survey,
         "calibration": state_calibration,

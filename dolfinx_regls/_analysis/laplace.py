@@ -28,9 +28,10 @@ _MAX_PARAMETERS = 1_000
 limit is a round number, at which that takes thousands of sweeps."""
 _MOST_NAMED = 10
 """A warning names so many entries at their bounds, which fill a few lines."""
-_ASTRAY = 0.1
+_ASTRAY = 0.15
 """The distance from the optimum that is warned of. Within it, no estimate is off by more than that
-share of its own standard deviation, which adds 1 % to its mean square error."""
+share of its own standard deviation, which adds 2 % to its mean square error. A fit with
+`eps_J=0.01` ends within √0.02 = 0.14."""
 _TOUCHING = 1e-9
 """A constraint that is broken by less than this share of its values counts as met. It is the
 default `eps_c`, to which `solve` meets constraints."""
@@ -47,7 +48,7 @@ def laplace(
     The residuals in one control alone are its prior, as are penalties through a linear state that
     does not smooth it. All others are data. For the result to mean anything the weights must be
     inverse variances. An entry of a Constant that is at a bound is held fixed, with a warning.
-    It also warns if the controls are more than 0.1 standard deviations from the optimum, or if χ²
+    It also warns if the controls are more than 0.15 standard deviations from the optimum, or if χ²
     is far above the number of data.
 
     Args:

@@ -50,9 +50,11 @@ def first_stage(start: Point, max_smoothing: float) -> Point:
 def follow_path(
     run: Run, stop: StoppingTests, linearize: Callable[[Point], Iterate]
 ) -> Reason | None:
-    """Minimise one stage after another until J is exact. A reason means an interruption."""
+    """Minimise one stage after another until J is exact, or there is a reason to end the run."""
     while smoothing := run.current.point.smoothing:
         end = run.minimize(_Stage(smoothing, stop, run.monitor))
+        if end is Reason.SMALL_DECREASE:
+            return end
         if run.monitor.interruption and run.current.point.smoothing:
             return run.monitor.interruption
         if end is Pause.STALL:
@@ -78,7 +80,7 @@ def _with_smoothing(point: Point, smoothing: float) -> Point:
 
 @dataclass(frozen=True)
 class _Stage:
-    """The `StoppingTest` of one stage. No run converges in a stage."""
+    """The `StoppingTest` of one stage. Only by eps_J does a run converge in a stage."""
 
     smoothing: float
     final: StoppingTests
@@ -87,6 +89,8 @@ class _Stage:
     def test(self, at: Iterate) -> Reason | Pause | None:
         if at.point.smoothing != self.smoothing:
             return Pause.NEXT_STAGE
+        if self.final.meets_eps_J(at):
+            return Reason.SMALL_DECREASE
         return self.monitor.interruption
 
     def least_decrease(self, at: Iterate) -> float:

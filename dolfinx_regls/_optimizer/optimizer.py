@@ -106,7 +106,7 @@ class Optimizer:
             del first  # it may hold a trajectory
             reason = continuation.follow_path(run, stop, linearize) or safeguards.minimize()
             # Smoothing, or a non-monotone test, may have led away from the best point.
-            while reason is None or not (reason in IMPOSED or _is_at_best(run)):
+            while reason is None or not _is_final(reason, run):
                 run.acceptance.make_monotone()
                 best = run.acceptance.best
                 # Iterates share the regularisers in B, which later ones may have changed.
@@ -150,6 +150,12 @@ class Optimizer:
         return AdaptiveSteps(
             settings, subproblem, start, self._parameters, gamma, smoothed=smoothed
         )
+
+
+def _is_final(reason: Reason, run: Run) -> bool:
+    """Whether the reason holds at the reported point. What is below a point within eps_J is too."""
+    within = reason is Reason.SMALL_DECREASE and not run.acceptance.allowance
+    return reason in IMPOSED or within or _is_at_best(run)
 
 
 def _is_at_best(run: Run) -> bool:

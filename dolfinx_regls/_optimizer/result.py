@@ -14,6 +14,7 @@ class Reason(Enum):
 
     SMALL_RESIDUAL = "The residual is below eps_R."
     SMALL_GRADIENT = "The predicted decrease is negligible, or the gradient is below eps_g."
+    SMALL_DECREASE = "The predicted decrease is below eps_J."
     ZERO_GRADIENT = (
         "The gradient is zero at the start, which is a minimum or a saddle point; "
         "if in doubt, start elsewhere."
@@ -51,7 +52,13 @@ _SENTENCES_OF_0_2 = {
     ),
 }
 CONVERGED = frozenset(
-    {Reason.SMALL_RESIDUAL, Reason.SMALL_GRADIENT, Reason.ZERO_GRADIENT, Reason.ROUNDING_LEVEL}
+    {
+        Reason.SMALL_RESIDUAL,
+        Reason.SMALL_GRADIENT,
+        Reason.SMALL_DECREASE,
+        Reason.ZERO_GRADIENT,
+        Reason.ROUNDING_LEVEL,
+    }
 )
 IMPOSED = frozenset(
     {Reason.ITERATION_LIMIT, Reason.CALLBACK, Reason.TIME_LIMIT, Reason.INTERRUPTED}

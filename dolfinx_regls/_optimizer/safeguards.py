@@ -64,7 +64,7 @@ class Safeguards:
         run = self._run
         if end not in (Reason.SMALL_RESIDUAL, Reason.ZERO_GRADIENT):
             self.plateau.find_insensitive(run.current, stalled=end is Pause.STALL)
-        if end in (Reason.SMALL_GRADIENT, Pause.STALL):
+        if end in (Reason.SMALL_GRADIENT, Reason.SMALL_DECREASE, Pause.STALL):
             lower = self.plateau.search(run.current, run.steps.null_directions(run.current))
             if lower and run.monitor.interruption:
                 return run.monitor.interruption
@@ -90,6 +90,8 @@ class Safeguards:
         if self._is_minimum(at, negligible):
             fits = exact_fit and vanishes and at.residual_norm <= exact_fit.limit
             return Reason.SMALL_RESIDUAL if fits else Reason.ROUNDING_LEVEL
+        if self._stop.meets_eps_J(at, stalled=True):
+            return Reason.SMALL_DECREASE
         in_vain = self._stop.decrease <= self._restarted + negligible
         if settings.paper or run.monitor.interruption or in_vain:
             return Reason.NO_PROGRESS

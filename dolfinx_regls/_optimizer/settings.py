@@ -36,6 +36,7 @@ class Settings:
         theta: The forcing term θ. If None, it is chosen anew in each iteration.
         settle: Whether a small residual counts only once the controls have come to rest.
         eps_g: If None, the run ends by `eps_decrease` instead.
+        eps_J: The run also ends if an undamped step predicts less than this; 0 if not given.
         eps_c: For the outer method. No run reads it.
         eps_decrease: The share of the scale that an undamped step may still predict at the end.
     """
@@ -47,6 +48,7 @@ class Settings:
     eps_R: float
     settle: bool
     eps_g: float | None
+    eps_J: float
     max_iterations: int
     options: Options
     eps_c: float
@@ -92,6 +94,7 @@ def make_settings(
     theta: float | None = None,
     eps_R: float | None = None,
     eps_g: float | None = None,
+    eps_J: float | None = None,
     eps_c: float | None = None,
     max_iterations: int | None = None,
     petsc_options: Mapping[str, OptionValue] | None = None,
@@ -115,6 +118,7 @@ def make_settings(
         eps_R=_checks.number("eps_R", eps_R),
         settle=settle,
         eps_g=None if eps_g is None else _checks.number("eps_g", eps_g),
+        eps_J=0.0 if eps_J is None else _checks.number("eps_J", eps_J),
         max_iterations=_checks.count("max_iterations", max_iterations),
         options=Options("regls_step_", petsc_options),
         eps_c=_EPS_C if eps_c is None else _checks.number("eps_c", eps_c, strict=True, below=1.0),

@@ -102,6 +102,7 @@ class StoppingTests:
             self.exact_fit = ExactFit(settings, run.current, run.monitor, parameters)
         self._polishing_left = _POLISHING_STEPS if subproblem.polish else 0
         self._is_inexact = self._failing = self._may_be_blocked = False
+        self._predicted = math.inf  # by the step that has led to this iterate
         self._decreases: deque[float] = deque(maxlen=_SLOW_STEPS)
         # The `decrease` at each time that trials began to fail.
         self._setbacks: deque[float] = deque(maxlen=_SETBACKS)
@@ -122,6 +123,8 @@ class StoppingTests:
             return Reason.ZERO_GRADIENT
         if self._has_converged(at, inexact):
             return Reason.SMALL_GRADIENT
+        if self.meets_eps_J(at):
+            return Reason.SMALL_DECREASE
         if self._is_blocked(at):
             return Reason.NO_PROGRESS
         return self._monitor.interruption
@@ -136,7 +139,7 @@ class StoppingTests:
         if self.exact_fit:
             self.exact_fit.note(before, trial)
         if trial.accepted:
-            self.decrease += trial.decrease
+            self.decrease, self._predicted = self.decrease + trial.decrease, trial.step.predicted
             self._decreases.append(abs(trial.decrease))
             self._failing = False
         elif trial.rho is None and not self._failing and not before.point.smoothing:
@@ -158,6 +161,21 @@ class StoppingTests:
     def meets_eps_g(self, at: Iterate) -> bool:
         """Whether eps_g is given, and the gradient is below it."""
         return self._settings.eps_g is not None and at.scaled_gradient <= self._settings.eps_g
+
+    def meets_eps_J(self, at: Iterate, *, stalled: bool = False) -> bool:
+        """Whether eps_J is given, and no undamped step predicts that much.
+
+        Smoothing only lowers J, so the exact J can fall by at most what smoothing has taken off it
+        here, plus the decrease of the smoothed J.
+        """
+        eps_J, smoothed_off = self._settings.eps_J, at.point.exact.objective - at.objective
+        if not eps_J or at.point.smoothing > eps_J or smoothed_off >= eps_J:
+            return False
+        if self.inexact_tolerance(at) is not None:
+            return False
+        # A step that was damped or cut short says only when it is worth measuring.
+        likely, self._predicted = stalled or self._predicted <= eps_J, math.inf
+        return self._steps.predicts_less(at, eps_J - smoothed_off, likely=likely)
 
     def _has_converged(self, at: Iterate, inexact: float | None) -> bool:
         if self._settings.eps_g is not None and (self._settings.paper or inexact is None):

@@ -75,6 +75,8 @@ class Log:
             f"regls: {reduced.layout.global_size} control dofs on {ranks} rank{'s' * (ranks > 1)}; "
             f"hessian {settings.hessian}, {method} steps, "
             f"{'the paper' if settings.paper else 'default'} settings"
+            + f", until a step predicts less than {shown(settings.eps_J)}"
+            * bool(settings.eps_J)
         )
         if ranks > 1 and not os.environ.get("OMP_NUM_THREADS"):
             self.say(f"regls: {_THREADS}")

@@ -39,6 +39,7 @@ def solve(
     theta: float | None = None,
     eps_R: float | None = None,
     eps_g: float | None = None,
+    eps_J: float | None = None,
     eps_c: float | None = None,
     max_iterations: int | None = None,
     callback: Callable[[Record], object] | None = None,
@@ -61,6 +62,8 @@ def solve(
         eps_R: Stop at ‖R‖ ≤ eps_R ‖R_0‖ (1e-12); with the preset at ‖R‖ ≤ eps_R (1e-9).
         eps_g: Stop at ‖g‖ ≤ eps_g ‖R‖, in the metric; with the preset in dofs (1e-8). By default
             the run ends instead when an undamped step predicts a decrease below 1e-9 of J.
+        eps_J: Stop also when an undamped step predicts a decrease below this, in the units of J.
+            For data with a sigma, 0.01 is far inside the error bars.
         eps_c: Meet each constraint to this share of its bound, or of what cancels in it (1e-9).
         max_iterations: The most steps to try (300).
         callback: Gets each iteration's `Record`, with the best point in the controls and states.
@@ -94,6 +97,7 @@ def solve(
         theta=theta,
         eps_R=eps_R,
         eps_g=eps_g,
+        eps_J=eps_J,
         eps_c=eps_c,
         max_iterations=max_iterations,
         petsc_options=petsc_options,

@@ -117,6 +117,7 @@ def test_refused_with_the_cause(p, cause):
         ("theta", -0.1),
         ("eps_R", -1),
         ("eps_g", np.nan),
+        ("eps_J", -0.01),
         ("max_iterations", 2.5),
         ("max_iterations", -1),
         ("callback", 3),

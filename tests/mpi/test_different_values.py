@@ -144,6 +144,7 @@ def test_constant_that_on_step_sets_from_a_ranks_own_dofs_gets_a_warning():
 
 CALLS = {
     "solve: eps_g": lambda p: solve(p.problem, eps_g=OWN / 100),
+    "solve: eps_J": lambda p: solve(p.problem, eps_J=OWN / 100),
     "solve: max_iterations": lambda p: solve(p.problem, max_iterations=5 + LAST),
     "solve: preset": lambda p: solve(p.problem, preset="paper" if LAST else None),
     "solve: checkpoint is": lambda p: solve(p.problem, checkpoint="unused" if LAST else None),

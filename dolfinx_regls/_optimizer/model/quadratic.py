@@ -50,6 +50,7 @@ class Accuracy:
         products: The relative accuracy of the tangent and adjoint solves.
         relaxing: Whether those solves may get rougher as the Krylov residual falls.
         enough: The run may stop once the scaled gradient after the step is below this.
+        negligible: It may stop once the norm of that gradient is below this.
         ceiling: It may stop once the model has fallen by this much.
     """
 
@@ -58,6 +59,7 @@ class Accuracy:
     products: float
     relaxing: bool = False
     enough: float = 0.0
+    negligible: float = 0.0
     ceiling: float = math.inf
 
 
@@ -128,7 +130,8 @@ class QuadraticModel:
             smallest = min(at.metric.floor, self.largest_curvature)
             theta *= math.sqrt((smallest + self.gamma) / (self.largest_curvature + self.gamma))
         next_norm_scale = math.sqrt(2 * max(at.scale - decrease, 0.0))
-        return max(max(theta, _EXACT) * at.gradient_norm, accuracy.enough * next_norm_scale)
+        enough = max(accuracy.enough * next_norm_scale, accuracy.negligible)
+        return max(max(theta, _EXACT) * at.gradient_norm, enough)
 
 
 class LimitedMemoryBFGS:

@@ -75,10 +75,12 @@ The limit only keeps CG from such numbers. The length of a correction decides wh
 """
 
 _MEASURING_THETA = 1e-3
-"""The forcing term of the CG run that measures the predicted decrease.
+"""The forcing term of the CG run that measures the predicted decrease, without a curvature bound.
 
 It is multiplied by the root of the least curvature. CG then misses at most a millionth of ‖g‖²/2.
 """
+_MISSED = 0.1
+"""Nor may that run miss more than this share of the tolerance. Each digit more costs iterations."""
 _OVERESTIMATE = 100.0
 """An estimate of more than so many times the tolerance is not worth the solves to refine it.
 
@@ -127,7 +129,7 @@ class AdaptiveSteps(StepRule):
         piecewise = subproblem.piecewise
         self._quadratic = start.problem.quadratic and not piecewise
         exact = self._quadratic or piecewise or start.point.u.getSize() <= _FEW_UNKNOWNS
-        self._forcing = Forcing(settings, subproblem, start, exact=exact)
+        self._forcing = Forcing(settings, subproblem, start, exact=exact, smoothed=smoothed)
         self._recycler = Recycler(start, changing_metric=smoothed)
         self._estimate = DecreaseEstimate(settings, self._recycler)
         # A given θ or H asks for plain steps.
@@ -269,15 +271,18 @@ class AdaptiveSteps(StepRule):
             self.gamma = max(self.gamma, fitting)
 
     def has_converged(self, at: Iterate, tolerance: float) -> bool:
-        if self._subspace is not None and self._subspace.model.at is at:
-            return False
-        model = QuadraticModel(at, self.gamma, self._accuracy(at))
-        estimate = self._estimate.upper_bound(model, tolerance)
         # The estimate can be far too high, which shows in steps that gain nothing.
         idle, self._latest_decrease = self._latest_decrease <= _IDLE * tolerance, math.inf
-        if estimate <= tolerance and at.metric.has_curvature_bound():
+        return self.predicts_less(at, tolerance, likely=idle)
+
+    def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
+        if self._subspace is not None and self._subspace.model.at is at and not likely:
+            return False  # a step from here has been rejected, and nothing is new since
+        model = QuadraticModel(at, self.gamma, self._accuracy(at))
+        estimate = self._estimate.upper_bound(model, decrease)
+        if estimate <= decrease and at.metric.has_curvature_bound():
             return True
-        return (idle or estimate <= tolerance) and self.is_minimum(at, tolerance)
+        return (likely or estimate <= decrease) and self.is_minimum(at, decrease)
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         return self._estimate.measures_within(at, tolerance)
@@ -290,10 +295,18 @@ class Forcing:
     """
 
     def __init__(
-        self, settings: Settings, subproblem: Subproblem, start: Iterate, *, exact: bool
+        self,
+        settings: Settings,
+        subproblem: Subproblem,
+        start: Iterate,
+        *,
+        exact: bool,
+        smoothed: bool,
     ) -> None:
         self._eps_g, self._eps_decrease = settings.eps_g, subproblem.eps_decrease(settings)
         self._exact, self._polish = exact, subproblem.polish
+        # Multipliers and stages of smoothing must settle first, however little J then changes.
+        self._eps_J = 0.0 if subproblem.tolerance or smoothed else settings.eps_J
         self._first_norm_scale = start.norm_scale or 1.0
         self._norm = 1.0  # a lower bound on √‖H‖ in the metric
 
@@ -312,9 +325,12 @@ class Forcing:
         # since J and g come from accurate solves.
         scaled = at.gradient_norm / (at.norm_scale or 1.0)
         self._norm = max(self._norm, scaled)
-        wanted = max(theta, final / (scaled or 1.0))
+        negligible = math.sqrt(2 * self._eps_J * least_curvature)  # the gradient that meets eps_J
+        wanted = max(theta, final / (scaled or 1.0), negligible / (at.gradient_norm or 1.0))
         margin = _EXACT_MARGIN if self._exact else _ROUGH_MARGIN
-        accuracy = Accuracy(theta, strict=False, products=TIGHT, enough=final / 2)
+        accuracy = Accuracy(
+            theta, strict=False, products=TIGHT, enough=final / 2, negligible=negligible / 2
+        )
         if fast_paths.rough_products:
             accuracy.products = min(max(margin * wanted / self._norm, TIGHT), ROUGHEST)
             accuracy.relaxing = at.bounds is None  # with bounds, the products are used again
@@ -354,7 +370,11 @@ class DecreaseEstimate:
 
     def measures_within(self, at: Iterate, tolerance: float) -> bool:
         """Run CG without damping, until it has converged or gained more than the tolerance."""
-        theta = _MEASURING_THETA * math.sqrt(at.metric.least_curvature())
+        # A few stiff directions may fill g, and hide those in which the decrease lies.
+        theta = math.sqrt(2 * _MISSED * tolerance) / (at.gradient_norm or 1.0)
+        if not at.metric.has_curvature_bound():
+            theta = min(theta, _MEASURING_THETA)
+        theta *= math.sqrt(at.metric.least_curvature())
         accuracy = Accuracy(theta, strict=False, products=TIGHT, ceiling=tolerance)
         model = QuadraticModel(at, LEAST_GAMMA, accuracy)
         predicted = minimize_model(model, self._settings, self._recycler).predicted

@@ -225,6 +225,9 @@ class DenseSteps(StepRule):
         resting = (np.abs(s) <= _SETTLED * np.abs(self._parameters.gather(at.u))).all()
         return predicted <= tolerance and bool(resting or predicted <= _ROUNDING * at.objective)
 
+    def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
+        return self._model(at).decrease() <= decrease
+
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         """Ask the model, and then the whole Hessian, which alone can tell where G is singular."""
         model = self._model(at)

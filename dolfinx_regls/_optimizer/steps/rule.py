@@ -52,6 +52,10 @@ class StepRule(Protocol):
         """A cheap form of `is_minimum`, which the stopping test calls at every iterate."""
         return self.is_minimum(at, tolerance)
 
+    def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
+        """`is_minimum` for a `decrease` far above rounding, at no solve unless it is `likely`."""
+        return likely and self.is_minimum(at, decrease)
+
     def correction(self, at: Iterate, step: Step, reached: Point, rho: float) -> Step | None:
         """The step with a second-order correction, if where it led makes that worth a trial."""
         return None
@@ -85,8 +89,18 @@ class PaperSteps(StepRule):
             self._lbfgs.update(before, trial.accepted)
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
-        model = QuadraticModel(at, _PAPER_LEAST_GAMMA, self._accuracy)
-        return minimize_model(model, self._settings).predicted <= tolerance
+        return self._undamped(at, self._accuracy).predicted <= tolerance
+
+    def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
+        if not likely:
+            return False
+        # The user's θ would cut this run short, and so understate the decrease.
+        step = self._undamped(at, Accuracy(0.0, strict=True, products=TIGHT, ceiling=decrease))
+        return step.predicted <= decrease and not step.note
+
+    def _undamped(self, at: Iterate, accuracy: Accuracy) -> Step:
+        model = QuadraticModel(at, _PAPER_LEAST_GAMMA, accuracy)
+        return minimize_model(model, self._settings)
 
 
 def shrinkage(trial: Trial) -> float:

@@ -20,7 +20,7 @@ from .._variables.variable import Variable
 from .description import description_of
 from .point_source import LoadDescription, PointSource
 from .validation import check_coefficient, check_conditions, same_space
-from .weak_form import check_length, rows_of
+from .weak_form import FormBlock, blocks_of, check_length, rows_of
 
 NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[Any]
 NullVector: TypeAlias = Sequence[fem.Function | None]
@@ -79,12 +79,14 @@ class RowDescription(AnyRowDescription):
 
     Attributes:
         constraints: Makes the constraints on the dofs of y from `bcs`.
+        P: The blocks of the preconditioning form in the rows of y; none if the state has no P.
     """
 
     forms: Sequence[ufl.Form]
     bcs: tuple[fem.DirichletBC, ...]
     loads: Sequence[LoadDescription]
     constraints: Callable[[Sequence[fem.DirichletBC], Variable], DofConstraints] = Dirichlet
+    P: Sequence[FormBlock] = ()
 
     @property
     def subjects(self) -> list[symbolic.Symbolic]:
@@ -123,6 +125,8 @@ class StateDescription:
     def subjects(self) -> list[symbolic.Symbolic]:
         """The forms and expressions of the state, its unknowns, and its initial values."""
         found = [item for row in self.rows for item in (*row.subjects, row.y)]
+        weak = [row for row in self.rows if isinstance(row, RowDescription)]
+        found += [form for row in weak for _, form in row.P]
         histories = self.stepping.histories if self.stepping else ()
         return found + [start.initial for past in histories for start in past.starts if start]
 
@@ -139,8 +143,14 @@ class State(FixedArguments):
         bcs: Dirichlet conditions on the space of y or its subspaces. Their values may be controls.
             As in DOLFINx, one holds for every unknown in that space object.
         sources: `PointSource`s, which are subtracted from F.
+        P: A bilinear form from which the preconditioner is built in place of dF/dy, as in DOLFINx.
+            It is written in any way that F may be, or as a nested list of blocks with None for
+            zero. It may hold y, controls and other states, and gets the conditions `bcs`. A state
+            that is factorised does not use it.
         linear_solver: "direct" (MUMPS), "amg" (BoomerAMG, or GAMG without Hypre) or "auto".
-            For elasticity, GAMG takes over where BoomerAMG is slow.
+            For elasticity, GAMG takes over where BoomerAMG is slow. With P, "amg" gives several
+            unknowns or a mixed element a block triangular preconditioner, with multigrid on P's
+            diagonal blocks, and so does "auto" if the state is large.
         petsc_options: SNES, KSP and PC options for the state, tangent and adjoint solves.
         petsc_options_prefix: Their prefix on the command line; "regls_state_" if None.
         nullspace: The null space of dF/dy and its transpose, as a `PETSc.NullSpace` or as
@@ -148,7 +158,8 @@ class State(FixedArguments):
             a list, a vector is a Function for one unknown, or a list with a Function for each.
 
     Raises:
-        InputError: If F is not linear in the test functions of y, or lacks y.
+        InputError: If F is not linear in the test functions of y, or lacks y; or if P is not
+            bilinear.
 
     Example:
         Poisson's equation with the conductivity exp(u)::
@@ -158,7 +169,7 @@ class State(FixedArguments):
             state = State(F, y, bcs=[bc])
     """
 
-    _added = ("sources", "older", "before")
+    _added = ("sources", "older", "before", "P")
     F: Any
     y: Any
     bcs: tuple[fem.DirichletBC, ...]
@@ -170,6 +181,7 @@ class State(FixedArguments):
         bcs: fem.DirichletBC | Iterable[fem.DirichletBC] = (),
         *,
         sources: PointSource | Iterable[PointSource] = (),
+        P: Any = None,
         linear_solver: str = "auto",
         petsc_options: Mapping[str, OptionValue] | None = None,
         petsc_options_prefix: str | None = None,
@@ -178,6 +190,7 @@ class State(FixedArguments):
         listed = isinstance(y, list | tuple)
         unknowns = _checked_unknowns(y, listed)
         forms = rows_of(F, unknowns, listed=listed)
+        blocks = None if P is None else blocks_of(P, unknowns, listed=listed)
         self._keep(F=F, y=tuple(y) if listed else y, bcs=check_conditions(bcs, unknowns, "y"))
         loads = [
             description_of(source).loads(unknowns, f"sources[{index}]")
@@ -189,6 +202,7 @@ class State(FixedArguments):
                 forms[row],
                 tuple(bc for bc in self.bcs if _compat.constrains(bc, own.function_space)),
                 [shares[row] for shares in loads if row in shares],
+                P=blocks[row] if blocks else (),
             )
             for row, own in enumerate(unknowns)
         ]

@@ -53,6 +53,7 @@ class TransientState(State):
         before: y at t_-1, t_-2, ..., one for each of `older` and given as `initial` is, which is
             the default. In an expression, `dt` is the first step and `time` goes back by it.
         sources: As for `State`.
+        P: As for `State`. It may also hold `time`, `dt`, `y_prev` and what `on_step` sets.
         linear_solver: As for `State`.
         petsc_options: As for `State`.
         petsc_options_prefix: As for `State`.
@@ -86,6 +87,7 @@ class TransientState(State):
         older: Any = (),
         before: Any = (),
         sources: PointSource | Iterable[PointSource] = (),
+        P: Any = None,
         linear_solver: str = "auto",
         petsc_options: Mapping[str, OptionValue] | None = None,
         petsc_options_prefix: str | None = None,
@@ -96,6 +98,7 @@ class TransientState(State):
             y,
             bcs,
             sources=sources,
+            P=P,
             linear_solver=linear_solver,
             petsc_options=petsc_options,
             petsc_options_prefix=petsc_options_prefix,

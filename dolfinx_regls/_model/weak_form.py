@@ -1,7 +1,7 @@
-"""Takes F in the ways that DOLFINx users write it, and gives one residual for each unknown."""
+"""Takes F and P in the ways that DOLFINx users write them, and sorts them by unknown."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
 
 import ufl
 from dolfinx import fem
@@ -15,7 +15,10 @@ from .._forms.patterns import FormPattern, Recent
 from .._switches import fast_paths
 from .validation import check_form
 
+FormBlock: TypeAlias = tuple[int, ufl.Form]
+"""The index of an unknown, and a bilinear form with that unknown's trial function."""
 _LISTS = (list, tuple)
+_ROLES = ("test", "trial")
 _plain = Recent[bool]()
 
 
@@ -122,6 +125,75 @@ def _rows_of_blocks(a: Any, L: Any, unknowns: Sequence[fem.Function]) -> list[li
     return rows
 
 
+def blocks_of(P: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list[list[FormBlock]]:
+    """Return the blocks of the bilinear form P in the rows of each unknown."""
+    rows: list[list[FormBlock]] = [[] for _ in unknowns]
+    for name, given, row, column in _pieces(P, len(unknowns), listed):
+        given = given.lhs if isinstance(given, ufl.equation.Equation) else given
+        if not _present(given):
+            continue
+        form = _form(given, name)
+        if not form.empty():
+            for index, block in _split_bilinear(form, unknowns, row, column, name):
+                rows[index].append(block)
+    for index in range(len(unknowns)):
+        in_column = any(column == index for blocks in rows for column, _ in blocks)
+        if not (rows[index] and in_column):
+            role = "trial" if rows[index] else "test"
+            raise InputError(
+                f"P has no {role} function for {f'y[{index}]' if listed else 'y'}, and so is "
+                "singular. A pressure or a multiplier needs a block of its own, such as its mass "
+                "matrix over the viscosity."
+            )
+    return rows
+
+
+def _pieces(P: Any, count: int, listed: bool) -> Iterator[tuple[str, Any, int | None, int | None]]:
+    """Yield each item of P with its name, and with the row and column that its place implies."""
+    if P is False:
+        raise InputError("== between lists makes no equation: pass the nested list a as P.")
+    if isinstance(P, ufl.equation.Equation):
+        P = P.lhs
+    if not isinstance(P, _LISTS):
+        yield "P", P, None, None
+        return
+    if not listed:
+        raise InputError("P is a list, but y is one Function. Pass one bilinear form as P.")
+    rows = P[0] if _is_pair(P) else P
+    check_length("P", rows, count)
+    for i, row in enumerate(rows):
+        if isinstance(row, _LISTS):
+            check_length(f"P[{i}]", row, count)
+            yield from ((f"P[{i}][{j}]", block, i, j) for j, block in enumerate(row))
+        else:
+            yield f"P[{i}]", row, i, None
+
+
+def _split_bilinear(
+    form: ufl.Form, unknowns: Sequence[fem.Function], row: int | None, column: int | None, name: str
+) -> Iterator[tuple[int, FormBlock]]:
+    """Yield each block of a form, in plain test and trial functions, after its row."""
+    trials = {trial: _owner(trial, unknowns, column, name) for trial in _arguments(form, 1)}
+    if not trials:
+        raise InputError(
+            f"{name} has no trial function, but must be a bilinear form. For a form G that is "
+            "written in y, pass ufl.derivative(G, y)."
+        )
+    # The unknowns themselves cannot stand in for the trial functions, since P may hold them too.
+    stand_ins = {j: ufl.Coefficient(unknowns[j].function_space) for j in sorted(trials.values())}
+    linear = ufl.replace(form, {trial: stand_ins[j] for trial, j in trials.items()})
+    by_row = _by_test(linear, unknowns, row, name, owner=name)
+    untested = {test: ufl.Coefficient(test.ufl_function_space()) for test in _arguments(form, 0)}
+    for integral in form.integrals():
+        check_linear(ufl.replace(integral.integrand(), untested), name, number=1)
+    for i, part in by_row.items():
+        for j, stand_in in stand_ins.items():
+            trial = ufl.TrialFunction(unknowns[j].function_space)
+            block = symbolic.expanded(ufl.derivative(part, stand_in, trial))
+            if not block.empty():
+                yield i, (j, block)
+
+
 def _present(side: Any) -> bool:
     if isinstance(side, ufl.Form):
         return not side.empty()
@@ -148,14 +220,16 @@ def _arguments(subject: symbolic.Symbolic, number: int) -> list[ufl.Argument]:
     return [found for found in extract_type(subject, ufl.Argument) if found.number() == number]
 
 
-def _owner(argument: ufl.Argument, unknowns: Sequence[fem.Function], index: int | None) -> int:
+def _owner(
+    argument: ufl.Argument, unknowns: Sequence[fem.Function], index: int | None, form: str = "F"
+) -> int:
     """Return the unknown that a test or trial function goes with. It must be `index`, if given."""
-    role, several = "trial" if argument.number() else "test", len(unknowns) > 1
+    role, several = _ROLES[argument.number()], len(unknowns) > 1
     index = argument.part() if index is None else index
     if index is not None and index >= len(unknowns):
         raise InputError(
-            f"F is on a MixedFunctionSpace of {index + 1} or more spaces, so that y must be a list "
-            f"with a Function for each, not {len(unknowns)}."
+            f"{form} is on a MixedFunctionSpace of {index + 1} or more spaces, so that y must be a "
+            f"list with a Function for each, not {len(unknowns)}."
         )
     space = argument.ufl_function_space()
     fitting = [
@@ -166,14 +240,14 @@ def _owner(argument: ufl.Argument, unknowns: Sequence[fem.Function], index: int 
     if not fitting:
         name = f"y[{index}]" if several and index is not None else "y"
         raise InputError(
-            f"The {role} function of F must come from the function space object of {name}."
+            f"The {role} function of {form} must come from the function space object of {name}."
             + " For several spaces, y is a list in their order." * (several or index is not None)
         )
     if len(fitting) > 1:
         raise InputError(
-            f"y[{fitting[0]}] and y[{fitting[1]}] share a space, so that a {role} function of F "
-            "could stand for either. Use a ufl.MixedFunctionSpace, or V.clone() for one of them, "
-            "or make each a State of its own."
+            f"y[{fitting[0]}] and y[{fitting[1]}] share a space, so that a {role} function of "
+            f"{form} could stand for either. Use a ufl.MixedFunctionSpace, or V.clone() for one of "
+            "them, or make each a State of its own."
         )
     return fitting[0]
 
@@ -190,20 +264,24 @@ def _tested(form: ufl.Form, unknowns: Sequence[fem.Function], row: int, name: st
 
 
 def _by_test(
-    form: ufl.Form, unknowns: Sequence[fem.Function], row: int | None = None, name: str = "F"
+    form: ufl.Form,
+    unknowns: Sequence[fem.Function],
+    row: int | None = None,
+    name: str = "F",
+    owner: str = "F",
 ) -> dict[int, ufl.Form]:
     if not _arguments(form, 0):
         raise InputError(f"{name} has no test function; it must be linear in one.")
     for integral in form.integrals():
         check_linear(integral.integrand(), name)
-    return split_by_test(form, unknowns, row)
+    return split_by_test(form, unknowns, row, owner)
 
 
-def check_linear(expr: ufl.core.expr.Expr, name: str) -> None:
-    """Raise InputError unless `expr` is linear in its test functions taken together."""
-    tests = _arguments(expr, 0)
+def check_linear(expr: ufl.core.expr.Expr, name: str, number: int = 0) -> None:
+    """Raise InputError unless `expr` is linear in all its test (0) or trial (1) functions."""
+    tests, complaint = _arguments(expr, number), f"is not linear in the {_ROLES[number]} function"
     if not tests:
-        raise InputError(f"{name} is not linear in the test function: a term has none.")
+        raise InputError(f"{name} {complaint}: a term has none.")
     first = min(tests, key=repr)
     common = first[(0,) * len(first.ufl_shape)] if first.ufl_shape else first
     if len(tests) > 1:
@@ -212,14 +290,17 @@ def check_linear(expr: ufl.core.expr.Expr, name: str) -> None:
     try:
         check_integrand_arity(expr, [first])
     except (ArityMismatch, ValueError) as error:  # older UFL fails in wording the mismatch
-        raise InputError(f"{name} is not linear in the test function: {error}") from error
+        raise InputError(f"{name} {complaint}: {error}") from error
 
 
 def split_by_test(
-    subject: symbolic.Symbolic, unknowns: Sequence[fem.Function], row: int | None = None
+    subject: symbolic.Symbolic,
+    unknowns: Sequence[fem.Function],
+    row: int | None = None,
+    name: str = "F",
 ) -> dict[int, Any]:
     """Split a linear `subject` by unknown, and give each part a plain test function."""
-    owners = {test: _owner(test, unknowns, row) for test in _arguments(subject, 0)}
+    owners = {test: _owner(test, unknowns, row, name) for test in _arguments(subject, 0)}
     plain = {index: ufl.TestFunction(unknowns[index].function_space) for index in owners.values()}
     if len(plain) == 1:
         ((index, test),) = plain.items()

@@ -1,7 +1,7 @@
 """PETSc's KSP for one matrix and its transpose. `Refinement` checks what it returns."""
 
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +10,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
 from .._switches import fast_paths
+from .block_preconditioner import is_default_split, separate_vector_splits, split_options
 from .errors import in_words, is_numerical
 from .factors import factor_bytes, is_costly, solve_rows, solves_blocks
 from .matrices import bytes_of
@@ -21,12 +22,15 @@ from .multigrid import (
     set_up_needs_diagonal,
     sweeps_need_diagonal,
 )
+from .options import OptionValue
 from .scaling import Balance
 from .singularity import SINGULAR, has_null_pivots, recovers_known_vector
 from .splits import declare_splits
+from .user_preconditioner import Factors, InUsersUnits, holds_users_code
 
 _CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 """A user who sets one of these options gets that solver, without our fast paths."""
+_SINGULAR_P = "P is singular; give each unknown a term of its own in P, such as a mass matrix"
 _FINEST = 1e-12
 """The relative tolerance that stands in for a user's absolute one.
 
@@ -49,13 +53,35 @@ It only serves the memory budget. A larger guess keeps fewer solvers than fit, a
 overruns the budget.
 """
 
-Factors = tuple[Array | float, Array | float]
+
+class _ScaledMatrix:
+    """A matrix as it was `given`, and as PETSc gets it: `mat` is the same, or a scaled copy."""
+
+    def __init__(self, given: PETSc.Mat) -> None:
+        self.given = self.mat = given
+
+    @property
+    def is_copy(self) -> bool:
+        return self.mat is not self.given
+
+    def scale(self, rows: PETSc.Vec, columns: PETSc.Vec) -> None:
+        if self.is_copy:
+            self.given.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.mat = self.given.copy()
+        self.mat.diagonalScale(rows, columns)
+
+    def drop_copy(self) -> None:
+        if self.is_copy:
+            self.mat.destroy()
+        self.mat = self.given
 
 
 class Backend:
     """One factorisation or AMG hierarchy, set up at the first solve after the matrix changes.
 
     With a `Balance`, PETSc gets a scaled copy of the matrix. All vectors are in the user's units.
+    An iterative method builds its preconditioner from `pmat` if there is one, scaled alike.
 
     Attributes:
         ksps: The solver for the matrix, and under True one for a transposed copy.
@@ -63,12 +89,12 @@ class Backend:
         chosen: Whether the user has chosen the solver.
     """
 
-    def __init__(self, mat: PETSc.Mat, plan: Plan) -> None:
+    def __init__(self, mat: PETSc.Mat, plan: Plan, pmat: PETSc.Mat | None = None) -> None:
         self.plan = plan
         self.ksps: dict[bool, PETSc.KSP] = {}
         self.tolerance: float | None = None
         self.chosen = False
-        self._unscaled = self._mat = mat
+        self._matrices = [_ScaledMatrix(given) for given in (mat, pmat) if given is not None]
         self._balance: Balance | None = None
         self._x, self._b = mat.createVecs()
         self._ready: set[bool] = set()  # the keys of the solvers that have the current entries
@@ -79,34 +105,42 @@ class Backend:
         self._loans: list[Loan] = []
         self._first_diagonal = np.empty(0)
 
-    def replace(self, mat: PETSc.Mat) -> None:
-        """Take a matrix of the same shape, or note that the same matrix has new entries."""
+    @property
+    def _mat(self) -> PETSc.Mat:
+        return self._matrices[0].mat
+
+    @cached_property
+    def _has_users_code(self) -> bool:
+        return holds_users_code(self.plan.options)
+
+    def replace(self, mat: PETSc.Mat, pmat: PETSc.Mat | None = None) -> None:
+        """Take matrices of the same shape, or note that the same matrices have new entries."""
         self._ready.clear()
-        if mat is not self._unscaled:
+        if mat is not self._matrices[0].given or (pmat and pmat is not self._matrices[-1].given):
             self.destroy()
-            self._unscaled = self._mat = mat
+            self._matrices = [_ScaledMatrix(given) for given in (mat, pmat) if given is not None]
             self._x, self._b = mat.createVecs()  # a field split needs the new block size
 
-    def scale(self, balance: Balance | None) -> None:
-        """Have PETSc solve with the current entries in the units of `balance`."""
-        self._balance, has_copy = balance, self._mat is not self._unscaled
-        if balance is None:
-            if has_copy:
-                self._switch_to(self._unscaled)
-            return
-        if has_copy:
-            self._unscaled.copy(self._mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
-            self._switch_to(self._unscaled.copy())
-        rows, columns = self._b, self._x
-        rows.array_w[:], columns.array_w[:] = self._entry_factors(adjoint=False)
-        self._mat.diagonalScale(rows, columns)
+    def scale(self, balance: Balance | None, signs: Array | None = None) -> None:
+        """Have PETSc solve with the current entries in the units of `balance`.
 
-    def _switch_to(self, mat: PETSc.Mat) -> None:
-        self.release()
-        if self._mat is not self._unscaled:
-            self._mat.destroy()
-        self._mat = mat
+        `signs` are further factors on the rows of P.
+        """
+        before, self._balance = np.array(self.factors(adjoint=False)), balance
+        wanted = [balance is not None] * len(self._matrices)
+        if len(wanted) > 1:
+            wanted[1] = (wanted[1] or signs is not None) and not self._has_users_code
+        same = wanted == [matrix.is_copy for matrix in self._matrices]
+        # The splits keep their rigid body modes in the units of the first matrix.
+        if not same or (self.plan.splits and (before != np.array(self.factors(False))).any()):
+            self.release()
+        for number, (matrix, scaled) in enumerate(zip(self._matrices, wanted, strict=True)):
+            if scaled:
+                rows, self._x.array_w[:] = self._entry_factors(adjoint=False)
+                self._b.array_w[:] = rows * signs if number and signs is not None else rows
+                matrix.scale(self._b, self._x)
+            else:
+                matrix.drop_copy()
 
     def factors(self, adjoint: bool) -> Factors:
         """The factors on the rows and on the columns of A or Aᵀ, for each field."""
@@ -144,8 +178,7 @@ class Backend:
         with ExitStack() as stack:
             # Inner solvers read their options as late as the first solve; a factor only once.
             if not (factorised and own_matrix in self.ksps):
-                defaults = default_options(method, plan, self._mat.getBlockSize())
-                stack.enter_context(plan.options.active(defaults))
+                stack.enter_context(plan.options.active(self._defaults(method)))
                 stack.enter_context(plan.options.blamed())
             self._has_factor = False
             ksp = self._set_up(method, own_matrix)
@@ -153,6 +186,15 @@ class Backend:
         self._ready.add(own_matrix)
         self._has_factor = factorised and not (self.chosen or own_matrix)
         return x
+
+    def _defaults(self, method: str) -> dict[str, OptionValue]:
+        plan, block = self.plan, self._mat.getBlockSize()
+        defaults = default_options(method, plan, block)
+        if method in FACTORISATIONS:
+            return defaults
+        if plan.options.get("pc_type") in ("lu", "cholesky"):  # of P
+            return default_options("direct", plan, block) | defaults
+        return defaults | split_options(plan) if is_default_split(plan) else defaults
 
     def _run(
         self,
@@ -204,28 +246,48 @@ class Backend:
 
     def _set_up(self, method: str, transposed: bool) -> PETSc.KSP:
         """Factorise the matrix or a `transposed` copy, or build its preconditioner."""
-        plan, mat, ranks = self.plan, self._mat, self._mat.comm.size
-        if method not in FACTORISATIONS:
+        plan, ranks, iterative = self.plan, self._mat.comm.size, method not in FACTORISATIONS
+        if iterative:
             self._drop_stale_hierarchy()
-        if transposed:
-            mat = mat.transpose(PETSc.Mat())
-        if plan.elastic:
-            mat.setNearNullSpace(plan.rigid_body_modes)
-        if transposed not in self.ksps:
-            self.ksps[transposed] = self._create(method, mat)
-        ksp = self.ksps[transposed]
-        if method == "boomeramg":
-            separated = separate_components(mat)
-            ksp.setOperators(mat, separated)
-            separated.destroy()  # the solver holds the last reference, as to a transposed matrix
-        else:
-            ksp.setOperators(mat)
-        if transposed:
-            mat.destroy()
-        if set_up_needs_diagonal(ksp.pc):
+        wrapped = iterative and self._has_users_code and self._balance is not None
+        with ExitStack() as stack:  # the solver holds the last reference to each new matrix
+
+            def oriented(matrix: PETSc.Mat) -> PETSc.Mat:
+                if transposed:
+                    matrix = matrix.transpose(PETSc.Mat())
+                    stack.callback(matrix.destroy)
+                return matrix
+
+            used = self._matrices if iterative else self._matrices[:1]
+            operators = [oriented(matrix.given if wrapped else matrix.mat) for matrix in used]
+            mat, pmat = operators[0], operators[-1]
+            if plan.elastic:
+                for matrix in operators:
+                    matrix.setNearNullSpace(plan.rigid_body_modes)
+            if method == "boomeramg":
+                pmat = separate_components(pmat)
+                stack.callback(pmat.destroy)
+            if transposed not in self.ksps:
+                units = 1.0 if wrapped else self._entry_factors(transposed)[1]
+                self.ksps[transposed] = self._create(method, mat, pmat, units)
+                if wrapped:
+                    InUsersUnits(self.ksps[transposed])
+            ksp = self.ksps[transposed]
+            pc = ksp.pc
+            if wrapped:
+                context = pc.getPythonContext()
+                pc, context.factors = context.pc, self._entry_factors(transposed)
+                pc.setOperators(mat, pmat)
+                mat = pmat = oriented(self._mat)
+            ksp.setOperators(mat, pmat)
+        if set_up_needs_diagonal(pc) or (iterative and is_default_split(plan)):
             self._check_diagonal()
         try:
             ksp.setUp()
+            if wrapped:
+                pc.setUp()
+            if iterative and is_default_split(plan):
+                separate_vector_splits(pc)
         except PETSc.Error as error:
             self.release()
             if plan.options.get("pc_type") is not None and not is_numerical(error, ranks):
@@ -234,24 +296,29 @@ class Backend:
                 f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
             ) from error
         plan.tally.factorizations += 1
-        if sweeps_need_diagonal(ksp.pc):
+        if sweeps_need_diagonal(pc):
             self._check_diagonal()
         if not self._is_regular(method, ksp):
             self.release()
-            raise StateSolveError(SINGULAR)
+            raise StateSolveError(_SINGULAR_P if len(used) > 1 else SINGULAR)
         return ksp
 
-    def _create(self, method: str, mat: PETSc.Mat) -> PETSc.KSP:
+    def _create(
+        self, method: str, mat: PETSc.Mat, pmat: PETSc.Mat, units: Array | float
+    ) -> PETSc.KSP:
+        """A solver for matrices whose columns have been multiplied by `units`."""
         plan = self.plan
         count = communicators_held(method, plan.options)
+        if method not in FACTORISATIONS and is_default_split(plan):
+            count *= len(plan.splits)
         if count:
             self._loans.append(self._pool.lend(mat.comm.tompi4py(), count, self.release))
         ksp = PETSc.KSP().create(mat.comm)
         ksp.setOptionsPrefix(plan.options.prefix)
-        ksp.setOperators(mat)
+        ksp.setOperators(mat, pmat)
         ksp.setFromOptions()
         if ksp.pc.getType() == "fieldsplit":
-            declare_splits(ksp.pc, mat, plan.splits, plan.options)
+            declare_splits(ksp.pc, plan.splits, plan.options, units)
         self.chosen = any(plan.options.get(name) is not None for name in _CHOICES)
         relative, absolute, _, _ = ksp.getTolerances()
         if plan.options.get("ksp_rtol") is not None:
@@ -267,9 +334,10 @@ class Backend:
         return ksp
 
     def _drop_stale_hierarchy(self) -> None:
-        if self.ksps and not any(map(keeps_interpolation, self.ksps.values())):
+        may_keep = self._has_users_code or any(map(keeps_interpolation, self.ksps.values()))
+        if self.ksps and not may_keep:
             return
-        diagonal = self._mat.getDiagonal(self._b).array_r
+        diagonal = self._matrices[-1].mat.getDiagonal(self._b).array_r
         ours = self.ksps and self.plan.options.get("pc_gamg_reuse_interpolation") is None
         if ours and has_drifted(self._mat.comm.tompi4py(), self._first_diagonal, diagonal):
             self.release()
@@ -277,12 +345,14 @@ class Backend:
             self._first_diagonal = diagonal.copy()
 
     def _check_diagonal(self) -> None:
-        diagonal = self._mat.getDiagonal(self._b).array_r
+        diagonal = self._matrices[-1].mat.getDiagonal(self._b).array_r
         if anywhere(self._mat.comm.tompi4py(), not diagonal.all()):
             self.release()
+            cause = 'a saddle point problem; use linear_solver="direct", or give the state a P'
+            if len(self._matrices) > 1:
+                cause = "P; give each unknown a term of its own in P, such as a mass matrix"
             raise StateSolveError(
-                f"{self.plan.description} needs a diagonal without zeros, unlike that of a "
-                'saddle point problem; use linear_solver="direct"'
+                f"{self.plan.description} needs a diagonal without zeros, unlike that of {cause}"
             )
 
     def _is_regular(self, method: str, ksp: PETSc.KSP) -> bool:
@@ -339,12 +409,13 @@ class Backend:
         self._has_factor = False
 
     def size_in_bytes(self) -> float:
-        """About the memory of the matrix, its scaled copy and its solver on this rank."""
+        """About the memory of the matrices, their scaled copies and their solver on this rank."""
         matrix, ksp = bytes_of(self._mat), self.ksps.get(False)
-        unscaled = 0.0 if self._mat is self._unscaled else bytes_of(self._unscaled)
+        held = {id(mat): mat for matrix in self._matrices for mat in (matrix.given, matrix.mat)}
+        others = sum(map(bytes_of, held.values())) - matrix
         if ksp is not None and ksp.pc.getType() in ("lu", "cholesky"):
-            return unscaled + matrix + factor_bytes(ksp)
-        return unscaled + matrix * _MULTIGRID_MATRICES * (1 if self.plan.symmetric else 2)
+            return others + matrix + factor_bytes(ksp)
+        return others + matrix * _MULTIGRID_MATRICES * (1 if self.plan.symmetric else 2)
 
     def release(self) -> None:
         """Free the factors or hierarchies. The next solve sets them up again."""
@@ -356,7 +427,9 @@ class Backend:
         self._ready.clear()
 
     def destroy(self) -> None:
-        """Free all but the matrix that was given."""
-        self._switch_to(self._unscaled)
+        """Free all but the matrices that were given."""
+        self.release()
+        for matrix in self._matrices:
+            matrix.drop_copy()
         self._x.destroy()
         self._b.destroy()

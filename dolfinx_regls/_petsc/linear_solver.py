@@ -8,9 +8,11 @@ from .._mpi.collective import Array, anywhere, warn
 from .._switches import fast_paths
 from . import singularity
 from .backend import Backend
+from .block_preconditioner import is_default_split, signs
 from .fields import Fields
 from .matrices import Sparse
 from .methods import HUGE_FACTOR, Plan
+from .multigrid import has_coarse_grid
 from .refinement import ROUGH, Refinement
 from .scaling import Magnitudes
 
@@ -28,12 +30,16 @@ The square of this number, as a norm forms it, is still far below 1e308.
 
 
 class LinearSolver:
-    """Owns a matrix, and solves with it by the methods of a plan, which are tried in turn."""
+    """Owns a matrix, and solves with it by the methods of a plan, which are tried in turn.
 
-    def __init__(self, mat: PETSc.Mat, plan: Plan) -> None:
+    It may also own `pmat`, a matrix P from which the iterative methods build their preconditioner.
+    """
+
+    def __init__(self, mat: PETSc.Mat, plan: Plan, pmat: PETSc.Mat | None = None) -> None:
         if plan.fields is None:
             plan.fields = Fields(mat.comm.tompi4py(), np.zeros(mat.getLocalSize()[0], np.int32))
-        self.plan, self.fields, self.backend = plan, plan.fields, Backend(mat, plan)
+        self.plan, self.fields, self.backend = plan, plan.fields, Backend(mat, plan, pmat)
+        self._preconditioning = None if pmat is None else Sparse(pmat)
         self._matrix, self._epoch = Sparse(mat), plan.epoch
         # What is known of the current entries:
         self._magnitudes: Magnitudes | None = None
@@ -45,17 +51,23 @@ class LinearSolver:
     def mat(self) -> PETSc.Mat:
         return self._matrix.mat
 
-    def replace(self, mat: PETSc.Mat) -> None:
-        """Take a matrix of the same shape, or the same matrix with new entries."""
-        self.backend.replace(mat)
+    @property
+    def pmat(self) -> PETSc.Mat | None:
+        return self._preconditioning and self._preconditioning.mat
+
+    def replace(self, mat: PETSc.Mat, pmat: PETSc.Mat | None = None) -> None:
+        """Take matrices of the same shape, or the same matrices with new entries."""
+        self.backend.replace(mat, pmat)
         self._matrix.replace(mat)
+        if self._preconditioning is not None:
+            self._preconditioning.replace(pmat)
         self._magnitudes, self._refinements, self._warnings = None, {}, None
 
     def _follow_plan(self) -> None:
         """Inspect the matrix anew if the plan has forgotten its symmetry and units."""
         if self._epoch != self.plan.epoch:
             self._epoch = self.plan.epoch
-            self.replace(self.mat)
+            self.replace(self.mat, self.pmat)
             self.backend.forget_factor()
 
     def magnitudes(self) -> Magnitudes:
@@ -81,8 +93,24 @@ class LinearSolver:
         else:
             self._diagonal = None
             plan.review(self._matrix, magnitudes)
-            self.backend.scale(plan.balance)
+            self.backend.scale(plan.balance, self._inspect_pmat())
         return magnitudes
+
+    def _inspect_pmat(self) -> Array | None:
+        """Fit the plan to P, and return the `signs` for its rows if it needs any."""
+        plan, pmat = self.plan, self._preconditioning
+        if pmat is None:
+            return None
+        if anywhere(self.fields.comm, not np.isfinite(pmat.apply(self.fields.random_vector)).all()):
+            raise StateSolveError("the matrix of P holds NaN or infinity")
+        if is_default_split(plan):
+            return signs(plan, self._matrix, pmat)
+        if plan.symmetric and "gmres" in plan.methods[1:]:  # CG comes first
+            if Magnitudes(pmat.mat, self.fields).is_symmetric(pmat):
+                plan.coarsens = plan.coarsens and has_coarse_grid(pmat)
+            else:
+                del plan.methods[: plan.methods.index("gmres")]
+        return None
 
     def _refinement(self, adjoint: bool) -> Refinement:
         if adjoint not in self._refinements:
@@ -252,3 +280,5 @@ class LinearSolver:
     def destroy(self) -> None:
         self.backend.destroy()
         self._matrix.destroy()
+        if self._preconditioning is not None:
+            self._preconditioning.destroy()

@@ -45,11 +45,19 @@ class Options:
         self._unread.discard(name)
         return self.get(name)
 
+    def names(self) -> set[str]:
+        """The names of all the user's options."""
+        known = [name for name in PETSc.Options().getAll() if name.startswith(self.prefix)]
+        return {name.removeprefix(self.prefix) for name in known} - self._offered | set(self.values)
+
     def mentions(self, *starts: str) -> bool:
         """Whether the name of one of the user's options begins so."""
-        known = [name for name in PETSc.Options().getAll() if name.startswith(self.prefix)]
-        names = {name.removeprefix(self.prefix) for name in known} - self._offered
-        return any(name.startswith(starts) for name in (*self.values, *names))
+        return any(name.startswith(starts) for name in self.names())
+
+    def within(self, start: str) -> "Options":
+        """The options of an inner solver, whose names begin with `start`."""
+        names = (name for name in self.values if name.startswith(start))
+        return Options(self.prefix + start, {n.removeprefix(start): self.values[n] for n in names})
 
     def number(self, name: str) -> float:
         """The user's value of an option, or 0 if there is none or PETSc is to judge it."""

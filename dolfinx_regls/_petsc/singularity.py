@@ -184,8 +184,8 @@ class NullSpace:
             work[index + 1 :] -= np.outer(comm.bcast(factors, root=owner), vector)
         return rows
 
-    def regularise(self, matrix: PETSc.Mat, fields: Fields) -> None:
-        """Check that the basis fits `matrix`, then pin it."""
+    def regularise(self, matrix: PETSc.Mat, fields: Fields, pmat: PETSc.Mat | None = None) -> None:
+        """Check that the basis fits `matrix`, then pin it and its preconditioning matrix."""
         x, y = matrix.createVecs()
         own = Magnitudes(matrix, fields)
         for adjoint, name in ((False, "dF/dy"), (True, "its transpose")):
@@ -202,11 +202,12 @@ class NullSpace:
         units = np.ones(fields.count) if balance is None else balance.columns
         shifts = own.terms(units) / units[fields.labels]
         first = matrix.getOwnershipRange()[0]
-        diagonal = matrix.getDiagonal(y).array_r
-        for row in self._pins:
-            usable = abs(diagonal[row]) > _VANISHING * shifts[row]
-            shift = diagonal[row] if usable else shifts[row] or 1.0
-            matrix.setValue(first + row, first + row, shift, addv=PETSc.InsertMode.ADD_VALUES)
-        matrix.assemble()
+        for pinned in [matrix] if pmat is None else [matrix, pmat]:
+            diagonal = pinned.getDiagonal(y).array_r
+            for row in self._pins:
+                usable = abs(diagonal[row]) > _VANISHING * shifts[row]
+                shift = diagonal[row] if usable else shifts[row] or 1.0
+                pinned.setValue(first + row, first + row, shift, addv=PETSc.InsertMode.ADD_VALUES)
+            pinned.assemble()
         x.destroy()
         y.destroy()

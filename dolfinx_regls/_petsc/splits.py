@@ -7,7 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._mpi.collective import Indices
+from .._mpi.collective import Array, Indices
+from .matrices import like
 from .options import Options
 
 # With one of these, PETSc finds the fields by itself.
@@ -31,20 +32,47 @@ class Split:
     near_nullspace: PETSc.NullSpace | None = None
 
 
-def declare_splits(pc: PETSc.PC, mat: PETSc.Mat, splits: Sequence[Split], options: Options) -> None:
+def declare_splits(
+    pc: PETSc.PC, splits: Sequence[Split], options: Options, units: Array | float
+) -> None:
+    """Give `pc` the splits of its matrix, whose columns have been multiplied by `units`."""
     if len(splits) < 2 or any(options.get(name) is not None for name in _OWN_WAYS):
         return
-    first = mat.getOwnershipRange()[0]
-    for number, split in enumerate(_grouped(splits, options)):
-        rows = PETSc.IS().createGeneral((first + split.entries).astype(PETSc.IntType), mat.comm)
+    first = pc.getOperators()[0].getOwnershipRange()[0]
+    for name, split in by_name(splits, options).items():
+        rows = PETSc.IS().createGeneral((first + split.entries).astype(PETSc.IntType), pc.comm)
         rows.setBlockSize(split.block)
         if split.near_nullspace is not None:
-            rows.compose("nearnullspace", split.near_nullspace)
+            factors = units[split.entries] if isinstance(units, np.ndarray) else units
+            modes = _divided(split.near_nullspace, factors)
+            rows.compose("nearnullspace", modes)
+            modes.destroy()
+        pc.setFieldSplitIS((name, rows))
+        rows.destroy()
+
+
+def by_name(splits: Sequence[Split], options: Options) -> dict[str, Split]:
+    """The splits as the user's options group and name them."""
+    found = {}
+    for number, split in enumerate(_grouped(splits, options)):
         # DOLFINx's solvers call a split "u_0" if its Function is named, and users call it "u".
         names = [f"{split.name}_{number}", split.name] if split.name else []
         used = (name for name in names if options.mentions(f"fieldsplit_{name}_"))
-        pc.setFieldSplitIS((next(used, str(number)), rows))
-        rows.destroy()
+        found[next((name for name in used if name not in found), str(number))] = split
+    return found
+
+
+def _divided(modes: PETSc.NullSpace, units: Array | float) -> PETSc.NullSpace:
+    """The same modes in other units. A rotation is spoilt if its components' units differ."""
+    vectors = [like(mode, mode.array_r / units) for mode in modes.getVecs()]
+    for number, vector in enumerate(vectors):  # PETSc wants them orthonormal
+        for earlier in vectors[:number]:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+    divided = PETSc.NullSpace().create(vectors=vectors, comm=modes.comm)
+    for vector in vectors:
+        vector.destroy()
+    return divided
 
 
 def _grouped(splits: Sequence[Split], options: Options) -> Sequence[Split]:

@@ -15,10 +15,11 @@ from .._variables.dof_constraints import Dirichlet
 from .._variables.variable import Level, Variable
 from .._workspace.matrices import FormMatrix
 from .._workspace.workspace import Snapshot, Workspace
+from .coupling import MatrixCoupling
 from .interpolated_row import InterpolatedRow
 from .nonlinear import BRIEF, PATIENT, NonlinearSolve
 from .row import Row, TiedRow
-from .state_operator import BlockJacobian, FormJacobian, StateOperator, null_vectors
+from .state_operator import BlockJacobian, FormJacobian, StateMatrix, StateOperator, null_vectors
 from .time_step import TimeStepSolve
 from .unknowns import Unknowns
 
@@ -70,8 +71,10 @@ class Equation:
                 raise InputError(f"F of {self.name} has no derivative with respect to {name}.")
         self.linear = all(row.is_affine_in(own) for row in rows)
         vectors = [v for state, ys in states.items() for v in null_vectors(state, ys, unknowns)]
-        jacobian = self._jacobian(workspace)
-        self.operator = StateOperator(workspace, jacobian, unknowns, solving, vectors)
+        matrices = self._matrix(workspace, self.inner), self._preconditioning_matrix(workspace)
+        self.operator = StateOperator(
+            workspace, *matrices, unknowns, solving, vectors, linear=self.linear
+        )
         if not self.linear:
             self._nonlinear = NonlinearSolve(
                 unknowns, self.inputs, self.operator, self.residual, self._has_norms
@@ -82,11 +85,20 @@ class Equation:
         subjects = [subject for row in self.rows for subject in row.subjects]
         return bool(roots_in(subjects)) or any(extract_type(item, Abs) for item in subjects)
 
-    def _jacobian(self, workspace: Workspace) -> FormJacobian | BlockJacobian:
-        (y, first), *others = self.inner
+    def _preconditioning_matrix(self, workspace: Workspace) -> StateMatrix | None:
+        """Return P if a row has one. The other rows take their part of ∂F/∂y."""
+        if all(row.preconditioning is None for row in self.rows):
+            return None
+        blocks = [(row.y, c) for row in self.rows for c in row.preconditioning or row.couplings]
+        return self._matrix(workspace, [(y, c) for y, c in blocks if c.source in self.variables])
+
+    def _matrix(
+        self, workspace: Workspace, blocks: Sequence[tuple[Variable, MatrixCoupling]]
+    ) -> StateMatrix:
+        (y, first), *others = blocks
         row, form = self.rows[0], first.builder
         if others or not (isinstance(form, FormMatrix) and isinstance(row.constraints, Dirichlet)):
-            return BlockJacobian(self.unknowns, self.inner)
+            return BlockJacobian(self.unknowns, blocks)
         # SNES holds on to its matrix, and a user's ILU depends on the pattern.
         drop_zeros = self.linear and y.is_lagrange and self.solving.options.get("pc_type") is None
         return FormJacobian(workspace, row, form, drop_zeros=drop_zeros)
@@ -191,7 +203,7 @@ class Equation:
                 np.copyto(part, values, where=np.isfinite(values))
 
     def destroy(self) -> None:
-        self.operator.matrix.destroy()
+        self.operator.destroy()
         for row in self.rows:
             if isinstance(row, TiedRow):  # the other rows belong to the caller
                 row.destroy()

@@ -27,6 +27,8 @@ class Row(ABC):
     Attributes:
         name: The name of the row's state, for messages.
         couplings: The derivatives by all variables, y included.
+        preconditioning: The same for the preconditioner, where the blocks of a state's P replace
+            the derivatives by its own unknowns. It is None if the state has no P.
         constraints: The constraints on the dofs of y, which replace some of the equations.
         inputs: The Functions and Constants in the `subjects`.
         tested: The inputs that a condition in the `subjects` tests.
@@ -46,6 +48,7 @@ class Row(ABC):
     ) -> None:
         self.name, self.y, self.couplings, self.constraints = name, y, couplings, constraints
         self.inputs, self.tested = list({id(f): f for f in inputs}.values()), tested
+        self.preconditioning: Sequence[MatrixCoupling] | None = None
         self._variable_of = workspace.variable_of
         self.lifts: dict[Variable, Sparse] = {}
         self.from_data = np.ones(len(constraints.dofs), dtype=bool)
@@ -75,8 +78,9 @@ class Row(ABC):
 
     @property
     def feeders(self) -> list[FunctionOrConstant]:
-        """All that the row depends on, also through a condition, which has no derivative."""
-        return [*self.inputs, *(source.coefficient for source in self.sources)]
+        """All that the row depends on, also through a condition or P, which have no derivative."""
+        in_P = [f for block in self.preconditioning or () for f in block.builder.inputs]
+        return [*self.inputs, *(source.coefficient for source in self.sources), *in_P]
 
     def is_affine_in(self, variables: Container[Variable]) -> bool:
         """Whether the row is affine in these variables together, with the others fixed."""
@@ -138,12 +142,17 @@ class TiedRow(Row):
         couplings = [MatrixCoupling(y, identity)]
         for x, lift in ties.items():
             couplings.append(MatrixCoupling(x, ComputedMatrix(workspace, y, x, lift.mat.copy), -1))
-        for whole in row.couplings:
+
+        def untied(whole: MatrixCoupling) -> MatrixCoupling:
             make = partial(_without_rows, whole.builder, tied_rows)
             rest = ComputedMatrix(workspace, y, whole.source, make, whole.builder.inputs)
-            couplings.append(MatrixCoupling(whole.source, rest, whole.factor))
+            return MatrixCoupling(whole.source, rest, whole.factor)
+
+        every = [*couplings, *map(untied, row.couplings)]
         constraints = row.constraints.without(self._dofs)
-        super().__init__(workspace, row.name, y, couplings, constraints, row.inputs, row.tested)
+        super().__init__(workspace, row.name, y, every, constraints, row.inputs, row.tested)
+        if row.preconditioning is not None:
+            self.preconditioning = [*couplings, *map(untied, row.preconditioning)]
 
     @property
     def subjects(self) -> Sequence[Symbolic]:

@@ -1,6 +1,7 @@
-"""The constrained matrix KᵀAK of A = ∂F/∂y: two ways to assemble it, and its solver."""
+"""The constrained matrix KᵀAK of A = ∂F/∂y: two ways to assemble it or P, and its solver."""
 
 from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
+from .. import _compat
 from .._errors import InputError
 from .._forms.cellwise import bounding_box
 from .._forms.measures import volume_of
@@ -17,10 +19,10 @@ from .._mpi.collective import Array, Indices, anywhere, digest, largest
 from .._petsc.blocks import SparseRows
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Sparse, check_index_range, vector
-from .._petsc.methods import Plan, choose_methods
+from .._petsc.methods import FACTORISATIONS, Plan, choose_methods
 from .._petsc.singularity import NullSpace
 from .._petsc.splits import Split
-from .._variables.coefficients import is_uniform
+from .._variables.coefficients import is_uniform, not_among
 from .._variables.spaces import parts_of
 from .._variables.variable import Variable
 from .._workspace.matrices import FormMatrix, empty_matrix
@@ -28,6 +30,9 @@ from .._workspace.workspace import MatrixBuilder, Workspace
 from .coupling import MatrixCoupling
 from .row import Row
 from .unknowns import Unknowns
+
+_FOR_ITERATION = ("pc_fieldsplit_", "fieldsplit_", "pc_hypre_", "pc_gamg_")
+"""Options that begin so ask for a preconditioner, which a state with P then gets at any size."""
 
 
 class FormJacobian:
@@ -155,23 +160,45 @@ class BlockJacobian:
         self._parts, self._patterns = [], []
 
 
+StateMatrix: TypeAlias = FormJacobian | BlockJacobian
+
+
 class StateOperator(MatrixBuilder[LinearSolver]):
-    """Builds the solver for `matrix`, made regular along `null_vectors`. Equal kinds share it."""
+    """Builds the solver for a state's matrix. Equal kinds share it.
+
+    Args:
+        workspace: The problem's workspace.
+        matrix: A.
+        preconditioning: P, from which an iterative solver builds its preconditioner, or None.
+        unknowns: The unknowns y.
+        solving: The choice of solver.
+        null_vectors: Along these, A and P are made regular.
+        linear: Whether F is affine in y.
+    """
 
     def __init__(
         self,
         workspace: Workspace,
-        matrix: FormJacobian | BlockJacobian,
+        matrix: StateMatrix,
+        preconditioning: StateMatrix | None,
         unknowns: Unknowns,
         solving: Solving,
         null_vectors: Sequence[Array],
+        *,
+        linear: bool,
     ) -> None:
-        kind = (matrix.kind, digest(workspace.comm, null_vectors), solving.key)
-        super().__init__(workspace, kind, matrix.inputs)
-        self.matrix = matrix
+        if preconditioning and _methods(unknowns, solving, has_P=True)[0] in FACTORISATIONS:
+            preconditioning = None
+        self.matrix, self._preconditioning = matrix, preconditioning
+        kinds = matrix.kind, preconditioning and preconditioning.kind
+        inputs = list(preconditioning.inputs if preconditioning else ())
+        if linear:  # one solver serves the guess and the solution, even if P holds y
+            inputs = not_among(inputs, unknowns.coefficients)
+        kind = (kinds, digest(workspace.comm, null_vectors), solving.key)
+        super().__init__(workspace, kind, [*matrix.inputs, *inputs])
         if kind not in workspace.plans:
-            plan = workspace.plans[kind] = _plan_for(unknowns, solving)
-            plan.tally = workspace.tally
+            plan = _plan_for(unknowns, solving, has_P=preconditioning is not None)
+            workspace.plans[kind], plan.tally = plan, workspace.tally
             plan.nullspace = NullSpace(workspace.comm, null_vectors) if null_vectors else None
             plan.divides &= plan.nullspace is None
         self.plan = workspace.plans[kind]
@@ -179,46 +206,77 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         self.fields = self.plan.fields
 
     def create(self) -> LinearSolver:
-        return LinearSolver(self.matrix.create(), self.plan)
+        pmat = self._preconditioning.create() if self._preconditioning else None
+        return LinearSolver(self.matrix.create(), self.plan, pmat)
 
     def fill(self, item: LinearSolver) -> None:
         self.plan.expect_new_matrix()
-        item.replace(self.matrix.assemble(item.mat))
+        pmat = self._preconditioning.assemble(item.pmat) if self._preconditioning else None
+        item.replace(self.matrix.assemble(item.mat), pmat)
         if self.plan.nullspace is not None:
-            self.plan.nullspace.regularise(item.mat, self.fields)
+            self.plan.nullspace.regularise(item.mat, self.fields, pmat)
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+        if self._preconditioning:
+            self._preconditioning.destroy()
 
 
-def _plan_for(unknowns: Unknowns, solving: Solving) -> Plan:
-    (first, *others), options = unknowns.variables, solving.options
-    dimension = max(1, *(y.mesh.topology.dim for y in unknowns.variables))
+def _dimension(unknowns: Unknowns) -> int:
+    return int(max(1, *(y.mesh.topology.dim for y in unknowns.variables)))
+
+
+def _methods(unknowns: Unknowns, solving: Solving, *, has_P: bool) -> list[str]:
+    """Return the methods to try. With P any space is solved by iteration, if the state is large."""
+    (first, *others), options, request = unknowns.variables, solving.options, solving.linear_solver
+    iteration, is_lagrange = options.get("ksp_type"), not others and first.is_lagrange
+    if has_P and iteration != "preonly":
+        if options.get("pc_type") in ("lu", "cholesky"):  # of P, as in DOLFINx
+            return ["iterative", "gmres"]
+        if request == "auto" and (iteration or options.mentions(*_FOR_ITERATION)):
+            request = "amg"
     methods = choose_methods(
-        solving.linear_solver,
+        request,
         options,
         size=unknowns.global_size,
         ranks=unknowns.comm.size,
-        dimension=dimension,
-        elliptic=not others and first.is_lagrange,
+        dimension=_dimension(unknowns),
+        elliptic=is_lagrange or has_P,
     )
-    plan = Plan(methods, options, dimension, fields=unknowns.fields())
+    return [method for method in methods if is_lagrange or method != "small"]
+
+
+def _plan_for(unknowns: Unknowns, solving: Solving, *, has_P: bool) -> Plan:
+    (first, *others), options = unknowns.variables, solving.options
+    methods = _methods(unknowns, solving, has_P=has_P)
+    plan = Plan(methods, options, _dimension(unknowns), fields=unknowns.fields())
     plan.divides = not options.mentions("ksp_", "pc_", "mat_")
     plan.has_dense_rows = any(map(is_uniform, unknowns.coefficients))
     if methods[0] == "iterative" and not others:
-        plan.rigid_body_modes = _rigid_body_modes(first)
+        plan.rigid_body_modes = _rigid_body_modes(first.coefficient.function_space)
         if plan.rigid_body_modes is not None:
             plan.expect_elasticity(solving.linear_solver, lambda: slenderness(first.mesh))
-    if options.get("pc_type") == "fieldsplit":
+    if options.get("pc_type") == "fieldsplit" or (has_P and options.get("pc_type") is None):
         plan.splits = _field_splits(unknowns)
+    if has_P and plan.splits:  # "iterative" is FGMRES already
+        plan.methods.remove("gmres")
     return plan
 
 
-def _rigid_body_modes(y: Variable) -> PETSc.NullSpace | None:
-    """Return what AMG must represent on its coarse levels if y is a displacement."""
-    space, dimension = y.coefficient.function_space, y.mesh.geometry.dim
-    if not y.is_lagrange or dimension == 1 or y.coefficient.ufl_shape != (dimension,):
+def _rigid_body_modes(
+    space: fem.FunctionSpace, order: Indices | None = None
+) -> PETSc.NullSpace | None:
+    """Return what AMG must represent on its coarse levels if a space holds displacements.
+
+    `order` lists the owned dofs in the order of the matrix, if that is not their own.
+    """
+    element, dimension = space.ufl_element(), space.mesh.geometry.dim
+    is_lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
+    if not is_lagrange or dimension == 1 or tuple(space.value_shape) != (dimension,):
         return None
-    coordinates = vector(
-        y.comm, space.tabulate_dof_coordinates()[: y.size // dimension, :dimension]
-    )
+    points = space.tabulate_dof_coordinates()[:, :dimension]
+    owned = points[: space.dofmap.index_map.size_local] if order is None else points.ravel()[order]
+    coordinates = vector(space.mesh.comm, owned)
     coordinates.setBlockSize(dimension)
     modes = PETSc.NullSpace().createRigidBody(coordinates)
     coordinates.destroy()
@@ -241,13 +299,13 @@ def _field_splits(unknowns: Unknowns) -> list[Split]:
                 None if y.coefficient.name == "f" else y.coefficient.name,
                 np.arange(part.start, part.stop),
                 y.coefficient.function_space.dofmap.index_map_bs,
-                _rigid_body_modes(y),
+                _rigid_body_modes(y.coefficient.function_space),
             )
             for y, part in unknowns.slices.items()
         ]
     element, labels = first.coefficient.ufl_element(), first.fields().labels
     splits, start = [], 0
-    for part in element.sub_elements if element.is_mixed else ():
+    for index, part in enumerate(element.sub_elements if element.is_mixed else ()):
         count = sum(inner.block for inner in parts_of(part))
         entries = np.flatnonzero((labels >= start) & (labels < start + count))
         in_turn = (
@@ -255,7 +313,11 @@ def _field_splits(unknowns: Unknowns) -> list[Split]:
             and (labels[entries] == start + np.arange(len(entries)) % count).all()
         )
         blocked = not (part.is_mixed or anywhere(first.comm, not in_turn))
-        splits.append(Split(None, entries, count if blocked else 1))
+        modes = None
+        if blocked and count > 1:
+            space, places = _compat.collapse(first.coefficient.function_space.sub(index))
+            modes = _rigid_body_modes(space, places.argsort()[: len(entries)])
+        splits.append(Split(None, entries, count if blocked else 1, modes))
         start += count
     return splits
 

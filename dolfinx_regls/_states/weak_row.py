@@ -23,13 +23,27 @@ from .row import Row
 class WeakRow(Row):
     """F(y, x; v) - Σ amplitude_i v(x_i) for the test functions v of one unknown.
 
+    Args:
+        workspace: The problem's workspace.
+        given: The forms, loads and conditions.
+        y: The unknown.
+        name: The name of its state.
+        unknowns: All unknowns of that state, by which the blocks of P are numbered.
+
     Attributes:
         members: F as members of families of forms: its bulk, and then each integral over a tagged
             subdomain that holds no variable, such as the current through an electrode.
         loads: The point sources.
     """
 
-    def __init__(self, workspace: Workspace, given: RowDescription, y: Variable, name: str) -> None:
+    def __init__(
+        self,
+        workspace: Workspace,
+        given: RowDescription,
+        y: Variable,
+        name: str,
+        unknowns: Sequence[Variable],
+    ) -> None:
         what, families = f"F of {name}", workspace.families
         pattern, *tagged = _patterns(workspace)[given]
         main = families.member(pattern, what)
@@ -51,6 +65,12 @@ class WeakRow(Row):
         super().__init__(workspace, name, y, couplings, constraints, inputs, tested)
         self._given, self._assemble = given, workspace.accumulator(y)
         self._forms = [part.compiled(what) for member in self.members for part in member.parts()]
+        if given.P:
+            self.preconditioning = [c for c in couplings if c.source not in unknowns] + [
+                MatrixCoupling(unknowns[column], FormMatrix(workspace, part, y, unknowns[column]))
+                for column, form in given.P
+                for part in families.member(FormPattern([form.integrals()]), f"P of {name}").parts()
+            ]
 
     @cached_property
     def subjects(self) -> list[symbolic.Symbolic]:
@@ -90,6 +110,7 @@ def expect_rows(workspace: Workspace, rows: Iterable[RowDescription]) -> None:
             families.expect(patterns)
         known[row] = patterns
     families.expect([load for row in split for load in known[row][1:]], any_tag=True)
+    families.expect([FormPattern([form.integrals()]) for row in split for _, form in row.P])
 
 
 def _patterns(workspace: Workspace) -> dict[RowDescription, list[FormPattern]]:

@@ -184,7 +184,7 @@ class System:
         rows, name = list[Row](), roles.names[state]
         for given, y in zip(state.rows, roles.unknowns[state], strict=True):
             if isinstance(given, RowDescription):
-                rows.append(WeakRow(self.workspace, given, y, name))
+                rows.append(WeakRow(self.workspace, given, y, name, roles.unknowns[state]))
             else:
                 assert isinstance(given, InterpolationDescription)
                 rows.append(InterpolatedRow(self.workspace, given.expr, y, name))

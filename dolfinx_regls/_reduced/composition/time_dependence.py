@@ -135,7 +135,7 @@ class TimeDependence:
 
 
 def _check_steady(row: Row, timed: Coefficients) -> None:
-    found = among([*row.inputs, *(source.coefficient for source in row.sources)], timed)
+    found = among(row.feeders, timed)
     if found:
         raise NotSteadyError(
             f"{row.name} is steady but depends on the {label(found[0])}, which changes "

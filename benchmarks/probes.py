@@ -3,6 +3,7 @@
 import cProfile
 import json
 import pstats
+import resource
 import runpy
 import statistics
 import sys
@@ -90,9 +91,14 @@ def with_zeros(name: str) -> None:
 
 
 def first_run(name: str) -> dict[str, Any]:
-    set_up, start = state(TINY[name]), time.perf_counter()
+    """The CPU seconds of a whole run, with those of the compilers that it has started."""
+
+    def spent() -> float:
+        return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    set_up, start = state(TINY[name]), spent()
     regls.solve(set_up(), verbose=False)
-    return {"seconds": time.perf_counter() - start}
+    return {"seconds": spent() - start}
 
 
 def one_solve(package: str) -> dict[str, Any]:

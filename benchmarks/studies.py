@@ -13,7 +13,7 @@ elasticity one solve of a clamped body beside plain DOLFINx, in a PETSc with Hyp
           bodies of elasticity.py with their dofs, such as P2-beam:100000
 factors   one solve with a factor of MUMPS, or of packages such as cholmod, on this BLAS
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
-compiling the time that a first run spends on compiling its forms
+compiling the CPU time that an empty form cache adds to a run, beside that of the release
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
 """
 
@@ -29,7 +29,7 @@ from functools import partial
 
 from harness.launch import ONE_THREAD, Run, launch
 from harness.report import figure, markdown
-from harness.tools import HOME
+from harness.tools import HOME, TOOLS
 
 AMG = "--linear-solver=amg"
 SIZE_FLAGS = ("--n=", "--steps=", "--sources=", "--receivers=")
@@ -47,7 +47,7 @@ def worker(script: str, *arguments: object, ranks: int = 1, **environment: str) 
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, str(HOME / script), *map(str, arguments)]
     paths = filter(None, [str(HOME.parent), os.environ.get("PYTHONPATH")])
-    variables = os.environ | ONE_THREAD | environment | {"PYTHONPATH": os.pathsep.join(paths)}
+    variables = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(paths)} | environment
     output = subprocess.check_output(command, env=variables, text=True)
     return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
 
@@ -187,12 +187,19 @@ def zeros(problems: list[str], runs: int) -> None:
         tabulate({problem: ours(problem), f"{problem} with its zeros": kept}, runs)
 
 
-def compiling(problems: list[str], _: int) -> None:
+def compiling(problems: list[str], runs: int) -> None:
+    tools = [TOOLS[name] for name in ("regls", "release") if TOOLS[name].installed]
     for problem in problems or "ACDEFGIJK":
         launch("data", problem, "--size=tiny")
-        with tempfile.TemporaryDirectory() as cache:
-            cold, warm = (probe("first_run", problem, XDG_CACHE_HOME=cache) for _ in range(2))
-        print(f"{problem}: {cold['seconds'] - warm['seconds']:.2g} s", flush=True)
+        times: dict[str, list[list[float]]] = {tool.label: [] for tool in tools}
+        for tool in tools * runs:
+            with tempfile.TemporaryDirectory() as cache:
+                settings = {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(tool.package)}
+                pair = [probe("first_run", problem, **settings)["seconds"] for _ in range(2)]
+            times[tool.label].append(pair)
+        for label, pairs in times.items():
+            cold, warm = map(statistics.median, zip(*pairs, strict=True))
+            print(f"{problem}, {label}: {cold - warm:.2g} s", flush=True)
 
 
 def messages(_: list[str], __: int) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import basix
 import dolfinx
+import ffcx.compiler
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -100,6 +101,13 @@ class FormBinder:
             unwrapped(compiled.mesh),
         )
         return fem.Form(bound, kernels, compiled.code, module)
+
+
+def c_source(objects: Sequence[Any], options: dict[str, Any], module: str) -> str:
+    """The C code of some forms or expressions, with the names that FFCx gives them in `module`."""
+    made: Any = ffcx.compiler.compile_ufl_objects(list(objects), options, {}, module)
+    _, source = made if isinstance(made[0], str) else made[0]  # 0.11 adds the files' suffixes
+    return str(source)
 
 
 def is_real(element: Any) -> bool:

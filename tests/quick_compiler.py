@@ -1,4 +1,4 @@
-"""Spares each of the suite's thousands of small forms the work that is the same for all."""
+"""Spares the forms that tests compile with plain DOLFINx the work that is the same for all."""
 
 import atexit
 import functools
@@ -12,6 +12,8 @@ import subprocess
 import sysconfig
 import tempfile
 from pathlib import Path
+
+import cffi
 
 # With other flags than a form gets, GCC just reads the header as usual.
 FORM_FLAGS = ["-fPIC", "-std=c17", "-O0", "-g0"]
@@ -41,4 +43,10 @@ def speed_up_compiling():
     flags = [*shlex.split(sysconfig.get_config_var("CFLAGS")), *FORM_FLAGS]
     command = [*compiler, *flags, "-I", sysconfig.get_path("include"), "-x", "c-header", header]
     if subprocess.run(command, capture_output=True, check=False).returncode == 0:
-        os.environ["CPPFLAGS"] = shlex.join(["-include", str(header)])
+        set_source = cffi.FFI.set_source
+
+        def with_header(*arguments, extra_compile_args=(), **options):
+            flags = [*extra_compile_args, "-include", str(header)]
+            set_source(*arguments, extra_compile_args=flags, **options)
+
+        cffi.FFI.set_source = with_header

@@ -1,7 +1,8 @@
 """Divides a form over several meshes into parts that DOLFINx can compile."""
 
+import weakref
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_type
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .. import _compat
 from .._errors import InputError
@@ -20,6 +22,10 @@ from .._variables.variable import Variable
 from . import symbolic
 from .entity_maps import EntityMaps
 from .measures import entities_of, facets_of_cells, is_listable, on_boundary
+
+_SMALL_FORM = 200
+"""A form of up to so many nodes is compiled before it is needed. Its kernel takes about as long as
+the start of the compiler, which that saves. So a wrong guess costs what a right one gains."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,12 @@ class _Reach:
 
 
 class Compiler:
-    """Makes the parts of a problem's forms, and compiles them. Every method is collective."""
+    """Makes the parts of a problem's forms, and compiles them. Every method is collective.
+
+    Attributes:
+        expected: Parts that will probably be needed, for as long as their keys live. The small
+            ones are compiled along with the next part that is not in the cache.
+    """
 
     def __init__(self, maps: EntityMaps, variables: Sequence[Variable]) -> None:
         self._maps, self._fields = maps, {id(v.coefficient) for v in variables if v.has_argument}
@@ -48,6 +59,7 @@ class Compiler:
         self._reaches: dict[Hashable, _Reach] = {}
         self._indicators: dict[ufl.Mesh, fem.Function] = {}
         self._boundary_tags: dict[int, tuple[MeshTags, MeshTags]] = {}
+        self.expected = weakref.WeakKeyDictionary[object, ufl.Form]()
 
     def checked(self, form: ufl.Form, name: str) -> ufl.Form:
         """Return the user's `expanded` form as DOLFINx needs it.
@@ -194,9 +206,18 @@ class Compiler:
             part = ufl.replace(part, {f: self._alias(mesh, f) for f in strangers})
         domains = [d for integral in part.integrals() for d in _elsewhere(integral).values()]
         if not domains:
-            return symbolic.compiled(part, what)
+            return symbolic.compiled(part, what, None, self._along())
         others = [self._maps.mesh_of(domain) for domain in dict.fromkeys(domains)]
-        return symbolic.compiled(part, what, self._maps.for_form(mesh, others))
+        return symbolic.compiled(part, what, self._maps.for_form(mesh, others), self._along())
+
+    def _along(self) -> Iterator[ufl.Form]:
+        """Yield each small expected part once. One on several meshes may yet be altered."""
+        while self.expected:
+            _, form = self.expected.popitem()
+            integrands = [integral.integrand() for integral in form.integrals()]
+            size = sum(1 for integrand in integrands for _ in unique_pre_traversal(integrand))
+            if size <= _SMALL_FORM and symbolic.is_on_one_mesh(form):
+                yield form
 
     def _alias(self, mesh: Mesh, real: fem.Function) -> fem.Function:
         """A Function in a Real space of `mesh` that shares its memory with `real`."""

@@ -80,10 +80,12 @@ class Template:
 
         The compiler alters such a form, so that it is compiled anew for each binding.
         """
-        integrals = self.form.integrals()
-        found = {d for integral in integrals for d in symbolic.all_domains(integral.integrand())}
-        alone = found <= {integrals[0].ufl_domain()}
-        return _compat.FormBinder(self.form) if alone else None
+        return _compat.FormBinder(self.form) if symbolic.is_on_one_mesh(self.form) else None
+
+    def expect(self) -> None:
+        """Note that the form will probably be needed, so that it can be compiled with others."""
+        if self._compiled is None:
+            self._compiler.expected[self] = self.form
 
     def compiled(self, what: str, binding: Binding, entities: Indices | None = None) -> fem.Form:
         """The compiled form with other coefficients, and `entities` for its tag 0. Collective."""
@@ -91,6 +93,7 @@ class Template:
         if altered and self._binder is None:
             return self._compiler.compiled(binding.applied(self.form, entities), what)
         if self._compiled is None:
+            self._compiler.expected.pop(self, None)
             self._compiled = self._compiler.compiled(self.form, what)
         if altered and self._binder is not None:
             return self._binder(self._compiled, binding.each, entities)

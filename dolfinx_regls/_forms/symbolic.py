@@ -114,6 +114,12 @@ def all_domains(expr: ufl.core.expr.Expr) -> set[ufl.Mesh]:
     return {domain for item in traverse_unique_terminals(expr) for domain in item.ufl_domains()}
 
 
+def is_on_one_mesh(form: ufl.Form) -> bool:
+    """Whether all terminals belong to the mesh of the first integral."""
+    integrals = form.integrals()
+    return all(all_domains(part.integrand()) <= {integrals[0].ufl_domain()} for part in integrals)
+
+
 def located(expr: ufl.core.expr.Expr) -> dict[Any, ufl.Mesh]:
     """The Functions, arguments and geometry in `expr` that vary in space, with their meshes."""
     terminals = [item for item in traverse_unique_terminals(expr) if not is_uniform(item)]
@@ -184,12 +190,14 @@ def split_number(form: ufl.Form) -> tuple[float, ufl.Form]:
     return factor, ufl.Form([integral.reconstruct(integrand=rest)])
 
 
-def compiled(form: ufl.Form, what: str, entity_maps: Any = None) -> fem.Form:
-    """Compile `form`, which is on one mesh. It is named `what` in the message if that fails."""
+def compiled(
+    form: ufl.Form, what: str, entity_maps: Any = None, along: Iterable[ufl.Form] = ()
+) -> fem.Form:
+    """Compile `form`, which is on one mesh. `what` and `along` are as for `compiling`."""
     # FFCx fails on a Constant of the parent mesh in an integral over a mesh of facets.
     domain = form.integrals()[0].ufl_domain()
     strangers = [c for c in form.constants() if c.ufl_domains() != (domain,)]
     if strangers:
         form = ufl.replace(form, {c: _compat.constant_on(domain, c) for c in strangers})
-    with compiling(what):
+    with compiling(what, along):
         return fem.form(form, entity_maps=entity_maps)

@@ -70,6 +70,9 @@ class Row(ABC):
     def residual(self) -> Array:
         """Return the owned entries of F at the loaded values, without the constraints."""
 
+    def compile(self) -> None:  # noqa: B027
+        """Finish the row, once all rows and terms have been built."""
+
     @property
     def sources(self) -> list[Variable]:
         """The other variables that the row has a derivative by."""

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 
 import ufl
+from dolfinx import fem
 
 from .._forms import symbolic
 from .._forms.measures import is_listable
@@ -64,13 +65,20 @@ class WeakRow(Row):
         constraints = given.constraints(given.bcs, y)
         super().__init__(workspace, name, y, couplings, constraints, inputs, tested)
         self._given, self._assemble = given, workspace.accumulator(y)
-        self._forms = [part.compiled(what) for member in self.members for part in member.parts()]
         if given.P:
             self.preconditioning = [c for c in couplings if c.source not in unknowns] + [
                 MatrixCoupling(unknowns[column], FormMatrix(workspace, part, y, unknowns[column]))
                 for column, form in given.P
                 for part in families.member(FormPattern([form.integrals()]), f"P of {name}").parts()
             ]
+        self._parts = [part for member in self.members for part in member.parts()]
+        self._forms: list[fem.Form] = []
+        for part in self._parts:
+            part.template.expect()
+
+    def compile(self) -> None:
+        """Compile F. The later that is done, the more forms can be compiled with it."""
+        self._forms = [part.compiled(f"F of {self.name}") for part in self._parts]
 
     @cached_property
     def subjects(self) -> list[symbolic.Symbolic]:

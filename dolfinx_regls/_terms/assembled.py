@@ -84,6 +84,8 @@ class SquareForms:
         self.affine, self.centred = quantity.affine, templates.centred and quantity.affine
         self.centre = None if templates.centre is None else piece.binding.one(templates.centre)
         if not self.centred:
+            for gradient in templates.gradients.values():
+                gradient.expect()
             _ = self.square, self.gradients  # what cannot be compiled is refused at once
 
     @cached_property

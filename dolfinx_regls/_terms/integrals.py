@@ -84,9 +84,12 @@ class Integrals:
             what = name if len(forms) == 1 else f"forms[{index}] of {name}"
             member = families.member(pattern, what, any_tag=True)
             values += [(index, part) for part in member.parts()]
+            for part in member.parts():
+                part.template.expect()
             tested += member.binding.each(member.family.tested)
             for variable in member.variables:
                 for factor, part in member.slopes(variable, 0, split=True):
+                    part.template.expect()
                     slopes.setdefault(variable, []).append((index, factor, part))
         if not slopes:
             raise InputError(f"The forms of {name} depend on no state and no control.")

@@ -45,6 +45,7 @@ class FormMatrix(MatrixBuilder[Sparse]):
             bound = BoundForm(Template(workspace.compiler, adjoint), UNBOUND)
         self._workspace, self._bound, self._rows, self._columns = workspace, bound, rows, columns
         self.sparsity = bound.template.sparsity
+        bound.template.expect()
 
     @property
     def symbolic(self) -> ufl.Form:

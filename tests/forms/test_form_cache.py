@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 
 import dolfinx.jit
 import pytest
@@ -10,21 +11,24 @@ from dolfinx import fem, mesh
 from support import comm, finish, start
 
 import dolfinx_regls as regls
+from dolfinx_regls import _compat
+from dolfinx_regls._forms import symbolic
 from dolfinx_regls._forms.measures import volume_of
 
 pytestmark = pytest.mark.driver
 
 PAUSING_JOB = """
-import os, signal, cffi
+import os, signal, subprocess
 from dolfinx import mesh
 from support import comm
 from dolfinx_regls._forms.measures import volume_of
 
-def paused(*arguments, build=cffi.FFI.compile, **options):
-    os.kill(os.getpid(), signal.SIGSTOP)
-    return build(*arguments, **options)
+def paused(command, build=subprocess.run, **options):
+    if "kernels.c" in command:
+        os.kill(os.getpid(), signal.SIGSTOP)
+    return build(command, **options)
 
-cffi.FFI.compile = paused
+subprocess.run = paused
 print(f"volume {volume_of(mesh.create_interval(comm, 2, [0, 3])):.6f}")
 """
 
@@ -38,7 +42,7 @@ def cache(tmp_path, monkeypatch):
 
 
 def modules_in(cache):
-    return sorted(folder.name for folder in cache.glob("regls/libffcx_*"))
+    return sorted(folder.stem for folder in cache.glob("regls/libffcx_*"))
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGCONT], ids=["killed", "alive"])
@@ -51,18 +55,19 @@ def test_beside_a_job_that_has_begun_the_same_form(cache, fate):
             job.kill()
         rod = mesh.create_interval(comm, 2, [0, 3])
         assert volume_of(rod) == pytest.approx(3)
-        assert modules_in(cache) == [begun.stem]
+        (module,) = modules_in(cache)
+        assert module in begun.read_text()
     finally:
         job.send_signal(fate)
     if fate == signal.SIGCONT:
         assert "volume 3.000000" in finish(job)
-        assert [folder.name for folder in (cache / "regls").iterdir()] == [begun.stem]
+        assert [folder.stem for folder in (cache / "regls").iterdir()] == [module]
     else:
         finish(job, status=-signal.SIGKILL)
         # No lock is left for plain DOLFINx either.
         one = fem.form(fem.Constant(rod, 1.0) * ufl.dx(domain=rod, degree=1))
         assert fem.assemble_scalar(one) == pytest.approx(3)
-        assert (cache / begun.name).exists()
+        assert (cache / f"{module}.c").exists()
 
 
 def test_a_solve_neither_takes_locks_nor_waits_for_those_of_others(cache, monkeypatch):
@@ -81,9 +86,73 @@ def test_a_solve_neither_takes_locks_nor_waits_for_those_of_others(cache, monkey
     assert [entry.name for entry in cache.iterdir()] == ["regls"]
     for name in modules:  # as plain DOLFINx leaves them when it is killed
         (cache / f"{name}.c").touch()
-    (cache / "regls" / modules[0]).rename(cache.parent / "gone")
+    (cache / "regls" / f"{modules[0]}.kernels").rename(cache.parent / "gone")
     assert optimum() == pytest.approx(0.25)
     assert modules_in(cache) == modules
     assert len(list(cache.glob("*.c*"))) == len(modules)
-    monkeypatch.setattr("cffi.FFI.compile", None)  # everything is found again
+    monkeypatch.setattr("subprocess.run", None)  # everything is found again
     assert optimum() == pytest.approx(0.25)
+
+
+@pytest.fixture
+def compilations(cache, monkeypatch):
+    """The commands that compile, each with the number of forms in its source."""
+    seen, run = [], subprocess.run
+
+    def noted(command, **options):
+        if "-c" in command:
+            source = (options["cwd"] / "kernels.c").read_text()
+            seen.append((command, source.count("\nufcx_form form_")))
+        return run(command, **options)
+
+    monkeypatch.setattr(subprocess, "run", noted)
+    return seen
+
+
+def gradient_on_a_rod(source=lambda u: u):
+    """The gradient of J = y²/2 at u = 1, where y is the projection of `source(u)`."""
+    V = fem.functionspace(mesh.create_unit_interval(comm, 2), ("Lagrange", 1))
+    y, u = fem.Function(V), fem.Function(V)
+    u.x.array[:] = 1.0
+    state = regls.State((y - source(u)) * ufl.TestFunction(V) * ufl.dx(degree=2), y)
+    with regls.Problem(state, u, regls.Residual(y, ufl.dx(degree=2))) as problem:
+        return problem.gradient().sum()
+
+
+def test_forms_are_compiled_together_and_found_apart(compilations):
+    assert gradient_on_a_rod(lambda u: u**2) == pytest.approx(2)
+    assert [count for _, count in compilations] == [3]  # F, dF/du and the mass matrix
+    assert gradient_on_a_rod(lambda u: u**3) == pytest.approx(3)
+    assert [count for _, count in compilations] == [3, 2]
+
+
+@pytest.mark.parametrize("stage", ["FFCx", "C"])
+def test_a_form_that_fails_does_not_fail_those_beside_it(cache, monkeypatch, stage):
+    V = fem.functionspace(mesh.create_unit_interval(comm, 2), ("Lagrange", 1))
+    good, bad, plain = fem.Function(V) * ufl.dx, ufl.TestFunction(V) * ufl.dx, _compat.c_source
+
+    def spoilt(forms, *rest):
+        if forms[0] is bad and stage == "FFCx":
+            raise ValueError("spoilt")
+        return "#error spoilt" if forms[0] is bad else plain(forms, *rest)
+
+    monkeypatch.setattr(_compat, "c_source", spoilt)
+    assert fem.assemble_scalar(symbolic.compiled(good, "the good one", along=[bad])) == 0
+    with pytest.raises(regls.InputError, match=r"(?s)cannot compile the bad one.*spoilt"):
+        symbolic.compiled(bad, "the bad one")
+    assert len(list((cache / "regls").iterdir())) == 1
+
+
+def test_the_options_of_the_user_reach_the_compiler(compilations, monkeypatch, capsys):
+    options, rod = dolfinx.jit.get_options(), mesh.create_interval(comm, 2, [0, 3])
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.raises(regls.InputError, match=r"no-such-compiler was not found.*CC"):
+        volume_of(rod)
+    monkeypatch.delenv("CC")
+    monkeypatch.setenv("CPPFLAGS", "-DFROM_THE_ENVIRONMENT")
+    monkeypatch.setattr("pathlib.Path.hardlink_to", lambda *_: os.close(-1))  # there are no links
+    flags = ["-O0", "-fvisibility=hidden"]
+    options.update(cffi_extra_compile_args=flags, cffi_verbose=True, cffi_libraries=["c"])
+    assert volume_of(rod) == pytest.approx(3)
+    assert {*flags, "-DFROM_THE_ENVIRONMENT"} <= set(compilations[-1][0])
+    assert " -lc " in capsys.readouterr().out

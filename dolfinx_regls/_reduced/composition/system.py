@@ -137,6 +137,8 @@ class System:
         self.all_terms: list[Term] = [*self.terms, *self.optional_terms]
         at_start = [draft for draft in built if any(term.reads_start for term in built[draft])]
         self._read_at_start = [coefficient for draft in at_start for coefficient in draft.inputs]
+        for row in self.rows:
+            row.compile()
         self._check_controls_appear()
         for name, draft in optional.items():
             reached = self.upstream(v for term in built[draft] for v in term.variables)

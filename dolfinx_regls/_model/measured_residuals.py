@@ -53,7 +53,8 @@ class MeasuredResidual(AnyResidual):
     ) -> None:
         """Check and keep the arguments that all measured data share."""
         self._loss, self._transform = checked_loss(loss), checked_transform(transform)
-        self._covariance = None if covariance is None else Covariance(covariance)
+        in_order = self._loss is not None
+        self._covariance = None if covariance is None else Covariance(covariance, in_order=in_order)
         self._times = None if times is None else _checks.reals("times", times).reshape(-1)
         if self._times is not None and not np.isfinite(self._times).all():
             raise InputError("times holds NaN or infinity; only values may be missing.")

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+import scipy.spatial.distance
 import ufl
 from dolfinx import fem, mesh
 from hypothesis import given
@@ -14,6 +17,7 @@ from ufl import ds, dx, grad
 
 import dolfinx_regls as regls
 from dolfinx_regls import InputError, IntegralResidual, PointResidual, Problem, ReglsWarning
+from dolfinx_regls._model import covariance as covariances
 from dolfinx_regls._model.covariance import Covariance
 
 X = np.array([0.2, 0.5, 0.55, 0.7, 1.0])
@@ -186,6 +190,89 @@ def test_sparse_and_dense_covariances_whiten_as_cholesky_does(size, seed, unit):
                 image = whitener.apply(x, adjoint=transpose)[row]
                 np.testing.assert_allclose(factor @ image[kept], x[row, kept], atol=1e-11)
                 assert not image[~kept].any()
+
+
+def short_range(points, neighbours=10):
+    """Wendland's covariance, whose support holds about so many of the points in a unit square."""
+    r = scipy.spatial.distance.cdist(points, points) * np.sqrt(np.pi * len(points) / neighbours)
+    return scipy.sparse.csr_array(np.maximum(1 - r, 0) ** 4 * (4 * r + 1) + np.eye(len(points)))
+
+
+@pytest.fixture
+def factor_sizes(monkeypatch):
+    """The entries of each of SciPy's sparse factorisations."""
+    sizes, plain = [], scipy.sparse.linalg.splu
+
+    def counted(*arguments, **options):
+        factors = plain(*arguments, **options)
+        sizes.append(factors.L.nnz)
+        return factors
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", counted)
+    return sizes
+
+
+@pytest.mark.quick
+@pytest.mark.driver
+def test_a_sparse_covariance_does_not_fill_in(factor_sizes):
+    """Each of three times lacks other values."""
+    matrix, random = 1e-12 * short_range(scattered(600)), np.random.default_rng(0)
+    present, (x, z) = random.random((3, 600)) < 0.9, random.standard_normal((2, 3, 600))
+    covariance = Covariance(matrix)
+    whitener = covariance.whitener(present)
+    assert max(factor_sizes) < 2 * matrix.nnz
+    images = whitener.apply(x)
+    assert np.vdot(images, z) == pytest.approx(np.vdot(x, whitener.apply(z, adjoint=True)))
+    for row, image, kept in zip(x, images, present, strict=True):
+        errors = (covariance.deviations * row)[kept]
+        square = errors @ np.linalg.solve(matrix.toarray()[np.ix_(kept, kept)], errors)
+        assert image @ image == pytest.approx(square, rel=1e-11) and not image[~kept].any()
+
+
+@pytest.mark.parametrize("loss", [None, "huber"])
+def test_the_order_of_a_sparse_factor_changes_no_answer(loss, monkeypatch):
+    monkeypatch.setattr(covariances, "_FEW_ENTRIES", 0)
+    p, points = poisson(4), scattered(200)
+    p.u.interpolate(lambda x: 1 + x[0])
+    matrix, values = short_range(points), 3 * np.sin(np.arange(200))
+    values[::17] = np.nan
+    sparse, dense = (
+        Problem(p.state, p.u, PointResidual(p.y, points, values, covariance=given, loss=loss))
+        for given in (matrix, matrix.toarray())
+    )
+    assert sparse.objective() == pytest.approx(dense.objective(), rel=1e-12)
+    np.testing.assert_allclose(sparse.gradient().array_r, dense.gradient().array_r, atol=1e-12)
+    check_derivatives(sparse)
+
+
+@pytest.mark.driver
+def test_a_loss_is_warned_of_an_order_that_fills_in(monkeypatch):
+    for name in ("_FEW_ENTRIES", "_MANY_ENTRIES"):
+        monkeypatch.setattr(covariances, name, 0)
+    p, points = poisson(2), scattered(500)
+    matrix = short_range(points)
+
+    def sensors(covariance):
+        return PointResidual(p.y, points, np.ones(500), covariance=covariance, loss="huber")
+
+    with pytest.warns(ReglsWarning, match="order of the values.*reverse_cuthill_mckee"):
+        sensors(matrix)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix)
+    sensors(matrix[np.ix_(order, order)])
+    # Errors that are correlated in time alone have a wide band, and yet no fill.
+    sensors(scipy.sparse.kron(np.eye(5) + 1, scipy.sparse.eye_array(100), format="csr"))
+
+
+@pytest.mark.driver
+def test_draws_of_a_reordered_prior_have_its_covariance(monkeypatch, factor_sizes):
+    monkeypatch.setattr(covariances, "_FEW_ENTRIES", 0)
+    matrix = short_range(scattered(200))
+    c = fem.Constant(poisson(2).mesh, np.zeros(200))
+    draw = regls.GaussianPrior(c, 0.0, covariance=matrix).sample(seed=3)
+    assert max(factor_sizes) < 2 * matrix.nnz
+    root = Covariance(matrix).errors(np.eye(200))
+    np.testing.assert_allclose(root.T @ root, matrix.toarray(), atol=1e-12)
+    np.testing.assert_allclose(draw, np.random.default_rng(3).standard_normal(200) @ root)
 
 
 @pytest.mark.quick

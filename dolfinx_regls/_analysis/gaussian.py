@@ -11,13 +11,14 @@ import scipy.linalg
 from .._errors import InputError, StateSolveError
 from .._mpi.collective import Array, Mask, before_me, dot, total
 from .._petsc import lifetimes
+from .._petsc.conjugate_gradients import solve_definite
 from .._petsc.matrices import as_product, random_like
 from .._reduced.hessian_parts import HessianParts
 from .._reduced.reduced import Solution
 from .._switches import fast_paths
 from .._terms.term import Term
 from .parameter_covariance import PrincipalAxes, is_definite, undetermined
-from .spectrum import Spectrum, dense_root, dominant_pairs, solve_definite
+from .spectrum import Spectrum, dense_root, dominant_pairs
 
 EXACT_UP_TO = 3_000
 """Up to so many dofs, variances are computed exactly instead of from samples. That takes a solve
@@ -168,6 +169,7 @@ class Gaussian:
             self._field_covariance,
             parts.fields * x,
             tolerance,
+            "CG for the covariance {}; raise rank.",
         )
 
     def _follow(self, move: Array, image: Array) -> None:

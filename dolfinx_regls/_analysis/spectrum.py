@@ -1,4 +1,4 @@
-"""Linear algebra with products alone: eigenpairs of Hv = dPv, solves, and square roots.
+"""Linear algebra with products alone: eigenpairs of Hv = dPv, and square roots.
 
 SciPy's eigensolvers are not distributed, and SLEPc is no requirement of the package.
 """
@@ -11,21 +11,15 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.linalg
-from petsc4py import PETSc
 
-from .._errors import StateSolveError
 from .._mpi.collective import Array, dot, together, total
-from .._petsc.errors import in_words, own_errors
-from .._petsc.matrices import Product, precondition, shell, vector
+from .._petsc.matrices import Product
 
 _EXHAUSTED = 1e-12
 """A new direction that is this small beside the vectors it was made from is rounding. That allows
 for the error of a solve, which is some thousand units of rounding."""
 _LEAST_PIVOT = 1e-15
 """A smaller pivot of a matrix with a unit diagonal is within a few units of rounding of zero."""
-_MOST_ITERATIONS = 2000
-"""CG needs about one iteration for each large eigenvalue that `rank` leaves out. At this round
-number, it is far cheaper to raise `rank`."""
 
 
 class Spectrum(NamedTuple):
@@ -85,28 +79,6 @@ def dominant_pairs(
     # The singular values of a root keep the small eigenvalues beside those of precise data.
     _, sizes, turn = np.linalg.svd(pivoted_root((projected + projected.T) / 2))
     return Spectrum(np.pad(sizes**2, (0, found - len(sizes))), turn @ basis, turn @ duals)
-
-
-def solve_definite(
-    comm: MPI.Comm, product: Product, inverse: Product, rhs: Array, tolerance: float
-) -> Array:
-    """CG, until the residual has fallen by `tolerance` in the norm of `inverse`."""
-    ksp = PETSc.KSP().create(comm)
-    try:
-        ksp.setOperators(shell(comm, (rhs.size, rhs.size), product))
-        ksp.setType("cg")
-        precondition(ksp, inverse)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=tolerance, atol=0.0, max_it=_MOST_ITERATIONS)
-        x = vector(comm, np.zeros_like(rhs))
-        with own_errors():
-            ksp.solve(vector(comm, rhs), x)
-        if ksp.getConvergedReason() <= 0:
-            raise StateSolveError(f"CG for the covariance {in_words(ksp)}; raise rank.")
-        solution: Array = x.array_r.copy()
-        return solution
-    finally:
-        ksp.destroy()
 
 
 def dense_root(comm: MPI.Comm, size: int, covariance: Product) -> Array:

@@ -95,7 +95,10 @@ class PenaltyPreconditioner:
                 "constraints may take many solves, and fewer with a larger eps_c"
             ]
         size = self._unknowns
-        return [f"pointwise constraints: the optimality system of {size} unknowns preconditions"]
+        return [
+            f"pointwise constraints: the optimality system of {size} unknowns preconditions, and "
+            "is factorised for that"
+        ]
 
     def metric(self, solution: Point, plain: Metric) -> Metric:
         """Return `plain`, with this inverse if any point is on its bound."""

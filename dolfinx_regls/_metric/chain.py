@@ -15,6 +15,7 @@ from .._petsc.scaling import Magnitudes
 from .._states.row import Row
 from .._variables.variable import Level, Variable
 from .._workspace.workspace import Snapshot
+from .factorisations import is_large, suits_multigrid
 from .solvers import PREFIX, SaddlePointSolver, is_regular, plan_for
 
 _CAREFUL_PIVOTING = {"cntl_1": 0.4}
@@ -49,10 +50,12 @@ def _filled(variable: Variable, sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, np.where(largest > 0, largest, 1.0)[fields.labels])
 
 
-def _solver_for(matrix: PETSc.Mat, unknown: Variable) -> LinearSolver:
-    """Return a solver for a copy of the matrix."""
+def _solver_for(matrix: PETSc.Mat, unknown: Variable, *, multigrid: bool = False) -> LinearSolver:
+    """Return a solver for a copy of the matrix, by multigrid if it is large or that is wanted."""
     plan = plan_for(unknown.fields(), unknown.dimension, elliptic=unknown.is_lagrange)
     plan.divides = True
+    if (multigrid or is_large(matrix, plan)) and suits_multigrid(matrix, plan, unknown):
+        plan.prefer_multigrid()
     return LinearSolver(matrix.copy(), plan)
 
 
@@ -168,10 +171,13 @@ class FactoredInverse:
 
     Making the last state the control would give the same. Unlike a saddle point system, the
     factors suit multigrid.
+
+    Attributes:
+        solvers: One for each A, and then one for N.
     """
 
-    def __init__(self, chain: Chain, solvers: list[LinearSolver], free: Mask) -> None:
-        self._chain, self._solvers, self._free = chain, solvers, free
+    def __init__(self, chain: Chain, free: Mask) -> None:
+        self._chain, self._free, self.solvers = chain, free, list[LinearSolver]()
 
     @classmethod
     def of(cls, chain: Chain, hessian: SparseRows, free: Mask) -> Self | None:
@@ -181,7 +187,7 @@ class FactoredInverse:
             fits = list(link.blocks) == [source] and np.array_equal(link.free, free)
             if anywhere(source.comm, link.has_lifts or not fits):
                 return None
-        inverse = cls(chain, [], free)
+        inverse = cls(chain, free)
         factors = [rows for link in chain.links for rows in link.blocks.values()]
         for rows, unknown in zip([*factors, hessian], unknowns, strict=True):
             if not inverse._add_if_regular(rows, unknown):
@@ -195,13 +201,26 @@ class FactoredInverse:
             return False
         matrix = Sparse(from_rows(comm, rows.tocsr(), unknown.size))
         cut_out(matrix.mat, ~free, _filled(unknown, sizes))
-        self._solvers.append(_solver_for(matrix.mat, unknown))
-        regular = is_regular(comm, matrix.apply, self._solvers[-1].solve, free)
+        self.solvers.append(_solver_for(matrix.mat, unknown))
+        regular = is_regular(comm, matrix.apply, self.solvers[-1].solve, free)
         matrix.destroy()
         return regular
 
+    def within(self, free: Mask) -> Self:
+        """Return a preconditioner for fewer `free` dofs, with each factor cut down to those.
+
+        It holds the states at zero where the control is held, as `SquareSolver` does.
+        """
+        inverse = type(self)(self._chain, free)
+        for solver, unknown in zip(self.solvers, self._chain.layout.slices, strict=True):
+            matrix = Sparse(solver.mat.copy())
+            cut_out(matrix.mat, ~free, matrix.diagonal)
+            inverse.solvers.append(_solver_for(matrix.mat, unknown, multigrid=True))
+            matrix.destroy()
+        return inverse
+
     def solve(self, b: Array) -> Array:
-        *solvers, last = self._solvers
+        *solvers, last = self.solvers
         pairs = list(zip(self._chain.links, solvers, strict=True))
         for link, solver in pairs:
             b = self._free * link.own.apply(solver.solve(b, adjoint=True), adjoint=True)
@@ -211,5 +230,5 @@ class FactoredInverse:
         return b
 
     def destroy(self) -> None:
-        while self._solvers:
-            self._solvers.pop().destroy()
+        while self.solvers:
+            self.solvers.pop().destroy()

@@ -97,8 +97,10 @@ class MetricFactory:
         self._failed: set[Variable] = set()
 
     def choices(self, weights: Mapping[Term, float]) -> list[str]:
-        """Return the log's lines on the penalties that the metric has to do without."""
-        return self.penalties.notes(weights) if self._kind == "auto" else []
+        """Return the log's lines on the penalties that the metric lacks, and on large factors."""
+        regularisers = (*self._regularisers.values(), *self._linked.values())
+        factors = [line for regulariser in regularisers for line in regulariser.announce.lines]
+        return self.penalties.notes(weights) + factors if self._kind == "auto" else []
 
     def at(
         self, evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], at: Linearised

@@ -102,6 +102,10 @@ class LinkedRegulariser(Regulariser):
         self._hessian = Sparse(layout.matrix(summands[-len(self._penalties) :]))
         self._owned += [self._chain, self._hessian]
         self._factored = self._factored_inverse(pinned)
+        solvers = [link.solver for link in self._chain.links if not link.is_diagonal]
+        for solver in solvers + (self._factored.solvers if self._factored else []):
+            if solver.plan.factorises:
+                self.announce(solver.mat.getSize()[0], "a space on the way to its penalty")
         # On stretched or graded cells a shift would hide the lowest modes of a high order.
         self._shifted = self._factored is None and (self._singular or not self._takes_saddle())
         super()._assemble(pinned)
@@ -131,9 +135,12 @@ class LinkedRegulariser(Regulariser):
     def _may_lump(self) -> bool:
         return not self._exact and all(penalty.path.local for penalty in self._penalties)
 
+    @property
+    def _saddle_size(self) -> int:
+        return 2 * self._chain.layout.global_size - self.global_size
+
     def _takes_saddle(self) -> bool:
-        unknowns = 2 * self._chain.layout.global_size - self.global_size
-        large = unknowns > LARGEST_SADDLE[self._plan.dimension]
+        large = self._saddle_size > LARGEST_SADDLE[self._plan.dimension]
         return not (self._chain.is_sparse or (large and self._may_lump()))
 
     def _reached(self, diagonal: Array) -> Mask:
@@ -158,8 +165,17 @@ class LinkedRegulariser(Regulariser):
     def _solver(self, free: Mask, *, whole: bool) -> Solver:
         if self._factored is not None and whole:
             return self._factored
+        if self._factored is not None and self._is_square() and self._spares_factor(whole=False):
+            part = self._factored.within(free)
+            try:
+                part.solve(free * self._load())
+            except StateSolveError:  # a part of an indefinite matrix may be singular
+                part.destroy()
+            else:
+                return part
         if not self._takes_saddle():
             return super()._solver(free, whole=whole)
+        self.announce(self._saddle_size, "the saddle point system of a penalty through a state")
         sizes = np.divide(1, np.sqrt(self.diagonal), np.zeros(self.size), where=self.diagonal > 0)
         saddle = self._chain.saddle_point_solver(self._hessian.mat, sizes, free)
         # Without a shift, a failure with the whole matrix is for `is_regular` to find.
@@ -174,6 +190,10 @@ class LinkedRegulariser(Regulariser):
                 )
                 return super()._solver(free, whole=whole)
         return saddle
+
+    def _is_square(self) -> bool:
+        """Return whether W is of fourth order. Beyond that, its cut factors precondition badly."""
+        return max(part.curvature.order for part in self._parts) == 2
 
     def _load(self) -> Array:
         """Return a right-hand side to try a solver on."""

@@ -13,12 +13,15 @@ from .._petsc.blocks import SparseRows, add_diagonal, scaled
 from .._petsc.fields import Fields
 from .._petsc.linear_solver import LinearSolver
 from .._petsc.matrices import Product, Sparse, as_product, owned_rows
+from .._petsc.methods import Plan, calls_for_multigrid, is_huge
 from .._petsc.polynomial import Polynomial
 from .._switches import fast_paths
 from .._terms.term import Curvature, Evaluation, Term
 from .._variables.variable import Variable
 from .._workspace.clock import Clock
+from .factorisations import Announcer, is_large, suits_multigrid
 from .solvers import Destroyable, Solver, plan_for
+from .square_solver import SquareKrylovSolver, SquareSolver
 
 Root = tuple[int, Product, Product]
 """The number of this rank's rows of a matrix L, and the products with L and with Lᵀ."""
@@ -28,6 +31,11 @@ _SMALL = 5_000
 
 A factor is exact, and at this size it is cheap in any dimension. A much higher limit costs time in
 3D.
+"""
+_SMALL_FOR_BOUNDS = 1_000
+"""The same limit for each active set of the bounds, in 3D or for a W of fourth order.
+
+A factor saves up to half of the Krylov iterations there, but an active set lasts for a few only.
 """
 _NEGLIGIBLE = 1e-24
 """W does not act on a dof whose diagonal entry is below this share of its component's largest.
@@ -104,6 +112,7 @@ class Regulariser:
         covered: The owned dofs that W acts on, without the pinned ones.
         shift: The diagonal that was added to W.
         diagonal: The diagonal of the whole matrix.
+        announce: Tells the user of large factorisations.
     """
 
     covered: Mask
@@ -119,6 +128,7 @@ class Regulariser:
         self.fields = series_fields(variable, self.steps)
         dimension = variable.dimension + coupled
         self._plan = plan_for(self.fields, dimension, elliptic=variable.is_lagrange)
+        self.announce = Announcer(variable, self._plan, exact=exact)
         self._parts: Sequence[WeightedCurvature] = ()
         self._signature: object = None
         self._owned: list[Destroyable] = []  # what the next assembly destroys
@@ -217,32 +227,68 @@ class Regulariser:
 
     def _solver(self, free: Mask, *, whole: bool) -> Solver:
         """Make an inverse. The optimiser needs only a fixed one that is right within a factor."""
-        plan, variable, (first, *others) = self._plan, self._variable, self._parts
-        square_of = None if others else first.curvature.square_of
-        if square_of is not None and not anywhere(self.comm, not free.all()):
-            operator, mass, scale = square_of
-            return _SquareSolver(LinearSolver(operator(), plan), mass / first.weight, scale)
-        matrix = self._matrix.mat.copy()
+        square = self._square_solver(free, whole=whole)
+        if square is not None:
+            return square
+        plan, variable, matrix = self._plan, self._variable, self._matrix.mat.copy()
         if not whole:
             self._restrict(matrix, free)
         if any(p.curvature.dimension is None or p.curvature.order > 1 for p in self._parts):
-            # Multigrid does not suit an operator of fourth order.
+            self.announce(self.global_size, "its high order")
             return LinearSolver(matrix, plan_for(self.fields, plan.dimension))
+        large = is_large(matrix, plan)  # in a space that multigrid is not made for
+        if large:
+            plan = plan_for(self.fields, plan.dimension)
+            plan.divides = True
+            if suits_multigrid(matrix, plan, variable):
+                plan.prefer_multigrid()
         # A factor pays where it is small, or serves every time step.
-        reused = variable.depth > self.steps and plan.methods[0] != "iterative"
-        cheap = self.global_size < _SMALL or reused or variable.is_replicated
+        reused = variable.depth > self.steps and plan.factorises and not large
+        small = _SMALL if whole or variable.dimension < 3 else _SMALL_FOR_BOUNDS
+        cheap = self.global_size < small or reused or variable.is_replicated
         chosen = plan.options.get("pc_type") is not None
         if fast_paths.chebyshev_metric and not (cheap or chosen or self._exact):
-            for kind in self._smoothers(matrix):
+            for kind in self._smoothers(matrix, plan):
                 polynomial = Polynomial.fit(matrix, kind, plan, variable.size)
                 if polynomial is not None:
                     matrix.destroy()  # PETSc keeps it for as long as the polynomial needs it
                     return polynomial
+        if plan.factorises:
+            self.announce(self.global_size, "its space")
         return LinearSolver(matrix, plan)
 
-    def _smoothers(self, matrix: PETSc.Mat) -> list[str]:
+    def _square_solver(self, free: Mask, *, whole: bool) -> Solver | None:
+        """Return an inverse by the operator of a Matérn prior, unless a factor of W is better."""
+        part = next((p for p in self._parts if p.curvature.square_of is not None), None)
+        if part is None:
+            return None
+        alone = len(self._parts) == 1
+        if alone and not anywhere(self.comm, not free.all()):
+            return SquareSolver(part.curvature, part.weight, free, self._plan, exact=self._exact)
+        if not self._spares_factor(whole=whole):
+            return None
+        plan = plan_for(self.fields, self._plan.dimension)
+        plan.prefer_multigrid()
+        square = SquareSolver(part.curvature, part.weight, free, plan, exact=False)
+        if not (alone or square.preconditions(self._matrix.apply)):
+            square.destroy()
+            return None
+        return SquareKrylovSolver(self._matrix, square) if self._exact else square
+
+    def _spares_factor(self, *, whole: bool) -> bool:
+        """Return whether solves of second order should stand in for a factor of fourth order."""
+        dimension = self._plan.dimension
+        sizes = (self.global_size, self.comm.size, dimension)
+        if self._plan.options.get("pc_type") in ("lu", "cholesky"):
+            return False
+        if self._exact:  # laplace takes hundreds of accurate solves, for which a factor is best
+            return is_huge(*sizes)
+        repeated = not whole and dimension > 1 and self.global_size > _SMALL_FOR_BOUNDS
+        return repeated or calls_for_multigrid(*sizes)
+
+    def _smoothers(self, matrix: PETSc.Mat, plan: Plan) -> list[str]:
         """Return the preconditioners to try within a Chebyshev polynomial, the cheapest first."""
-        multigrid = ["amg"] if self._variable.is_lagrange else []
+        multigrid = ["amg"] if self._variable.is_lagrange or not plan.factorises else []
         if self._coupled:
             return ["lines", *multigrid]
         ones = self.covered.astype(float)
@@ -276,18 +322,3 @@ def series_fields(variable: Variable, steps: int) -> Fields:
     """Return the components of a variable's values in so many steps, one step after another."""
     fields = variable.fields()
     return Fields(variable.comm, np.tile(fields.labels, steps), fields.count)
-
-
-@dataclass(frozen=True)
-class _SquareSolver:
-    """Solves with S⁻¹ A diag(m)⁻¹ A S⁻¹ by two solves with A."""
-
-    solver: LinearSolver
-    mass: Array
-    scale: Array
-
-    def solve(self, b: Array) -> Array:
-        return self.scale * self.solver.solve(self.mass * self.solver.solve(self.scale * b))
-
-    def destroy(self) -> None:
-        self.solver.destroy()

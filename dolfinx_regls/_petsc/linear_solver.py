@@ -11,7 +11,7 @@ from .backend import Backend
 from .block_preconditioner import is_default_split, signs
 from .fields import Fields
 from .matrices import Sparse
-from .methods import HUGE_FACTOR, Plan
+from .methods import Plan, calls_for_multigrid
 from .multigrid import has_coarse_grid
 from .refinement import ROUGH, Refinement
 from .scaling import Magnitudes
@@ -158,7 +158,7 @@ class LinearSolver:
                 if hopeless or failures == len(plan.methods):
                     self._name_the_cause(error)
                     raise
-                self._warn_if_huge(plan.methods[failures])
+                self._warn_of_factor(*plan.methods[failures - 1 : failures + 1])
         del plan.methods[:failures]
         return x if nullspace is None else nullspace.project(x)
 
@@ -183,14 +183,16 @@ class LinearSolver:
     def _floats(self) -> bool:
         return singularity.floats(self._matrix, self.magnitudes(), self.plan.rigid_body_modes)
 
-    def _warn_if_huge(self, fallback: str) -> None:
-        """Warn of a huge factorisation before it starts, since it may never end."""
-        size, dimension = self.mat.getSize()[0], self.plan.dimension
-        if fallback == "direct" and size > HUGE_FACTOR[dimension]:
+    def _warn_of_factor(self, failed: str, fallback: str) -> None:
+        """Warn of a large factorisation before it starts, since it may never end."""
+        plan, size = self.plan, self.mat.getSize()[0]
+        large = calls_for_multigrid(size, self.fields.comm.size, plan.dimension)
+        if large and fallback == "direct" and failed != "small":
             warn(
-                f"{self.plan.description} has failed on a matrix of {size:,} rows in {dimension}D, "
-                "which is now factorised. That may take many gigabytes and minutes. Choose a "
-                'preconditioner in petsc_options, or pass linear_solver="direct".'
+                f"{plan.description} has failed on a matrix of {size:,} rows in {plan.dimension}D, "
+                "which is now factorised. That may take much memory and time. Choose a "
+                f'preconditioner by the PETSc option {plan.options.prefix}pc_type. The value "lu", '
+                'or for a state linear_solver="direct", says that a factorisation is meant.'
             )
 
     def warnings(self) -> set[str]:

@@ -39,6 +39,14 @@ _DIRECT_UP_TO = {1: float("inf"), 2: 1_500_000, 3: 25_000}
 These are estimates. A higher limit costs memory and a long set-up, above all in 3D, and a lower one
 slows runs with many solves for each matrix.
 """
+_RANKS_FOR_FACTORS = 16
+"""Beyond so many ranks, the limits for a factorisation fall in proportion to the ranks.
+
+MUMPS orders the matrix and gathers the loads on one rank, and its triangular solves follow a tree.
+It therefore gains little from more ranks, while multigrid goes on gaining. The number is an
+estimate, which keeps a workstation's limits as they are, and leaves 94,000 unknowns in 2D to 256
+ranks.
+"""
 _RESCUE_UP_TO = {1: float("inf"), 2: 5_000_000, 3: 400_000}
 """The unknowns up to which a factorisation follows a failed multigrid solve.
 
@@ -172,6 +180,11 @@ class Plan:
         """Whether the method that is tried first is a factorisation."""
         return self.methods[0] in FACTORISATIONS
 
+    def prefer_multigrid(self) -> None:
+        """Try multigrid before any factorisation, unless the user has chosen a preconditioner."""
+        if self.factorises and self.options.get("pc_type") is None:
+            self.methods[:] = ["iterative", "gmres", "direct"]
+
     def configuration(self, method: str) -> tuple[str, bool, bool]:
         """What the default options depend on. A change of it needs a new solver."""
         return method, self.symmetric, self.coarsens
@@ -219,6 +232,16 @@ class Plan:
         return bool(large or (self.sharers >= _WIDE_BLOCK and size > _SMALL_FOR_BLOCKS))
 
 
+def calls_for_multigrid(size: int, ranks: int, dimension: int) -> bool:
+    """Whether a matrix with so many rows is too large to be factorised as a matter of course."""
+    return size * max(ranks / _RANKS_FOR_FACTORS, 1) > _DIRECT_UP_TO[dimension]
+
+
+def is_huge(size: int, ranks: int, dimension: int) -> bool:
+    """Whether its factorisation would be so costly on these ranks that the user should act."""
+    return size * max(ranks / _RANKS_FOR_FACTORS, 1) > HUGE_FACTOR[dimension]
+
+
 def choose_methods(
     request: str, options: Options, *, size: int, ranks: int, dimension: int, elliptic: bool
 ) -> list[str]:
@@ -233,7 +256,7 @@ def choose_methods(
         if not direct:
             raise InputError('linear_solver="direct" needs a PETSc with MUMPS on several ranks.')
         return direct
-    if not direct or (elliptic and size > _DIRECT_UP_TO[dimension]):
+    if not direct or (elliptic and calls_for_multigrid(size, ranks, dimension)):
         return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
     untouched = options.get("pc_factor_mat_solver_type") is None
     if ranks == 1 and elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):

@@ -18,6 +18,8 @@ from .._optimizer.iterate import Iterate
 from .._optimizer.monitor import Progress
 from .._optimizer.result import Outcome, Reason
 from .._optimizer.settings import Settings
+from .._petsc.methods import calls_for_multigrid
+from .._reduced.composition.input_warnings import is_factorised_by_default
 from .._reduced.composition.system import System
 from .._reduced.reduced import Solution
 from .._states.equation import Equation
@@ -118,6 +120,9 @@ def _equations(system: System) -> Iterator[str]:
         kind = (
             f"{'linear' if equation.linear else 'nonlinear'}, {equation.operator.plan.description}"
         )
+        scale = (equation.unknowns.global_size, system.comm.size, equation.operator.plan.dimension)
+        if calls_for_multigrid(*scale) and is_factorised_by_default(system, equation):
+            kind += "; it is factorised despite its size, since multigrid does not suit it"
         alike.setdefault((steps, kind), []).append(equation)
     for (steps, kind), equations in alike.items():
         sizes = [equation.unknowns.global_size for equation in equations]

@@ -161,9 +161,16 @@ class MaternTerm(SquaredTerm):
         (field,), in_a_step = self.variables, self.curvature(at)
         if in_a_step is None:
             return None
+        assert in_a_step.square_of is not None
+        (of_a_step, mass, std), factors = in_a_step.square_of, np.array([*self._factors.values()])
 
         def matrix() -> PETSc.Mat:
             rows = into_rows(in_a_step.matrix())
-            return tiled(field, ((n, n, f * rows) for n, f in enumerate(self._factors.values())))
+            return tiled(field, ((n, n, f * rows) for n, f in enumerate(factors)))
 
-        return Curvature(in_a_step.key, 1.0, None, matrix, root_of(self, at))
+        def operator() -> PETSc.Mat:
+            rows = into_rows(of_a_step())
+            return tiled(field, ((n, n, rows) for n in range(len(factors))))
+
+        square_of = (operator, np.outer(1 / factors, mass).ravel(), np.tile(std, len(factors)))
+        return Curvature(in_a_step.key, 1.0, None, matrix, root_of(self, at), square_of)

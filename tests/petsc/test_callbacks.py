@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from problems import semilinear
 from support import comm
 
-from dolfinx_regls._analysis.spectrum import solve_definite
+from dolfinx_regls._petsc.conjugate_gradients import solve_definite
 from dolfinx_regls._petsc.matrices import shell
 from dolfinx_regls._states.equation import Equation
 from dolfinx_regls._states.nonlinear import NonlinearSolve

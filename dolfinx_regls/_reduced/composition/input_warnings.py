@@ -15,7 +15,7 @@ from ..._forms import jumps, symbolic
 from ..._model.state import is_solved_from
 from ..._model.validation import same_space
 from ..._mpi.collective import anywhere, warn
-from ..._petsc.methods import HUGE_FACTOR
+from ..._petsc.methods import is_huge
 from ..._states.equation import Equation
 from ..._states.row import Row
 from ..._states.weak_row import WeakRow
@@ -70,18 +70,25 @@ def warn_of_doubtful_input(system: System) -> None:
     _warn_of_measured_data(system)
 
 
+def is_factorised_by_default(system: System, equation: Equation) -> bool:
+    """Return whether `linear_solver="auto"` gives the equation a factor that fills in."""
+    plan = equation.operator.plan
+    chosen = equation.solving.linear_solver != "auto" or plan.options.get("pc_type") is not None
+    if chosen or plan.methods[0] != "direct":
+        return False
+    return not all(_is_cell_by_cell(row) for row in system.rows if row.y in equation.variables)
+
+
 def _warn_of_huge_factor(system: System, equation: Equation) -> None:
     """Warn if `linear_solver="auto"` is about to factorise a very large matrix."""
     plan, size = equation.operator.plan, equation.unknowns.global_size
-    chosen = equation.solving.linear_solver != "auto" or plan.options.get("pc_type") is not None
-    if chosen or plan.methods[0] != "direct" or size <= HUGE_FACTOR[plan.dimension]:
-        return
-    if all(_is_cell_by_cell(row) for row in system.rows if row.y in equation.variables):
+    huge = is_huge(size, system.comm.size, plan.dimension)
+    if not (huge and is_factorised_by_default(system, equation)):
         return
     warn(
         f'{equation.name} has {size:,} dofs in {plan.dimension}D, and linear_solver="auto" will '
-        "factorise it, since multigrid does not suit its spaces. That may take many gigabytes and "
-        'minutes. Choose a preconditioner, such as pc_type "fieldsplit" (for a saddle point, of '
+        "factorise it, since multigrid does not suit its spaces. That may take much memory and "
+        'time. Choose a preconditioner, such as pc_type "fieldsplit" (for a saddle point, of '
         'the type "schur"), in petsc_options, or pass linear_solver="direct" to say that this is '
         "meant."
     )

@@ -1,7 +1,7 @@
 """Assembles bilinear forms into PETSc matrices.
 
-Forms on spaces without blocks go through DOLFINx's own sparse matrix. It takes cell matrices twice
-as fast as PETSc's, and one serves all forms with the same sparsity.
+Most forms go through DOLFINx's own sparse matrix. It takes cell matrices twice as fast as PETSc's,
+and one serves all forms with the same sparsity. Large matrices with blocks go to PETSc directly.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
@@ -27,6 +28,9 @@ then check them. It is half of the 30 % that a stiffness matrix has on a mesh wi
 _NEEDED = 4
 """An entry is dropped within one rounding of the diagonal, and restored only beyond so many. The
 gap keeps rounding noise from restoring it, and what is left out is below 1e-15 of the diagonal."""
+_BLOCK_SIZES, _FEW_ROWS = (2, 3), 20_000
+"""DOLFINx's matrix takes square blocks of these sizes, up to so many rows on the average rank. Its
+entries and their order need twice the memory of PETSc's matrix, which is then some tens of MB."""
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,23 @@ class _FullMatrix:
         self._matrix = la.matrix_csr(_pattern(form))
         row_map, column_map = self._matrix.index_map(0), self._matrix.index_map(1)
         self.comm = comm
-        self._sizes = [(part.size_local, part.size_global) for part in (row_map, column_map)]
+        self.block = block = form.function_spaces[0].dofmap.index_map_bs
+        self._sizes = [(block * m.size_local, block * m.size_global) for m in (row_map, column_map)]
         starts = self._matrix.indptr[: row_map.size_local + 1].astype(PETSc.IntType)
         columns = self._matrix.indices[: starts[-1]]
         if self.comm.size > 1:
             numbers = np.concatenate([np.arange(*column_map.local_range), column_map.ghosts])
             columns = numbers[columns]
+        self._order: Indices | slice = slice(len(columns))
+        if block > 1:
+            places = np.arange(len(columns) * block**2).reshape(-1, block, block)
+            shape = (self._sizes[0][0], self._sizes[1][1])
+            rows = scipy.sparse.bsr_array((places, columns, starts), shape).tocsr()
+            starts, columns, self._order = (
+                rows.indptr.astype(PETSc.IntType),
+                rows.indices,
+                rows.data,
+            )
         self.full = _CsrPattern(starts, columns.astype(PETSc.IntType, copy=False))
 
     def assemble(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Array:
@@ -69,12 +84,12 @@ class _FullMatrix:
         fem.assemble_matrix(self._matrix, form, bcs=list(bcs))
         if self.comm.size > 1:
             self._matrix.scatter_reverse()
-        values: Array = self._matrix.data[: len(self.full.columns)]
+        values: Array = self._matrix.data[self._order]
         return values
 
     def create(self, rows: _CsrPattern, values: Array) -> PETSc.Mat:
         csr = (rows.starts, rows.columns, values)
-        mat = PETSc.Mat().createAIJ(self._sizes, csr=csr, comm=self.comm)
+        mat = PETSc.Mat().createAIJ(self._sizes, self.block, csr=csr, comm=self.comm)
         mat.setAttr("rows", rows)
         return mat
 
@@ -123,7 +138,7 @@ class Assembler:
 
     def create(self, form: fem.Form, sparsity: Hashable) -> PETSc.Mat:
         """A zero matrix with the full pattern, which `fill` keeps unless it is to drop zeros."""
-        if _has_blocks(form):
+        if _bypasses_dolfinx(form):
             return _create_blocks(self._comm, form)
         work = self._full_matrix(form, sparsity)
         return work.create(work.full, np.zeros(len(work.full.columns)))
@@ -155,13 +170,13 @@ class Assembler:
                 rounding in the first of them, until one of those entries is needed. On meshes
                 with right angles that is up to half of a stiffness matrix.
         """
-        if _has_blocks(form):
+        if _bypasses_dolfinx(form):
             mat = mat if mat.getAttr("blocked") else _create_blocks(self._comm, form)
             return _fill_blocks(mat, form, bcs)
         work = self._full_matrix(form, sparsity)
         values = work.assemble(form, bcs)
         rows = work.full
-        if drop_zeros_for is not None and fast_paths.dropped_zeros:
+        if drop_zeros_for is not None and fast_paths.dropped_zeros and work.block == 1:
             rows, values = self._drop_zeros(drop_zeros_for, work, values)
         if mat.getAttr("rows") is not rows:
             return work.create(rows, values)
@@ -199,8 +214,15 @@ def _pattern(form: fem.Form) -> Any:
     return pattern
 
 
-def _has_blocks(form: fem.Form) -> bool:
-    return any(space.dofmap.index_map_bs > 1 for space in form.function_spaces)
+def _bypasses_dolfinx(form: fem.Form) -> bool:
+    """Whether the form is assembled into PETSc's matrix directly."""
+    rows, columns = form.function_spaces
+    block = rows.dofmap.index_map_bs
+    if block == columns.dofmap.index_map_bs == 1:
+        return False
+    few = block * rows.dofmap.index_map.size_global <= _FEW_ROWS * form.mesh.comm.size
+    plain = block in _BLOCK_SIZES and rows.dofmap.bs == block
+    return not (few and plain and _compat.is_one_space(rows, columns))
 
 
 def _create_blocks(comm: MPI.Comm, form: fem.Form) -> PETSc.Mat:

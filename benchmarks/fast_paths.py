@@ -3,8 +3,8 @@
     python benchmarks/fast_paths.py
     python benchmarks/fast_paths.py reciprocity cell_tensor
 
-Each runs on one rank to its default stop, on a problem where it pays: a letter of run.py, or a
-small problem of the tests. The time is the least of --runs runs, with compiled forms in the cache.
+Each runs to its default stop, on a problem where it pays: a letter of run.py, or a small problem of
+the tests. The time is the first rank's least in --runs runs, with compiled forms in the cache.
 """
 
 import argparse
@@ -102,6 +102,7 @@ WHERE = {
     "symmetric_solvers": "C",
     "diagonal_solves": "decay in each cell",
     "block_solves": "H --linear-solver direct",
+    "redundant_factors": "E on two ranks",
     "fused_checks": "E",
     "dropped_zeros": "A",
     "form_families": "K",
@@ -117,7 +118,9 @@ def one_run(problem: str, *off: str) -> tuple[float, int]:
             work = SMALL[problem]()
             start, solves = time.process_time(), work()
         return time.process_time() - start, solves
-    command = [sys.executable, str(HERE / "run.py"), "regls", *problem.split(), "--until=default"]
+    problem, parallel, _ = problem.partition(" on two ranks")
+    command = ["mpirun", "-n", "2"] * bool(parallel) + [sys.executable, str(HERE / "run.py")]
+    command += ["regls", *problem.split(), "--until=default"]
     output = subprocess.check_output(command + (["--without", *off] if off else []), text=True)
     end = json.loads(output.splitlines()[-1])["end"]
     return end["cpu_seconds"], end["linear_solves"]

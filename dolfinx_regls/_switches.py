@@ -72,7 +72,10 @@ class FastPaths:
     """A diagonal matrix is solved with by division."""
 
     block_solves: bool = True
-    """MUMPS solves for many loads in one call."""
+    """A factor solves for many loads in one call."""
+
+    redundant_factors: bool = True
+    """Each of several ranks factorises a whole copy of a small matrix."""
 
     fused_checks: bool = True
     """A solution by a factor for one field passes all its checks in one reduction."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 import pickle
 import warnings
 from collections.abc import Iterable, Iterator
@@ -66,8 +67,11 @@ def dot(comm: MPI.Comm, first: Array, second: Array) -> float:
 
 
 def largest(comm: MPI.Comm, local: Array) -> float:
-    """The largest magnitude in a distributed array, 0 if it is empty."""
-    return float(comm.allreduce(float(np.abs(local).max(initial=0.0)), op=MPI.MAX))
+    """The largest magnitude in a distributed array, 0 if it is empty. NaN counts as infinite."""
+    magnitudes = np.abs(local).ravel()
+    found = float(magnitudes[magnitudes.argmax()]) if magnitudes.size else 0.0  # quicker than max
+    found = math.inf if math.isnan(found) else found
+    return found if comm.size == 1 else float(maxima(comm, np.array([found]))[0])
 
 
 def local_digest(arrays: Iterable[NDArray[np.generic]], salt: int = 0) -> bytes:

@@ -1,5 +1,6 @@
 """PETSc's KSP for one matrix and its transpose. `Refinement` checks what it returns."""
 
+from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from functools import cached_property, partial
 
@@ -11,10 +12,11 @@ from .._mpi.collective import Array, anywhere
 from .._mpi.communicators import Loan, pool_of
 from .._switches import fast_paths
 from .block_preconditioner import is_default_split, separate_vector_splits, split_options
-from .errors import in_words, is_numerical
-from .factors import factor_bytes, is_costly, solve_rows, solves_blocks
+from .direct import Factor
+from .errors import in_words, is_numerical, name_in_words
+from .factors import factor_bytes, mumps_factor, solve_rows, solves_blocks
 from .matrices import bytes_of
-from .methods import FACTORISATIONS, Plan, communicators_held, default_options, describe
+from .methods import CHOICES, FACTORISATIONS, Plan, communicators_held, default_options, describe
 from .multigrid import (
     has_drifted,
     keeps_interpolation,
@@ -28,8 +30,6 @@ from .singularity import SINGULAR, has_null_pivots, recovers_known_vector
 from .splits import declare_splits
 from .user_preconditioner import Factors, InUsersUnits, holds_users_code
 
-_CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
-"""A user who sets one of these options gets that solver, without our fast paths."""
 _SINGULAR_P = "P is singular; give each unknown a term of its own in P, such as a mass matrix"
 _FINEST = 1e-12
 """The relative tolerance that stands in for a user's absolute one.
@@ -98,7 +98,8 @@ class Backend:
         self._balance: Balance | None = None
         self._x, self._b = mat.createVecs()
         self._ready: set[bool] = set()  # the keys of the solvers that have the current entries
-        self._configuration: tuple[str, bool, bool] | None = None
+        self._configuration: Hashable = None
+        self._factor: Factor | None = None
         self._has_factor = False
         self._given_tolerance: float | None = None
         self._pool = pool_of(mat.comm.tompi4py())
@@ -126,6 +127,8 @@ class Backend:
 
         `signs` are further factors on the rows of P.
         """
+        if balance is self._balance is None and len(self._matrices) == 1:
+            return
         before, self._balance = np.array(self.factors(adjoint=False)), balance
         wanted = [balance is not None] * len(self._matrices)
         if len(wanted) > 1:
@@ -169,6 +172,11 @@ class Backend:
         for loan in self._loans:
             loan.in_use = True
         factorised = method in FACTORISATIONS
+        if factorised and plan.has_own_factors:
+            if not self._ready:
+                self._factorise(method)
+            self.tolerance = None
+            return self.apply_factor(b, adjoint)
         transposed = adjoint and not plan.symmetric
         # Few preconditioners can be applied transposed, so the others get a matrix of their own.
         own_matrix = transposed and not (factorised and plan.factor_transposes)
@@ -180,12 +188,46 @@ class Backend:
             if not (factorised and own_matrix in self.ksps):
                 stack.enter_context(plan.options.active(self._defaults(method)))
                 stack.enter_context(plan.options.blamed())
-            self._has_factor = False
             ksp = self._set_up(method, own_matrix)
             x = self._run(ksp, b, adjoint, transposed, tolerance, base)
         self._ready.add(own_matrix)
-        self._has_factor = factorised and not (self.chosen or own_matrix)
         return x
+
+    def _factorise(self, method: str) -> None:
+        """Make or renew the `Factor`."""
+        plan, factor, self._has_factor = self.plan, self._factor, False
+        if factor is None:
+            with plan.options.active(self._defaults(method)), plan.options.blamed():
+                factor = self._factor = Factor(self._mat, redundant=plan.is_redundant)
+                self.ksps[False] = ksp = self._create(method, factor.mat, factor.mat, 1.0)
+                self._prepare(ksp.setUp)
+        else:
+            factor.update()
+            pc = self.ksps[False].pc
+            pc.setOperators(factor.mat, factor.mat)
+            self._prepare(pc.setUp)
+        factor.take(self.ksps[False])
+        if not factor.is_regular(by_petsc=method == "small"):
+            failed = anywhere(self._mat.comm.tompi4py(), self.ksps[False].pc.getFailedReason())
+            self.release()
+            failure = f"{plan.description} {name_in_words('DIVERGED_PCSETUP_FAILED', 0)}"
+            raise StateSolveError(failure if failed else SINGULAR)
+        self._ready.add(False)
+        self._has_factor = True
+
+    def _prepare(self, set_up: Callable[[], None]) -> None:
+        """Count a factorisation or a preconditioner, or say why PETSc could not make it."""
+        plan = self.plan
+        try:
+            set_up()
+        except PETSc.Error as error:
+            self.release()
+            if plan.options.get("pc_type") and not is_numerical(error, self._mat.comm.size):
+                raise
+            raise StateSolveError(
+                f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
+            ) from error
+        plan.tally.factorizations += 1
 
     def _defaults(self, method: str) -> dict[str, OptionValue]:
         plan, block = self.plan, self._mat.getBlockSize()
@@ -246,7 +288,7 @@ class Backend:
 
     def _set_up(self, method: str, transposed: bool) -> PETSc.KSP:
         """Factorise the matrix or a `transposed` copy, or build its preconditioner."""
-        plan, ranks, iterative = self.plan, self._mat.comm.size, method not in FACTORISATIONS
+        plan, iterative = self.plan, method not in FACTORISATIONS
         if iterative:
             self._drop_stale_hierarchy()
         wrapped = iterative and self._has_users_code and self._balance is not None
@@ -282,20 +324,15 @@ class Backend:
             ksp.setOperators(mat, pmat)
         if set_up_needs_diagonal(pc) or (iterative and is_default_split(plan)):
             self._check_diagonal()
-        try:
+
+        def set_up() -> None:
             ksp.setUp()
             if wrapped:
                 pc.setUp()
             if iterative and is_default_split(plan):
                 separate_vector_splits(pc)
-        except PETSc.Error as error:
-            self.release()
-            if plan.options.get("pc_type") is not None and not is_numerical(error, ranks):
-                raise
-            raise StateSolveError(
-                f"{plan.description} could not be set up: {str(error).splitlines()[-1]}"
-            ) from error
-        plan.tally.factorizations += 1
+
+        self._prepare(set_up)
         if sweeps_need_diagonal(pc):
             self._check_diagonal()
         if not self._is_regular(method, ksp):
@@ -312,14 +349,14 @@ class Backend:
         if method not in FACTORISATIONS and is_default_split(plan):
             count *= len(plan.splits)
         if count:
-            self._loans.append(self._pool.lend(mat.comm.tompi4py(), count, self.release))
+            self._loans.append(self._pool.lend(self._mat.comm.tompi4py(), count, self.release))
         ksp = PETSc.KSP().create(mat.comm)
         ksp.setOptionsPrefix(plan.options.prefix)
         ksp.setOperators(mat, pmat)
         ksp.setFromOptions()
         if ksp.pc.getType() == "fieldsplit":
             declare_splits(ksp.pc, plan.splits, plan.options, units)
-        self.chosen = any(plan.options.get(name) is not None for name in _CHOICES)
+        self.chosen = any(plan.options.get(name) is not None for name in CHOICES)
         relative, absolute, _, _ = ksp.getTolerances()
         if plan.options.get("ksp_rtol") is not None:
             # The user may have relied on the absolute tolerance to end the iteration.
@@ -373,36 +410,38 @@ class Backend:
         return any(k.getNormType() == plain or k.pc.getType() == "none" for k in self.ksps.values())
 
     def takes_blocks(self, adjoint: bool) -> bool:
-        """Whether MUMPS has its factor ready. No other solver gains from `solve_block`."""
-        transposed = adjoint and not self.plan.symmetric
-        is_ready = fast_paths.block_solves and False in self._ready
-        return is_ready and solves_blocks(self.ksps[False], transposed=transposed)
+        """Whether a factor is ready that gains from `solve_block`."""
+        if not (fast_paths.block_solves and False in self._ready):
+            return False
+        ksp, transposed = self.ksps[False], adjoint and not self.plan.symmetric
+        is_own = self._factor is not None and mumps_factor(ksp) is None
+        return is_own or solves_blocks(ksp, transposed=transposed)
 
     def solve_block(self, loads: Array, adjoint: bool) -> Array:
         """A solution for each row of `loads`."""
-        self.tolerance = None
+        self.tolerance, transposed = None, adjoint and not self.plan.symmetric
         rows, columns = self._entry_factors(adjoint)
         loads = loads if self._balance is None else rows * loads
-        solutions = solve_rows(self.ksps[False], loads, adjoint and not self.plan.symmetric)
+        if self._factor is None:
+            solutions = solve_rows(self.ksps[False], loads, transposed)
+        else:
+            solutions = self._factor.solve_rows(loads, transposed=transposed)
         solutions *= columns
         return solutions
 
-    def has_costly_factor(self, method: str) -> bool:
-        """Whether there is a factor, perhaps of an earlier matrix, that is costly to renew."""
+    def old_factor(self, method: str) -> Factor | None:
+        """The factor for `apply_factor`, which may be that of an earlier matrix."""
         usable = self._has_factor and self._configuration == self.plan.configuration(method)
-        return usable and is_costly(self.ksps[False])
+        return self._factor if usable else None
 
-    def apply_factor(self, b: Array) -> Array:
+    def apply_factor(self, b: Array, adjoint: bool = False) -> Array:
         """The solution for the matrix that was last factorised."""
-        pc, (rows, columns) = self.ksps[False].pc, self._entry_factors(adjoint=False)
-        self._b.array_w[:] = rows * b
-        pc.setReusePreconditioner(True)
-        try:
-            pc.apply(self._b, self._x)
-        finally:
-            pc.setReusePreconditioner(False)
-        x: Array = columns * self._x.array_r
-        return x
+        assert self._factor is not None
+        transposed = adjoint and not self.plan.symmetric
+        if self._balance is None:
+            return self._factor.solve(b, transposed=transposed)
+        rows, columns = self._entry_factors(adjoint)
+        return columns * self._factor.solve(rows * b, transposed=transposed)
 
     def forget_factor(self) -> None:
         """Keep the factor from serving any later matrix."""
@@ -413,17 +452,20 @@ class Backend:
         matrix, ksp = bytes_of(self._mat), self.ksps.get(False)
         held = {id(mat): mat for matrix in self._matrices for mat in (matrix.given, matrix.mat)}
         others = sum(map(bytes_of, held.values())) - matrix
+        others += self._factor.size_in_bytes() if self._factor else 0.0
         if ksp is not None and ksp.pc.getType() in ("lu", "cholesky"):
             return others + matrix + factor_bytes(ksp)
         return others + matrix * _MULTIGRID_MATRICES * (1 if self.plan.symmetric else 2)
 
     def release(self) -> None:
         """Free the factors or hierarchies. The next solve sets them up again."""
+        if self._factor is not None:
+            self._factor.destroy()
         for ksp in self.ksps.values():
             ksp.destroy()
         for loan in self._loans:
             self._pool.take_back(loan)
-        self.ksps, self._loans, self._has_factor = {}, [], False
+        self.ksps, self._loans, self._factor, self._has_factor = {}, [], None, False
         self._ready.clear()
 
     def destroy(self) -> None:

@@ -6,11 +6,6 @@ from petsc4py import PETSc
 from .._mpi.collective import Array
 from .matrices import bytes_of
 
-_BLOCK_BYTES = 2**26
-"""The most bytes of loads in one call of MUMPS, which copies them all to one rank.
-
-Smaller blocks pass over the factor more often, and larger ones raise that rank's peak memory.
-"""
 _TRANSPOSES_BLOCKS = PETSc.Sys.getVersion() >= (3, 25)
 _OPERATIONS_PER_ENTRY = 25
 """MUMPS does so many operations of a factorisation while a solve passes one entry of the factor.
@@ -80,12 +75,9 @@ def solves_blocks(ksp: PETSc.KSP, *, transposed: bool) -> bool:
 def solve_rows(ksp: PETSc.KSP, loads: Array, adjoint: bool) -> Array:
     """A solution for each row of `loads`."""
     solutions, rows = np.zeros(loads.shape), ksp.getOperators()[0].getSizes()[0]
-    width = max(_BLOCK_BYTES // (8 * rows[1]), 1)
-    for start in range(0, len(loads), width):
-        parts = [np.ascontiguousarray(a[start : start + width]) for a in (loads, solutions)]
-        sizes = (rows, (PETSc.DECIDE, len(parts[0])))
-        blocks = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=ksp.comm) for a in parts]
-        (ksp.matSolveTranspose if adjoint else ksp.matSolve)(*blocks)
-        for block in blocks:
-            block.destroy()
+    sizes, parts = (rows, (PETSc.DECIDE, len(loads))), (np.ascontiguousarray(loads), solutions)
+    blocks = [PETSc.Mat().createDense(sizes, array=a.ravel(), comm=ksp.comm) for a in parts]
+    (ksp.matSolveTranspose if adjoint else ksp.matSolve)(*blocks)
+    for block in blocks:
+        block.destroy()
     return solutions

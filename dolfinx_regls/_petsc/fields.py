@@ -41,7 +41,10 @@ class Fields:
         self.free[self.fixed] = False
         free = np.flatnonzero(self.free)
         ends = np.bincount(labels[free], minlength=count).cumsum()
-        self.parts = np.split(free[labels[free].argsort(kind="stable")], ends[:-1])
+        self._order = free[labels[free].argsort(kind="stable")]
+        self.parts = np.split(self._order, ends[:-1])
+        lengths = np.diff(ends, prepend=0)
+        self._present, self._starts = np.flatnonzero(lengths), (ends - lengths)[lengths > 0]
 
     @classmethod
     def joined(cls, parts: Sequence["Fields"], fixed: Indices | None = None) -> "Fields":
@@ -57,13 +60,11 @@ class Fields:
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest magnitude in each field of each vector. NaN counts as infinite."""
-        magnitudes = np.abs(vectors)
-        if self.count == 1:
-            magnitudes[:, self.fixed] = 0.0
-            found = np.maximum.reduce(magnitudes, axis=1, keepdims=True, initial=0.0)
-        else:
-            parts = [magnitudes[:, part].max(axis=1, initial=0.0) for part in self.parts]
-            found = np.column_stack(parts)
+        magnitudes = np.abs(np.array(vectors).take(self._order, axis=1, mode="clip"))
+        found = np.maximum.reduceat(magnitudes, self._starts, axis=1)
+        if len(self._present) < self.count:
+            present, found = found, np.zeros((len(vectors), self.count))
+            found[:, self._present] = present
         return maxima(self.comm, found)
 
     def entries(self, chosen: Mask) -> Mask:

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, anywhere, warn
+from .._mpi.collective import Array, anywhere, largest, warn
 from .._switches import fast_paths
 from . import singularity
 from .backend import Backend
@@ -21,6 +21,11 @@ TIGHT = 1e-11
 
 It is a hundredth of the share of J that the default stopping test has to resolve. Each further
 digit costs iterations in every solve.
+"""
+_BLOCK_ENTRIES = 2**23
+"""The most entries of loads that are solved at once, which one rank or each may hold in full.
+
+Smaller blocks pass over the factor more often, and larger ones raise the peak memory.
 """
 _LARGEST_LOAD = 1e100
 """An unchecked solve refuses a larger load, which might overflow.
@@ -83,7 +88,7 @@ class LinearSolver:
 
     def _inspect(self) -> Magnitudes:
         plan, magnitudes = self.plan, Magnitudes(self.mat, self.fields)
-        if anywhere(self.fields.comm, not np.isfinite(magnitudes.sums).all()):
+        if largest(self.fields.comm, magnitudes.sums) == np.inf:
             raise StateSolveError("the matrix dF/dy holds NaN or infinity")
         divides = plan.divides and fast_paths.diagonal_solves
         if divides and magnitudes.is_diagonal(self._matrix.diagonal):
@@ -128,6 +133,7 @@ class LinearSolver:
         adjoint: bool = False,
         tolerance: float = TIGHT,
         base: Array | None = None,
+        late: list[StateSolveError] | None = None,
     ) -> Array:
         """Return x with A x = b, or with Aᵀx = b.
 
@@ -136,6 +142,8 @@ class LinearSolver:
             adjoint: Whether to solve with Aᵀ.
             tolerance: The relative accuracy of a Krylov solve, in each field.
             base: If x is a correction to `base`, it needs that accuracy only relative to the sum.
+            late: If given, a division that fails on this rank is noted here, and the caller must
+                raise it on all ranks. That spares the only collective call of such a solve.
 
         Raises:
             StateSolveError: If every method of the plan fails.
@@ -144,7 +152,7 @@ class LinearSolver:
         plan, nullspace = self.plan, self.plan.nullspace
         plan.tally.linear_solves += 1
         if self._diagonal is not None:
-            return self._divide(b, self._diagonal)
+            return self._divide(b, self._diagonal, late)
         if nullspace is not None:
             b = nullspace.project(b)
         refinement, failures = self._refinement(adjoint), 0
@@ -162,11 +170,15 @@ class LinearSolver:
         del plan.methods[:failures]
         return x if nullspace is None else nullspace.project(x)
 
-    def _divide(self, b: Array, diagonal: Array) -> Array:
+    def _divide(self, b: Array, diagonal: Array, late: list[StateSolveError] | None) -> Array:
         with np.errstate(over="ignore"):
             x = b / diagonal
-        if anywhere(self.fields.comm, not np.isfinite(x).all()):
-            raise StateSolveError("the division by its diagonal matrix met NaN or infinity")
+        failed = np.count_nonzero(np.isfinite(x)) < x.size
+        if failed if late is not None else anywhere(self.fields.comm, failed):
+            error = StateSolveError("the division by its diagonal matrix met NaN or infinity")
+            if late is None:
+                raise error
+            late.append(error)
         return x
 
     def _name_the_cause(self, error: StateSolveError) -> None:
@@ -228,17 +240,26 @@ class LinearSolver:
         for index, load in enumerate(loads):
             # The first solve has made the factor, and has settled the method.
             if index == 1 and self._diagonal is None and self.backend.takes_blocks(adjoint):
-                solutions[1:] = self._solve_at_once(loads[1:], adjoint, tolerance)
+                width = max(_BLOCK_ENTRIES // self.mat.getSize()[0], 1)
+                for part in (slice(n, n + width) for n in range(1, len(loads), width)):
+                    solutions[part] = self._solve_at_once(loads[part], adjoint, tolerance)
                 break
             solutions[index] = self.solve(load, adjoint=adjoint, tolerance=tolerance)
         return solutions
 
-    def _solve_at_once(self, loads: Array, adjoint: bool, tolerance: float) -> list[Array]:
+    def _solve_at_once(self, loads: Array, adjoint: bool, tolerance: float) -> Array:
         nullspace = self.plan.nullspace
+        if not self.backend.takes_blocks(adjoint):  # an earlier block has needed another method
+            return self.solve_block(loads, adjoint=adjoint, tolerance=tolerance)
         balanced = loads if nullspace is None else np.array([nullspace.project(b) for b in loads])
-        pairs = zip(loads, self.backend.solve_block(balanced, adjoint), strict=True)
+        solutions = self.backend.solve_block(balanced, adjoint)
         self.plan.tally.linear_solves += len(loads)
-        return [self.refine(b, x, adjoint=adjoint, tolerance=tolerance) for b, x in pairs]
+        exact = np.zeros(len(loads), dtype=bool)
+        if nullspace is None:
+            exact = self._refinement(adjoint).are_exact(loads, solutions)
+        for n in np.flatnonzero(~exact):
+            solutions[n] = self.refine(loads[n], solutions[n], adjoint=adjoint, tolerance=tolerance)
+        return solutions
 
     def refine(
         self, b: Array, x: Array, *, adjoint: bool = False, tolerance: float = TIGHT
@@ -260,14 +281,19 @@ class LinearSolver:
     def factorizations(self) -> int:
         return self.plan.tally.factorizations
 
-    def has_costly_factor(self) -> bool:
-        """Whether a factor of this matrix or an earlier one makes `by_factor` worth using."""
+    def has_factor(self) -> bool:
+        """Whether there is a factor of this matrix or an earlier one, for `by_factor`."""
         self._follow_plan()
-        return self._diagonal is None and self.backend.has_costly_factor(self.plan.methods[0])
+        return self._diagonal is None and bool(self.backend.old_factor(self.plan.methods[0]))
+
+    def has_costly_factor(self) -> bool:
+        """Whether that factor is costly to renew."""
+        factor = self.backend.old_factor(self.plan.methods[0])
+        return factor is not None and factor.is_costly
 
     def by_factor(self, b: Array) -> Array:
         """An estimate of the solution, which nothing checks. NaN if b is out of all range."""
-        if anywhere(self.fields.comm, not (np.abs(b) < _LARGEST_LOAD).all()):
+        if not largest(self.fields.comm, b) < _LARGEST_LOAD:
             return np.full_like(b, np.nan)
         self.plan.tally.linear_solves += 1
         x, nullspace = self.backend.apply_factor(b), self.plan.nullspace

@@ -2,7 +2,7 @@
 
 The methods of a plan are:
 
-    small      PETSc's own factorisation, on one rank
+    small      PETSc's own factorisation, of which each rank makes its own
     direct     MUMPS, or the user's factorisation
     iterative  CG, or GMRES for a nonsymmetric matrix, with multigrid or the user's preconditioner
     gmres      the same with GMRES in any case
@@ -28,6 +28,9 @@ from .singularity import NullSpace
 from .splits import Split
 
 FACTORISATIONS = ("small", "direct")
+CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
+"""A user who sets one of these options gets that solver, without our fast paths."""
+_FOR_EACH_SOLVE = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_diagonal_scale")
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
 _PACKAGE = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
 HAS_FACTORISER = _PACKAGE != "petsc"
@@ -77,6 +80,15 @@ _WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
 
 A block of loads shares the fixed cost of a call.
 """
+
+_REDUNDANT = {"small": 2_000_000, "direct": 400_000}
+"""Each rank factorises a whole copy if the nonzeros times the ranks stay within this, by method.
+
+PETSc's factor solves three times as fast as that of MUMPS, which few ranks do not make up for.
+MUMPS's own work falls with the ranks, and at its limit takes a few times as long as its messages.
+"""
+_FEW_RANKS = 16
+"""More ranks count as so many in that product, since they do not speed up so small a factor."""
 
 _FOR_ELASTICITY = ("boomeramg", "gamg")
 _SLENDER = 3.0
@@ -135,6 +147,7 @@ class Plan:
         sharers: The most equations that are solved with one matrix at once.
         symmetric: True until a matrix of the operator is found not to be.
         coarsens: True until BoomerAMG may find no coarse grid for a symmetric matrix.
+        is_redundant: Whether each of several ranks factorises a whole copy of the latest matrix.
         elastic: Whether the latest matrix, or a user's option, is that of an elastic body.
         balance: The units in which the latest matrix was solved.
         description: The name of the latest solver, for the log and for messages.
@@ -155,6 +168,7 @@ class Plan:
     # What the matrices and their solves teach:
     symmetric: bool = True
     coarsens: bool = True
+    is_redundant: bool = False
     elastic: bool = False
     balance: Balance | None = None
     description: str = "no solver yet"
@@ -185,14 +199,23 @@ class Plan:
         if self.factorises and self.options.get("pc_type") is None:
             self.methods[:] = ["iterative", "gmres", "direct"]
 
-    def configuration(self, method: str) -> tuple[str, bool, bool]:
+    def configuration(self, method: str) -> tuple[str, bool, bool, bool]:
         """What the default options depend on. A change of it needs a new solver."""
-        return method, self.symmetric, self.coarsens
+        return method, self.symmetric, self.coarsens, self.is_redundant
 
     @cached_property
     def factor_transposes(self) -> bool:
         """Whether a factor of A solves with Aᵀ too. SuperLU_DIST's answers for A instead."""
         return (self.options.get("pc_factor_mat_solver_type") or _PACKAGE) in ("mumps", "petsc")
+
+    @cached_property
+    def has_own_factors(self) -> bool:
+        """Whether a factor is applied directly: the user neither chooses nor watches a KSP."""
+        return self.factor_transposes and not self.options.mentions(*CHOICES, *_FOR_EACH_SOLVE)
+
+    @cached_property
+    def _may_be_redundant(self) -> bool:
+        return self.has_own_factors and not self.options.mentions("pc_", "mat_")
 
     def destroy(self) -> None:
         for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
@@ -221,6 +244,19 @@ class Plan:
             self.coarsens = self.coarsens and has_coarse_grid(matrix)
         if self.methods[0] == "small" and self.dimension > 1 and self._needs_mumps(matrix.mat):
             del self.methods[0]
+        if magnitudes.fields.comm.size > 1 and self.factorises:
+            self._review_copies(matrix.mat)
+
+    def _review_copies(self, mat: PETSc.Mat) -> None:
+        """Decide whether each rank factorises the whole matrix. PETSc's own factor needs that."""
+        # The loads of a wide block share MUMPS's messages, and the ranks share their work.
+        wanted = fast_paths.redundant_factors and self.sharers < _WIDE_BLOCK
+        entries = float("inf")
+        if wanted and self._may_be_redundant:
+            entries = mat.getInfo()["nz_used"] * min(mat.comm.size, _FEW_RANKS)
+        if self.methods[0] == "small" and entries > _REDUNDANT["small"]:
+            del self.methods[0]
+        self.is_redundant = entries <= _REDUNDANT[self.methods[0]]
 
     def _needs_mumps(self, mat: PETSc.Mat) -> bool:
         """Whether MUMPS is faster than PETSc's own factorisation."""
@@ -259,7 +295,7 @@ def choose_methods(
     if not direct or (elliptic and calls_for_multigrid(size, ranks, dimension)):
         return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
     untouched = options.get("pc_factor_mat_solver_type") is None
-    if ranks == 1 and elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):
+    if elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):
         return ["small", "direct"]
     return direct
 

@@ -73,6 +73,11 @@ about 1e12. That of a singular matrix is as large as the solution.
 """
 
 
+def _passes(error: Array | float, load: Array | float, size: Array | float) -> Mask | bool:
+    """Whether a residual is small beside the solution and the load. Rows are over their sums."""
+    return (error <= _EXACT * size) & (size < np.inf) & (error <= _DETERMINED * load)
+
+
 class Refinement:
     """Checked solves with A, or with Aᵀ if `adjoint`, for as long as A keeps its entries.
 
@@ -140,16 +145,27 @@ class Refinement:
         return x
 
     def _residual(self, b: Array, x: Array) -> Array:
-        with np.errstate(invalid="ignore"):  # `_refine` reports NaN
-            return b - self._matrix.apply(x, adjoint=self._transposes)
+        return self._matrix.residual(b, x, adjoint=self._transposes).copy()
 
     def _is_exact(self, b: Array, x: Array) -> bool:
         """All the tests of `solve` for a factorisation of one field, in one reduction."""
-        rows = np.abs((self._residual(b, x), b, x))
+        rows = np.abs((self._matrix.residual(b, x, adjoint=self._transposes), b, x))
         rows[:2] *= self._magnitudes.reciprocals
         largest = np.maximum.reduce(rows, axis=1, initial=0.0)
-        error, load, size = maxima(self._fields.comm, largest).tolist()
-        return bool(error <= _EXACT * size < np.inf and error <= _DETERMINED * load)
+        return bool(_passes(*maxima(self._fields.comm, largest).tolist()))
+
+    def are_exact(self, loads: Array, solutions: Array) -> Mask:
+        """Which rows of `solutions`, from a factorisation, pass that test and need no `solve`."""
+        if self._fields.count > 1 or not fast_paths.fused_checks:
+            return np.zeros(len(loads), dtype=bool)
+        work, largest = np.empty(loads.shape), []
+        for index, (b, x) in enumerate(zip(loads, solutions, strict=True)):
+            work[index] = self._matrix.residual(b, x, adjoint=self._transposes)
+        reciprocals = self._magnitudes.reciprocals
+        for rows, weights in ((work, reciprocals), (loads, reciprocals), (solutions, 1.0)):
+            np.multiply(np.abs(rows, out=work), weights, out=work)
+            largest.append(work.max(axis=1, initial=0.0))
+        return np.asarray(_passes(*maxima(self._fields.comm, np.array(largest))))
 
     def _refine(
         self, solve: Product, b: Array, x: Array, base: Array | None, allowed: float

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from .._mpi.collective import Array, Mask, anywhere, total
@@ -71,10 +72,14 @@ class Magnitudes:
         np.abs(values, out=values)
         self.sums: Array = np.zeros((fields.count, len(starts) - 1))
         if fields.count == 1 and not adjoint:
-            filled = starts[:-1] < starts[1:]
-            self.sums[0][filled] = np.add.reduceat(values, starts[:-1][filled])
+            filled = (starts[:-1] < starts[1:]).nonzero()[0]
+            self.sums[0][filled] = np.add.reduceat(values, starts[filled])
         elif fields.count == 1 and fields.comm.size == 1:
             self.sums[0] = np.bincount(columns, values, len(starts) - 1)
+        elif fields.comm.size == 1:
+            absolute = scipy.sparse.csr_array((values, columns, starts), mat.getSize())
+            for field, sums in enumerate(self.sums):
+                sums += (absolute.T if adjoint else absolute) @ (fields.labels == field)
         else:
             # A second whole copy of a large matrix would set the peak memory of a solve.
             large = mat.getSize()[0] > _LARGE * fields.comm.size
@@ -132,10 +137,12 @@ class Magnitudes:
 
     def is_diagonal(self, diagonal: Array) -> bool:
         """Whether the matrix is regular, and its other entries are rounding within one field."""
-        labels, size = self.fields.labels, np.abs(diagonal)
-        own = labels == np.arange(self.fields.count)[:, None]
-        plain = size.all() and (self.sums <= own * size * (1 + _OFF_DIAGONAL)).all()
-        return not anywhere(self.fields.comm, not plain)
+        limits = np.abs(diagonal) * (1 + _OFF_DIAGONAL)
+        if self.fields.count > 1:
+            limits = limits * (self.fields.labels == np.arange(self.fields.count)[:, None])
+        return not anywhere(
+            self.fields.comm, np.count_nonzero(self.sums > limits) or not diagonal.all()
+        )
 
     def is_symmetric(self, matrix: Sparse) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""

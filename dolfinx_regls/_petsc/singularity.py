@@ -10,6 +10,7 @@ A small backward error proves little for such a matrix. Each solver therefore ge
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from mpi4py import MPI
 
@@ -53,6 +54,8 @@ _CONTRAST = 1e8
 
 A mesh of 1,000 cells across adds a factor of about 1e6, which then reaches `_LARGEST_CONDITION`.
 """
+_FAINT = 1e-140
+"""Near this size, `Magnitudes.reciprocals` are cut off and would hide a contrast."""
 _LARGEST_CONDITION = 1e-2 / np.finfo(float).eps
 """At this condition number, rounding the entries may change the solution by 1 %."""
 
@@ -65,8 +68,13 @@ def has_null_pivots(ksp: PETSc.KSP) -> bool:
 
 def recovers_known_vector(size: int, multiply_and_solve: Product) -> bool:
     """Whether A⁻¹A leaves a vector as it is. PETSc's own serial factors miss a singular matrix."""
-    known = 1 + np.cos(np.arange(size)) / 2
-    return bool(np.abs(multiply_and_solve(known) - known).max(initial=0.0) <= _RECOVERED)
+    known = _known_vector(size)
+    return np.count_nonzero(np.abs(multiply_and_solve(known) - known) <= _RECOVERED) == size
+
+
+@lru_cache(maxsize=4)
+def _known_vector(size: int) -> Array:
+    return 1 + np.cos(np.arange(size)) / 2
 
 
 def count_zero_rows(magnitudes: Magnitudes) -> int:
@@ -115,6 +123,10 @@ def is_ill_conditioned(magnitudes: Magnitudes, solve: Callable[[Array], Array]) 
     Skeel's condition number, and equal to it if A⁻¹ has no negative entry.
     """
     fields = magnitudes.fields
+    if fields.count == 1:  # the same test as below, at a third of its cost for a small matrix
+        (most,), (over_least,) = fields.sizes(magnitudes.sums[0], magnitudes.reciprocals).tolist()
+        if most * over_least <= _CONTRAST and most > _FAINT:
+            return False
     sums = magnitudes.sums[fields.labels, np.arange(len(fields.labels))]
     with np.errstate(over="ignore"):
         reciprocals = np.divide(1.0, sums, out=np.zeros_like(sums), where=sums > 0)

@@ -29,12 +29,12 @@ def test_auto_takes_multigrid_for_a_large_cube(capfd):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize(("wind", "serial"), [(0.0, "PETSc Cholesky"), (5.0, "MUMPS LU")])
-def test_auto_in_the_plane_depends_on_symmetry(wind, serial, capfd):
+@pytest.mark.parametrize(("wind", "solver"), [(0.0, "PETSc Cholesky"), (5.0, "MUMPS LU")])
+def test_auto_in_the_plane_depends_on_symmetry(wind, solver, capfd):
     p = poisson(110)
     F = p.F + fem.Constant(p.mesh, wind) * p.y.dx(0) * p.v * ufl.dx
     log = log_of(regls.Problem(regls.State(F, p.y, [p.bc]), p.u, p.residuals), capfd)[1]
-    assert (serial if comm.size == 1 else serial.replace("PETSc", "MUMPS")) in log
+    assert solver in log
 
 
 def test_multigrid_copes_with_an_indefinite_matrix():

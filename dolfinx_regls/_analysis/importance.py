@@ -81,7 +81,7 @@ class ImportanceSample:
                 if all(equation.linear for equation in reduced.system.equations):
                     raise
             try:  # Newton's method gives up early on a point near another
-                return reduced.evaluate(controls, None)
+                return reduced.evaluate(controls, None, as_step=False)
             except InputError as error:
                 raise StateSolveError(str(error).replace(" at the start", "")) from error
 

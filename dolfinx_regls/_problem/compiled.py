@@ -140,7 +140,7 @@ class CompiledProblem:
         if predictable and self.latest and self._latest_fingerprint == call.fingerprint():
             return self.latest.without_history()
         self.latest = None  # its trajectory makes room
-        return call.reduced.evaluate(vector(self.comm, call.u), None)
+        return call.reduced.evaluate(vector(self.comm, call.u), None, as_step=False)
 
     def solve_and_keep(self, call: Call) -> Solution:
         """Call `solve_states`, and leave its result in the user's Functions when the call ends."""

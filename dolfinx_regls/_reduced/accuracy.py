@@ -53,7 +53,8 @@ class ErrorBound:
         for variable in self._marching:
             for n in (level,) if level else range(variable.first or 0, 1):
                 slope = self._slopes.at(variable, n)
-                if anywhere(self._comm, slope.any()):  # no step is recomputed for a zero
+                # No step is recomputed for a zero.
+                if self._values.in_memory or anywhere(self._comm, slope.any()):
                     self._values.reach(n)
                     self._add(variable, slope, self._values.at(variable, n))
                     if duals is not None:

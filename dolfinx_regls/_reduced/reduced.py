@@ -94,13 +94,15 @@ class Reduced:
     def evaluate(self, u: PETSc.Vec, near: Point | None, *, as_step: bool = True) -> "Solution":
         """Solve the states at u, starting from those at `near`, and evaluate the terms.
 
-        With `as_step`, the result is smoothed as `near` is, and losses learn from the step.
+        With `as_step`, the result is smoothed as `near` is, losses learn from the step, and
+        Newton's method keeps its last matrices for the derivatives.
         """
         assert near is None or isinstance(near, Solution)
         workspace = self.system.workspace
         workspace.cache.age(everything=False)
         self.tally.state_solves += 1
         snapshot = Snapshot(workspace, self.memory.states())
+        snapshot.is_iterate = as_step
         self.layout.spread(u.array_r, snapshot.values)
         evaluations = self.memory.evaluations(self.weights, snapshot)
         gather = EvaluatedTerms(snapshot, evaluations, self.weights).gathering()
@@ -113,7 +115,7 @@ class Reduced:
                     at.accumulate(level)
 
         try:
-            guess = None if near is None else near.snapshot.values
+            guess = None if near is None else near.snapshot
             self.sweeps.forward(snapshot, guess, self._given, passing)
         except BaseException:
             snapshot.values.release()  # the traceback would hold on to its file

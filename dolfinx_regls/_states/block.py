@@ -125,7 +125,7 @@ class StateBlock:
             if not equation.linear:
                 equation.solve_nonlinear(snapshot, level, guess, predicted, trial=trial)
                 continue
-            guess = guess if predicted is None else predicted
+            guess = guess if predicted is None else predicted.start
             y = self._corrected(snapshot, level, index, guess)
             old, new = self.operator.fields.sizes(guess, y)
             if (new < _CANCELLED * old).any():
@@ -180,7 +180,8 @@ class StateBlock:
         """Return K A⁻¹ times the `right_hand_sides`, which is δy without δc."""
         solver = snapshot.fetch(self.operator, level)
         if len(loads) == 1:
-            changes = solver.solve(loads[0], tolerance=tolerance)[None]
+            late = snapshot.workspace.late_failures
+            changes = solver.solve(loads[0], tolerance=tolerance, late=late)[None]
         else:
             loads = np.ascontiguousarray(loads)
             changes = solve_combined(solver, loads, self.combination, tolerance=tolerance)
@@ -228,7 +229,8 @@ class StateBlock:
         self.unknowns.restrict(loads)
         solver = snapshot.fetch(self.operator, level)
         if len(loads) == 1:
-            found = solver.solve(loads[0], adjoint=True, tolerance=tolerance)[None]
+            late = snapshot.workspace.late_failures
+            found = solver.solve(loads[0], adjoint=True, tolerance=tolerance, late=late)[None]
         else:
             found = solver.solve_block(loads, adjoint=True, tolerance=tolerance)
         self._note_warnings(snapshot, solver)

@@ -14,7 +14,7 @@ from .._petsc.linear_solver import TIGHT
 from .._variables.dof_constraints import Dirichlet
 from .._variables.variable import Level, Variable
 from .._workspace.matrices import FormMatrix
-from .._workspace.workspace import Snapshot, Workspace
+from .._workspace.workspace import Prediction, Snapshot, Workspace
 from .coupling import MatrixCoupling
 from .interpolated_row import InterpolatedRow
 from .nonlinear import BRIEF, PATIENT, NonlinearSolve
@@ -137,7 +137,8 @@ class Equation:
     def residual(self, y: Array) -> Array:
         """Return Kᵀ F(y), with the other variables at their loaded values."""
         self.unknowns.write(y)
-        return self.restricted(np.concatenate([row.residual() for row in self.rows]))
+        parts = [row.residual() for row in self.rows]
+        return self.restricted(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
     def restricted(self, residual: Array) -> Array:
         """Return Kᵀ `residual`, less its part along the null space. The argument is overwritten."""
@@ -145,19 +146,22 @@ class Equation:
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
 
-    def guesses(self, snapshot: Snapshot, level: Level) -> tuple[Array, Array | None]:
-        """Return the guess in `snapshot`, and that plus the predicted increment of a time step."""
+    def guesses(self, snapshot: Snapshot, level: Level) -> tuple[Array, Prediction | None]:
+        """Return the guess in `snapshot`, and any prediction of a time step."""
         guess = np.concatenate([snapshot.values.at(y, level) for y in self.variables])
         nullspace = self.operator.plan.nullspace
         if nullspace is not None:
             guess = nullspace.project(guess)
-        known = [y for y in self.variables if y in snapshot.increments]
+        known = [y for y in self.variables if y in snapshot.predictions]
         if not known:
             return guess, None
-        predicted = guess.copy()
+        predicted = Prediction(guess.copy(), guess.copy())
         for y in known:
-            predicted[self.unknowns.slices[y]] += snapshot.increments[y]
-        return guess, predicted
+            part = self.unknowns.slices[y]
+            predicted.start[part], predicted.repeated[part] = snapshot.predictions[y]
+        return guess, predicted if nullspace is None else Prediction(
+            *map(nullspace.project, predicted)
+        )
 
     def store(self, snapshot: Snapshot, level: Level, y: Array) -> None:
         """Make y the solution, in `snapshot` and in the user's Functions."""
@@ -170,7 +174,7 @@ class Equation:
         snapshot: Snapshot,
         level: Level,
         guess: Array,
-        predicted: Array | None,
+        predicted: Prediction | None,
         *,
         trial: bool,
     ) -> None:
@@ -179,17 +183,16 @@ class Equation:
         cache, pool = snapshot.workspace.cache, (operator.kind, operator.per_iterate)
         operator.plan.expect_new_matrix()
         solver = cache.claim(*pool, operator.create, budgeted=level is not None)
-        self._interpolate(guess)
-        if predicted is not None:
-            self._interpolate(predicted)
+        for start in (guess, *(predicted or ())):
+            self._interpolate(start)
         if level is None:
             y = nonlinear(solver, guess, effort)
         else:
             y = self._time_step(solver, level, guess, predicted, effort, snapshot.warnings)
         snapshot.warnings |= nonlinear.warnings(solver)
         self.store(snapshot, level, y)
-        # Without a trial there may be no tangent, and one factor then serves many steps.
-        if trial and nonlinear.has_final_matrix:
+        # Elsewhere there may be no tangent, and one factor then serves many steps.
+        if snapshot.is_iterate and nonlinear.has_final_matrix:
             key = snapshot.key(operator, level)
             if cache.find(*pool, key) is None:
                 cache.store(*pool, key)

@@ -16,7 +16,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, anywhere, total
+from .._mpi.collective import Array, anywhere, largest
 from .._petsc.errors import called_by_petsc, in_words, is_numerical, name_in_words, own_errors
 from .._petsc.fields import Fields
 from .._petsc.linear_solver import LinearSolver
@@ -36,6 +36,8 @@ _DEFAULTS: dict[str, OptionValue] = {"snes_atol": 1e-300, "snes_rtol": 1e-12, "s
 if PETSc.Sys.getVersion() < (3, 24):
     _DEFAULTS["snes_linesearch_maxstep"] = 1e300
 _NO_LINE_SEARCH = ("basic", "none")
+_OVERFLOWS = 1e154
+"""From this size on the square of an entry of F is infinite, and with it PETSc's norms."""
 _SNES_ITERATIONS = 1000
 """SNES gets more iterations than any `limit`, which our own test of convergence enforces."""
 
@@ -73,6 +75,7 @@ class Newton:
         self._linearize, self._correct, self._extend = linearize, correct, extend
         self._y, self._f = (vector(fields.comm, np.zeros(len(fields.labels))) for _ in range(2))
         self._snes: dict[str | None, PETSc.SNES] = {}
+        self._last_solver: LinearSolver | None = None
         self._jacobian = _weakly(self._assemble_jacobian)
         # What belongs to one solve:
         self._solver: LinearSolver
@@ -170,14 +173,16 @@ class Newton:
         solver: LinearSolver,
         steps: Steps,
         limit: int,
+        before: Array | None = None,
     ) -> Array:
         """Iterate from `start`, assembling into `solver`; or raise StateSolveError.
 
-        `limit` is the number of iterations, unless the user has set one.
+        `limit` is the number of iterations, unless the user has set one. If `start` is predicted,
+        `before` is the guess that it stands for, and the caller tests which root has been found.
         """
         self.has_final_matrix = False
         if not self._has_options and steps in ("damped", "full"):
-            return self._loop(residual, start, solver, steps, limit)
+            return self._loop(residual, start, solver, steps, limit, before)
         self._solver, self._residual = solver, residual
         try:
             if steps in ("chosen", "backtracking"):
@@ -200,28 +205,32 @@ class Newton:
         solver: LinearSolver,
         steps: Steps,
         limit: int,
+        before: Array | None,
     ) -> Array:
         """Iterate without SNES."""
-        step = NewtonStep(self._fields, residual, solver, y, Tolerances(), damped=steps == "damped")
+        fields, origin = self._fields, y if before is None else before
+        step = NewtonStep(fields, residual, solver, origin, Tolerances(), damped=steps == "damped")
         f, tried = residual(y), None
+        last, self._last_solver = self._last_solver, solver
 
         def by_factor(f: Array) -> Array:
-            correction = solver.by_factor(f)
+            correction = lender.by_factor(f)
             self._extend(correction)
             return correction
 
         for iteration in itertools.count():
-            with np.errstate(all="ignore"):
-                square, entries = total(self._fields.comm, np.array([f @ f, np.count_nonzero(f)]))
-            if not entries:
+            size = largest(fields.comm, f)
+            if not size:
                 return y.copy()
-            if not square < np.inf or step.stuck or iteration >= limit:
+            if not size < _OVERFLOWS or step.stuck or iteration >= limit:
                 break
             # A factor that has been tried has nothing more to give.
             untried = fast_paths.chord_steps and solver.factorizations != tried
-            if untried and solver.has_costly_factor():
-                tried = solver.factorizations
-                y, f = chord.approach(self._fields, residual, by_factor, y, f)
+            lender = solver if iteration or last is None or solver.has_factor() else last
+            if untried and lender.has_factor():
+                tried, costly = solver.factorizations, lender.has_costly_factor()
+                if costly or before is not None:
+                    y, f = chord.approach(fields, residual, by_factor, y, f, before, costly=costly)
             self._linearize(solver, y)
             correction = step(y, f, self._correct(solver, f))
             if step.solution is not None:
@@ -229,7 +238,7 @@ class Newton:
                 return step.solution
             y = y - correction
             f = step.latest.f if correction is step.latest.correction else residual(y)
-        cause = "FNORM_NAN" if not square < np.inf else "LINE_SEARCH" if step.stuck else "MAX_IT"
+        cause = "FNORM_NAN" if not size < _OVERFLOWS else "LINE_SEARCH" if step.stuck else "MAX_IT"
         raise StateSolveError(f"Newton's method {name_in_words(f'DIVERGED_{cause}', iteration)}")
 
     def _iterate(self, start: Array, steps: Steps, limit: int) -> tuple[Array | None, Array]:
@@ -272,4 +281,4 @@ class Newton:
     def destroy(self) -> None:
         for item in (*self._snes.values(), self._y, self._f):
             item.destroy()
-        self._snes = {}
+        self._snes, self._last_solver = {}, None

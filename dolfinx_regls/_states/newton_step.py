@@ -6,7 +6,6 @@ damping is Deuflhard's natural monotonicity test, which looks at corrections and
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +28,7 @@ _SMALL_STEP, _OF_DISTANCE = 1e-9, 1e-5
 """A change is small if it is below the first, and below the second times the distance covered."""
 _NEGLIGIBLE, _LEAST_DISTANCE = 1e-12, 1e-3
 """The next change is not needed below this share of the distance, which counts as at least that."""
-_SAME_MATRIX, _LEAST_MATRIX_DISTANCE = 1e-11, 1e-2
+SAME_MATRIX, LEAST_MATRIX_DISTANCE = 1e-11, 1e-2
 """The same pair for a change that is too small for ∂F/∂y to notice."""
 _SLOW = 0.25
 """A change above this share of the last one is not that of quadratic convergence."""
@@ -77,7 +76,7 @@ class Tolerances:
     absolute: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class _FullStep:
     """The result of subtracting a whole correction from y.
 
@@ -99,13 +98,9 @@ class _FullStep:
     error: float
     ratio: float
 
-    @cached_property
-    def change(self) -> float:
-        return float((self.moved / self.sizes).max())
-
-    @cached_property
-    def distance(self) -> float:
-        return min(float((self.way / self.sizes).max()), 1.0)
+    def __post_init__(self) -> None:
+        self.change = max((self.moved / self.sizes).tolist())
+        self.distance = min(max((self.way / self.sizes).tolist()), 1.0)
 
 
 class NewtonStep:
@@ -168,8 +163,8 @@ class NewtonStep:
     @property
     def ends_in_place(self) -> bool:
         """Whether the last correction is too small for ∂F/∂y to notice."""
-        distance = max(self.latest.distance, _LEAST_MATRIX_DISTANCE)
-        return self.latest.change <= _SAME_MATRIX * distance
+        distance = max(self.latest.distance, LEAST_MATRIX_DISTANCE)
+        return self.latest.change <= SAME_MATRIX * distance
 
     def _measure(self, y: Array, f: Array, correction: Array) -> _FullStep:
         trial = y - correction
@@ -188,7 +183,7 @@ class NewtonStep:
         return _FullStep(correction, reached, sizes, moved, way, *self._errors(sizes, f, reached))
 
     def _errors(self, sizes: Array, before: Array, after: Array) -> tuple[float, float]:
-        old, new = self._solver.magnitudes().errors(sizes, before, after).max(axis=1).tolist()
+        old, new = map(max, self._solver.magnitudes().errors(sizes, before, after).tolist())
         return new, new / old if old else float(new > 0)
 
     def _error(self, sizes: Array, f: Array) -> float:

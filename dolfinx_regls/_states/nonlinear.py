@@ -27,8 +27,10 @@ _STAGE_GROWTH = 1.5
 """A stage of a continuation is this much longer after a success, and halved after a failure. The
 growth is below 2, so that a length that has just failed is not tried next."""
 _STAGE_ITERATIONS = 15
-"""A stage that needs more Newton steps counts as too long. Quadratic convergence takes about
-five."""
+"""A stage that needs more Newton steps counts as too long, and a prediction as failed. Quadratic
+convergence takes about five."""
+_SAME_BOUNDARY = 1e-14
+"""Boundary values that differ by this share differ by the rounding of a prediction."""
 _MOST_STAGES = 300
 """This bounds the work on a continuation that keeps failing and succeeding in turn."""
 _ONLY_FROM_EARLIER_CALL = (
@@ -136,6 +138,20 @@ class NonlinearSolve:
         self.last_solved, self._is_new_call = _Arguments(solution, here.inputs), False
         return solution
 
+    def from_prediction(self, solver: LinearSolver, start: Array, before: Array) -> Array | None:
+        """Return any root that is soon found from `start`, for the step that follows `before`."""
+        inputs, newton = [entries(f).copy() for f in self._inputs], self._newton
+        target, self.has_linearized = self._unknowns.boundary_values(), False
+        try:
+            start = self._with_boundary(solver, start, target, 1.0, self.residual)
+            root = newton.solve(
+                self.residual, start, solver, newton.choice(), _STAGE_ITERATIONS, before
+            )
+        except StateSolveError:
+            return None
+        self.last_solved, self._is_new_call = _Arguments(root, inputs), False
+        return root
+
     def _by_continuation(
         self, solver: LinearSolver, here: _Arguments, target: Array, effort: Effort
     ) -> Array | None:
@@ -235,7 +251,7 @@ class NonlinearSolve:
         if not unknowns.is_constrained:
             return moved
         shift = values - unknowns.boundary_values_of(y)
-        if anywhere(unknowns.comm, shift.any()):
+        if anywhere(unknowns.comm, not (np.abs(shift) <= _SAME_BOUNDARY * np.abs(values)).all()):
             f = residual(y)
             self.linearize(solver, y)
             f += self._operator.matrix.lifting(shift, share)
@@ -243,7 +259,7 @@ class NonlinearSolve:
             # ∂F/∂y may be singular only because the boundary values are still missing.
             with suppress(StateSolveError):
                 moved -= self._correct(solver, f)
-            unknowns.impose(moved, values)
+        unknowns.impose(moved, values)
         return moved
 
     def linearize(self, solver: LinearSolver, y: Array) -> None:

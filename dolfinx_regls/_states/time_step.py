@@ -1,8 +1,8 @@
 """The solve of a nonlinear time step from a predicted start, which must not change its root.
 
-The prediction is the step before plus the increment at nearby controls. It saves iterations, but
-may lead to another root: a structure that has snapped through at nearby controls need not do so at
-these. The root that counts is the one that Newton's method reaches from the step before.
+The prediction comes from the run at nearby controls. It saves iterations, but may lead to another
+root: a structure that has snapped through at nearby controls need not do so at these. The root that
+counts is the one that Newton's method reaches from the step before.
 """
 
 from contextlib import suppress
@@ -13,6 +13,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._petsc.fields import UNDERFLOW
 from .._petsc.linear_solver import LinearSolver
+from .._workspace.workspace import Prediction
 from .nonlinear import PATIENT, Effort, NonlinearSolve
 
 _NUDGE = 1e-3
@@ -57,7 +58,7 @@ class TimeStepSolve:
         solver: LinearSolver,
         level: int,
         guess: Array,
-        predicted: Array | None,
+        predicted: Prediction | None,
         effort: Effort,
         warnings: set[str],
     ) -> Array:
@@ -71,8 +72,10 @@ class TimeStepSolve:
             with suppress(StateSolveError):
                 return solve(solver, guess, effort)
         before = solve.last_solved
-        root = solve(solver, predicted, effort)
-        missed, distance = self._fields.sizes(root - predicted, root - guess)
+        root = solve.from_prediction(solver, predicted.start, guess)
+        if root is None:  # a tangent overshoots near a fold, or leaves the domain of F
+            root = solve(solver, predicted.repeated, effort)
+        missed, distance = self._fields.sizes(root - predicted.repeated, root - guess)
         drift = float((missed / np.maximum(distance, missed + UNDERFLOW)).max())
         self._drifts[level] = self._drifts.get(level, np.inf) + drift
         if self._drifts[level] <= _DRIFT:
@@ -101,6 +104,8 @@ class TimeStepSolve:
             at_start = (f - residual(start - _NUDGE * way)) / _NUDGE
             # For a parabola the two are equal. The slope at the start sets Newton's first step.
             bends = (f - at_root, at_start - f)
+            if not anywhere(fields.comm, not (np.abs(bends) <= _STRAIGHT * np.abs(f)).all()):
+                return True
         *bent, whole, distance, size = fields.sizes(*bends, f, way, root)
         if not np.isfinite(bent).all():
             return False

@@ -38,7 +38,7 @@ class Unknowns:
             for row in rows
             if anywhere(self.comm, row.constraints.dofs.size)
         ]
-        self.is_constrained = bool(self._constraints)
+        self.is_constrained, self._is_single = bool(self._constraints), len(rows) == 1
 
     def fields(self) -> Fields:
         """Divide the free entries by scalar component."""
@@ -51,11 +51,11 @@ class Unknowns:
 
     def restrict(self, r: Array) -> None:
         for part, constraints in self._constraints:
-            constraints.restrict(r[..., part])
+            constraints.restrict(r if self._is_single else r[..., part])
 
     def extend(self, x: Array) -> None:
         for part, constraints in self._constraints:
-            constraints.extend(x[..., part])
+            constraints.extend(x if self._is_single else x[..., part])
 
     def constrain(self, matrix: PETSc.Mat) -> PETSc.Mat:
         for part, constraints in self._constraints:
@@ -83,5 +83,5 @@ class Unknowns:
     def free_part(self, y: Array) -> Array:
         """Return y as the constrained matrix sees it, with zeros in the constrained entries."""
         free = y.copy()
-        free[..., self.fixed] = 0.0
+        free.T[self.fixed] = 0.0
         return free

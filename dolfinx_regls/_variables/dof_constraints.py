@@ -113,10 +113,10 @@ class Dirichlet:
         return Sparse(self._copying(self.dofs[copied], source, marked[copied].astype(np.int64)))
 
     def restrict(self, r: Array) -> None:
-        r[..., self.dofs] = 0.0
+        r.T[self.dofs] = 0.0
 
     def extend(self, x: Array) -> None:
-        x[..., self.dofs] = 0.0
+        x.T[self.dofs] = 0.0
 
     def extension(self) -> PETSc.Mat:
         free = np.delete(np.arange(self._variable.size), self.dofs)

@@ -18,11 +18,12 @@ class Values:
 
     Attributes:
         gathered: What terms and equations keep during the sweep that these values are for.
+        in_memory: Whether all levels are held at once.
         recomputed: Whether levels are dropped, and solved again when they are reached.
         readings: What some terms read of the variables, where it is held apart; see `Readings`.
     """
 
-    recomputed = False
+    in_memory, recomputed = True, False
 
     def __init__(self, variables: Iterable[Variable]) -> None:
         self.arrays = {
@@ -35,7 +36,7 @@ class Values:
 
     def at(self, variable: Variable, level: Level) -> Array:
         """A view that may be written to."""
-        view: Array = self.arrays[variable.source][0 if level is None else variable.row(level)]
+        view: Array = self.arrays[variable.shows or variable][variable.row(level)]
         return view
 
     def reach(self, level: Level) -> None:

@@ -151,6 +151,8 @@ class Frames(Values):
     `arrays` has the variables that do not march. For the others, call `reach` before `at`.
     """
 
+    in_memory = False
+
     def __init__(self, layout: FrameLayout) -> None:
         super().__init__(layout.whole)
         self._layout, self._places = layout, layout.places

@@ -2,11 +2,11 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from dolfinx.mesh import Mesh
 
-from .._errors import InputError
+from .._errors import InputError, StateSolveError
 from .._forms.assembly import Assembler
 from .._forms.compiler import Compiler
 from .._forms.entity_maps import EntityMaps
@@ -74,6 +74,8 @@ class Workspace:
         data_keys: The hashes of the inputs of the matrices that depend on data alone.
         dry_run: What `on_step` has been seen to do, if there is one.
         constant_data: The `id`s of the data that were the same in all steps of the last dry run.
+        late_failures: In a tangent or adjoint sweep on several ranks, the failures of this rank
+            that the others do not know of yet.
         poll: Called between solves on all ranks; it may raise to end a long sweep.
     """
 
@@ -98,6 +100,7 @@ class Workspace:
         self.data_keys: Keys = {}
         self.dry_run: DryRun | None = None
         self.constant_data: frozenset[int] = frozenset()
+        self.late_failures: list[StateSolveError] | None = None
         self.poll: Callable[[], None] = lambda: None
         self._made: dict[Hashable, Any] = {}
         self._accumulators: dict[int, Accumulator] = {}
@@ -195,6 +198,18 @@ class Workspace:
         self.cache.age(everything=True)
 
 
+class Prediction(NamedTuple):
+    """What the run at nearby controls says of a state in a time step that is yet to be solved.
+
+    Attributes:
+        start: The best guess.
+        repeated: The step before, plus the increment that this step had in that run.
+    """
+
+    start: Array
+    repeated: Array
+
+
 class Snapshot:
     """The values of all variables at one point of the optimisation.
 
@@ -207,7 +222,8 @@ class Snapshot:
         keys: The hashes of inputs that have been taken so far. The first dict is for the matrices
             that depend on data alone, and the second for those of this iterate.
         warnings: Warnings that the user must get, if a call ends with these values.
-        increments: While a step is solved, how the states changed in it at nearby controls.
+        is_iterate: Whether the optimiser has asked for these values, and will want derivatives.
+        predictions: Those for the step that is being solved.
     """
 
     def __init__(
@@ -216,22 +232,31 @@ class Snapshot:
         self.workspace, self.values = workspace, values
         self.keys = keys or (workspace.data_keys, {})
         self.warnings: set[str] = set()
-        self.increments: Mapping[Variable, Array] = {}
+        self.is_iterate = False
+        self.predictions: Mapping[Variable, Prediction] = {}
 
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)
 
     def key(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         """A hash of the inputs of `builder` at `level`."""
+        if not builder.inputs:
+            return b""
         known = self.keys[builder.per_iterate].setdefault(builder, {})
         place = None if level and builder.timeless else level
         if place not in known:
-            known[place] = self._digest(builder, level) if builder.inputs else b""
+            known[place] = self._digest(builder, level)
         return known[place]
 
     def _digest(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         self.load(level)
         return digest(self.workspace.comm, map(entries, builder.inputs))
+
+    def has_at_hand(self, builder: MatrixBuilder[Any], level: Level) -> bool:
+        """Whether the cache is known to hold the matrix of `builder` at `level`."""
+        known = self.keys[builder.per_iterate].get(builder, {})
+        key = known.get(None if level and builder.timeless else level)
+        return bool(key and self.workspace.cache.find(builder.kind, builder.per_iterate, key))
 
     def fetch(self, builder: MatrixBuilder[T], level: Level) -> T:
         """The matrix of `builder` at `level`, valid until the next fetch or `Values.reach`."""

@@ -88,20 +88,20 @@ def test_snap_of_one_cell_is_not_hidden_by_the_motion_of_the_others():
     assert result.objective == pytest.approx(without_a_snap().fun, rel=1e-8)
 
 
-def test_predicted_steps_save_solves_and_change_no_answer():
+def test_predicted_steps_save_factorisations_and_change_no_answer():
     def fit():
         y, v, k = square(2)
         t = fem.Constant(y.function_space.mesh, 0.0)
         F = (inner(grad(y), grad(v)) + (y**3 + y - k * t) * v) * dx
         state = regls.TransientState(F, y, None, initial=0.0, times=np.linspace(0, 1, 9), time=t)
         result = solve(Problem(state, k, Residual(y - 0.8 * t)))
-        return float(k), result.counts.linear_solves
+        return float(k), result.counts.factorizations
 
     quick = fit()
     with without("predicted_steps"):
         plain = fit()
     assert quick[0] == pytest.approx(plain[0], rel=1e-9)
-    assert quick[1] < plain[1]
+    assert quick[1] < 0.6 * plain[1]
 
 
 @pytest.mark.filterwarnings("ignore:Not converged")

@@ -6,15 +6,13 @@ set -eu
 cd "$(dirname "$0")"
 mkdir -p .peers
 
-ADJOINT_BASE="dolfinx-solver-real==0.11.0.post0 pyadjoint-ad==2026.10.0 numpy==2.5.5 scipy==1.18.1
-h5py==3.16.0 packaging==26.4"
-# These require fenics-dolfinx, a name that the wheel does not provide.
-ADJOINT="dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0"
+ADJOINT="dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 h5py==3.16.0
+checkpoint-schedules==1.0.4 sympy==1.14.0 mpmath==1.4.1"
 HIPPYLIB="hippylib==3.2.0"
 PYGIMLI="pygimli==1.6.1 pgcore==1.6.0 numpy==2.5.5 scipy==1.18.1 matplotlib==3.11.2"
 SIMPEG="simpeg==0.26.0 discretize==0.13.0 pymatsolver==0.5.1 numba==0.68.1
 numpy==2.5.5 scipy==1.18.1"
-RELEASE=6d0d762 # the commit of release 0.1.0
+RELEASE=bd4ec5d # the commit of release 0.2.0
 # With the reference BLAS, MUMPS is much slower and the comparison unfair.
 DEBIAN="python3-dolfin python3-matplotlib python3-scipy python3-venv libopenblas0-pthread"
 DOLFIN_PYTHON=${DOLFIN_PYTHON:-/usr/bin/python3}
@@ -22,6 +20,10 @@ DOLFIN_PYTHON=${DOLFIN_PYTHON:-/usr/bin/python3}
 is_installed() {
     { [ "$1" = release ] || [ -x ".peers/$1/bin/python" ]; } &&
         [ "$(cat ".peers/$1/installed" 2>/dev/null)" = "$2" ]
+}
+
+packages_of() {
+    "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 }
 
 find_recent_python() {
@@ -44,20 +46,27 @@ make_environment() {
         ".peers/$1/bin/python" -m pip install -q $2
 }
 
+# It sees the packages of our own environment, so that it has the same DOLFINx, PETSc and Hypre.
+# The .pth file is for one that is a venv itself.
 # shellcheck disable=SC2086
 install_adjoint() {
-    make_environment adjoint "$ADJOINT_BASE" &&
+    python3 -m venv --system-site-packages .peers/adjoint &&
+        echo "import site; site.addsitedir('$(packages_of python3)')" \
+            >"$(packages_of .peers/adjoint/bin/python)/ours.pth" &&
         .peers/adjoint/bin/python -m pip install -q --no-deps $ADJOINT &&
         .peers/adjoint/bin/python -c 'from mpi4py import MPI; import dolfinx_adjoint'
 }
 
-install_hippylib() {
-    "$DOLFIN_PYTHON" -c 'import dolfin, sys
+# Legacy DOLFIN needs the pkg-config and the compiler beside it, which those of conda would hide.
+install_hippylib() (
+    python=$(command -v "$DOLFIN_PYTHON") &&
+        PATH=$(dirname "$python"):$PATH &&
+        "$python" -c 'import dolfin, sys
 sys.exit("openblas" not in open("/proc/self/maps").read())' 2>/dev/null &&
-        "$DOLFIN_PYTHON" -m venv --system-site-packages .peers/hippylib &&
+        "$python" -m venv --system-site-packages .peers/hippylib &&
         .peers/hippylib/bin/python -m pip install -q --no-deps $HIPPYLIB &&
         .peers/hippylib/bin/python -c 'import hippylib'
-}
+)
 
 install_pygimli() {
     make_environment pygimli "$PYGIMLI" && .peers/pygimli/bin/python -c 'import pygimli.physics.ert'
@@ -80,7 +89,7 @@ provide() {
         return
     fi
     echo "Installing benchmarks/.peers/$1" >&2
-    rm -f ".peers/$1/installed"
+    rm -rf ".peers/$1"
     if "install_$1"; then
         echo "$2" >".peers/$1/installed"
     else
@@ -88,8 +97,8 @@ provide() {
     fi
 }
 
-provide adjoint "$ADJOINT_BASE $ADJOINT" \
-    "It needs Linux x86_64, Python 3.12 or later with venv and its headers, and a C compiler."
+provide adjoint "$ADJOINT $(packages_of python3)" \
+    "It needs an active environment with DOLFINx 0.11 and Python 3.12 or later."
 provide hippylib "$HIPPYLIB" "It needs legacy DOLFIN with Hypre and OpenBLAS. On Debian or Ubuntu:
     sudo apt-get install $DEBIAN
 Elsewhere, set DOLFIN_PYTHON to a Python that has them."

@@ -28,6 +28,8 @@ def launch(name: str, problem: str, *flags: object, cap: float = 3600.0, ranks: 
     variables = os.environ | ONE_THREAD
     if tool.peer:
         variables.pop("PYTHONPATH", None)
+        # Legacy DOLFIN needs the pkg-config and the compiler beside it, not those of conda.
+        variables["PATH"] = f"{tool.python.resolve().parent}{os.pathsep}{variables['PATH']}"
     command = [tool.python, HOME / "run.py", name, problem, *map(str, flags), f"--cap={cap}"]
     if ranks > 1:
         command = ["mpirun", "-n", str(ranks), *command]

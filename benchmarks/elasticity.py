@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
 from harness.progress import peak_mib
-from models.plain import make_solver
+from models.solvers import make_solver
 from petsc4py import PETSc
 from ufl import div, dx, grad, inner, sym
 

@@ -21,8 +21,9 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
 from harness.progress import peak_mib
 from harness.tools import HOME
-from models.plain import MUMPS, make_solver
+from models.solvers import MUMPS, make_solver
 from petsc4py import PETSc
+from problems import layouts
 from problems.cases import FULL, TINY
 from tools.statements import state
 
@@ -30,6 +31,12 @@ import dolfinx_regls as regls
 from dolfinx_regls._petsc import methods, polynomial
 
 REDUCING = ("VecDot", "VecTDot", "VecMDot", "VecNorm")
+FACTORISING = ("MatLUFactor", "MatLUFactorNum", "MatCholFctr", "MatCholFctrNum")
+
+
+def logged(*events: str) -> int:
+    """How often PETSc's log has seen these so far."""
+    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in events)
 
 
 def tank(_: str) -> dict[str, Any]:
@@ -57,11 +64,11 @@ def messages(n: str) -> dict[str, Any]:
     """The whole run's communication for each Krylov iteration, on the busiest rank."""
     PETSc.Log.begin()
     problem, whole = state(FULL["C"].resized(n=int(n)), "amg")(), PETSc.Log.Event("Whole")
-    before = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING)
+    before = logged(*REDUCING)
     with whole, cProfile.Profile() as profiler:
         result = regls.solve(problem, verbose=False)
     # The log's own total of reductions misses those of vector operations in the binary wheel.
-    petsc = sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in REDUCING) - before
+    petsc = logged(*REDUCING) - before
     # PETSc does not see the reductions that go through mpi4py; nearly all pass through these.
     own = sum(
         entry[0]
@@ -73,6 +80,30 @@ def messages(n: str) -> dict[str, Any]:
     return {"iterations": result.iterations, "krylov": krylov} | {
         name: round(MPI.COMM_WORLD.allreduce(count, MPI.MAX) / krylov)
         for name, count in counts.items()
+    }
+
+
+def growth(name_and_n: str) -> dict[str, Any]:
+    """The counts of a run of L or M to the default stop, and of a state solve at the truth."""
+    name, n = name_and_n.split(":")
+    set_up = state(FULL[name].resized(n=int(n)))
+    PETSc.Log.begin()
+    problem = set_up()
+    u = problem.controls[0].u
+    u.interpolate(layouts.true_coefficient)
+    problem.objective()
+    # A field split applies preconditioners within its own, so that GMRES is counted by its basis.
+    of_state = logged("KSPGMRESOrthog") or logged("PCApply")
+    u.x.array[:] = 0.0
+    result = regls.solve(set_up(), verbose=False)
+    if not result.converged:
+        sys.exit(f"{name} ended as {result.reason.name}.")
+    return {
+        "dofs": u.function_space.dofmap.index_map.size_global * (3 if name == "L" else 4),
+        "of_state": of_state,
+        "iterations": result.iterations,
+        "krylov": sum(record.krylov_iterations for record in result.history),
+        "factorisations": MPI.COMM_WORLD.allreduce(logged(*FACTORISING), MPI.MAX),
     }
 
 
@@ -125,7 +156,7 @@ def one_solve(package: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    probes = (tank, messages, without_hypre, with_zeros, first_run, one_solve)
+    probes = (tank, messages, growth, without_hypre, with_zeros, first_run, one_solve)
     found = {probe.__name__: probe for probe in probes}[sys.argv[1]](sys.argv[2])
     if found and MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

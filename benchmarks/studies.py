@@ -15,6 +15,7 @@ factors   one solve with a factor of MUMPS, or of packages such as cholmod, on t
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
 compiling the CPU time that an empty form cache adds to a run, beside that of the release
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
+growth    the iterations of L and M on 1 and 8 ranks, with all dofs and with under an eighth of them
 """
 
 import argparse
@@ -30,11 +31,15 @@ from functools import partial
 from harness.launch import ONE_THREAD, Run, launch
 from harness.report import figure, markdown
 from harness.tools import HOME, TOOLS
+from problems.cases import FULL
 
 AMG = "--linear-solver=amg"
 SIZE_FLAGS = ("--n=", "--steps=", "--sources=", "--receivers=")
 BUDGET = 3e7  # bytes. One trajectory of 5,000 steps takes 2e8.
 ELASTIC_DOFS = (30_000, 100_000, 300_000)
+# MPICH spins while it waits, which is slow when ranks outnumber cores.
+THROTTLE = "MPIR_CVAR_CH4_PROGRESS_THROTTLE"
+YIELD = {THROTTLE: "1", f"{THROTTLE}_NO_PROGRESS_COUNT": "200"}
 
 Jobs = dict[str, Callable[[], Run]]
 
@@ -207,9 +212,24 @@ def messages(_: list[str], __: int) -> None:
         print(count, "ranks", probe("messages", 128, ranks=count), flush=True)
 
 
+def growth(problems: list[str], _: int) -> None:
+    rows = []
+    for problem in problems or "LM":
+        for n in (FULL[problem].n // 2 - 1, FULL[problem].n):
+            launch("data", problem, f"--n={n}")
+            for count in (1, 8):
+                dofs, *counts = probe("growth", f"{problem}:{n}", count, **YIELD).values()
+                rows.append([problem, f"{dofs:,}", str(count), *map(str, counts)])
+                print(*rows[-1], file=sys.stderr)
+    heading = "Krylov iterations of a state solve | Iterations of the fit | Their CG iterations"
+    print(markdown(f"Problem | Dofs | Ranks | {heading} | Factorisations", rows))
+
+
 def main() -> None:
     known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
-    studies = {study.__name__: study for study in (*known, groups, elasticity, factors, messages)}
+    studies = {
+        study.__name__: study for study in (*known, groups, elasticity, factors, messages, growth)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -6,12 +6,13 @@ from pathlib import Path
 
 HOME = Path(__file__).resolve().parents[1]
 PEERS = HOME / ".peers"
-ALL = "ABCDEFGHIJK"
+ALL = "ABCDEFGHIJKLM"
+RELEASE = "Release 0.2.0"  # install_peers.sh has its commit
 
 
 @dataclass(frozen=True)
 class Tool:
-    label: str
+    label: str  # its name, and its method after a comma
     module: str  # in tools/
     problems: str = ALL
     peer: str | None = None  # the folder in .peers with its own Python
@@ -40,13 +41,13 @@ TOOLS = {
     "forward": Tool("one forward solve", "forward", rival=False),
     "reference": Tool("a second source of J*", "reference", "GHJ", rival=False),
     "regls": Tool("dolfinx_regls", "ours", package=HOME.parent, rival=False),
-    # It has no older steps, point sources or combinations, which J and K are stated with.
-    "release": Tool("release 0.1.0", "ours", "ABCDEFGHI", package=PEERS / "release", rival=False),
+    # It has no `P=`, which M is stated with.
+    "release": Tool(RELEASE, "ours", "ABCDEFGHIJKL", package=PEERS / "release", rival=False),
     # Its time-dependent problem has one parameter field for all steps, and first order in time.
-    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippylib_peer", "ABCFGH", "hippylib"),
-    "least-squares": Tool("SciPy least_squares with differences", "differences", "I"),
-    "adjoint-tangents": _adjoint("tangents", "tangents in SciPy least_squares", "I"),
-    "adjoint-lbfgs": _adjoint("lbfgs", "L-BFGS in the regulariser's inner product", "ABCDEFGHJ"),
+    "hippylib": Tool("hIPPYlib, Gauss-Newton-CG", "hippylib_peer", "ABCFGHLM", "hippylib"),
+    "least-squares": Tool("SciPy's `least_squares`, differences", "differences", "I"),
+    "adjoint-tangents": _adjoint("tangents", "tangents in `least_squares`", "I"),
+    "adjoint-lbfgs": _adjoint("lbfgs", "L-BFGS in the regulariser's inner product", "ABCDEFGHJLM"),
     # It is the slower of the two on A to E, and is left out where runs on a field are long.
     "adjoint-scipy": _adjoint("scipy", "SciPy L-BFGS-B", "ABCDEI"),
     "pygimli": Tool("pyGIMLi", "gimli", "K", "pygimli"),

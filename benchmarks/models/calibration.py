@@ -19,7 +19,8 @@ from problems import meshes
 from problems.cache import Arrays, cached
 from problems.cases import Case
 
-from .plain import MUMPS, make_mesh, make_solver, sampling
+from .plain import make_mesh, sampling
+from .solvers import MUMPS, make_solver
 
 TRUTH, START = np.array([0.4, 0.15, 4.0, 0.6]), np.array([0.8, 0.4, 2.0, 0.2])
 SIGMA = 1e-3

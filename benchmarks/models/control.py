@@ -14,7 +14,8 @@ from problems import layouts, meshes
 from problems.cases import Case
 from ufl import grad, inner
 
-from .plain import AMG, MUMPS, SMALL_LU, dx, make_mesh, make_solver
+from .plain import dx, make_mesh
+from .solvers import AMG, MUMPS, SMALL_LU, make_solver
 
 
 @dataclass
@@ -87,10 +88,7 @@ def make_model(case: Case) -> Model:
 
 def good_options(case: Case, linear_solver: str = "auto") -> dict[str, Any]:
     if linear_solver == "amg" or (linear_solver == "auto" and case.dimension == 3):
-        options = AMG | ({"ksp_type": "gmres"} if case.kind == "burgers" else {})
-        if PETSc.Sys.hasExternalPackage("hypre"):
-            options["pc_type"] = "hypre"
-        return options
+        return AMG | ({"ksp_type": "gmres"} if case.kind == "burgers" else {})
     if case.dimension < 3 and case.n**case.dimension < 10_000 and MPI.COMM_WORLD.size == 1:
         return SMALL_LU
     return MUMPS | ({"pc_type": "lu"} if case.kind == "burgers" else {})

@@ -16,7 +16,8 @@ from problems.cache import Arrays, cached
 from problems.cases import Case
 from ufl import exp, grad, inner
 
-from .plain import AMG, MUMPS, dx, make_mesh, make_solver, sampling
+from .plain import dx, make_mesh, sampling
+from .solvers import AMG, MUMPS, make_solver
 
 
 class Model:

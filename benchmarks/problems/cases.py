@@ -9,7 +9,7 @@ burgers      y_t + y y_x - ν y_xx = u, y = u = 0 at the ends, u₀ = 0, z = y(0
 The last two take backward Euler steps to T = 1, with one control for each step, and
 J = Σ dt (½∫(y - z)² + weight/2 ∫u²) over the steps.
 
-The kinds survey, calibration, waveform and resistivity have synthetic readings d with noise σ, and
+The other kinds have synthetic readings d with noise σ, and
 J = ½ Σ ((reading - d)/σ)² + weight/2 ∫(|∇u|² + u²). Each is described in its file in models/.
 """
 
@@ -37,7 +37,7 @@ class Case:
 
     @property
     def has_readings(self) -> bool:
-        return self.kind in ("survey", "calibration", "waveform", "resistivity")
+        return self.kind not in ("elliptic", "coefficient", "heat", "burgers")
 
     def resized(self, **sizes: int | None) -> "Case":
         """The same problem with other sizes, for which J* is not known."""
@@ -49,6 +49,7 @@ class Case:
 
 # compare.py fails if a tool gets below a J*. Those of F to J are from other programs than ours:
 # G, H and J: `run.py reference`. F: `run.py hippylib`. I: `run.py adjoint-tangents`.
+# Those of L and M are from `run.py regls --until tight`.
 _CASES = (
     Case("A", "elliptic", 2, 256, 1e-3, 0.2561823831),
     Case("B", "elliptic", 2, 256, 1e-6, 0.0447514135),
@@ -61,6 +62,8 @@ _CASES = (
     Case("I", "calibration", 3, 6, 0.0, 356.00807722, steps=5),
     Case("J", "waveform", 2, 28, 1e4, 2597.2779791, steps=1000, sources=4),
     Case("K", "resistivity", 2, 6, 2.0, 1.0, sources=48),
+    Case("L", "elastic", 3, 26, 100.0, 775.82164627),
+    Case("M", "stokes", 3, 24, 300.0, 1014.81849117),
 )
 FULL = {case.name: case for case in _CASES}
 _TINY = {
@@ -75,6 +78,8 @@ _TINY = {
     "I": {"n": 2, "steps": 2},
     "J": {"n": 6, "steps": 60},
     "K": {"sources": 8},
+    "L": {"n": 3},
+    "M": {"n": 3},
 }
 TINY = {name: FULL[name].resized(**sizes) for name, sizes in _TINY.items()}
 SIZES = {"full": FULL, "tiny": TINY}

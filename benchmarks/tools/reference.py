@@ -10,7 +10,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from harness.progress import Progress, Timed
 from models import survey, waveform
-from models.plain import MUMPS, dx, make_solver, sparse
+from models.plain import dx, sparse
+from models.solvers import MUMPS, make_solver
 from petsc4py import PETSc
 from problems.cases import Case
 

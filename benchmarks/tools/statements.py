@@ -11,8 +11,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from models import calibration, control, resistivity, survey, waveform
+from models import calibration, control, elastic, resistivity, stokes, survey, waveform
 from models.plain import dx
+from problems import interior
 from problems.cases import Case
 from ufl import grad
 
@@ -63,8 +64,6 @@ def state_survey(case: Case, linear_solver: str, groups: int = 1, **options: Any
     model = survey.Model(case, comm)
     loads, values, sigma = (each[share] for each in (model.loads, *survey.data(case)))
     u, ys = fem.Function(model.V), [fem.Function(model.V) for _ in loads]
-    if case.dimension == 3 and linear_solver == "auto":
-        linear_solver = "amg"
 
     def set_up() -> regls.Problem:
         states = [
@@ -143,12 +142,46 @@ def state_resistivity(case: Case, linear_solver: str, **options: Any) -> SetUp:
     return set_up
 
 
+def state_elastic(case: Case, linear_solver: str, **options: Any) -> SetUp:
+    model, (values, _) = elastic.Model(case), elastic.data(case)
+    y, u = fem.Function(model.W), fem.Function(model.V)
+
+    def set_up() -> regls.Problem:
+        state = regls.State(model.equation(y, u), y, model.bcs, linear_solver=linear_solver)
+        readings = regls.PointResidual(y, interior.GRID, values, sigma=interior.SIGMA)
+        return regls.Problem(state, u, [readings, *smoothness(u, case.weight)], **options)
+
+    return set_up
+
+
+def state_stokes(case: Case, linear_solver: str, **options: Any) -> SetUp:
+    model, (values, _) = stokes.Model(case), stokes.data(case)
+    vectors, scalars = fem.functionspace(model.V.mesh, ("Lagrange", 1, (3,))), model.V.clone()
+    w, p, u = fem.Function(vectors), fem.Function(scalars), fem.Function(model.V)
+    walls = fem.locate_dofs_topological(vectors, 2, model.walls)
+    bc = fem.dirichletbc(np.zeros(3), walls, vectors)
+    both = ufl.MixedFunctionSpace(vectors, scalars)
+
+    def set_up() -> regls.Problem:
+        trials, tests = ufl.TrialFunctions(both), ufl.TestFunctions(both)
+        F, P = model.equation_of_pairs((w, p), tests, u), model.preconditioner(trials, tests, u)
+        state = regls.State(F, [w, p], [bc], P=P, linear_solver=linear_solver)
+        readings = regls.PointResidual(w, interior.GRID, values, sigma=interior.SIGMA)
+        return regls.Problem(state, u, [readings, *smoothness(u, case.weight)], **options)
+
+    return set_up
+
+
 def state(case: Case, linear_solver: str = "auto", **options: Any) -> SetUp:
     """The options go to `Problem`, except for `groups`, the number of groups of ranks."""
+    if case.name in "HLM" and linear_solver == "auto":  # which would factorise the smaller sizes
+        linear_solver = "amg"
     statements = {
         "survey": state_survey,
         "calibration": state_calibration,
         "waveform": state_waveform,
         "resistivity": state_resistivity,
+        "elastic": state_elastic,
+        "stokes": state_stokes,
     }
     return statements.get(case.kind, state_control)(case, linear_solver, **options)

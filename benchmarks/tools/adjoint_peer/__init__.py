@@ -2,8 +2,9 @@
 
 In its favour, the regulariser is an assembled matrix and not on the tape, data and boundary
 conditions are not differentiated, and J is tested at every trial point before its gradient is
-computed. Constant matrices are factorised once. In G, H and J, all sources, steps and adjoints
-share one assembled matrix and its solver for each value of the control; see blocks.py.
+computed. Constant matrices are factorised once. In G, H, J, L and M, all sources, steps and
+adjoints share one assembled matrix and its solver for each value of the control; see blocks.py.
+Krylov methods start from the solution at the last control.
 """
 
 from harness.progress import Timed
@@ -16,6 +17,8 @@ TAPES = {
     "survey": tapes.SurveyTape,
     "calibration": tapes.CalibrationTape,
     "waveform": tapes.WaveformTape,
+    "elastic": tapes.InteriorTape,
+    "stokes": tapes.InteriorTape,
 }
 
 

@@ -1,5 +1,8 @@
 """What dolfinx-adjoint 0.4.0 lacks for surveys: data at points, and a matrix that is kept."""
 
+from collections import deque
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import dolfinx_adjoint as adjoint
@@ -24,27 +27,42 @@ class SharedProblem(adjoint.LinearProblem):
 
     is_assembled = False
     adjoint_rtol: float | None = None
+    precondition: Callable[[PETSc.Mat], PETSc.Mat] | None = None
+    sources = 0  # with multigrid, so many solves back lies the one to start from
     _kept_adjoint: "KeptAdjoint | None" = None
+
+    @cached_property
+    def _guesses(self) -> deque[np.ndarray]:
+        return deque(maxlen=self.sources)
 
     def _dolfinx_solve(self) -> adjoint.Function:
         if not self.is_assembled:
             self.A.zeroEntries()
             petsc.assemble_matrix(self.A, self.a, bcs=self.bcs)
             self.A.assemble()
+            if self.precondition:
+                self.solver.setOperators(self.A, self.precondition(self.A))
             self.is_assembled = True
         self.b.zeroEntries()
         petsc.assemble_vector(self.b, self.L)
-        self.solve_into(self.u, self.b)
+        self.solve_into(self.u, self.b, self._guesses)
         return self.u
 
-    def solve_into(self, y: adjoint.Function, b: PETSc.Vec, rtol: float | None = None) -> None:
+    def solve_into(
+        self, y: adjoint.Function, b: PETSc.Vec, guesses: deque, rtol: float | None = None
+    ) -> None:
         for bc in self.bcs:
             bc.set(b.array_w, alpha=0.0)
-        usual = self.solver.rtol
+        usual, has_guess = self.solver.rtol, 0 < len(guesses) == self.sources
+        if has_guess:
+            self.x.array_w[:] = guesses[0]
+        self.solver.setInitialGuessNonzero(has_guess)
         self.solver.rtol = rtol or usual
         self.solver.solve(b, self.x)
         self.solver.rtol = usual
         y.x.array[:] = self.x.array_r
+        if self.sources:
+            guesses.append(y.x.array.copy())
 
     def _get_or_build_adjoint_solver(self) -> "KeptAdjoint":
         self._kept_adjoint = self._kept_adjoint or KeptAdjoint(self)
@@ -57,9 +75,10 @@ class KeptAdjoint:
     def __init__(self, problem: SharedProblem) -> None:
         self.problem, self.b = problem, problem.b.duplicate()
         self.u = adjoint.Function(problem.u.function_space)
+        self.guesses: deque[np.ndarray] = deque(maxlen=problem.sources)
 
     def solve(self) -> None:
-        self.problem.solve_into(self.u, self.b, self.problem.adjoint_rtol)
+        self.problem.solve_into(self.u, self.b, self.guesses, self.problem.adjoint_rtol)
 
 
 class MisfitBlock(pyadjoint.Block):

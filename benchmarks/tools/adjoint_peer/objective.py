@@ -9,7 +9,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from harness.progress import Progress
 from models.control import good_options
-from models.plain import dx, make_solver
+from models.plain import dx
+from models.solvers import make_solver
 from problems.cases import Case
 
 from .tapes import Tape

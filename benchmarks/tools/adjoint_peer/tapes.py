@@ -1,5 +1,6 @@
 """The misfit of each kind of problem, recorded by dolfinx-adjoint."""
 
+from functools import partial
 from typing import Any
 
 import dolfinx_adjoint as adjoint
@@ -8,8 +9,10 @@ import pyadjoint
 import ufl
 from dolfinx import fem
 from harness.progress import Progress
-from models import calibration, control, survey, waveform
-from models.plain import MUMPS, dx, sampling, sparse, store_options
+from models import calibration, control, elastic, stokes, survey, waveform
+from models.plain import dx, sampling, sparse
+from models.solvers import MUMPS, store_options
+from problems import interior
 from problems.cases import Case
 
 from .blocks import SharedProblem, load, misfit_at_points
@@ -102,12 +105,35 @@ class SurveyTape(Tape):
         y, f = adjoint.Function(model.V), adjoint.Function(model.V)
         a, L = ufl.system(model.equation(ufl.TrialFunction(model.V), self.controls[0], f))
         self.state = SharedProblem(a, L, u=y, bcs=[model.bc], **settings(self.options))
-        self.state.adjoint_rtol = ADJOINT_RTOL
+        if self.options["ksp_type"] != "preonly":
+            self.state.adjoint_rtol, self.state.sources = ADJOINT_RTOL, self.solves
         for source, values, sigma in zip(model.loads, *self.data, strict=True):
             load(f, source.x.array)
             self.state.solve()
             total += misfit_at_points(y, self.sampling, values[:, None], sigma[:, None])
         return total
+
+    def forget_operator(self) -> None:
+        self.state.is_assembled = False
+
+
+class InteriorTape(Tape):
+    solves = 1
+
+    def __init__(self, case: Case) -> None:
+        kind = elastic if case.kind == "elastic" else stokes
+        self.model, (self.values, _) = kind.Model(case), kind.data(case)
+        W, self.controls = self.model.W, [adjoint.Function(self.model.V)]
+        self.sampling = interior.readings(sampling(W, interior.GRID), W.dofmap.bs)
+
+    def record(self, progress: Progress) -> pyadjoint.AdjFloat:
+        model, (u,), y = self.model, self.controls, adjoint.Function(self.model.W)
+        a, L = ufl.system(model.equation(ufl.TrialFunction(model.W), u))
+        self.state = SharedProblem(a, L, u=y, bcs=model.bcs, **settings(model.options))
+        self.state.adjoint_rtol, self.state.sources = ADJOINT_RTOL, 1
+        self.state.precondition = partial(model.precondition, u=u)
+        self.state.solve()
+        return misfit_at_points(y, self.sampling, self.values.reshape(-1, 1), interior.SIGMA)
 
     def forget_operator(self) -> None:
         self.state.is_assembled = False

@@ -8,13 +8,15 @@ problem.
 import dolfin as dl
 import hippylib as hp
 from harness.progress import Progress, Timed
+from models.solvers import AMG, MUMPS
 from problems.cases import Case
 
-from . import control, survey
-from .parts import AMG, MUMPS, SOLVERS
+from . import control, interior, survey
+from .parts import SOLVERS
 
 # The loosest tolerance of CG. A linear problem is fastest in one accurate Newton step.
-CG_TOLERANCE = {"A": 1e-3, "B": 1e-5, "C": 0.1, "F": 0.1, "G": 0.1, "H": 0.1}
+CG_TOLERANCE = {"A": 1e-3, "B": 1e-5, "L": 0.03, "M": 0.03} | dict.fromkeys("CFGH", 0.1)
+STATEMENTS = {"survey": survey, "elastic": interior, "stokes": interior}
 
 
 class Model(hp.Model):
@@ -31,7 +33,7 @@ class Model(hp.Model):
 def prepare(case: Case, linear_solver: str = "auto") -> Timed:
     dl.set_log_level(dl.LogLevel.WARNING)
     options = {"auto": SOLVERS[case.name], "direct": MUMPS, "amg": AMG}[linear_solver]
-    set_up = (survey if case.has_readings else control).prepare(case, options)
+    set_up = STATEMENTS.get(case.kind, control).prepare(case, options)
 
     def optimise(progress: Progress) -> None:
         model = Model(*set_up(progress))

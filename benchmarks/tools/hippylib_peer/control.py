@@ -7,10 +7,11 @@ import dolfin as dl
 import hippylib as hp
 import numpy as np
 from harness.progress import Progress
+from models.solvers import AMG, make_solver
 from problems import layouts
 from problems.cases import Case
 
-from .parts import AMG, CountingSolver, Regulariser, Solver, dx, make_ksp, make_space
+from .parts import CountingSolver, Regulariser, Solver, dx, make_space
 
 
 class Misfit(hp.ContinuousStateObservation):
@@ -53,12 +54,12 @@ def prepare(case: Case, options: dict[str, Any]) -> Callable[[Progress], tuple[A
         g.vector()[:] = np.ascontiguousarray(points[1])
         truth, data = z.copy(), make_state()
         truth[:] = layouts.true_coefficient(points)
-        data.solver = Solver(make_ksp(AMG), 1e-13)
+        data.solver = Solver(make_solver(None, AMG), 1e-13)
         data.solveFwd(z, [None, truth, None])
         data.solver.ksp.destroy()
 
     def set_up(progress: Progress) -> tuple[Any, ...]:
-        state, ksp = make_state(), make_ksp(options)
+        state, ksp = make_state(), make_solver(None, options)
         state.solver = CountingSolver(ksp, 1e-10, progress)
         state.solver_fwd_inc = state.solver_adj_inc = CountingSolver(ksp, 1e-4, progress)
         misfit = Misfit(V, z, zero)

@@ -1,36 +1,18 @@
 """The solvers, the regulariser and the mesh that hIPPYlib gets for every problem."""
 
-from typing import Any
-
 import dolfin as dl
 import numpy as np
 from harness.progress import Progress
+from models.solvers import AMG, MUMPS, STOKES, make_solver
 from petsc4py import PETSc
 from problems import meshes
 from problems.cases import Case
 
-MUMPS = {
-    "ksp_type": "preonly",
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_icntl_7": 2,
-}
 # Slower to set up than MUMPS, and three times as fast to apply.
 OWN_CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
-AMG = {
-    "ksp_type": "cg",
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_strong_threshold": 0.25,
-    "pc_hypre_boomeramg_agg_nl": 1,
-    "pc_hypre_boomeramg_no_CF": True,
-    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
-    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
-}
 JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
-SOLVERS = {"A": MUMPS, "B": OWN_CHOLESKY, "C": OWN_CHOLESKY, "F": AMG, "G": OWN_CHOLESKY, "H": AMG}
+SOLVERS = {"A": MUMPS, "B": OWN_CHOLESKY, "C": OWN_CHOLESKY, "G": OWN_CHOLESKY}
+SOLVERS |= {"F": AMG, "H": AMG, "L": AMG, "M": STOKES}
 
 dx = dl.dx(metadata={"quadrature_degree": 2})
 
@@ -49,18 +31,6 @@ def make_space(case: Case) -> dl.FunctionSpace:
         editor.add_cell(index, cell)
     editor.close()
     return dl.FunctionSpace(mesh, "Lagrange", 1)
-
-
-def make_ksp(options: dict[str, Any]) -> PETSc.KSP:
-    database = PETSc.Options()
-    prefix = f"bench{len(database.getAll())}_"
-    for key, value in options.items():
-        database[prefix + key] = value
-    ksp = PETSc.KSP().create()
-    ksp.setOptionsPrefix(prefix)
-    ksp.setErrorIfNotConverged(True)
-    ksp.setFromOptions()
-    return ksp
 
 
 class Solver:
@@ -110,8 +80,8 @@ class Regulariser:
             self.R.axpy(1.0, dl.assemble(dl.inner(dl.grad(u), dl.grad(v)) * dx), True)
             options = AMG if case.dimension == 3 else OWN_CHOLESKY
         self.R *= case.weight
-        self.Rsolver = Solver(make_ksp(options), 1e-4 if options is AMG else 1e-6, self.R)
-        self.Msolver = Solver(make_ksp(JACOBI), 1e-2, mass)  # only for the gradient's norm
+        self.Rsolver = Solver(make_solver(None, options), 1e-4 if options is AMG else 1e-6, self.R)
+        self.Msolver = Solver(make_solver(None, JACOBI), 1e-2, mass)  # only for the gradient's norm
 
     def init_vector(self, x: dl.Vector, dimension: int) -> None:
         self.R.init_vector(x, dimension)

@@ -8,14 +8,15 @@ import hippylib as hp
 import numpy as np
 import scipy.sparse
 from harness.progress import Progress
+from models.solvers import make_solver
 from petsc4py import PETSc
 from problems import layouts, meshes
 from problems.cache import cached
 from problems.cases import Case
 
-from .parts import Regulariser, dx, make_ksp, make_space
+from .parts import Regulariser, dx, make_space
 
-INCREMENTAL_RTOL = 1e-4
+ADJOINT_RTOL = 1e-6
 
 
 def rows(vector: dl.Vector, width: int) -> np.ndarray:
@@ -24,21 +25,31 @@ def rows(vector: dl.Vector, width: int) -> np.ndarray:
 
 
 class Survey(hp.PDEProblem):
-    """One matrix for all sources, and an assembled derivative by the parameter for each."""
+    """One matrix for all sources, and an assembled derivative by the parameter for each.
+
+    `a` is the bilinear form, which holds the parameter `u`. `precondition` takes its matrix to the
+    one that the preconditioner is built from.
+    """
 
     def __init__(
-        self, bc: dl.DirichletBC, loads: np.ndarray, ksp: PETSc.KSP, progress: Progress
+        self,
+        a: Any,
+        u: dl.Function,
+        bcs: list[dl.DirichletBC],
+        loads: np.ndarray,
+        ksp: PETSc.KSP,
+        progress: Progress,
+        precondition: Callable[[PETSc.Mat], PETSc.Mat] = lambda A: A,
+        incremental_rtol: float = 1e-4,
     ) -> None:
-        self.V, self.loads = dl.FunctionSpace(bc.function_space()), loads
-        self.ksp, self.progress = ksp, progress
-        self.stack = dl.Vector(self.V.mesh().mpi_comm(), loads.size)
-        self.u, self.y, self.size = dl.Function(self.V), dl.Function(self.V), loads.shape[1]
-        trial, v = dl.TrialFunction(self.V), dl.TestFunction(self.V)
-        a = dl.exp(self.u) * dl.inner(dl.grad(trial), dl.grad(v)) * dx
-        self.assembler, self.A = dl.SystemAssembler(a, self.y * v * dx, bc), dl.PETScMatrix()
-        self.coupling = dl.Form(dl.derivative(dl.action(a, self.y), self.u))
-        self.C, self.fixed = [], list(bc.get_boundary_values())
-        self.x, self.b = self.generate_parameter(), self.generate_parameter()
+        self.u, self.y = u, dl.Function(a.arguments()[0].function_space())
+        self.size, self.incremental_rtol = loads.shape[1], incremental_rtol
+        self.loads, self.ksp, self.progress, self.precondition = loads, ksp, progress, precondition
+        self.stack = dl.Vector(u.function_space().mesh().mpi_comm(), loads.size)
+        self.a, self.A = dl.Form(a), dl.PETScMatrix()
+        self.coupling, self.C = dl.Form(dl.derivative(dl.action(a, self.y), u)), []
+        self.fixed = np.array([dof for bc in bcs for dof in bc.get_boundary_values()], np.int32)
+        self.x, self.b, self.m = (f.vector().copy() for f in (self.y, self.y, u))
 
     def generate_state(self) -> dl.Vector:
         return self.stack.copy()
@@ -47,28 +58,31 @@ class Survey(hp.PDEProblem):
         return self.u.vector().copy() * 0.0
 
     def init_parameter(self, m: dl.Vector) -> None:
-        m.init(self.size)
+        m.init(self.m.size())
 
-    def _solve(self, out: dl.Vector, loads: np.ndarray, rtol: float) -> None:
+    def _solve(self, out: dl.Vector, loads: np.ndarray, rtol: float, has_guess: bool) -> None:
         self.progress.linear_solves += len(loads)
         self.ksp.setTolerances(rtol=rtol)
+        self.ksp.setInitialGuessNonzero(has_guess and self.ksp.getType() != "preonly")
         b, x = (dl.as_backend_type(vector).vec() for vector in (self.b, self.x))
         for row, load in zip(rows(out, self.size), loads, strict=True):
-            b.array[:], b.array[self.fixed] = load, 0.0
+            x.array[:], b.array[:], b.array[self.fixed] = row, load, 0.0
             self.ksp.solve(b, x)
             row[:] = x.array_r
 
     def solveFwd(self, state: dl.Vector, x: list[dl.Vector]) -> None:
         self.u.vector()[:] = x[hp.PARAMETER]
-        self.assembler.assemble(self.A)
-        self.ksp.setOperators(self.A.mat())
-        self._solve(state, self.loads, 1e-10)
+        dl.Assembler().assemble(self.A, self.a)
+        A = self.A.mat()
+        A.zeroRowsColumns(self.fixed)
+        self.ksp.setOperators(A, self.precondition(A))
+        self._solve(state, self.loads, 1e-10, True)
 
     def solveAdj(self, adjoint: dl.Vector, x: list[dl.Vector], load: dl.Vector) -> None:
-        self._solve(adjoint, rows(load, self.size), 1e-7)
+        self._solve(adjoint, rows(load, self.size), ADJOINT_RTOL, True)
 
     def solveIncremental(self, out: dl.Vector, load: dl.Vector, is_adj: bool) -> None:
-        self._solve(out, rows(load, self.size), INCREMENTAL_RTOL)
+        self._solve(out, rows(load, self.size), self.incremental_rtol, False)
 
     def setLinearizationPoint(self, x: list[dl.Vector], gauss_newton_approx: bool) -> None:
         """The optimiser calls this at the point of the last forward solve, before the gradient."""
@@ -91,8 +105,8 @@ class Survey(hp.PDEProblem):
         out.zero()
         for C, row in zip(self.C, rows(direction, self.size), strict=True):
             rows(self.b, self.size)[:] = row
-            C.transpmult(self.b, self.x)
-            out.axpy(1.0, self.x)
+            C.transpmult(self.b, self.m)
+            out.axpy(1.0, self.m)
 
 
 class Readings:
@@ -130,12 +144,14 @@ def prepare(case: Case, options: dict[str, Any]) -> Callable[[Progress], tuple[A
     bc.get_boundary_values()  # finds the facets, which the other tools do untimed too
 
     def set_up(progress: Progress) -> tuple[Any, ...]:
-        mass, f = dl.assemble(dl.TrialFunction(V) * dl.TestFunction(V) * dx), dl.Function(V)
+        u, trial, v = dl.Function(V), dl.TrialFunction(V), dl.TestFunction(V)
+        mass, f = dl.assemble(trial * v * dx), dl.Function(V)
         loads = np.empty((len(sources), V.dim()))
         for load, source in zip(loads, sources, strict=True):
             f.vector()[:] = source
             load[:] = (mass * f.vector()).get_local()
-        problem = Survey(bc, loads, make_ksp(options), progress)
+        a = dl.exp(u) * dl.inner(dl.grad(trial), dl.grad(v)) * dx
+        problem = Survey(a, u, [bc], loads, make_solver(None, options), progress)
         return problem, Regulariser(V, case, mass), Readings(B, values, sigma)
 
     return set_up

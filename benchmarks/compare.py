@@ -19,10 +19,11 @@ from harness.report import Results, figure, has_finished, make_tables, median
 from harness.tools import HOME, TOOLS
 from problems.cases import FULL, SIZES
 
-CAP_FACTOR, LEAST_CAP, MOST_CAP, OUR_CAP = 12.0, 30.0, 200.0, 600.0
-LONG, OUR_LONG = 6.0, 20.0  # a run of more seconds is not repeated
+CAP_FACTOR, LEAST_CAP, MOST_CAP, OUR_CAP = 12.0, 30.0, 300.0, 600.0
+LONG, OUR_LONG = 6.0, 60.0  # a run of more seconds is not repeated
+OURS = ("regls", "release")
 TO_DEFAULT_STOP = "GH"  # here we and the release run on to our own stopping test
-FORMAT = 2
+FORMAT = 3
 
 
 def find_optimum(problem: str, size: str) -> float:
@@ -39,9 +40,9 @@ def find_optimum(problem: str, size: str) -> float:
 def find_cap(name: str, results: Results) -> float:
     """A multiple of our time. A peer need not run for longer than another that has finished."""
     ours = results.get("regls", [])
-    if name == "regls" or not has_finished("regls", ours):
+    if name in OURS or not has_finished("regls", ours):
         return OUR_CAP
-    cap = CAP_FACTOR * median([run["end"] or run for run in ours] if name == "release" else ours)
+    cap = CAP_FACTOR * median(ours)
     for other, runs in results.items():
         if other != name and TOOLS[name].rival and TOOLS[other].rival and has_finished(other, runs):
             cap = min(cap, median(runs))
@@ -53,7 +54,7 @@ def is_due(name: str, runs: list[Run], turn: int) -> bool:
         return False
     if not runs:
         return True
-    return has_finished(name, runs) and median(runs) < (OUR_LONG if name == "regls" else LONG)
+    return has_finished(name, runs) and median(runs) < (OUR_LONG if name in OURS else LONG)
 
 
 def run_problem(
@@ -73,7 +74,7 @@ def run_problem(
             if not is_due(name, results.get(name, []), turn):
                 continue
             flags = [size, f"--j-star={entry['optimum']!r}"]
-            if problem in TO_DEFAULT_STOP and name in ("regls", "release"):
+            if problem in TO_DEFAULT_STOP and name in OURS:
                 flags.append("--until=default")
             cap = arguments.cap or find_cap(name, results)
             run = launch(name, problem, *flags, cap=cap)
@@ -109,7 +110,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--problems", nargs="+", choices=list(FULL), default=list(FULL))
     parser.add_argument("--tools", nargs="+", choices=tools, default=tools)
     parser.add_argument(
-        "--cap", type=float, help="seconds (default: 12 times ours, from 30 to 200)"
+        "--cap", type=float, help="seconds (default: 12 times ours, from 30 to 300)"
     )
     parser.add_argument("--size", choices=list(SIZES), default="full")
     parser.add_argument("--output", type=Path, help="default: output/benchmark_SIZE.json")

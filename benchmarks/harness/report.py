@@ -3,7 +3,7 @@
 import statistics
 
 from .launch import Run
-from .tools import TOOLS
+from .tools import RELEASE, TOOLS
 
 Results = dict[str, list[Run]]  # by tool
 
@@ -39,7 +39,7 @@ def ratio(times: list[tuple[float, bool]], unit: float) -> str:
 
 
 def speed_up(results: Results, names: list[str]) -> str:
-    """Ours over the fastest of some tools. One that stalled does not count."""
+    """The time of the fastest of some tools over ours. One that stalled does not count."""
     if not has_finished("regls", results.get("regls", [])):
         return ""
     counted = [name for name in names if results[name][-1]["status"] != "stopped"]
@@ -48,12 +48,22 @@ def speed_up(results: Results, names: list[str]) -> str:
     return text and f"**{text}×**"
 
 
-def describe_time(problem: str, name: str, runs: list[Run]) -> str:
+def share_of_release(results: Results) -> str:
+    """Our time over that of the release."""
+    release = seconds("release", results.get("release", []))
+    if not release or not has_finished("regls", results.get("regls", [])):
+        return ""
+    return f"{'< ' * release[1]}{median(results['regls']) / release[0]:.2f}"
+
+
+def describe_time(problem: str, name: str, runs: list[Run], brief: bool = False) -> str:
     if not (time := seconds(name, runs)):
         return runs[-1]["status"]
     if not time[1]:
         return figure(time[0])
     last = runs[-1]
+    if brief and last["status"] == "cap":
+        return f"> {figure(time[0])}"
     notes = ["cap" if last["status"] == "cap" else "stalled"]
     if last.get("objective") is not None:
         excess = last["objective"] / last["optimum"]
@@ -69,7 +79,7 @@ def make_row(problem: str, name: str, results: Results) -> list[str]:
         row[3] = str(len(counted))
         if "peak_mib" in runs[-1]:
             solves = median(counted, "linear_solves")
-            row[4] = f"{'> ' * time[1]}{solves:.0f}" if solves else ""
+            row[4] = f"{'> ' * time[1]}{solves:,.0f}" if solves else ""
             row[5] = f"{median(counted, 'peak_mib'):.0f}"
         if has_finished("forward", results.get("forward", [])):
             row[6] = ratio([time], median(results["forward"]))
@@ -78,7 +88,7 @@ def make_row(problem: str, name: str, results: Results) -> list[str]:
 
 def make_summary(problem: str, results: Results) -> list[str]:
     def cell(name: str | None) -> str:
-        return describe_time(problem, name, results[name]) if name in results else ""
+        return describe_time(problem, name, results[name], brief=True) if name in results else ""
 
     rivals = [name for name in results if TOOLS[name].rival and seconds(name, results[name])]
 
@@ -88,9 +98,11 @@ def make_summary(problem: str, results: Results) -> list[str]:
         return bound, (results[name][-1].get("objective") or float("inf")) if bound else time
 
     best = min(rivals, key=rank, default=None)
-    release = speed_up(results, [name for name in results if name == "release"])
-    peer = [TOOLS[best].label if best else "", cell(best), speed_up(results, rivals)]
-    return [problem, cell("regls"), cell("release"), release, *peer]
+    costs = make_row(problem, "regls", results)[4:6] if "regls" in results else ["", ""]
+    release = cell("release") if problem in TOOLS["release"].problems else "cannot state it"
+    peer = [TOOLS[best].label.split(",")[0] if best else "", cell(best), speed_up(results, rivals)]
+    ours = [cell("regls"), *costs, cell("forward")]
+    return [problem, *ours, release, share_of_release(results), *peer]
 
 
 def make_default_stop(problem: str, results: Results) -> list[str]:
@@ -110,17 +122,21 @@ def make_default_stop(problem: str, results: Results) -> list[str]:
     return [*row, f"**{ratio(times[1:], times[0][0])}×**" if comparable else ""]
 
 
-def markdown(heading: str, rows: list[list[str]]) -> str:
+def markdown(heading: str, rows: list[list[str]], words: tuple[int, ...] = (0,)) -> str:
+    """`words` are the columns that hold no figures."""
     names = heading.split(" | ")
-    return "\n".join(f"| {' | '.join(row)} |" for row in [names, ["---"] * len(names), *rows])
+    rule = ["---" if column in words else "---:" for column in range(len(names))]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [names, rule, *rows])
 
 
 def make_tables(problems: dict[str, Results], to_default_stop: str) -> str:
     problems = dict(sorted(problems.items()))
     tables = [
         markdown(
-            "Problem | Ours, s | Release 0.1.0, s | Speed-up | Fastest peer | Its s | Speed-up",
+            f"Problem | Ours, s | Linear solves | Peak MiB | Forward solve, s | {RELEASE}, s | "
+            "Ours over it | Fastest peer | Its s | Speed-up on it",
             [make_summary(problem, results) for problem, results in problems.items()],
+            words=(0, 7),
         ),
         markdown(
             "Problem | Tool | Seconds | Runs | Linear solves | Peak MiB | Forward solves",
@@ -130,12 +146,13 @@ def make_tables(problems: dict[str, Results], to_default_stop: str) -> str:
                 for name in TOOLS
                 if name in results
             ],
+            words=(0, 1),
         ),
     ]
     if rows := [
         make_default_stop(key, problems[key]) for key in problems if key in to_default_stop
     ]:
         columns = "Linear solves | J/J* − 1"
-        heading = f"To the default stop | Ours, s | {columns} | Release 0.1.0, s | {columns}"
+        heading = f"To the default stop | Ours, s | {columns} | {RELEASE}, s | {columns}"
         tables.append(markdown(f"{heading} | Speed-up", rows))
     return "\n\n".join(tables)

@@ -40,6 +40,22 @@ def test_a_survey_has_the_optimum_of_plain_gauss_newton(folder):
     assert ours["objective"] == pytest.approx(plain["objective"], rel=1e-6)
 
 
+@pytest.mark.parametrize(("problem", "optimum"), [("L", 748.00925229), ("M", 830.46460704)])
+def test_the_solid_and_the_flow_have_the_optimum_that_hippylib_finds(folder, problem, optimum):
+    """The numbers are from `run.py hippylib L --size tiny`, and the same for M."""
+    assert one_run(folder, "regls", problem)["objective"] == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.hypre
+@pytest.mark.parametrize("problem", "LM")
+def test_the_study_of_growth_counts_iterations_and_factorisations(folder, problem):
+    """Only the regulariser of so few dofs is factorised."""
+    counts = json.loads(bench(folder, "probes.py", "growth", f"{problem}:3").splitlines()[-1])
+    assert 10 < counts["of_state"] < 100
+    assert counts["iterations"] < counts["krylov"]
+    assert counts["factorisations"] == 1
+
+
 def made_up(seconds, status="reached", objective=2.0, initial=9.0):
     figures = {"linear_solves": 5, "peak_mib": 100, "optimum": 2.0, "cap": 20.0}
     return figures | {
@@ -52,16 +68,18 @@ def made_up(seconds, status="reached", objective=2.0, initial=9.0):
 
 def show(folder, peers, status=0):
     runs = {"regls": [made_up(1.0), made_up(2.0), made_up(9.0)]} | peers
-    stored = {"format": 2, "size": "full", "problems": {"C": {"optimum": 2.0, "runs": runs}}}
+    stored = {"format": 3, "size": "full", "problems": {"C": {"optimum": 2.0, "runs": runs}}}
     (folder / "runs.json").write_text(json.dumps(stored))
     return bench(folder, "compare.py", "--show", "--output", folder / "runs.json", status=status)
 
 
 def test_the_speed_up_is_over_the_fastest_peer_or_a_lower_bound(folder):
     capped = {"adjoint-lbfgs": [made_up(20.4, "cap", 2.002)], "release": [made_up(3.0)]}
-    assert "> 20.0 (cap, J/J* − 1 = 1e-03) | **> 10.0×**" in show(folder, capped)
+    table = show(folder, capped)
+    assert "| dolfinx-adjoint | > 20.0 | **> 10.0×** |" in table
+    assert "> 20.0 (cap, J/J* − 1 = 1e-03)" in table
     table = show(folder, capped | {"hippylib": [made_up(8.0)]})
-    assert "| C | 2.00 | 3.00 | **1.50×** | hIPPYlib, Gauss-Newton-CG | 8.00 | **4.00×** |" in table
+    assert "| C | 2.00 | 5 | 100 |  | 3.00 | 0.67 | hIPPYlib | 8.00 | **4.00×** |" in table
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from .._mpi.communicators import Loan, pool_of
 from .._switches import fast_paths
 from .block_preconditioner import is_default_split, separate_vector_splits, split_options
 from .direct import Factor
-from .errors import in_words, is_numerical, name_in_words
+from .errors import in_words, is_numerical, name_in_words, own_errors
 from .factors import factor_bytes, mumps_factor, solve_rows, solves_blocks
 from .matrices import bytes_of
 from .methods import CHOICES, FACTORISATIONS, Plan, communicators_held, default_options, describe
@@ -25,10 +25,17 @@ from .multigrid import (
     sweeps_need_diagonal,
 )
 from .options import OptionValue
-from .scaling import Balance
+from .scaling import Balance, ScaledMatrix
 from .singularity import SINGULAR, has_null_pivots, recovers_known_vector
 from .splits import declare_splits
-from .user_preconditioner import Factors, InUsersUnits, holds_users_code
+from .wrapped_preconditioner import (
+    Deflation,
+    Factors,
+    WrappedPreconditioner,
+    holds_users_code,
+    unwrapped,
+    use_transposes,
+)
 
 _SINGULAR_P = "P is singular; give each unknown a term of its own in P, such as a mass matrix"
 _FINEST = 1e-12
@@ -54,29 +61,6 @@ overruns the budget.
 """
 
 
-class _ScaledMatrix:
-    """A matrix as it was `given`, and as PETSc gets it: `mat` is the same, or a scaled copy."""
-
-    def __init__(self, given: PETSc.Mat) -> None:
-        self.given = self.mat = given
-
-    @property
-    def is_copy(self) -> bool:
-        return self.mat is not self.given
-
-    def scale(self, rows: PETSc.Vec, columns: PETSc.Vec) -> None:
-        if self.is_copy:
-            self.given.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
-            self.mat = self.given.copy()
-        self.mat.diagonalScale(rows, columns)
-
-    def drop_copy(self) -> None:
-        if self.is_copy:
-            self.mat.destroy()
-        self.mat = self.given
-
-
 class Backend:
     """One factorisation or AMG hierarchy, set up at the first solve after the matrix changes.
 
@@ -94,7 +78,8 @@ class Backend:
         self.ksps: dict[bool, PETSc.KSP] = {}
         self.tolerance: float | None = None
         self.chosen = False
-        self._matrices = [_ScaledMatrix(given) for given in (mat, pmat) if given is not None]
+        self._matrices = [ScaledMatrix(given) for given in (mat, pmat) if given is not None]
+        self._has_pmat = pmat is not None
         self._balance: Balance | None = None
         self._x, self._b = mat.createVecs()
         self._ready: set[bool] = set()  # the keys of the solvers that have the current entries
@@ -119,7 +104,7 @@ class Backend:
         self._ready.clear()
         if mat is not self._matrices[0].given or (pmat and pmat is not self._matrices[-1].given):
             self.destroy()
-            self._matrices = [_ScaledMatrix(given) for given in (mat, pmat) if given is not None]
+            self._matrices = [ScaledMatrix(given) for given in (mat, pmat) if given is not None]
             self._x, self._b = mat.createVecs()  # a field split needs the new block size
 
     def scale(self, balance: Balance | None, signs: Array | None = None) -> None:
@@ -131,7 +116,7 @@ class Backend:
             return
         before, self._balance = np.array(self.factors(adjoint=False)), balance
         wanted = [balance is not None] * len(self._matrices)
-        if len(wanted) > 1:
+        if self._has_pmat:
             wanted[1] = (wanted[1] or signs is not None) and not self._has_users_code
         same = wanted == [matrix.is_copy for matrix in self._matrices]
         # The splits keep their rigid body modes in the units of the first matrix.
@@ -236,6 +221,9 @@ class Backend:
             return defaults
         if plan.options.get("pc_type") in ("lu", "cholesky"):  # of P
             return default_options("direct", plan, block) | defaults
+        if plan.splits:
+            # With one pass of Gram-Schmidt, FGMRES may stall short of 1e-11 until it restarts.
+            defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
         return defaults | split_options(plan) if is_default_split(plan) else defaults
 
     def _run(
@@ -276,7 +264,8 @@ class Backend:
             self._x, self._b = self._mat.createVecs()
             self.release()
             if not is_numerical(error, self._mat.comm.size):
-                raise
+                with own_errors():  # such as those of a user's preconditioner
+                    raise
             cause = str(error).splitlines()[-1]
             raise StateSolveError(f"{self.plan.description} failed within: {cause}") from error
         if ksp.getConvergedReason() <= 0:
@@ -291,7 +280,38 @@ class Backend:
         plan, iterative = self.plan, method not in FACTORISATIONS
         if iterative:
             self._drop_stale_hierarchy()
-        wrapped = iterative and self._has_users_code and self._balance is not None
+        borrows = iterative and transposed and self._has_users_code
+        if borrows and False not in self._ready:
+            self._set_up(method, transposed=False)
+        ksp = self._with_operators(method, transposed)
+        pc, has_default_splits = unwrapped(ksp), iterative and is_default_split(plan)
+        if set_up_needs_diagonal(pc) or has_default_splits:
+            self._check_diagonal()
+
+        def set_up() -> None:
+            if borrows:
+                use_transposes(pc, unwrapped(self.ksps[False]))
+            ksp.setUp()
+            if iterative:
+                pc.setUp()  # if it is wrapped
+            if has_default_splits:
+                separate_vector_splits(pc, plan)
+
+        self._prepare(set_up)
+        if sweeps_need_diagonal(pc):
+            self._check_diagonal()
+        if not self._is_regular(method, ksp):
+            self.release()
+            raise StateSolveError(_SINGULAR_P if iterative and self._has_pmat else SINGULAR)
+        return ksp
+
+    def _with_operators(self, method: str, transposed: bool) -> PETSc.KSP:
+        """The solver for the matrix or a `transposed` copy, which is given the current entries."""
+        plan, iterative = self.plan, method not in FACTORISATIONS
+        unscaled = iterative and self._has_users_code and self._balance is not None
+        pins = plan.nullspace if iterative and (self._has_pmat or plan.splits) else None
+        outer = self._entry_factors(transposed)
+        inner = (1.0, 1.0) if unscaled else outer
         with ExitStack() as stack:  # the solver holds the last reference to each new matrix
 
             def oriented(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -301,43 +321,25 @@ class Backend:
                 return matrix
 
             used = self._matrices if iterative else self._matrices[:1]
-            operators = [oriented(matrix.given if wrapped else matrix.mat) for matrix in used]
+            operators = [oriented(matrix.given if unscaled else matrix.mat) for matrix in used]
             mat, pmat = operators[0], operators[-1]
-            if plan.elastic:
-                for matrix in operators:
-                    matrix.setNearNullSpace(plan.rigid_body_modes)
+            for matrix in operators if plan.elastic else ():
+                matrix.setNearNullSpace(plan.rigid_body_modes)
             if method == "boomeramg":
                 pmat = separate_components(pmat)
                 stack.callback(pmat.destroy)
             if transposed not in self.ksps:
-                units = 1.0 if wrapped else self._entry_factors(transposed)[1]
-                self.ksps[transposed] = self._create(method, mat, pmat, units)
-                if wrapped:
-                    InUsersUnits(self.ksps[transposed])
+                self.ksps[transposed] = self._create(method, mat, pmat, units=inner[1])
+                if unscaled or pins:
+                    WrappedPreconditioner(self.ksps[transposed])
             ksp = self.ksps[transposed]
-            pc = ksp.pc
-            if wrapped:
-                context = pc.getPythonContext()
-                pc, context.factors = context.pc, self._entry_factors(transposed)
-                pc.setOperators(mat, pmat)
-                mat = pmat = oriented(self._mat)
+            if unscaled or pins:
+                wrapper = ksp.pc.getPythonContext()
+                wrapper.pc.setOperators(mat, pmat)
+                wrapper.outer, wrapper.inner = outer, inner
+                wrapper.deflation = pins and Deflation(pins, self._matrices[0].given)
+                mat = pmat = oriented(self._mat) if unscaled else mat
             ksp.setOperators(mat, pmat)
-        if set_up_needs_diagonal(pc) or (iterative and is_default_split(plan)):
-            self._check_diagonal()
-
-        def set_up() -> None:
-            ksp.setUp()
-            if wrapped:
-                pc.setUp()
-            if iterative and is_default_split(plan):
-                separate_vector_splits(pc)
-
-        self._prepare(set_up)
-        if sweeps_need_diagonal(pc):
-            self._check_diagonal()
-        if not self._is_regular(method, ksp):
-            self.release()
-            raise StateSolveError(_SINGULAR_P if len(used) > 1 else SINGULAR)
         return ksp
 
     def _create(
@@ -371,8 +373,7 @@ class Backend:
         return ksp
 
     def _drop_stale_hierarchy(self) -> None:
-        may_keep = self._has_users_code or any(map(keeps_interpolation, self.ksps.values()))
-        if self.ksps and not may_keep:
+        if self.ksps and not any(keeps_interpolation(unwrapped(k)) for k in self.ksps.values()):
             return
         diagonal = self._matrices[-1].mat.getDiagonal(self._b).array_r
         ours = self.ksps and self.plan.options.get("pc_gamg_reuse_interpolation") is None
@@ -386,7 +387,7 @@ class Backend:
         if anywhere(self._mat.comm.tompi4py(), not diagonal.all()):
             self.release()
             cause = 'a saddle point problem; use linear_solver="direct", or give the state a P'
-            if len(self._matrices) > 1:
+            if self._has_pmat:
                 cause = "P; give each unknown a term of its own in P, such as a mass matrix"
             raise StateSolveError(
                 f"{self.plan.description} needs a diagonal without zeros, unlike that of {cause}"

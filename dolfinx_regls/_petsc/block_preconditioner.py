@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 from .._mpi.collective import Array, total
 from .matrices import Sparse
-from .methods import HAS_HYPRE, Plan, default_options
-from .multigrid import separate_components
+from .methods import Plan, default_options
+from .multigrid import interpolates_modes, separate_components
 from .options import OptionValue
 from .splits import by_name
 
@@ -37,9 +37,13 @@ def split_options(plan: Plan) -> dict[str, OptionValue]:
     }
     for name, split in by_name(plan.splits, plan.options).items():
         start = f"fieldsplit_{name}_"
-        inner = replace(plan, options=plan.options.within(start), coarsens=split.block > 1)
-        inner.symmetric = True
+        inner = replace(plan, options=plan.options.within(start))
+        inner.elastic = split.near_nullspace is not None
+        # Half sweeps are not symmetric on a block without a coarse grid, such as a mass matrix.
+        inner.coarsens = split.block > 1 and not definite
         own = default_options("iterative", inner, split.block)
+        # With aggressive coarsening, the iterations for quadratic elements grow with the mesh.
+        own["pc_hypre_boomeramg_agg_nl"] = 0
         own = {key: value for key, value in own.items() if not key.startswith("ksp_")}
         options |= {start + key: value for key, value in (own | {"ksp_type": "preonly"}).items()}
     return options
@@ -57,10 +61,11 @@ def signs(plan: Plan, matrix: Sparse, preconditioning: Sparse) -> Array:
     inverse = np.divide(1.0, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
     for split in plan.splits:
         rows = split.entries[fields.free[split.entries]]
-        has, wanted = total(fields.comm, np.sign([given[rows], diagonal[rows]]).sum(axis=1))
+        votes = np.sign([given[rows], diagonal[rows], np.ones(len(rows))]).sum(axis=1)
+        has, wanted, count = total(fields.comm, votes)
         if plan.options.get("ksp_type") in _DEFINITE:
             wanted = 1.0
-        elif not wanted:
+        elif abs(wanted) <= count / 2:  # a zero block may have a pin
             z = np.zeros_like(diagonal)
             z[rows] = fields.random_vector[rows]
             (wanted,) = total(fields.comm, np.array([-z @ matrix.apply(inverse * matrix.apply(z))]))
@@ -68,11 +73,16 @@ def signs(plan: Plan, matrix: Sparse, preconditioning: Sparse) -> Array:
     return found
 
 
-def separate_vector_splits(pc: PETSc.PC) -> None:
+def separate_vector_splits(pc: PETSc.PC, plan: Plan) -> None:
     """Give BoomerAMG the separate components of each vector, after `pc` has been set up."""
-    for inner in pc.getFieldSplitSubKSP() if HAS_HYPRE else ():
+    for inner in pc.getFieldSplitSubKSP():
         mat, pmat = inner.getOperators()
-        if inner.pc.getType() == "hypre" and pmat.getBlockSize() > 1:
+        options = plan.options.within(inner.getOptionsPrefix().removeprefix(plan.options.prefix))
+        if (
+            inner.pc.getType() == "hypre"
+            and pmat.getBlockSize() > 1
+            and not interpolates_modes(options)
+        ):
             separated = separate_components(pmat)
             inner.setOperators(mat, separated)
             separated.destroy()

@@ -134,9 +134,9 @@ def gamg_options(given: Options, *, symmetric: bool, components: int) -> dict[st
     }
 
 
-def keeps_interpolation(ksp: PETSc.KSP) -> bool:
-    """Whether `ksp` may hold GAMG, which keeps its first interpolation for all later matrices."""
-    return ksp.pc.getType() in ("gamg", "fieldsplit")
+def keeps_interpolation(pc: PETSc.PC) -> bool:
+    """Whether `pc` may hold GAMG, which keeps its first interpolation for all later matrices."""
+    return pc.getType() in ("gamg", "fieldsplit")
 
 
 def has_drifted(comm: MPI.Comm, then: Array, now: Array) -> bool:

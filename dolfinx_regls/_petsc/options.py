@@ -101,6 +101,7 @@ class Options:
         except PETSc.Error as error:
             lines = [re.sub(r"^\[\d+\] *", "", line) for line in str(error).splitlines()[1:]]
             cause = " ".join(line for line in lines if "() at " not in line)
+            cause = cause or repr(error.__cause__)  # that of a preconditioner in Python
             raise InputError(
                 f"PETSc cannot use the options with prefix {self.prefix!r} {self.values}: {cause}"
             ) from error

@@ -194,6 +194,29 @@ class Balance:
         return bool(scaled.max() <= _DRIFT and scaled[self.leading].min() >= 1 / _DRIFT)
 
 
+class ScaledMatrix:
+    """A matrix as it was `given`, and as PETSc gets it: `mat` is the same, or a scaled copy."""
+
+    def __init__(self, given: PETSc.Mat) -> None:
+        self.given = self.mat = given
+
+    @property
+    def is_copy(self) -> bool:
+        return self.mat is not self.given
+
+    def scale(self, rows: PETSc.Vec, columns: PETSc.Vec) -> None:
+        if self.is_copy:
+            self.given.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self.mat = self.given.copy()
+        self.mat.diagonalScale(rows, columns)
+
+    def drop_copy(self) -> None:
+        if self.is_copy:
+            self.mat.destroy()
+        self.mat = self.given
+
+
 def find_balance(magnitudes: Magnitudes, symmetric: bool, known: Balance | None) -> Balance | None:
     """Factors for a matrix, `known` if those still do, or None if it needs none."""
     if magnitudes.fields.count == 1:

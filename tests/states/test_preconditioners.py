@@ -59,6 +59,20 @@ def iterations(monkeypatch):
     return counts
 
 
+@pytest.fixture
+def solvers(monkeypatch):
+    """A list that receives the type of each new KSP."""
+    kinds, create = [], Backend._create
+
+    def noted(self, *arguments, **keywords):
+        ksp = create(self, *arguments, **keywords)
+        kinds.append(ksp.getType())
+        return ksp
+
+    monkeypatch.setattr(Backend, "_create", noted)
+    return kinds
+
+
 def stokes(
     style="one form",
     *,
@@ -118,11 +132,6 @@ def answers(problem):
 @cache
 def by_factor(**physics):
     return pytest.approx(answers(stokes(with_P=False, **physics).problem), rel=1e-8)
-
-
-def description(problem):
-    (equation,) = problem._compiled.system.equations
-    return equation.operator.plan.description
 
 
 @pytest.mark.parametrize("style", [pytest.param("one form", marks=pytest.mark.quick), *STYLES[1:]])
@@ -287,12 +296,10 @@ def test_exception_in_a_users_preconditioner_is_shown(start):
 
 
 def test_P_is_ignored_by_a_factorisation(iterations):
-    for options in ({}, {"linear_solver": "direct"}, {"petsc_options": PLAIN_FACTOR}):
-        assert answers(stokes(signs=(-1.0, np.nan), **options).problem) == by_factor()
+    plain = {"ksp_type": "preonly", "pc_type": "lu"}
+    for options in ({}, {"linear_solver": "direct"}, {"petsc_options": plain}):
+        assert answers(stokes(signs=(-1.0, 0.0), **options).problem) == by_factor()
     assert not iterations
-
-
-PLAIN_FACTOR = {"ksp_type": "preonly", "pc_type": "lu"}
 
 
 def test_large_state_uses_P_and_never_factorises_unannounced(monkeypatch, iterations):
@@ -358,24 +365,19 @@ def test_P_follows_the_controls_and_its_own_data(iterations):
     assert iterations[-1] > 5
 
 
-def test_experiments_share_a_solver_only_if_they_share_P(iterations):
-    def factorizations(*factors):
-        d, states = diffusion(), []
-        ys = [fem.Function(d.V) for _ in factors]
-        for number, (y, k) in enumerate(zip(ys, factors, strict=True)):
-            P = k and d.a(k * ufl.exp(d.m))
-            F = d.a(ufl.exp(d.m)) == ufl.SpatialCoordinate(d.mesh)[0] ** number * d.v * dx
-            states.append(State(F, y, d.bc, P=P, **d.solver))
-        iterations.clear()
-        problem = Problem(states, d.m, [Residual(y) for y in ys])
-        problem.objective()
-        return len(problem._compiled.system.workspace.cache._pools), sorted(iterations)
-
-    shared, _ = factorizations(2.0, 2.0)
-    assert factorizations(None, None)[0] == shared
-    _, (exact, *others) = factorizations(9.0, 1.0, 5.0)
-    assert exact == 1
-    assert min(others) > 2
+@pytest.mark.parametrize(
+    ("factors", "count"),
+    [((1.0, 1.0), 1), ((None, None), 1), ((1.0, None), 2), ((9.0, 1.0, 9.0), 2)],
+)
+def test_experiments_share_a_solver_only_if_they_share_P(factors, count, solvers, iterations):
+    d, states = diffusion(), []
+    for number, k in enumerate(factors):
+        load = field(d.V, lambda x, number=number: x[0] ** number) * d.v * dx
+        P = k and d.a(k * ufl.exp(d.m))
+        states.append(State(d.a(ufl.exp(d.m)) == load, fem.Function(d.V), d.bc, P=P, **d.solver))
+    Problem(states, d.m, [Residual(state.y) for state in states]).objective()
+    assert len(solvers) == count
+    assert sum(n > 1 for n in iterations) == factors.count(9.0)
 
 
 def test_newton_assembles_P_at_each_iterate(iterations):
@@ -398,13 +400,13 @@ def test_picard_matrix_preconditions_newton(options):
     assert result("amg") == pytest.approx(result("direct"), rel=1e-8)
 
 
-def test_nonsymmetric_P_of_a_symmetric_matrix_gets_gmres():
+def test_nonsymmetric_P_of_a_symmetric_matrix_gets_gmres(solvers):
     d = diffusion()
     P = d.a(1.0) + 3 * d.w.dx(0) * d.v * dx
     state = State(d.a(1.0) == d.m * d.v * dx, d.y, d.bc, P=P, linear_solver="amg")
     problem = Problem(state, d.m, Residual(d.y))
     check_derivatives(problem)
-    assert description(problem).startswith("GMRES")
+    assert set(solvers) == {"gmres"}
 
 
 def test_P_waits_for_the_states_that_it_alone_holds(iterations):
@@ -530,7 +532,6 @@ def test_bad_P_is_refused_with_the_cause(cause):
 @pytest.mark.parametrize(
     ("cause", "arguments"),
     [
-        ("P holds NaN", {"signs": (-1.0, np.nan), "linear_solver": "amg"}),
         ("unlike that of P", {"signs": (-1.0, 0.0), "linear_solver": "amg"}),
         ("P is singular", {"signs": (-1.0, 0.0), "petsc_options": {"pc_type": "lu"}}),
     ],
@@ -538,6 +539,13 @@ def test_bad_P_is_refused_with_the_cause(cause):
 def test_useless_P_is_named(cause, arguments):
     with pytest.raises(StateSolveError, match=cause):
         stokes(**arguments).problem.objective()
+
+
+def test_P_that_is_not_finite_is_named():
+    d = diffusion()
+    state = single(d, d.a(ufl.sqrt(d.m - 0.5)), linear_solver="amg")
+    with pytest.raises(StateSolveError, match="P holds NaN"):
+        Problem(state, d.m, Residual(d.y)).objective()
 
 
 @pytest.mark.skipif(comm.size == 1, reason="needs two ranks")

@@ -89,10 +89,10 @@ class Gaussian:
         held: Mask,
         guess: Guess | None = None,
     ) -> None:
-        self._comm, self._layout = solution.reduced.comm, solution.reduced.layout
+        self._comm, self._layout = solution.problem.comm, solution.reduced.layout
         self.centre = solution
         self._parts = parts = HessianParts(solution, weights)
-        self.lease = lifetimes.Lease(self._comm, self, parts.destroy)
+        self.lease = lifetimes.Lease(solution.reduced.comm, self, parts.destroy)
         self.weights, self.rank, self.samples, self.warnings = weights, rank, samples, list[str]()
         self._prior = as_product(parts.prior.matrix())
         self._inverse = as_product(parts.prior.inverse(None))
@@ -110,8 +110,7 @@ class Gaussian:
         self.sampling_error = 1 / math.sqrt(2 * samples)
         self.std_error = 0.0 if parts.prior_rows <= EXACT_UP_TO else self.sampling_error
         self._add_parameters(held)
-        self.unknown: Mask = ~parts.fields & ~np.any(parts.parameters, axis=0)
-        self.unknown[self._layout.pinned] = False
+        self.unknown: Mask = parts.bare
 
     def _find_spectrum(self, guess: Guess | None) -> Spectrum:
         """Return the leading eigenpairs of the data's Hessian: those of `guess`, if it fits."""
@@ -123,7 +122,7 @@ class Gaussian:
             draw -= (1 - 1 / np.sqrt(1 + values)) * total(comm, duals @ draw) @ vectors
             if abs(dot(comm, draw, parts.data(draw) - guess.hessian(draw))) < _TOLERANCE:
                 return guess.spectrum
-        shape = (min(self.rank + _OVERSAMPLING, self.dofs), self._layout.size)
+        shape = (min(self.rank + _OVERSAMPLING, self.dofs), self._parts.size)
         return dominant_pairs(
             comm, shape, lambda x: parts.fields * parts.data(x), self._inverse, self._start
         )
@@ -133,7 +132,7 @@ class Gaussian:
         try:
             return self._prior_noise(seed)
         except InputError:
-            noise = random_like(self._comm, self._layout.size, seed)
+            noise = random_like(self._comm, self._parts.size, seed)
             return np.sqrt(self._parts.prior_diagonal) * noise
 
     def scaled_spectrum(self, factor: float) -> Guess | None:
@@ -204,7 +203,7 @@ class Gaussian:
         squares it does not cancel, and it has the square of the moves' error.
         """
         parts, comm = self._parts, self._comm
-        every = np.reshape(parts.parameters, (len(parts.parameters), self._layout.size))
+        every = np.reshape(parts.parameters, (len(parts.parameters), self._parts.size))
         self.varying: Mask = total(comm, every @ held) == 0
         units = every[self.varying]
         images = np.reshape([parts.data(unit) for unit in units], units.shape)
@@ -231,6 +230,7 @@ class Gaussian:
         diagonals = np.array([diagonal, np.diag(of_fields), np.diag(prior)])
         equations = self.centre.reduced.system.equations
         accuracy = max((max(e.accuracy, e.stated_error()) for e in equations), default=0.0)
+        accuracy = max(self.centre.problem.groups.gathered(accuracy))
         root, self._null_space = axes.invert(summands, diagonals, accuracy)
         self.parameter_root: Array = root @ moves
         self.fitted += float(np.sum(root * (root @ summands[0])))
@@ -264,7 +264,7 @@ class Gaussian:
         if self.std_error:
             variance += sum(sample**2 for sample in self._uninformed_samples())
         else:
-            prior = self._parts.prior.inverse_diagonal()
+            prior = self._parts.prior_variances()
             variance += prior - (self._vectors**2).sum(axis=0)
             numbers = before_me(self._comm, prior.size) + np.arange(prior.size)
             cancelled = self._comm.allgather(numbers[variance < _CANCELLED * prior])
@@ -290,7 +290,7 @@ class Gaussian:
 
     def _embedded(self, row: Array) -> Array:
         """Return the entries of the fields as a vector in the layout of u."""
-        result = np.zeros(self._layout.size)
+        result = np.zeros(self._parts.size)
         result[self._parts.fields] = row
         return result
 

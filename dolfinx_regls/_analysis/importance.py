@@ -55,10 +55,11 @@ class ImportanceSample:
 
     def __init__(self, gaussian: Gaussian, bounds: Bounds, samples: int, seed: int) -> None:
         centre = gaussian.centre
-        self._centre, self._gaussian, self._comm = centre, gaussian, centre.reduced.comm
+        self._centre, self._gaussian, self._comm = centre, gaussian, centre.problem.comm
+        self._groups = centre.problem.groups
         self._count, self._beyond, self._failures = samples, 0, list[str]()
         self._logarithms: dict[int, float] = {}  # by the seed of each draw that counts
-        lower, upper = bounds or (-np.inf, np.inf)
+        lower, upper = map(self._groups.owned, bounds) if bounds else (-np.inf, np.inf)
         # These seeds are none of those that `sample` is likely to get.
         for number in (np.random.SeedSequence(seed).generate_state(samples, np.uint64)).tolist():
             step, energy = gaussian.draw(number)
@@ -73,28 +74,30 @@ class ImportanceSample:
         self.size = effective_size(np.array(list(self._logarithms.values())))
 
     def _solved(self, u: Array) -> Solution:
-        reduced, controls = self._centre.reduced, like(self._centre.u, u)
+        problem, controls = self._centre.problem, like(self._centre.u, u)
         with np.errstate(all="ignore"):
             try:
-                return reduced.evaluate(controls, self._centre, as_step=False)
+                return problem.evaluate(controls, self._centre, as_step=False)
             except StateSolveError:
-                if all(equation.linear for equation in reduced.system.equations):
+                equations = self._centre.reduced.system.equations
+                if all(self._groups.gathered(all(equation.linear for equation in equations))):
                     raise
             try:  # Newton's method gives up early on a point near another
-                return reduced.evaluate(controls, None, as_step=False)
+                return problem.evaluate(controls, None, as_step=False)
             except InputError as error:
                 raise StateSolveError(str(error).replace(" at the start", "")) from error
 
     def _rise_to(self, other: Solution) -> float:
         """The difference in J, with the Gaussian's weights."""
         centre, weights = self._centre, self._gaussian.weights
-        start = _weighted(weights, centre.values)
-        rise = _weighted(weights, other.values) - start
+        start = self._groups.total(_weighted(weights, centre.values))
+        rise = self._groups.total(_weighted(weights, other.values)) - start
         if not math.isfinite(rise):
             raise StateSolveError("J is NaN or infinite.")
         if abs(rise) > _CANCELLED * start:
             return rise
-        falls = {t: centre.evaluations[t].decrease_to(other.evaluations[t]) for t in weights}
+        with self._groups.together():
+            falls = {t: centre.evaluations[t].decrease_to(other.evaluations[t]) for t in weights}
         return -float(self._comm.allreduce(_weighted(weights, falls)))
 
     def warn_if_doubtful(self) -> None:

@@ -10,6 +10,7 @@ from .._constraints.term import constraint_terms
 from .._errors import InputError, StateSolveError, shown
 from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, anywhere, largest, warn
+from .._mpi.groups import Groups
 from .._optimizer.iterate import Iterate
 from .._petsc import lifetimes
 from .._petsc.linear_solver import TIGHT
@@ -67,22 +68,23 @@ def laplace(
         >>> deviation = regls.laplace(problem, rank=40).std(u)
     """
     compiled = compiled_of("laplace", problem)
-    agreed(compiled.comm, "laplace", rank=rank, samples=samples, noise=noise)
+    groups = compiled.groups
+    agreed(groups.comm, "laplace", rank=rank, samples=samples, noise=noise)
     rank = _checks.count("rank", rank, minimum=1)
     samples = _checks.count("samples", samples, minimum=2)
     _checks.choice("noise", noise, ("given", "fit"))
-    with compiled.call() as call:
+    with compiled.whole_call("laplace") as call:
         reduced = call.reduced
         constants = [variable for variable in reduced.layout.variables if variable.is_replicated]
         if sum(constant.depth * constant.global_size for constant in constants) > _MAX_PARAMETERS:
             raise InputError(f"laplace takes at most {_MAX_PARAMETERS} entries of Constants.")
-        for term in constraint_terms(reduced.system):
-            if np.equal(*term.read_bounds()):
-                raise _binding(term)
-        call.solution = compiled.solve_states(call)
-        solution = call.solution.with_local_model()
-        at = Iterate(reduced, solution)
-        held = _held_at_bounds(at, reduced.layout)
+        with groups.together():
+            for term in constraint_terms(reduced.system):
+                if np.equal(*term.read_bounds()):
+                    raise _binding(term)
+        solution = compiled.solve_and_keep(call).with_local_model()
+        at = Iterate(call.problem, solution)
+        held = _held_at_bounds(at, reduced.layout, groups)
         misfits, factor = Noise(solution), 1.0
         if noise == "fit":
             misfits.check_has_data()
@@ -110,7 +112,7 @@ def laplace(
             misfits.warn_if_missed()
         for message in gaussian.warnings:
             warn(message)
-        return shared_by(reduced.comm, Posterior(compiled, call, gaussian, factor))
+        return shared_by(groups.comm, Posterior(compiled, call, gaussian, factor))
 
 
 def _distance(gaussian: Gaussian, gradient: Array, allowed: float) -> float:
@@ -132,11 +134,15 @@ def _binding(term: Term) -> InputError:
 
 def _refuse_binding_constraints(gaussian: Gaussian, gradient: Array) -> None:
     """A constraint binds if the Gauss-Newton step breaks it. That needs no multipliers."""
-    centre = gaussian.centre
+    centre, groups = gaussian.centre, gaussian.centre.problem.groups
+    if groups.total(len(constraint_terms(centre.reduced.system))):
+        step = groups.spread(-gaussian.times(gradient))
+        with groups.together():
+            _refuse_broken_constraints(centre.own, step)
+
+
+def _refuse_broken_constraints(centre: Solution, step: Array) -> None:
     reduced, snapshot = centre.reduced, centre.snapshot
-    if not constraint_terms(reduced.system):
-        return
-    step = -gaussian.times(gradient)
     for term in constraint_terms(reduced.system):
         evaluations = {**centre.evaluations, term: term.local_model(snapshot)}
         widened = Solution(reduced, centre.u, snapshot, evaluations, centre.values)
@@ -154,14 +160,15 @@ def _refuse_binding_constraints(gaussian: Gaussian, gradient: Array) -> None:
             raise _binding(term)
 
 
-def _held_at_bounds(at: Iterate, layout: Layout) -> Mask:
+def _held_at_bounds(at: Iterate, layout: Layout, groups: Groups) -> Mask:
     """The entries of u at an active bound. They must be those of Constants, and get a warning."""
     if at.active is None or at.bounds is None:
-        return np.zeros(layout.size, dtype=bool)
+        return np.zeros(at.u.size, dtype=bool)
     of_constants = np.zeros(layout.size)
     constants = [variable for variable in layout.variables if variable.is_replicated]
     for variable in constants:
         layout.part(of_constants, variable)[:] = 1.0
+    of_constants = groups.owned(of_constants)
     if anywhere(at.comm, at.active[of_constants == 0].any()):
         raise InputError(
             "A bound is active on a Function, and no Gaussian describes the posterior there. Widen "

@@ -35,14 +35,14 @@ class Noise:
     """One factor on the σ of all point and integral data, but for those in Constants alone."""
 
     def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+        self._solution, self._groups = solution, solution.problem.groups
         self._terms = {
             term: weight
             for term, weight in solution.weights.items()
             if isinstance(term, MeasuredTerm)
             and not all(var.is_replicated for var in term.variables)
         }
-        self._count = sum(term.data.count() for term in self._terms)
+        self._count = self._groups.total(sum(term.data.count() for term in self._terms))
 
     def check_has_data(self) -> None:
         if not self._count:
@@ -55,7 +55,7 @@ class Noise:
         """χ² over the degrees of freedom. With a loss it is Huber's estimate for M-estimators."""
         evaluations = self._solution.evaluations
         sums = [np.multiply(t.scatter(evaluations[t]), (w, 1, 1)) for t, w in self._terms.items()]
-        whole = Scatter(*np.sum(sums, axis=0).tolist())
+        whole = Scatter(*self._groups.total(sum(sums, np.zeros(3))).tolist())
         if not whole.curvatures > _FEW_INLIERS * whole.model:
             return math.nan
         return whole.slopes / freedom * self._count * whole.model / whole.curvatures**2
@@ -87,7 +87,7 @@ class Noise:
         """The root mean square of the misfits over σ, as far as their losses count them."""
         evaluations = self._solution.evaluations
         squares = sum(w * term.scatter(evaluations[term]).slopes for term, w in self._terms.items())
-        return math.sqrt(squares / max(self._count, 1))
+        return math.sqrt(self._groups.total(squares) / max(self._count, 1))
 
     def warn_if_missed(self) -> None:
         """Warn if the misfits are far above a stated σ, in one residual or in all together."""
@@ -98,11 +98,16 @@ class Noise:
                 # A loss expects some gross misfits, so that only their number can speak against it.
                 local = np.sum(squares > _OUTLYING**2 if term.has_loss else squares)
                 found = total(self._solution.reduced.comm, np.array([local]))
-                sums[term.has_loss][term.name] = np.append(found, term.data.count())
-        for has_loss, groups in sums.items():
-            groups["the data"] = sum(groups.values(), np.zeros(2))
-            for name, (found, count) in groups.items():
-                evidence = _against_sigma(found, int(count), _CHANCE / len(groups), has_loss)
+                sums[term.has_loss][self._groups.named(term.name)] = np.append(
+                    found, term.data.count()
+                )
+        for has_loss, own in sums.items():
+            parts = {
+                name: pair for each in self._groups.gathered(own) for name, pair in each.items()
+            }
+            parts["the data"] = sum(parts.values(), np.zeros(2))
+            for name, (found, count) in parts.items():
+                evidence = _against_sigma(found, int(count), _CHANCE / len(parts), has_loss)
                 if evidence:
                     warn(
                         f"The model does not fit {name}: {evidence}. The deviations are then too "
@@ -116,17 +121,19 @@ class Noise:
     def warn_if_unstated(self, fitted: float) -> None:
         """Warn if σ was left at 1 and the misfits speak against that."""
         unstated = [term for term in self._terms if not term.data.given.states_noise()]
-        if not unstated:
+        names = self._groups.total([self._groups.named(term.name) for term in unstated])
+        if not names:
             return
-        count = sum(term.data.count() for term in unstated)
+        count = self._groups.total(sum(term.data.count() for term in unstated))
         freedom = count * (1 - fitted / self._count)
         if freedom < _LEAST_FREEDOM:
             return
-        squares = sum(term.squares(self._solution.evaluations[term]) for term in unstated)
+        evaluations = self._solution.evaluations
+        squares = self._groups.total(sum(term.squares(evaluations[term]) for term in unstated))
         below, size = scipy.special.chdtr(freedom, squares), math.sqrt(squares / freedom)
         if min(below, 1 - below) < _UNSTATED_CHANCE and not 1 / _FAR < size < _FAR:
             warn(
-                f"{unstated[0].name} has no sigma, so that the deviations are those for errors of "
+                f"{names[0]} has no sigma, so that the deviations are those for errors of "
                 f"size 1, but the misfits have the size {size:.3g}. Give sigma=, or use "
                 'laplace(problem, noise="fit").'
             )

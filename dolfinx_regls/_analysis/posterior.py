@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from .. import _checks
+from .._ensemble.agreement import refuse_difference
 from .._errors import InputError, ReglsError
 from .._model.control import Control
 from .._model.interpolation import Interpolation
@@ -59,9 +60,10 @@ class Posterior(SharedResult):
     def __init__(
         self, compiled: CompiledProblem, call: Call, gaussian: Gaussian, noise: float
     ) -> None:
-        solution, reduced = gaussian.centre, call.reduced
+        solution, reduced, self._groups = gaussian.centre.own, call.reduced, compiled.groups
         self._compiled, self._reduced, self._solution = compiled, reduced, solution
         self._gaussian, self._propagation = gaussian, Propagation(gaussian)
+        self._modes = self._groups.spread(gaussian.modes)
         self._system, self._layout = reduced.system, reduced.layout
         self._bounds, values = self._layout.bounds(), solution.snapshot.values
         self._given = call.given | {(y, None): values.at(y, None) for y in self._system.guessed()}
@@ -76,9 +78,9 @@ class Posterior(SharedResult):
         self.correlation: Array = np.where(both, ratios, np.eye(len(spread)))
 
     @contextmanager
-    def _in_call(self) -> Iterator[None]:
-        with self._compiled.call() as call:
-            if call.reduced is not self._reduced:
+    def _in_call(self, caller: str) -> Iterator[None]:
+        with self._compiled.whole_call(caller) as call:
+            if any(self._compiled.groups.gathered(call.reduced is not self._reduced)):
                 raise ReglsError(_STALE)
             yield
 
@@ -106,6 +108,22 @@ class Posterior(SharedResult):
             f"The argument of {caller} must be a control, a state or an Interpolation of the "
             f"problem, or a scalar form, not {what}."
         )
+
+    def _subject(
+        self, x: object, time: object, caller: str
+    ) -> FormOutput | tuple[Variable, list[Moment]]:
+        """Return a form's output, or a variable with its times. All groups need the same kind."""
+        found: FormOutput | tuple[Variable, list[Moment]]
+        with self._groups.together():
+            if isinstance(x, ufl.Form | fem.Form):
+                found, kind = self._form(x, time, caller), "a form"
+            else:
+                variable, controls = self._variable(x, caller), self._layout.variables
+                found, kind = (variable, self._moments(variable, time, caller)), "a state"
+                kind = f"controls[{controls.index(variable)}]" if variable in controls else kind
+        remedy = "Each must pass the same control, or each a state of its own, or each a form."
+        refuse_difference(self._groups, f"the argument of {caller}", kind, remedy)
+        return found
 
     def _form(self, x: object, time: object, caller: str) -> FormOutput:
         self._check_data()
@@ -148,15 +166,15 @@ class Posterior(SharedResult):
             Functions, or an array.
         """
         x = _one_of(x, control, "std")
-        with self._in_call():
-            time = agreed(self._compiled.comm, "std", time=time)["time"]
-            if isinstance(x, ufl.Form | fem.Form):
-                form = self._form(x, time, "std")
-                return _numbers(form, np.sqrt(self._propagation.of_form(form)))
-            variable = self._variable(x, "std")
-            times = self._moments(variable, time, "std")
+        with self._in_call("std"):
+            time = agreed(self._groups.comm, "std", time=time)["time"]
+            subject = self._subject(x, time, "std")
+            if isinstance(subject, FormOutput):
+                return _numbers(subject, np.sqrt(self._propagation.of_form(subject)))
+            variable, times = subject
             if self._is_at_hand(variable, times):
-                variances = self._rows(self._gaussian.variances, variable, times)
+                of_controls = self._groups.spread(self._gaussian.variances)
+                variances = self._rows(of_controls, variable, times)
             else:
                 variances = self._propagation.of_variable(variable, times)
                 self.std_error = max(self.std_error, self._propagation.std_error)
@@ -176,24 +194,25 @@ class Posterior(SharedResult):
         controls, draws repeat on the same partition only.
         """
         x, seed = _one_of(x, control, "sample"), _checks.count("seed", seed)
-        with self._in_call():
-            time = agreed(self._compiled.comm, "sample", time=time, seed=seed)["time"]
+        with self._in_call("sample"):
+            time = agreed(self._groups.comm, "sample", time=time, seed=seed)["time"]
             self._check_bounded()
-            step, _ = self._gaussian.draw(seed)
-            if isinstance(x, ufl.Form | fem.Form):
-                form = self._form(x, time, "sample")
-                return _numbers(form, form.values() + form.tangent(step))
-            variable = self._variable(x, "sample")
-            times = self._moments(variable, time, "sample")
-            if self._is_at_hand(variable, times):
-                rows = self._rows(self._solution.u.array_r + step, variable, times)
-            else:
-                output = VariableOutput(self._solution, [(variable, when) for when in times])
-                rows = (output.values() + output.tangent(step)).reshape(len(times), variable.size)
+            step = self._groups.spread(self._gaussian.draw(seed)[0])
+            subject = self._subject(x, time, "sample")
+            with self._groups.together():
+                if isinstance(subject, FormOutput):
+                    return _numbers(subject, subject.values() + subject.tangent(step))
+                variable, times = subject
+                if self._is_at_hand(variable, times):
+                    rows = self._rows(self._solution.u.array_r + step, variable, times)
+                else:
+                    output = VariableOutput(self._solution, [(variable, when) for when in times])
+                    shape = (len(times), variable.size)
+                    rows = (output.values() + output.tangent(step)).reshape(shape)
             return self._copies(variable, rows, time, "sample")
 
     def _check_bounded(self) -> None:
-        if anywhere(self._system.comm, self._gaussian.unbounded.any()):
+        if anywhere(self._groups.comm, self._gaussian.unbounded.any()):
             raise InputError("Some Constants have infinite variance; give them a prior to sample.")
 
     @cached_property
@@ -205,7 +224,7 @@ class Posterior(SharedResult):
         """
         if self._compiled.reduced() is not self._reduced:
             raise ReglsError(_STALE)
-        return modes_of(self._layout, self._gaussian.modes)
+        return modes_of(self._layout, self._modes)
 
     def check(self, samples: int = 100, *, seed: int = 0) -> float:
         """Test the Gaussian against the true J, by solving the states at `samples` draws.
@@ -215,10 +234,11 @@ class Posterior(SharedResult):
             this Gaussian, and near 1 if it is far from it. Below half there is a warning.
         """
         samples, seed = _checks.count("samples", samples, minimum=2), _checks.count("seed", seed)
-        with self._in_call():
-            agreed(self._compiled.comm, "check", samples=samples, seed=seed)
+        with self._in_call("check"):
+            agreed(self._groups.comm, "check", samples=samples, seed=seed)
             self._check_bounded()
-            self._check_data()
+            with self._groups.together():
+                self._check_data()
             self._reduced.restart(self._given)
             draws = ImportanceSample(self._gaussian, self._bounds, samples, seed)
             draws.warn_if_doubtful()

@@ -27,9 +27,10 @@ class Propagation:
     """
 
     def __init__(self, gaussian: Gaussian) -> None:
-        self._solution, self._gaussian = gaussian.centre, gaussian
+        self._solution, self._gaussian = gaussian.centre.own, gaussian
         reduced = gaussian.centre.reduced
         self._system, self._budget = reduced.system, reduced.memory.budget
+        self._groups = gaussian.centre.problem.groups
         self._known: dict[tuple[Variable, Level], Array] = {}
         self.std_error = 0.0
 
@@ -39,14 +40,24 @@ class Propagation:
         sweeps = (gaussian.dofs + len(gaussian.modes)) * (1 if gaussian.complete else 3)
         return np.inf if gaussian.dofs > EXACT_UP_TO else sweeps if gaussian.dofs else 0
 
+    def slope_of(self, output: Output) -> Callable[[Array], Array]:
+        """Return the tangent of this group's output, along vectors that the first group owns."""
+
+        def slope(direction: Array) -> Array:
+            spread = self._groups.spread(direction)
+            with self._groups.together():
+                return output.tangent(spread)
+
+        return slope
+
     def _by_tangents(self, output: Output, size: int, field_root: Iterable[Array]) -> Array:
-        variances = np.zeros(size)
+        variances, slope = np.zeros(size), self.slope_of(output)
         for direction in itertools.chain(self._gaussian.parameter_root, field_root):
-            variances += output.tangent(direction) ** 2
-        return np.where(self._gaussian.is_unbounded(output.tangent), np.inf, variances)
+            variances += slope(direction) ** 2
+        return np.where(self._gaussian.is_unbounded(slope), np.inf, variances)
 
     def _warn_if_unknown(self, slope: Callable[[Array], Array]) -> None:
-        comm, unknown = self._system.comm, self._gaussian.unknown
+        comm, unknown = self._groups.comm, self._gaussian.unknown
         if anywhere(comm, unknown.any()):
             direction = unknown * random_like(comm, unknown.size)
             if anywhere(comm, slope(direction).any()):
@@ -57,16 +68,29 @@ class Propagation:
 
     def of_form(self, form: FormOutput) -> Array:
         """Exact either way: by an adjoint sweep for each time, or by tangents if they are fewer."""
-        gaussian = self._gaussian
-        adjoints = form.count * (1 if gaussian.complete else _SWEEPS_OF_CG)
-        if form.count > 1 and self._sweeps_to_be_exact() + len(gaussian.parameter_root) < adjoints:
-            self._warn_if_unknown(form.tangent)
+        gaussian, groups = self._gaussian, self._groups
+        counts = groups.gathered(form.count)
+        adjoints = sum(counts) * (1 if gaussian.complete else _SWEEPS_OF_CG)
+        if max(counts) > 1 and self._sweeps_to_be_exact() + len(gaussian.parameter_root) < adjoints:
+            self._warn_if_unknown(self.slope_of(form))
             return self._by_tangents(form, form.count, gaussian.exact_root())
-        return np.array([self._of_product(form.gradient(index)) for index in range(form.count)])
+        variances = [
+            [self._of_product(self._gradient(form, group, index)) for index in range(count)]
+            for group, count in enumerate(counts)
+        ]
+        return np.array(variances[groups.index])
+
+    def _gradient(self, form: FormOutput, group: int, index: int) -> Array:
+        """Return the gradient of one group's form at one of its moments."""
+        gradient = np.zeros(self._solution.u.getLocalSize())
+        with self._groups.together():
+            if group == self._groups.index:
+                gradient = form.gradient(index)
+        return self._groups.summed(gradient)
 
     def _of_product(self, gradient: Array) -> float:
         def slope(direction: Array) -> Array:
-            return total(self._system.comm, np.array([gradient @ direction]))
+            return total(self._groups.comm, np.array([gradient @ direction]))
 
         self._warn_if_unknown(slope)
         if self._gaussian.is_unbounded(slope).any():
@@ -76,11 +100,11 @@ class Propagation:
     def of_variable(self, variable: Variable, times: Sequence[Moment]) -> Array:
         """A row of owned entries for each of the times."""
         output = VariableOutput(self._solution, [(variable, when) for when in times])
-        self._warn_if_unknown(output.tangent)
-        if len(times[0]) > 1:
-            return np.array(self._of_picks([(variable, times[0])]))
+        self._warn_if_unknown(self.slope_of(output))
+        if any(self._groups.gathered(len(times[0]) > 1)):
+            return np.array(self._of_picks([(variable, when) for when in times]))
         wanted = [(variable, level) for (level,) in times]
-        if not all(place in self._known for place in wanted):
+        if not all(self._groups.gathered(all(place in self._known for place in wanted))):
             if self._budget is None or self._budget.in_memory:
                 places = self._all_places()  # the sweeps pass them anyway
             else:
@@ -96,7 +120,8 @@ class Propagation:
 
     def _of_picks(self, picks: Sequence[tuple[Variable, Moment]]) -> list[Array]:
         gaussian, clock = self._gaussian, self._system.clock
-        bearable = max(_MOST_STEPS / (clock.last if clock else 1), gaussian.samples)
+        steps = max(self._groups.gathered(clock.last if clock else 1))
+        bearable = max(_MOST_STEPS / steps, gaussian.samples)
         exact = self._sweeps_to_be_exact() <= bearable
         root = gaussian.exact_root() if exact else gaussian.sampled_root()
         ends = np.cumsum([variable.size for variable, _ in picks])

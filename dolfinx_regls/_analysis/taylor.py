@@ -90,8 +90,9 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
     """
     compiled = compiled_of("taylor_test", problem)
     seed = _checks.count("seed", seed)
-    with compiled.call() as call:
-        base = call.reduced.evaluate(vector(call.reduced.comm, call.u), None)
+    with compiled.whole_call("taylor_test") as call:
+        groups = compiled.groups
+        base = call.problem.evaluate(vector(groups.comm, groups.owned(call.u)), None)
         result = _TaylorTest(base, seed).result()
         for message in sorted(base.snapshot.warnings):
             warn(message)
@@ -105,14 +106,15 @@ class _TaylorTest:
     """
 
     def __init__(self, base: Solution, seed: int) -> None:
-        self._base, comm, whole = base, base.reduced.comm, base.linearize()
+        self._base, comm, whole = base, base.problem.comm, base.linearize()
         self._direction = direction = _direction(base, whole, seed)
         self._slope = dot(comm, whole.gradient.array_r, direction)
         weights: dict[Term, float] = {
             term: weight for term, weight in base.weights.items() if isinstance(term, SquaredTerm)
         }
-        squares = whole if base.reduced.sum_of_squares else base.linearize(weights)
-        self._space = space = RowSpace(base.evaluations, weights)
+        squares = whole if base.problem.sum_of_squares else base.linearize(weights)
+        with base.problem.groups.together():
+            self._space = space = RowSpace(base.evaluations, weights)
         self._image = image = partial(space.tangent, squares.tangent(direction))  # Gd
         noise = _random(comm, space, seed + 1)
         products = _products(comm, space, image, space.residual, noise)
@@ -160,9 +162,9 @@ class _TaylorTest:
 
     def _remainders(self, step: float) -> tuple[float, float]:
         """What the first order misses of J and of R."""
-        base, space, comm = self._base, self._space, self._base.reduced.comm
+        base, space, comm = self._base, self._space, self._base.problem.comm
         u = vector(comm, base.u.array_r + step * self._direction)
-        moved = base.reduced.evaluate(u, base, as_step=False)
+        moved = base.problem.evaluate(u, base, as_step=False)
         missed = _sum(partial(space.secant, moved.evaluations), -step, self._image)
         of_rows = math.sqrt(_products(comm, space, missed).item())
         return float(abs(base.decrease_to(moved) + step * self._slope)), of_rows
@@ -199,21 +201,21 @@ def _relative(difference: float, scale: float) -> float:
 
 def _direction(base: Solution, derivatives: Derivatives, seed: int) -> Array:
     """A random direction in which each field of every control moves by up to its own size."""
-    comm, layout = base.reduced.comm, base.reduced.layout
+    comm, layout, groups = base.reduced.comm, base.reduced.layout, base.problem.groups
     direction = _MEAN + _DEVIATION * random_like(comm, layout.size, seed)
     direction[layout.pinned] = 0.0
     for variable in layout.variables:
-        part, values = layout.part(direction, variable), layout.part(base.u.array_r, variable)
+        part, values = layout.part(direction, variable), layout.part(base.own.u.array_r, variable)
         fields = variable.fields()
         (sizes,) = fields.sizes(np.abs(values).max(axis=0))
         if not sizes.any():
             alone = np.zeros(layout.size)
             layout.part(alone, variable)[:] = part
-            curvature = derivatives.curvature(alone)
+            curvature = derivatives.curvature(groups.owned(alone))
             sizes[:] = math.sqrt(2 * base.scale / curvature) if curvature * base.scale > 0 else 1
         sizes[sizes == 0] = sizes.max()
         part *= sizes[fields.labels]
-    return direction
+    return groups.owned(direction)
 
 
 def _sum(first: RowVector, factor: float, second: RowVector) -> RowVector:

@@ -142,16 +142,19 @@ def choose_weight(
         >>> choice.plot("path.png")
     """
     compiled = compiled_of("choose_weight", problem)
+    groups = compiled.groups
+    noise = agreed(groups.comm, "choose_weight", method=method, noise=noise)["noise"]
     _checks.choice("method", method, ("discrepancy", "lcurve"))
-    chosen = list(dict.fromkeys(listed_residuals(residuals)))
-    places = str([n for n, residual in enumerate(problem.residuals) if residual in chosen])
-    shared = agreed(compiled.comm, "choose_weight", residuals=places, method=method, noise=noise)
-    noise = shared["noise"]
-    if not chosen or not all(r in problem.residuals and r.weight > 0 for r in chosen):
+    with groups.together():
+        chosen = list(dict.fromkeys(listed_residuals(residuals)))
+        places = str([n for n, residual in enumerate(problem.residuals) if residual in chosen])
+        agreed(compiled.comm, "choose_weight", residuals=places)
+    known = all(r in problem.residuals and r.weight > 0 for r in chosen)
+    if not (groups.total(len(chosen)) and all(groups.gathered(known))):
         raise InputError("residuals must be residuals of the problem, with positive weights.")
     if method == "lcurve" and noise is not None:
         raise InputError("The L-curve takes no noise level.")
-    path = _WeightPath(compiled, chosen, Log(compiled.comm, verbose))
+    path = _WeightPath(compiled, chosen, Log(groups.comm, verbose))
     target = None if method == "lcurve" else path.target(noise)
     try:
         last = _corner(path) if target is None else _discrepancy(path, target)
@@ -167,7 +170,7 @@ def choose_weight(
         path=tuple(path.points),
         linear_solves=path.linear_solves(),
     )
-    return shared_by(compiled.comm, choice)
+    return shared_by(groups.comm, choice)
 
 
 class _WeightPath:
@@ -179,23 +182,22 @@ class _WeightPath:
     """
 
     def __init__(self, compiled: CompiledProblem, chosen: list[AnyResidual], log: Log) -> None:
-        self._compiled, self._log = compiled, log
+        self._compiled, self._groups, self._log = compiled, compiled.groups, log
         self._weights = {residual: residual.weight for residual in chosen}
         self.points: list[PathPoint] = []
-        with compiled.call() as call:
-            self._reduced, self._start = call.reduced, call.u
-            self._earlier_solves = call.reduced.tally.linear_solves
-            controls = call.reduced.layout.variables
+        with compiled.whole_call("choose_weight") as call:
+            self._reduced, self._problem, self._start = call.reduced, call.problem, call.u
+            self._earlier_solves = call.problem.tally.linear_solves
             self._data = {
                 term: residual
                 for term, residual in call.reduced.system.terms.items()
                 if residual not in chosen
                 and residual.weight
-                and not {variable.source for variable in term.variables} <= set(controls)
+                and call.reduced.system.holds_state(term)
             }
-            if not self._data:
+            if not self._groups.total(len(self._data)):
                 raise InputError("No residual that holds a state is left to serve as the data.")
-            at = Iterate(call.reduced, compiled.solve_states(call).with_local_model())
+            at = Iterate(call.problem, compiled.solve_states(call).with_local_model())
         # Strong regularisation is cheap to solve, so the path comes from above.
         self.natural_factor = at.scaled_gradient**2
 
@@ -207,16 +209,16 @@ class _WeightPath:
             for term, residual in self._data.items()
             if isinstance(term, SquaredTerm) and term.data and not term.has_loss
         ]
-        if len(squares) < len(self._data):
+        if self._groups.total(len(self._data) - len(squares)):
             raise InputError(
                 "Only point and integral data without a loss state their own noise. Pass "
                 "noise=, the value of √(2J) that the data have for the true controls, or "
                 'method="lcurve".'
             )
-        return math.sqrt(self._compiled.comm.bcast(math.fsum(squares)))
+        return math.sqrt(self._groups.total(self._compiled.comm.bcast(math.fsum(squares))))
 
     def linear_solves(self) -> int:
-        return self._reduced.tally.linear_solves - self._earlier_solves
+        return self._problem.tally.linear_solves - self._earlier_solves
 
     def solve(self, factor: float, eps: float = EPS_DECREASE) -> PathPoint:
         """Solve until the predicted decrease is below the share `eps` of J."""
@@ -241,10 +243,11 @@ class _WeightPath:
         if not result.converged:
             raise ReglsError(f"The solve at the factor {factor:.3g} failed. {result.reason}")
         assert self._compiled.latest is not None
-        values, owners = self._compiled.latest.values, self._reduced.system.terms
-        misfit = math.sqrt(2 * sum(r.weight * values[term] for term, r in self._data.items()))
-        shares = (self._weights[r] * values[t] for t, r in owners.items() if r in self._weights)
-        misfit, penalty = comm.bcast((misfit, math.sqrt(2 * sum(shares))))
+        latest, owners = self._compiled.latest, self._reduced.system.terms
+        data = sum(residual.weight * latest.values[t] for t, residual in self._data.items())
+        shares = (self._weights.get(owners[t], 0.0) * latest.values[t] for t in latest.weights)
+        sums = self._groups.total(comm.bcast(np.array([data, sum(shares)])))
+        misfit, penalty = np.sqrt(2 * sums).tolist()
         point = PathPoint(factor=factor, misfit=misfit, penalty=penalty, result=result)
         self.points.append(point)
         self._log.say(

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import la
 
@@ -40,10 +42,10 @@ def _weighted(term: ConstraintTerm, level: Level) -> Array:
     return measure * unpacked(term.estimate, level, len(measure))
 
 
-def total_multiplier(terms: Sequence[ConstraintTerm]) -> float:
+def total_multiplier(comm: MPI.Comm, terms: Sequence[ConstraintTerm]) -> float:
     """Return the sum of wν over all points, times and components."""
     own = sum(_weighted(term, level).sum() for term in terms for level in term.levels)
-    return float(terms[0].comm.allreduce(own))
+    return float(comm.allreduce(own))
 
 
 def multipliers_of(system: System, index: int) -> Any:
@@ -83,7 +85,7 @@ def worst_violation(solution: Solution, term: ConstraintTerm) -> str:
             where = f" at x = ({', '.join(map(shown, x))})" if len(x) else ""
             when = f" at t = {shown(clock.times[level])}" if clock and level is not None else ""
             worst = (abs(beyond[point]), where, when, beyond[point])
-    size, where, when, signed = max(term.comm.allgather(worst))
+    size, where, when, signed = max(solution.problem.comm.allgather(worst))
     bound = "above its upper" if signed > 0 else "below its lower"
     return f"{term.name} is {size:.3g} {bound} bound{where}{when}"
 
@@ -131,14 +133,18 @@ class StoredMultipliers:
         term.nodes.to_carrier(_densities(term, list(term.levels)[step]))
         return field.read()
 
+    def fit(self, records: list[dict[str, Any]]) -> bool:
+        """Return whether `restore` takes these records."""
+        return not records or [record["kind"] for record in records] == self._kinds
+
     def restore(self, records: list[dict[str, Any]]) -> None:
         """Give the terms what `records` gave, or a cold start if that is empty.
 
         Raises:
             ValueError: If the records are of other constraints.
         """
-        kinds = [record["kind"] for record in records]
-        if records and kinds != self._kinds:
+        if not self.fit(records):
+            kinds = [record["kind"] for record in records]
             raise ValueError(f"its constraints are {kinds}, but the problem's {self._kinds}")
         for term in self._terms:
             term.state, term.history = MultiplierState(), ViolationHistory()

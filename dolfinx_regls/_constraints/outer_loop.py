@@ -16,12 +16,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError
-from .._mpi.collective import anywhere
-from .._optimizer.objective import Point
+from .._mpi.collective import anywhere, total
+from .._optimizer.objective import Metric, Point
 from .._optimizer.optimizer import Optimizer
 from .._optimizer.result import IMPOSED, Halt, Reason
 from .._optimizer.settings import Subproblem
-from .._reduced.reduced import Reduced, Solution
+from .._reduced.reduced import Reduced, Solution, WholeProblem
 from .multipliers import estimate_of, total_multiplier, worst_violation
 from .preconditioner import PenaltyPreconditioner
 from .scales import CAUTIOUS, Stiffness, lacks_derivative, size_of
@@ -80,9 +80,9 @@ def _infeasibility(solution: Solution, term: ConstraintTerm) -> Infeasibility:
         change = part.excess - part.shifts
         square += float(np.sum(part.samples.measure * change**2))
         peaks = np.maximum(peaks, [np.abs(x).max(initial=0.0) for x in (part.beyond(), change)])
-    term.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    square = term.comm.allreduce(square)
-    gain = 0.5 * solution.weights.get(term, 0.0) * square
+    comm, gain = solution.problem.comm, 0.5 * solution.weights.get(term, 0.0) * square
+    comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+    square, gain = total(comm, np.array([square, gain])).tolist()
     return Infeasibility(float(peaks[0]), float(peaks[1]), square**0.5, gain)
 
 
@@ -105,17 +105,25 @@ class AugmentedLagrangian:
     """Imposes a problem's constraints in one solve. Without any, it makes one plain run.
 
     Args:
-        reduced: The problem.
+        reduced: This group's part of the problem.
+        problem: The whole problem.
         eps_c: The share of its size to which each constraint is met.
         warm: Whether to go on from the multipliers that the terms hold, if their bounds are the
             same and the method has not given up on them.
     """
 
-    def __init__(self, reduced: Reduced, eps_c: float, *, warm: bool) -> None:
-        self._reduced, self.terms = reduced, constraint_terms(reduced.system)
+    def __init__(
+        self, reduced: Reduced, problem: WholeProblem, eps_c: float, *, warm: bool
+    ) -> None:
+        self._reduced, self._comm, self._groups = reduced, problem.comm, problem.groups
+        self.terms = self._find_terms()
+        self._own = [term for term in self.terms if term in reduced.system.optional_terms]
         self._preconditioner = PenaltyPreconditioner(reduced)
+        if any(term.kind.place for term in self.terms if term not in self._own):
+            self._preconditioner.rule_out("another group has pointwise constraints too")
         errors = [equation.stated_error() for equation in reduced.system.equations]
-        self._tolerance = max(eps_c, min(_SOLVER_MARGIN * max(errors, default=0.0), _LOOSEST))
+        error = max(self._groups.gathered(max(errors, default=0.0)))
+        self._tolerance = max(eps_c, min(_SOLVER_MARGIN * error, _LOOSEST))
         self._rises = dict.fromkeys(self.terms, 0)  # in how many outer iterations in a row
         self._gain = math.inf  # of the latest update of the multipliers
         bounds = [term.read_bounds() for term in self.terms]
@@ -124,21 +132,24 @@ class AugmentedLagrangian:
             for term, own in zip(self.terms, bounds, strict=True):
                 term.state, term.history = MultiplierState(*own), ViolationHistory()
 
+    def _find_terms(self) -> list[ConstraintTerm]:
+        return constraint_terms(self._reduced.system)
+
     def choices(self, *, preconditioned: bool) -> list[str]:
         """Return the log's lines. Dense steps and the preset's are not `preconditioned`."""
-        places = {term.index: term.nodes.description for term in self.terms if term.nodes}
-        lines = [f"constraints[{index}] holds at {place}" for index, place in places.items()]
+        places = {term.title: term.kind.place for term in self.terms if term.kind.place}
+        lines = [f"{title} holds at {place}" for title, place in places.items()]
         return lines + (self._preconditioner.choices() if preconditioned else [])
 
     @contextmanager
     def imposed(self) -> Iterator[None]:
         """Make the penalties count in J within the block."""
-        self._reduced.weights |= {term: term.state.penalty for term in self.terms}
+        self._reduced.weights |= {term: term.state.penalty for term in self._own}
         try:
             yield
         finally:
             self._preconditioner.destroy()
-            for term in self.terms:
+            for term in self._own:
                 del self._reduced.weights[term]
 
     def minimize(self, optimizer: Optimizer) -> Reason:
@@ -168,12 +179,15 @@ class AugmentedLagrangian:
         return Subproblem(
             tolerance=self._inner_tolerance,
             allowance=self._newly_active,
-            metric=self._preconditioner.metric,
+            metric=self._metric,
             polish=True,
-            piecewise=any(term.nodes is not None or len(term.levels) > 1 for term in self.terms),
-            preconditioned=self._preconditioner.usable,
+            piecewise=not all(term.kind.is_single for term in self.terms),
+            preconditioned=self._groups.of_first(self._preconditioner.usable),
             max_smoothing=_SMOOTHING_PER_GAIN * self._gain,
         )
+
+    def _metric(self, point: Point, plain: Metric) -> Metric:
+        return self._preconditioner.metric(point, plain)
 
     def _unsettled(self, found: dict[ConstraintTerm, Infeasibility]) -> list[ConstraintTerm]:
         """Return the terms whose δ exceeds their tolerance."""
@@ -197,7 +211,7 @@ class AugmentedLagrangian:
             for old, new in zip(*pairs, strict=True):
                 squares = new.samples.measure * new.excess**2
                 share += 0.5 * term.state.penalty * float(squares[~old.active].sum())
-        return float(self._reduced.comm.allreduce(share))
+        return float(self._comm.allreduce(share))
 
     def _next_start(self, solution: Solution, reason: Reason) -> Solution | Reason:
         """Update ν and μ after a subproblem. Return the next one's start, or why there is none."""
@@ -241,18 +255,19 @@ class AugmentedLagrangian:
                 penalty, is_fixed = stiffness.first_penalty(term)
                 term.state = replace(term.state, penalty=penalty)
                 fixed |= {term} if is_fixed else set()
-            idle = {term.index for term in fixed} - {t.index for t in self.terms if t not in fixed}
+            affected = {term.title for term in self.terms if term not in fixed}
+            idle = [term.title for term in lacking if term.title not in affected]
             if idle:
                 raise InputError(
-                    f"No control affects constraints[{min(idle)}]: the equations and their "
+                    f"No control affects {idle[0]}: the equations and their "
                     "boundary conditions fix it, whatever the controls are."
                 )
             self._reduced.metrics.forget_scales()
         return self._reweighted(solution)
 
     def _reweighted(self, solution: Solution) -> Solution:
-        self._reduced.weights |= {term: term.state.penalty for term in self.terms}
-        return solution.reweighted(self.terms)
+        self._reduced.weights |= {term: term.state.penalty for term in self._own}
+        return solution.reweighted(self._own)
 
     def _after_search(self, solution: Solution, term: ConstraintTerm) -> Solution:
         """Raise μ as far as trials show it must go, and leave a point where c is stationary."""
@@ -280,18 +295,18 @@ class AugmentedLagrangian:
 
     def report(self, point: Point) -> ConstraintReport:
         """Describe the point at which the solve has ended. The terms keep its multipliers."""
-        solution, groups = cast(Solution, point), dict[int, list[ConstraintTerm]]()
+        solution, by_title = cast(Solution, point), dict[str, list[ConstraintTerm]]()
         for term in self.terms:
             term.estimate = estimate_of(solution, term)
-            groups.setdefault(term.index, []).append(term)
+            by_title.setdefault(term.title, []).append(term)
         violations, multipliers, lines = [], [], []
-        for index, terms in groups.items():
+        for title, terms in by_title.items():
             violations.append(max(_infeasibility(solution, term).violation for term in terms))
-            multipliers.append(total_multiplier(terms))
+            multipliers.append(total_multiplier(self._comm, terms))
             figures = f"violation {violations[-1]:.3g}, multiplier {multipliers[-1]:.6g}"
-            lines.append(f"constraints[{index}]: {figures}")
+            lines.append(f"{title}: {figures}")
         unmet = self._unmet(solution)
-        indices = tuple(dict.fromkeys(term.index for term in unmet))
+        indices = tuple(dict.fromkeys(list(by_title).index(term.title) for term in unmet))
         complaints = [worst_violation(solution, term) for term in unmet]
         return ConstraintReport(tuple(violations), tuple(multipliers), indices, lines, complaints)
 
@@ -310,23 +325,24 @@ def _penalty_factor(history: ViolationHistory, distance: float) -> float:
 
 def _check_start(solution: Solution, term: ConstraintTerm) -> None:
     """Refuse NaN in c or its derivative, and bounds in UFL that cross each other or a number."""
-    if anywhere(term.comm, sum(not np.isfinite(part.r).all() for part in term.summands(solution))):
+    comm = solution.problem.comm
+    if anywhere(comm, sum(not np.isfinite(part.r).all() for part in term.summands(solution))):
         raise InputError(
             f"{term.name} is NaN or infinite at the start. For no bound at some points, give a "
             "large number there."
         )
-    if lacks_derivative(solution, term, violated=term.nodes is not None):
+    if lacks_derivative(solution, term, violated=bool(term.kind.place)):
         raise InputError(
             f"{term.name} has no derivative at the start, as a root has none at zero. Bound its "
             "square, add a small number under the root, or start elsewhere."
         )
+    crossed = False
     for other in term.opposites:
-        crossed = False
         for one, two in zip(term.summands(solution), other.summands(solution), strict=True):
             up = np.minimum(one.state.upper - one.r, two.state.upper - two.r)
             down = np.minimum(one.r - one.state.lower, two.r - two.state.lower)
             crossed |= bool((up + down < -_CROSSED * (abs(one.r) + abs(two.r))).any())
-        if anywhere(term.comm, crossed):
-            raise InputError(
-                f"The bounds of {term.name} are crossed, and leave no value: lower is above upper."
-            )
+    if anywhere(comm, crossed):
+        raise InputError(
+            f"The bounds of {term.name} are crossed, and leave no value: lower is above upper."
+        )

@@ -81,6 +81,10 @@ class PenaltyPreconditioner:
                 return f"{equation.name} has a null space"
         return ""
 
+    def rule_out(self, obstacle: str) -> None:
+        """Do without the factorisation, for this reason."""
+        self._obstacle = obstacle
+
     @property
     def usable(self) -> bool:
         return bool(self._terms) and not self._obstacle

@@ -70,7 +70,7 @@ def size_of(solution: Solution, term: ConstraintTerm) -> float:
     bound of zero those numbers may vanish together with c. What is left to compare c with is J/ν,
     the change of c that would be worth all of J at the price ν.
     """
-    values, comm = solution.snapshot.values, term.comm
+    values, comm = solution.snapshot.values, solution.problem.comm
     peaks, price = np.zeros(4), 0.0
     whole = dict.fromkeys(solution.snapshot.workspace.variables, 1.0)
     for part in term.summands(solution):
@@ -84,7 +84,7 @@ def size_of(solution: Solution, term: ConstraintTerm) -> float:
     bound, shift, gross, at_bound = maxima(comm, peaks).tolist()
     price = comm.allreduce(price)
     if bound:  # a power or an exponential may be vastly larger where it is not at the bound
-        cancelled = _CANCELLATION * (gross if term.quantity.affine else at_bound)
+        cancelled = _CANCELLATION * (gross if term.kind.is_affine else at_bound)
         return max(bound, cancelled, _RESOLVED * shift)
     worth = min(_MOST_SHIFTS * shift, _size_of_J(solution) / price) if price else 0.0
     return worth if gross < _VANISHED * worth else gross
@@ -96,11 +96,11 @@ def lacks_derivative(solution: Solution, term: ConstraintTerm, *, violated: bool
     for part in term.summands(solution):
         broken = kinked(solution.reduced.system, part, term, change)
         found |= bool((broken & (part.beyond() != 0) if violated else broken).any())
-    return anywhere(term.comm, found)
+    return anywhere(solution.problem.comm, found)
 
 
 def _size_of_J(solution: Solution) -> float:
-    return solution.stated_objective if solution.reduced.sum_of_squares else solution.scale
+    return solution.stated_objective if solution.problem.sum_of_squares else solution.scale
 
 
 class SecantPoint(NamedTuple):
@@ -120,8 +120,8 @@ class Stiffness:
     """Measures how stiff J is at one solution, which must have an evaluation of each term."""
 
     def __init__(self, solution: Solution) -> None:
-        self._solution, self._reduced = solution, solution.reduced
-        self._comm, own = solution.reduced.comm, solution.reduced.system.terms
+        self._solution, self._problem = solution, solution.problem
+        self._comm, own = solution.problem.comm, solution.reduced.system.terms
         self._of_J = solution.linearize({t: w for t, w in solution.weights.items() if t in own})
 
     @cached_property
@@ -130,12 +130,13 @@ class Stiffness:
 
     def first_penalty(self, term: ConstraintTerm) -> tuple[float, bool]:
         """Return μ, or 0 if nothing gives a scale here; and whether no control can change c."""
-        system = self._reduced.system
+        system = self._solution.reduced.system
         if term.state.lower == -np.inf and term.state.upper == np.inf:
             return 0.0, False
         direction, effect = self._steepest_change(term)
         variables = set(system.workspace.variables)
-        linear = term.quantity.affine and all(row.is_affine_in(variables) for row in system.rows)
+        curved = not all(row.is_affine_in(variables) for row in system.rows)
+        linear = term.kind.is_affine and not anywhere(self._comm, curved)
         by_curvature = self._of_J.curvature(direction) / effect if effect else 0.0
         # Near a point where c is stationary, the curvature says nothing of the way to the bound.
         square = self._squared_gap(term)
@@ -147,7 +148,7 @@ class Stiffness:
             cap = max(cap, secant.stiffness)
         usable = [value for value in (by_curvature, cap) if 0 < value < math.inf]
         fallback = 1 / square if square else 0.0  # J is zero and flat, and has no unit yet
-        bold = self._reduced.quadratic and term.nodes is None and len(term.levels) == 1
+        bold = self._problem.quadratic and term.kind.is_single
         return (_BOLD if bold else CAUTIOUS) * min(usable, default=fallback), linear and not effect
 
     def _squared_gap(self, term: ConstraintTerm) -> float:
@@ -171,10 +172,10 @@ class Stiffness:
 
     def _steepest_change(self, term: ConstraintTerm) -> tuple[Array, float]:
         """Return a change of u that raises c, and Σ w δc² along it; 0 if that is rounding."""
-        snapshot, nothing = self._solution.snapshot, np.zeros(self._reduced.layout.size)
+        snapshot, nothing = self._solution.snapshot, np.zeros(self._solution.u.getLocalSize())
         if lacks_derivative(self._solution, term):
             return nothing, 0.0
-        profile = _profile(term)
+        profile = _profile(term) if term.levels else nothing  # it may be another group's term
         at = Evaluation(
             snapshot, term.levels, lambda n: _Moment(term.samples(n), snapshot, profile)
         )
@@ -184,12 +185,12 @@ class Stiffness:
         direction = self._ascent(derivatives.gradient.array_r)
         change = derivatives.tangent(direction)
         squares = [[part.curvature(change), part.curvature(absolute_values(change))] for part in at]
-        effect, gross = total(self._comm, np.sum(squares, axis=0)).tolist()
+        effect, gross = total(self._comm, np.reshape(squares, (-1, 2)).sum(axis=0)).tolist()
         return direction, effect if effect > _ROUNDING**2 * gross else 0.0
 
     def secant(self, term: ConstraintTerm) -> SecantPoint | None:
         """Search towards the bound. Return None if the constraint holds, or the search fails."""
-        start, u, bounds = self._solution, self._solution.u.array_r, self._reduced.bounds()
+        start, u, bounds = self._solution, self._solution.u.array_r, self._problem.bounds()
         violation, _ = self._squared_changes(term, start)
         if not violation:
             return None
@@ -206,7 +207,7 @@ class Stiffness:
             if bounds is not None:
                 moved = np.clip(moved, bounds[0].array_r, bounds[1].array_r)
             try:
-                reached = self._reduced.evaluate(like(start.u, moved), start, as_step=False)
+                reached = self._problem.evaluate(like(start.u, moved), start, as_step=False)
             except StateSolveError:
                 length /= _WIDEST_JUMP
                 continue

@@ -6,7 +6,7 @@ e is how far c + ν/μ lies beyond the bounds. A term's weight is μ, and μe is
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self, TypeAlias, cast
+from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 import ufl
@@ -81,6 +81,20 @@ class ViolationHistory:
     margin: float = 1.0
 
 
+class TermKind(NamedTuple):
+    """What the method treats terms differently by.
+
+    Attributes:
+        place: The points at which c is bounded, in words; empty if c is one number at each level.
+        is_single: Whether the term bounds one number in all.
+        is_affine: Whether c is affine in the states and controls.
+    """
+
+    place: str
+    is_single: bool
+    is_affine: bool
+
+
 class PenaltySquares(Squares):
     """The summand ½ Σ w e² at one level. Its r is c, and its model holds the active points."""
 
@@ -135,6 +149,7 @@ class ConstraintTerm(SquaredTerm):
         timing: When c is bounded.
 
     Attributes:
+        title: The name of the whole constraint.
         opposites: The terms with other bounds on the same values, where no bound holds a variable.
         state: What new evaluations take. It outlasts a solve, and so does `history`.
         estimate: The multipliers at the end of the latest solve.
@@ -152,6 +167,9 @@ class ConstraintTerm(SquaredTerm):
         super().__init__(name, _quantity(workspace, pair, nodes, name), timing)
         self.quadratic = False
         self.comm, self.index, self.pair, self.nodes = workspace.comm, index, pair, nodes
+        place, single = nodes.description if nodes else "", not nodes and len(self.levels) == 1
+        self.title = f"constraints[{index}]"
+        self.kind = TermKind(place, single, self.quantity.affine)
         self.opposites: list[ConstraintTerm] = []
         self.state, self.history = MultiplierState(), ViolationHistory()
         self.estimate: Multipliers | None = None

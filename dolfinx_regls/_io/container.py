@@ -34,7 +34,7 @@ class Format(NamedTuple):
     opener: str
 
 
-CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 4, "a checkpoint", "solve(checkpoint=, resume=True)")
+CHECKPOINT = Format(b"REGLSCHECKPOINT\n", 5, "a checkpoint", "solve(checkpoint=, resume=True)")
 FIELDS = Format(b"REGLSFIELDS\n\0\0\0\0", 1, "a file from save_fields", "load_fields")
 _HEAD = struct.Struct("<16sQQQ32s")  # magic, version, words, bytes of JSON, its SHA-256
 _MAX_JSON_BYTES = 2**28
@@ -143,7 +143,7 @@ class Reader:
     """A file whose checksums hold."""
 
     def __init__(self, comm: MPI.Comm, stream: BinaryIO, kind: Format) -> None:
-        self._comm, self._stream = comm, stream
+        self._comm, self._stream, self.path = comm, stream, stream.name
         with together(comm):
             found = self._read_ends(kind) if comm.rank == 0 else None
         self.version, self.count, self.trailer = comm.bcast(found)

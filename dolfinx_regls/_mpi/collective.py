@@ -118,7 +118,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         first, deepest = int(lowest[0]), -int(lowest[1])
         if first == comm.size:
             return
-        shared = comm.bcast(_portable(error) if comm.rank == first and error else None, root=first)
+        shared = comm.bcast(portable(error) if comm.rank == first and error else None, root=first)
         if error is None:
             shared.add_note(f"Raised on rank {first}.")
             error = shared
@@ -140,7 +140,8 @@ def alone_unless_refused(comm: MPI.Comm) -> Iterator[None]:
             raise
 
 
-def _portable(error: BaseException) -> BaseException:
+def portable(error: BaseException) -> BaseException:
+    """Return a copy of the error that can be sent to other ranks."""
     try:
         copy: BaseException = pickle.loads(pickle.dumps(error))
     except Exception:

@@ -36,9 +36,9 @@ class Monitor:
     def __init__(
         self, problem: Objective, max_iterations: int, observer: Observer, earlier: Progress | None
     ) -> None:
-        self._comm, self._tally = problem.comm, problem.tally
+        self._comm, self._problem = problem.comm, problem
         self._max_iterations, self._observer = max_iterations, observer
-        tally = asdict(self._tally)
+        tally = asdict(problem.tally)
         nothing = Counts(**dict.fromkeys(tally, 0))
         self.progress = earlier or Progress(math.nan, math.nan, None, nothing, 0.0)
         self._began = time.perf_counter() - self.progress.seconds
@@ -47,7 +47,8 @@ class Monitor:
         self.interruption: Reason | None = None
 
     def _update_costs(self) -> None:
-        counts = {name: n + self._offsets[name] for name, n in asdict(self._tally).items()}
+        tally = asdict(self._problem.tally)
+        counts = {name: n + self._offsets[name] for name, n in tally.items()}
         self.progress.counts = Counts(**counts)
         self.progress.seconds = self._comm.bcast(time.perf_counter() - self._began)
 

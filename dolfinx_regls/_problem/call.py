@@ -6,7 +6,7 @@ from .._errors import InputError
 from .._model.validation import check_finite
 from .._mpi.collective import Array, anywhere, digest
 from .._reduced.composition.system import System
-from .._reduced.reduced import Reduced, Solution
+from .._reduced.reduced import Reduced, Solution, WholeProblem
 from .._reduced.sweeps import Given
 from .._variables.coefficients import entries, restoring, update_ghosts
 from .._workspace.clock import Invariant
@@ -91,14 +91,17 @@ class Call:
     solution in their place.
 
     Attributes:
+        reduced: The problem, or in an ensemble this group's part of it.
+        problem: The whole problem, if all groups make this call, and otherwise `reduced`.
         u: The controls.
         given: As for `Sweeps.forward`.
-        solution: If set, the solution that `write_back` leaves in the controls and states.
+        solution: If set, the solution of `reduced` that `write_back` leaves in the Functions.
     """
 
     def __init__(self, reduced: Reduced) -> None:
         self.reduced, self._system = reduced, reduced.system
         system = self._system
+        self.problem: WholeProblem = reduced
         self.solution: Solution | None = None
         self.u = reduced.layout.read()
         check_not_controlled(system)

@@ -2,16 +2,20 @@
 
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from mpi4py import MPI
 
 from .._constraints.term import draft_constraints
+from .._ensemble.agreement import agreed_controls, check_structure, warn_of_repeated_penalties
+from .._ensemble.objective import EnsembleObjective
 from .._errors import InputError, ReglsError
 from .._model.constraint import Constraint
+from .._mpi.agreement import Argument, check_alike
 from .._mpi.collective import Array, digest, warn
 from .._mpi.communicators import pool_of
+from .._mpi.groups import Groups
 from .._petsc import lifetimes
 from .._petsc.matrices import vector
 from .._reduced.composition.input_warnings import warn_of_doubtful_input
@@ -39,25 +43,36 @@ class CompiledProblem:
     """Keeps a problem compiled, and its latest solution, from one public call to the next.
 
     Attributes:
+        comm: The ranks of the mesh.
+        groups: Those of the ensemble, or else this one alone.
         latest: The solution that a call last left in the user's Functions.
         dependents: The user's results that hold compiled parts, each with the names of those
             attributes. They become None when the parts are released.
     """
 
     def __init__(
-        self, description: ProblemDescription, constraints: Sequence[Constraint], scratch: object
+        self,
+        description: ProblemDescription,
+        constraints: Sequence[Constraint],
+        scratch: object,
+        ensemble: MPI.Comm | None,
     ) -> None:
         self._constraints = constraints
         self._mesh = description.mesh
         self.comm = self._mesh.comm
-        self._consistency = ConsistencyCheck(
-            self.comm, description, constraints, scratch=scratch is not None
-        )
+        self.groups = groups = Groups(self.comm, ensemble)
+        with groups.together():
+            self._consistency = ConsistencyCheck(
+                self.comm, description, constraints, scratch=scratch is not None
+            )
+            self._scratch = None if scratch is None else Scratch(self.comm, scratch)
         # All ranks must keep and recompute the same steps.
         budget = self.comm.allreduce(description.memory_budget, op=MPI.MIN)
-        self._description = replace(description, memory_budget=budget)
-        self._scratch = None if scratch is None else Scratch(self.comm, scratch)
+        group = groups.index if groups.count > 1 else None
+        self._description = replace(description, memory_budget=budget, group=group)
         lifetimes.anchor(self.comm, self._mesh)
+        if groups.lifeline is not None:  # it lasts as long as the communicator of all ranks
+            lifetimes.anchor(groups.comm, groups.lifeline)
         self._pool = pool_of(self.comm)
         self._reduced: Reduced | None = None
         self.latest: Solution | None = None
@@ -67,9 +82,20 @@ class CompiledProblem:
 
     def check(self) -> None:
         """Compile, and look for NaN and for doubtful input, before any long work."""
-        reduced = self._for_current_data()
-        Call(reduced).write_back()
-        warn_of_doubtful_input(reduced.system)
+        groups = self.groups
+        with groups.together():
+            call = Call(self._for_current_data())
+            call.write_back()
+        if groups.count > 1:
+            self._join(call)
+            warn_of_repeated_penalties(call.reduced, groups)
+        warn_of_doubtful_input(call.reduced.system, groups)
+
+    def _join(self, call: Call) -> None:
+        """Make a call one on the sum of the groups' problems, if they fit together."""
+        check_structure(call.reduced, self.groups)
+        call.u = agreed_controls(call.reduced, self.groups, call.u)
+        call.problem = EnsembleObjective(call.reduced, self.groups)
 
     def _for_current_data(self) -> Reduced:
         """Return `reduced`, compiled anew if `on_step` makes other residuals or targets timed."""
@@ -108,7 +134,7 @@ class CompiledProblem:
 
     @contextmanager
     def call(self) -> Iterator[Call]:
-        """Frame one public call. The user's Functions end with its `solution` or as they were."""
+        """Frame a public call of one group. The Functions end with its `solution` or as before."""
         call = Call(self._for_current_data())
         self._pool.begin_call()
         try:
@@ -124,6 +150,35 @@ class CompiledProblem:
                 self._latest_fingerprint, self.latest = call.fingerprint(), call.solution
             lifetimes.destroy_parked(self.comm)
 
+    @contextmanager
+    def whole_call(self, caller: str) -> Iterator[Call]:
+        """Frame a public call on the whole problem, which all groups of an ensemble make."""
+        groups = self.groups
+        if groups.lifeline is None:
+            with self.call() as call:
+                yield call
+            return
+        check_alike(groups.comm, {Argument("the ensemble", "the call"): caller})
+        try:
+            with ExitStack() as stack:
+                with groups.together():
+                    call = stack.enter_context(self.call())
+                self._join(call)
+                yield call
+                with groups.together():
+                    stack.close()
+        except Exception as error:
+            groups.lifeline.await_others(error)
+            raise
+        finally:
+            self.destroy_parked()
+
+    def destroy_parked(self) -> None:
+        """Destroy the PETSc objects that all ranks of all groups have dropped."""
+        if self.groups.count > 1:
+            lifetimes.destroy_parked(self.groups.comm)
+        lifetimes.destroy_parked(self.comm)
+
     def note_optimum(self) -> None:
         """Remember that an optimiser has left the latest solution."""
         self._optimum_fingerprint = self._latest_fingerprint
@@ -134,6 +189,11 @@ class CompiledProblem:
 
     def solve_states(self, call: Call) -> Solution:
         """The states at the current values, solved only if something has changed."""
+        with call.problem.groups.together():
+            own = self._solve_own_states(call)
+        return call.problem.joined(own)
+
+    def _solve_own_states(self, call: Call) -> Solution:
         clock = call.reduced.system.clock
         # What on_step will do cannot be foreseen.
         predictable = clock is None or not clock.hooks
@@ -144,8 +204,9 @@ class CompiledProblem:
 
     def solve_and_keep(self, call: Call) -> Solution:
         """Call `solve_states`, and leave its result in the user's Functions when the call ends."""
-        call.solution = self.solve_states(call)
-        return call.solution
+        solution = self.solve_states(call)
+        call.solution = solution.own
+        return solution
 
     @staticmethod
     def steps_of(call: Call, variable: Variable) -> range:

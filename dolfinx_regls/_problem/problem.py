@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
@@ -23,8 +25,9 @@ from .._model.residual import AnyResidual, listed_residuals
 from .._model.state import State
 from .._model.transient_state import TransientState
 from .._mpi.collective import Array, anywhere, together
+from .._mpi.groups import in_all_groups
 from .._petsc.linear_solver import TIGHT
-from .._petsc.matrices import Product, as_product, shell
+from .._petsc.matrices import Product, as_product, shell, vector
 from .._reduced.composition.system import ProblemDescription
 from .._variables.coefficients import FUNCTION_OR_CONSTANT, FunctionOrConstant, entries, label
 from .._variables.variable import Variable
@@ -53,6 +56,10 @@ class Problem(FixedArguments):
         scratch: A folder for the steps that do not fit, which are then read instead.
         entity_maps: What `fem.form` takes for forms that hold submeshes, once for all of them.
         constraints: A `Constraint`, or a list of them. Only `solve` imposes them.
+        ensemble: Spreads the experiments over groups of ranks, and joins rank i of every group.
+            Each group has the same mesh and controls on a communicator of its own, and its own
+            states and data. J is the sum over the groups. Every group lists the residuals and
+            constraints that hold no state, which count once.
 
     Raises:
         InputError: If the parts do not fit together.
@@ -65,7 +72,7 @@ class Problem(FixedArguments):
             print(problem.objective(), problem.gradient().norm())
     """
 
-    _added = ("entity_maps", "scratch", "constraints")
+    _added = ("entity_maps", "scratch", "constraints", "ensemble")
     states: tuple[State | Interpolation, ...]
     controls: tuple[Control, ...]
     residuals: tuple[AnyResidual, ...]
@@ -82,6 +89,30 @@ class Problem(FixedArguments):
         scratch: PathLike | None = None,
         entity_maps: Any = None,
         constraints: Constraint | Iterable[Constraint] = (),
+        ensemble: MPI.Comm | None = None,
+    ) -> None:
+        if ensemble is not None and not (isinstance(ensemble, MPI.Intracomm) and ensemble):
+            raise InputError(
+                "ensemble must be an MPI communicator that has not been freed, such as "
+                f"MPI.COMM_WORLD.Split(mesh.comm.rank), not {_checks.kind_of(ensemble)}."
+            )
+        with in_all_groups(ensemble):
+            self._keep_parts(states, controls, residuals, constraints, ensemble)
+            _checks.choice("metric", metric, ("auto", "l2"))
+            unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
+            description = ProblemDescription(
+                [description_of(state) for state in self.states],
+                [description_of(control) for control in self.controls],
+                self.residuals,
+                metric,
+                np.inf if unlimited else _checks.number("memory_budget", memory_budget),
+                checked_maps(entity_maps),
+            )
+        self._compiled = CompiledProblem(description, self._constraints, scratch, ensemble)
+        self._compiled.check()
+
+    def _keep_parts(
+        self, states: Any, controls: Any, residuals: Any, constraints: Any, ensemble: object
     ) -> None:
         self._keep(states=tuple(_checks.listed("states", states, (State, Interpolation))))
         listed = _checks.listed("controls", controls, (Control, *FUNCTION_OR_CONSTANT))
@@ -92,7 +123,8 @@ class Problem(FixedArguments):
         for name in ("states", "controls", "residuals"):
             items = getattr(self, name)
             if not items:
-                raise InputError(f"{name} is empty; a problem needs at least one.")
+                who = "a problem" if ensemble is None else "each group of an ensemble"
+                raise InputError(f"{name} is empty; {who} needs at least one.")
             if len(set(map(id, items))) < len(items):
                 raise InputError(f"{name} lists the same object twice.")
         self._constraints = _checks.listed("constraints", constraints, (Constraint,))
@@ -100,22 +132,10 @@ class Problem(FixedArguments):
         vars(self).setdefault("constraints", tuple(self._constraints))
         if len(set(self._constraints)) < len(self._constraints):
             raise InputError("constraints lists the same object twice.")
-        _checks.choice("metric", metric, ("auto", "l2"))
-        unlimited = isinstance(memory_budget, float) and memory_budget == np.inf
-        description = ProblemDescription(
-            [description_of(state) for state in self.states],
-            [description_of(control) for control in self.controls],
-            self.residuals,
-            metric,
-            np.inf if unlimited else _checks.number("memory_budget", memory_budget),
-            checked_maps(entity_maps),
-        )
-        self._compiled = CompiledProblem(description, self._constraints, scratch)
-        self._compiled.check()
 
     def objective(self) -> float:
         """Return J. The states receive their solutions."""
-        with self._compiled.call() as call:
+        with self._compiled.whole_call("objective") as call:
             return self._compiled.solve_and_keep(call).objective
 
     def gradient(self) -> PETSc.Vec:
@@ -124,8 +144,9 @@ class Problem(FixedArguments):
         Each rank holds its owned dofs of the first control, step after step, then of the second,
         and so on. Rank 0 owns the entries of Constants.
         """
-        with self._compiled.call() as call:
-            return self._compiled.solve_and_keep(call).linearize().gradient
+        with self._compiled.whole_call("gradient") as call:
+            gradient = self._compiled.solve_and_keep(call).linearize().gradient
+            return vector(self._compiled.comm, self._compiled.groups.spread(gradient.array_r))
 
     def jacobian(self) -> PETSc.Mat:
         """The derivative G of the residual vector R, with J = ½‖R‖², as a matrix-free matrix.
@@ -133,31 +154,39 @@ class Problem(FixedArguments):
         Its columns are laid out as `gradient()`. It stays at the controls and weights of this
         call, and refuses to work once the data have changed.
         """
-        with self._compiled.call() as call:
+        with self._compiled.whole_call("jacobian") as call:
             inner = self._compiled.solve_and_keep(call).linearize().jacobian(TIGHT)
-        reduced, data = call.reduced, data_digest(call.reduced.system)
-        seen = reduced.system.workspace.dry_run
+        reduced, system = call.reduced, call.reduced.system
+        data, seen, groups = data_digest(system), system.workspace.dry_run, self._compiled.groups
 
         def guarded(product: Product) -> Product:
             def apply(x: Array) -> Array:
-                if self._compiled.reduced() is not reduced or data_digest(reduced.system) != data:
-                    raise ReglsError(_OUTDATED)
-                with self._compiled.call() as now:
+                with groups.together():
+                    if self._compiled.reduced() is not reduced or data_digest(system) != data:
+                        raise ReglsError(_OUTDATED)
+                with self._compiled.whole_call("a product with jacobian()") as now:
                     # The digest sees the last step only, and the dry run of on_step all of them.
-                    same_steps = reduced.system.workspace.has_step_data_of(seen)
-                    if now.reduced is not reduced or not same_steps:
+                    same_steps = system.workspace.has_step_data_of(seen)
+                    if not all(groups.gathered(now.reduced is reduced and same_steps)):
                         raise ReglsError(_OUTDATED)
                     return product(x)
 
             return apply
 
-        products = (guarded(as_product(inner, adjoint=adjoint)) for adjoint in (False, True))
-        return shell(self._compiled.comm, inner.getLocalSize(), *products)
+        forward, back = (guarded(as_product(inner, adjoint=adjoint)) for adjoint in (False, True))
+        ends = np.cumsum([0, *groups.gathered(inner.getLocalSize()[0])])
+        return shell(
+            self._compiled.comm,
+            (int(ends[-1]), reduced.layout.size),
+            lambda x: groups.stacked(forward(groups.owned(x))),
+            lambda rows: groups.spread(back(rows[ends[groups.index] : ends[groups.index + 1]])),
+        )
 
     def residual(self) -> PETSc.Vec:
         """Return R, in the rows of `jacobian()`, so that GᵀR is the gradient."""
-        with self._compiled.call() as call:
-            return self._compiled.solve_and_keep(call).linearize().residual()
+        with self._compiled.whole_call("residual") as call:
+            rows = self._compiled.solve_and_keep(call).linearize().residual()
+            return vector(self._compiled.comm, self._compiled.groups.stacked(rows.array_r))
 
     def predict(self, residual: PointResidual | IntegralResidual) -> Array:
         """The model's values for these data, on every rank, in the shape of `residual.values`.

@@ -245,7 +245,7 @@ class Derivatives:
     def metric(self) -> Metric:
         """Return B."""
         solution = self._solution
-        local = Linearised(
+        at = Linearised(
             solution.u.array_r,
             solution.scale,
             self.gradient.array_r,
@@ -253,6 +253,10 @@ class Derivatives:
             # PETSc's shells keep the metric, and lose a vector that is released as they are freed.
             partial(Derivatives.curvature, weakref.proxy(self)),
         )
+        return self.metric_from(at)
+
+    def metric_from(self, at: Linearised) -> Metric:
+        """Return B with the regularisers among these terms, and with scales from `at`."""
         own = self._system.terms  # an optional term regularises nothing
         weights = {term: weight for term, weight in self.terms.weights.items() if term in own}
-        return solution.reduced.metrics.at(self.terms.evaluations, weights, local)
+        return self._solution.reduced.metrics.at(self.terms.evaluations, weights, at)

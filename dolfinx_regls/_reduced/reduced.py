@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from functools import cached_property
+from typing import Protocol
 
 from mpi4py import MPI
 
@@ -14,8 +15,9 @@ from .._errors import InputError, StateSolveError
 from .._fast_paths.reciprocity import Surveys
 from .._metric.factory import MetricFactory
 from .._mpi.collective import Array, total
+from .._mpi.groups import Groups
 from .._mpi.lifeline import Lifeline
-from .._optimizer.objective import Point
+from .._optimizer.objective import LeastSquares, Point
 from .._petsc.matrices import like, vector
 from .._terms.integral_term import IntegralTerm
 from .._terms.squares import LossEvaluation, SquaredTerm
@@ -38,12 +40,29 @@ _RESOLVED = 1e-11
 Evaluations = Mapping[Term, Evaluation[Summand]]
 
 
+class WholeProblem(LeastSquares, Protocol):
+    """A `Reduced` problem, or the sum of those of an ensemble's groups.
+
+    Its R and G may be used only if it is a `sum_of_squares`.
+    """
+
+    @property
+    def groups(self) -> Groups:
+        """The groups of ranks, of which the first owns the vectors like u."""
+
+    def evaluate(self, u: PETSc.Vec, near: Point | None, *, as_step: bool = True) -> "Solution":
+        """As for `Reduced`."""
+
+    def joined(self, own: "Solution") -> "Solution":
+        """Return the point of the whole problem, given each group's solution there."""
+
+
 class Reduced:
-    """J(u), for the data and weights as they were at the last `restart`."""
+    """J(u) of one group, for the data and weights as they were at the last `restart`."""
 
     def __init__(self, system: System, metric: str, scratch: Scratch | None) -> None:
         self.system, self.comm, self.tally = system, system.comm, system.workspace.tally
-        self.quadratic = system.affine
+        self.quadratic, self.groups = system.affine, Groups(system.comm)
         self.sum_of_squares = all(isinstance(term, SquaredTerm) for term in system.all_terms)
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
         self.parameters = self.layout.parameters
@@ -68,6 +87,7 @@ class Reduced:
         own = [_checks.number("weight", residual.weight) for residual in terms.values()]
         # The ranks may have rounded them differently, but must agree on J to the last digit.
         self.weights = dict(zip(terms, self.comm.bcast(own), strict=True))
+        self.weights |= dict.fromkeys(self.system.counted_elsewhere, 0.0)
         for term in terms:
             term.refresh()
         self._given = given
@@ -133,6 +153,9 @@ class Reduced:
             self._learn(near, solution)
         return solution
 
+    def joined(self, own: "Solution") -> "Solution":
+        return own
+
     def _learn(self, before: "Solution", after: "Solution") -> None:
         """Improve the models of losses at the lower of two points, from which the run goes on."""
         for term in after.weights:
@@ -181,6 +204,16 @@ class Solution:
         self.smoothing = 0.0
         self._exact: Solution | None = None
 
+    @property
+    def problem(self) -> WholeProblem:
+        """The problem whose J this is. In an ensemble, `reduced` is only this group's part."""
+        return self.reduced
+
+    @property
+    def own(self) -> "Solution":
+        """The solution of `reduced` alone."""
+        return self
+
     def terms(self, weights: Mapping[Term, float] | None = None) -> EvaluatedTerms:
         """Return the sum of some terms here; by default that of J."""
         weights = self.weights if weights is None else weights
@@ -196,12 +229,14 @@ class Solution:
 
         Any other term counts by Σ |∂f/∂x| |x| over the entries x of its variables.
         """
-        if self.reduced.sum_of_squares:
+        if self.problem.sum_of_squares:
             return self.objective
         others = self.terms(self._others)
         slopes = others.add_gradient(self.reduced.memory.duals())
         bound = ErrorBound(self.snapshot, slopes, dict.fromkeys(others.variables, 1.0))
-        return self.squares + bound.total() or 1.0
+        with self.problem.groups.together():
+            own = bound.total()
+        return self.squares + self.problem.groups.total(own) or 1.0
 
     def decrease_to(self, other: "Solution") -> float:
         """Return J here minus J at `other`, summand by summand where two values may cancel.
@@ -211,10 +246,12 @@ class Solution:
         difference, weights = self.squares - other.squares, self._others
         if not abs(difference) > _RESOLVED * self.squares:
             difference, weights = 0.0, self.weights
-        shares = [
-            w * self.evaluations[t].decrease_to(other.evaluations[t]) for t, w in weights.items()
-        ]
-        return difference + self.reduced.comm.allreduce(sum(shares)) if shares else difference
+        elif self.problem.sum_of_squares:
+            return difference
+        here, there = self.evaluations, other.evaluations
+        with self.problem.groups.together():
+            share = sum(w * here[term].decrease_to(there[term]) for term, w in weights.items())
+        return difference + self.problem.comm.allreduce(share)
 
     def replaced(self, evaluations: Evaluations, values: Mapping[Term, float]) -> "Solution":
         """Return this point with the problem's current weights, and with some terms replaced."""

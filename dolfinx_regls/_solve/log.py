@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._errors import shown
+from .._mpi.groups import Groups
 from .._optimizer.iterate import Iterate
 from .._optimizer.monitor import Progress
 from .._optimizer.result import Outcome, Reason
@@ -72,9 +73,11 @@ class Log:
         assert isinstance(best.point, Solution)
         reduced, ranks = best.point.reduced, best.comm.size
         krylov = settings.step.upper() if settings.hessian == "gauss-newton" else "CG"
+        count = best.point.problem.groups.count
+        where = f"{ranks} rank{'s' * (ranks > 1)}" + f" in {count} groups" * (count > 1)
         method = "dense" if best.is_dense else krylov
         self.say(
-            f"regls: {reduced.layout.global_size} control dofs on {ranks} rank{'s' * (ranks > 1)}; "
+            f"regls: {reduced.layout.global_size} control dofs on {where}; "
             f"hessian {settings.hessian}, {method} steps, "
             f"{'the paper' if settings.paper else 'default'} settings"
             + f", until a step predicts less than {shown(settings.eps_J)}"
@@ -82,7 +85,7 @@ class Log:
         )
         if ranks > 1 and not os.environ.get("OMP_NUM_THREADS"):
             self.say(f"regls: {_THREADS}")
-        for line in [*_equations(reduced.system), *reduced.choices(best.point), *more]:
+        for line in [*_equations(reduced.system), *reduced.choices(best.point.own), *more]:
             self.say(f"regls: {line}")
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
         objective = best.point.stated_objective
@@ -165,6 +168,7 @@ class _Contribution:
     """What one residual adds to J. `count` and `squares` are those of its misfits, if any."""
 
     index: int
+    group: str  # what follows its name in an ensemble
     kind: str
     value: float = 0.0
     count: int = 0
@@ -172,42 +176,51 @@ class _Contribution:
     states_noise: bool = True
 
 
-def breakdown(solution: Solution) -> list[str]:
+def breakdown(solution: Solution, groups: Groups) -> list[str]:
     """The last lines of the log: what J consists of, and the values of the fitted Constants.
 
     Collective; only the lines of the first rank are complete.
     """
-    residuals = dict.fromkeys(solution.reduced.system.terms.values())
-    shares = {id(r): _Contribution(index, type(r).__name__) for index, r in enumerate(residuals)}
-    for term, residual in solution.reduced.system.terms.items():
-        share = shares[id(residual)]
+    shares: list[_Contribution] = groups.total(_contributions(solution, groups.named("")))
+    lines = [[share] for share in shares]
+    if len(lines) > _MOST_LINES:
+        lines = [list(run) for _, run in itertools.groupby(shares, lambda share: share.kind)]
+    if len(lines) > _MOST_LINES:
+        kinds = dict.fromkeys(share.kind for share in shares)
+        lines = [[share for share in shares if share.kind == kind] for kind in kinds]
+    objective = groups.total(solution.objective)
+    return [*(_describe(line, objective) for line in lines), *_constants(solution)]
+
+
+def _contributions(solution: Solution, group: str) -> list[_Contribution]:
+    system, shares = solution.reduced.system, dict[int, _Contribution]()
+    places = {id(r): index for index, r in enumerate(dict.fromkeys(system.terms.values()))}
+    for term, residual in system.terms.items():
+        if term in system.counted_elsewhere:
+            continue
+        index = places[id(residual)]
+        share = shares.setdefault(index, _Contribution(index, group, type(residual).__name__))
         if term in solution.weights:
             share.value += solution.weights[term] * solution.values[term]
         if isinstance(term, MeasuredTerm):
             share.count, share.states_noise = term.data.count(), term.data.given.states_noise()
             share.squares = term.squares(solution.evaluations[term])
-    groups = [[share] for share in shares.values()]
-    if len(groups) > _MOST_LINES:
-        groups = [list(run) for _, run in itertools.groupby(shares.values(), lambda s: s.kind)]
-    if len(groups) > _MOST_LINES:
-        kinds = dict.fromkeys(share.kind for share in shares.values())
-        groups = [[share for share in shares.values() if share.kind == kind] for kind in kinds]
-    return [*(_describe(group, solution.objective) for group in groups), *_constants(solution)]
+    return list(shares.values())
 
 
-def _name_of(indices: Sequence[int]) -> str:
+def _name_of(shares: Sequence[_Contribution]) -> str:
     """Name the residuals as a slice, if they are one."""
-    first, last = indices[0], indices[-1]
-    if len(indices) == 1:
-        return f"residuals[{first}]"
-    if last - first + 1 == len(indices):
-        return f"residuals[{first}:{last + 1}]"
-    return f"residuals[{first}] and {len(indices) - 1} more"
+    first, last, group = shares[0].index, shares[-1].index, shares[0].group
+    if len(shares) == 1:
+        return f"residuals[{first}]{group}"
+    if last - first + 1 == len(shares) and shares[-1].group == group:
+        return f"residuals[{first}:{last + 1}]{group}"
+    return f"residuals[{first}]{group} and {len(shares) - 1} more"
 
 
 def _describe(group: Sequence[_Contribution], objective: float) -> str:
     value, count = sum(share.value for share in group), sum(share.count for share in group)
-    line = f"{_name_of([share.index for share in group])}, {group[0].kind}: "
+    line = f"{_name_of(group)}, {group[0].kind}: "
     line += f"{value:.6g}" + (f", {100 * value / objective:.1f} % of J" if objective > 0 else "")
     if count:
         mean = sum(share.squares for share in group) / count
@@ -215,7 +228,7 @@ def _describe(group: Sequence[_Contribution], objective: float) -> str:
         line += "" if any(share.states_noise for share in group) else " without a sigma"
     if count and len(group) > 1:
         worst = max(group, key=lambda share: share.squares / share.count)
-        line += f", at most {worst.squares / worst.count:.3g} in residuals[{worst.index}]"
+        line += f", at most {worst.squares / worst.count:.3g} in {_name_of([worst])}"
     return line
 
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from .._errors import InputError, StateSolveError
 from .._mpi.collective import anywhere, together
+from .._mpi.groups import Groups
 from .._optimizer.iterate import Iterate
 from .._optimizer.monitor import Progress
 from .._optimizer.result import Halt, Reason, Record
 from .._optimizer.settings import Settings
-from .._petsc import lifetimes
 from .._problem.call import Call, data_digest
 from .._problem.compiled import CompiledProblem
 from .._reduced.reduced import Solution
@@ -41,8 +41,8 @@ class Monitoring:
 class Interruptions:
     """Notes signals and the time on each rank, and lets all ranks act on them together."""
 
-    def __init__(self, comm: MPI.Comm, time_limit: float | None) -> None:
-        self._comm = comm
+    def __init__(self, groups: Groups, time_limit: float | None) -> None:
+        self._groups, self._comm = groups, groups.comm
         self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
         self._signalled = False
 
@@ -69,15 +69,18 @@ class Interruptions:
 
     def reason(self) -> Reason | None:
         """The weightiest reason to stop that any rank has. Collective."""
+        return self._reason_among(self._comm)
+
+    def _reason_among(self, comm: MPI.Comm) -> Reason | None:
         urge = 2 if self._signalled else int(time.monotonic() >= self._deadline)
-        if self._comm.size > 1:
-            urge = self._comm.allreduce(urge, op=MPI.MAX)
+        if comm.size > 1:
+            urge = comm.allreduce(urge, op=MPI.MAX)
         return (None, Reason.TIME_LIMIT, Reason.INTERRUPTED)[urge]
 
     def poll(self) -> None:
-        """End the run from within a sweep, if there is a reason to. Collective."""
-        reason = self.reason()
-        if reason:
+        """End the run from within a sweep, if there is a reason to. Collective in one group."""
+        reason = self._reason_among(self._groups.own)
+        if reason and self._groups.shares_errors:
             raise Halt(reason)
 
 
@@ -98,13 +101,14 @@ class SolveObserver:
     ) -> None:
         self._compiled, self._call, self._settings = compiled, call, settings
         self._monitoring, self._interruptions = monitoring, interruptions
-        self.log, self.checkpoint = Log(compiled.comm, monitoring.verbose), None
+        self._groups = groups = compiled.groups
+        self.log, self.checkpoint = Log(groups.comm, monitoring.verbose), None
         if monitoring.checkpoint is not None:
             method = f"{'paper' if settings.paper else 'default'} {settings.hessian}"
-            self.checkpoint = Checkpoint(monitoring.checkpoint, call.reduced, method)
+            self.checkpoint = Checkpoint(monitoring.checkpoint, call.reduced, groups, method)
         self.remarks: list[str] = []
         # A rank without a callback must take part in what surrounds the others' call.
-        self._has_callback = anywhere(compiled.comm, monitoring.callback is not None)
+        self._has_callback = anywhere(groups.comm, monitoring.callback is not None)
         self._progress: Progress | None = None
         self._saved: tuple[int, float] | None = None  # iteration and seconds
 
@@ -123,7 +127,7 @@ class SolveObserver:
 
     def __call__(self, best: Iterate, progress: Progress) -> Reason | None:
         assert isinstance(best.point, Solution)
-        self._call.solution = best.point.exact
+        self._call.solution = best.point.exact.own
         first, self._progress = self._progress is None, progress
         if first:
             self.log.start(self._settings, best, progress, self.remarks)
@@ -135,7 +139,7 @@ class SolveObserver:
             self.log.iteration(progress)
             if self._has_callback and self._call_back(progress.history[-1]):
                 return Reason.CALLBACK
-        lifetimes.destroy_parked(best.comm)
+        self._compiled.destroy_parked()
         return self._interruptions.reason()
 
     def save(self, *, anew: bool = False) -> None:
@@ -157,15 +161,16 @@ class SolveObserver:
         before, poll, workspace.poll = definition(), workspace.poll, lambda: None
         self._call.write_back()
         try:
-            with together(reduced.comm):
+            with self._groups.together(), together(reduced.comm):
                 stop = callback is not None and bool(callback(record))
         finally:
             workspace.unload()
             workspace.poll = poll
-        changed = self._compiled.reduced() is not reduced or definition() != before
-        if anywhere(reduced.comm, stop):
+        with self._groups.together():
+            changed = self._compiled.reduced() is not reduced or definition() != before
+        if anywhere(self._groups.comm, stop):
             return True
-        if anywhere(reduced.comm, changed):
+        if anywhere(self._groups.comm, changed):
             raise InputError(
                 "The callback changed the data, a weight or the mesh. To do that, return True "
                 "from it and call solve again."

@@ -7,12 +7,12 @@ import numpy as np
 
 from .. import _checks
 from .._constraints.outer_loop import AugmentedLagrangian
+from .._ensemble.constraints import EnsembleLagrangian
 from .._errors import InputError, shown
 from .._io.files import PathLike, as_path
 from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, warn
 from .._optimizer.monitor import Progress
-from .._optimizer.objective import LeastSquares
 from .._optimizer.optimizer import Optimizer
 from .._optimizer.result import Reason, Record
 from .._optimizer.settings import Settings, make_settings
@@ -88,8 +88,9 @@ def solve(
     compiled = compiled_of("solve", problem)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
+    comm = compiled.groups.comm
     method = agreed(
-        compiled.comm,
+        comm,
         "solve",
         preset=preset,
         hessian=hessian,
@@ -104,7 +105,7 @@ def solve(
     )
     settings = make_settings(**method)
     saving = {"resume": bool(resume), "checkpoint_interval": checkpoint_interval}
-    agreed(compiled.comm, "solve", checkpoint=None if checkpoint is None else "a path", **saving)
+    agreed(comm, "solve", checkpoint=None if checkpoint is None else "a path", **saving)
     limit = None if time_limit is None else _checks.number("time_limit", time_limit)
     interval = _checks.number("checkpoint_interval", checkpoint_interval)
     if resume and checkpoint is None:
@@ -116,16 +117,18 @@ def solve(
 
 def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitoring) -> Result:
     """`solve` with checked arguments, for the package's own use."""
-    interruptions = Interruptions(compiled.comm, monitoring.time_limit)
-    with interruptions.listening(), compiled.call() as call:
+    groups = compiled.groups
+    interruptions = Interruptions(groups, monitoring.time_limit)
+    with interruptions.listening(), compiled.whole_call("solve") as call:
         reduced, compiled.latest = call.reduced, None  # its trajectory makes room
         observer = SolveObserver(compiled, call, settings, monitoring, interruptions)
         start, earlier = _starting_point(call, observer.checkpoint, monitoring.resume)
-        warm = earlier is not None or compiled.is_at_optimum(call)
-        constraints = AugmentedLagrangian(reduced, settings.eps_c, warm=warm)
+        warm = earlier is not None or all(groups.gathered(compiled.is_at_optimum(call)))
+        method = AugmentedLagrangian if groups.count == 1 else EnsembleLagrangian
+        constraints = method(reduced, call.problem, settings.eps_c, warm=warm)
         reduced.surveys.allowed = not settings.paper  # its counts are those of sweeps
-        objective: LeastSquares = reduced  # R and G are used only if it is a sum of squares
-        optimizer = Optimizer(objective, settings, vector(compiled.comm, start), earlier)
+        u = vector(groups.comm, groups.owned(start))
+        optimizer = Optimizer(call.problem, settings, u, earlier)
         preconditioned = not (optimizer.dense or settings.paper)
         observer.remarks = constraints.choices(preconditioned=preconditioned)
         try:
@@ -133,13 +136,13 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
                 optimizer.begin(observer)
                 outcome = optimizer.outcome(constraints.minimize(optimizer))
                 # A return to the best point is no iteration, so the observer has not seen it.
-                call.solution = cast(Solution, optimizer.point)
+                call.solution = cast(Solution, optimizer.point).own
         finally:
             if constraints.terms and call.solution is not None:
                 call.solution = call.solution.reweighted()
         observer.save(anew=bool(constraints.terms))  # multipliers change between iterations
         report = constraints.report(optimizer.point)
-        details = [] if call.solution is None else breakdown(call.solution)
+        details = [] if call.solution is None else breakdown(call.solution, groups)
     compiled.note_optimum()
     result = Result(
         **vars(outcome),
@@ -159,7 +162,7 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
         unmet = "".join(f"{complaint}. " for complaint in report.complaints)
         why = explanation(outcome)
         warn(f"Not converged. {why} {unmet}The controls hold the best point found.")
-    return shared_by(compiled.comm, result)
+    return shared_by(groups.comm, result)
 
 
 def _warn_of_insensitive_parameters(layout: Layout, insensitive: Mask) -> None:

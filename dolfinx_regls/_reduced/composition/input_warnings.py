@@ -15,6 +15,7 @@ from ..._forms import jumps, symbolic
 from ..._model.state import is_solved_from
 from ..._model.validation import same_space
 from ..._mpi.collective import anywhere, warn
+from ..._mpi.groups import Groups
 from ..._petsc.methods import is_huge
 from ..._states.equation import Equation
 from ..._states.row import Row
@@ -46,8 +47,16 @@ _CARRIERS = (
 )
 
 
-def warn_of_doubtful_input(system: System) -> None:
+def warn_of_doubtful_input(system: System, groups: Groups) -> None:
     """Give all warnings about a problem that has just been compiled. Collective."""
+    with groups.together():
+        _warn_of_parts(system)
+        unlinked = _unlinked_controls(system, _warn_of_jumps(system))
+    for message in groups.common(unlinked).values():
+        warn(message)
+
+
+def _warn_of_parts(system: System) -> None:
     for equation in system.equations:
         loose = equation.loose_tolerances()
         if loose:
@@ -64,7 +73,6 @@ def warn_of_doubtful_input(system: System) -> None:
             "is identically zero. That happens to second derivatives on P1, and to the jump of a "
             "continuous field. Use a higher degree, or jump(grad(u)) on dS."
         )
-    _warn_of_unlinked_controls(system, _warn_of_jumps(system))
     _warn_of_lost_memory(system)
     _warn_of_mistaken_y_prev(system)
     _warn_of_measured_data(system)
@@ -200,8 +208,8 @@ def _carried(source: Any) -> list[FunctionOrConstant]:
     return found
 
 
-def _warn_of_unlinked_controls(system: System, named: set[Variable]) -> None:
-    """Warn of controls that no state or term links to a state, except those already `named`."""
+def _unlinked_controls(system: System, named: set[Variable]) -> dict[int, str]:
+    """Describe the controls that nothing links to a state, except those already `named`."""
     states = {y for equation in system.equations for y in equation.variables}
     groups = [{variable.source for variable in term.variables} for term in system.all_terms]
     observed = set[Variable]().union(*groups)
@@ -209,18 +217,18 @@ def _warn_of_unlinked_controls(system: System, named: set[Variable]) -> None:
         if row.y in observed:
             observed |= {source.source for source in row.sources}
     if not observed & states:
-        return
+        return {}
     groups += [{row.y, *(source.source for source in row.sources)} for row in system.rows]
     linked = states | set(system.starts.values())
     while more := {var for group in groups if group & linked for var in group} - linked:
         linked |= more
-    for index, control in enumerate(system.controls.values()):
-        if control not in linked | named:
-            warn(
-                f"No state depends on controls[{index}], the {control.label}, so that the "
-                "data on the states cannot inform it. A Function that you interpolated from it is "
-                "plain data: list Interpolation(function, expression) among the states instead."
-            )
+    return {
+        index: f"No state depends on controls[{index}], the {control.label}, so that the "
+        "data on the states cannot inform it. A Function that you interpolated from it is "
+        "plain data: list Interpolation(function, expression) among the states instead."
+        for index, control in enumerate(system.controls.values())
+        if control not in linked | named
+    }
 
 
 def _warn_of_mistaken_y_prev(system: System) -> None:

@@ -46,7 +46,10 @@ from .time_dependence import TimeDependence, moved_by_on_step
 
 @dataclass(frozen=True)
 class ProblemDescription:
-    """A `Problem`. Its residuals are the user's own objects, whose weights may be assigned."""
+    """A `Problem`. Its residuals are the user's own objects, whose weights may be assigned.
+
+    `group` is the place of this group of ranks in an ensemble, or None without one.
+    """
 
     states: Sequence[StateDescription]
     controls: Sequence[ControlDescription]
@@ -54,6 +57,7 @@ class ProblemDescription:
     metric: str
     memory_budget: float
     entity_maps: Any
+    group: int | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -83,6 +87,9 @@ class System:
         subjects_of: The forms and expressions of each residual and optional draft, by its name.
         inputs_of: The Functions and Constants in each residual.
         data: All Functions and Constants in the forms that are no variable.
+        unused_controls: A complaint for each control that appears nowhere, by its index. Only a
+            group of an ensemble can have any, since the other groups may use them.
+        counted_elsewhere: The terms that another group adds to J.
     """
 
     def __init__(self, problem: ProblemDescription, optional: Mapping[str, Draft]) -> None:
@@ -139,7 +146,10 @@ class System:
         self._read_at_start = [coefficient for draft in at_start for coefficient in draft.inputs]
         for row in self.rows:
             row.compile()
-        self._check_controls_appear()
+        self.unused_controls = self._find_unused_controls()
+        if self.unused_controls and problem.group is None:
+            raise InputError(next(iter(self.unused_controls.values())))
+        self.counted_elsewhere = set(self.stateless_terms() if problem.group else ())
         for name, draft in optional.items():
             reached = self.upstream(v for term in built[draft] for v in term.variables)
             if reached.isdisjoint(self.controls.values()):
@@ -206,8 +216,9 @@ class System:
                     )
         return starts
 
-    def _check_controls_appear(self) -> None:
-        """Refuse a control by which no equation, initial value or term has a derivative."""
+    def _find_unused_controls(self) -> dict[int, str]:
+        """Describe the controls by which no equation, initial value or term has a derivative."""
+        found = {}
         used = [source for row in self.rows for source in row.sources]
         used += [variable for term in self.all_terms for variable in term.variables]
         sources = {found.source for found in (*used, *self.starts.values())}
@@ -216,15 +227,25 @@ class System:
                 subjects = [item for row in self.rows for item in row.subjects]
                 subjects += [item for own in self.subjects_of.values() for item in own]
                 if any(among([variable.coefficient], symbolic.tested(item)) for item in subjects):
-                    raise InputError(
+                    found[index] = (
                         f"controls[{index}], the {variable.label}, appears nowhere but in "
                         f"the condition of a conditional or in a sign. {jumps.ADVICE}"
                     )
-                raise InputError(
+                    continue
+                found[index] = (
                     f"controls[{index}], the {variable.label}, appears nowhere: no F, "
                     "boundary value, initial value or residual has a derivative by it. A Function "
                     "that follows from it needs an Interpolation among the states."
                 )
+        return found
+
+    def holds_state(self, term: Term) -> bool:
+        """Return whether a term depends on a state, or on the target of an interpolation."""
+        return not {variable.source for variable in term.variables} <= set(self.controls.values())
+
+    def stateless_terms(self) -> list[Term]:
+        """Return the terms of J that depend on controls alone."""
+        return [term for term in self.terms if not self.holds_state(term)]
 
     def upstream(self, variables: Iterable[Variable]) -> set[Variable]:
         """The given variables, and all that they depend on."""

@@ -22,7 +22,7 @@ from dolfinx.mesh import Mesh
 from .._forms import cellwise
 from .._mpi.collective import Array, before_me, together
 from .._mpi.routing import Rendezvous, Words, scramble
-from .files import writing
+from .files import create_shared, not_shared, writing
 
 
 class Format(NamedTuple):
@@ -91,10 +91,7 @@ def _write_words(
     comm: MPI.Comm, path: Path, partial: Path, pieces: Iterable[tuple[int, Words]]
 ) -> int:
     """Write the pieces into the `partial` file, and return their checksum."""
-    with writing(comm, path):
-        if comm.rank == 0:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(b"")
+    create_shared(comm, partial, path)  # the head will take the place of its mark
     with writing(comm, path, MPI.Exception):
         file = MPI.File.Open(MPI.Intracomm(comm), _mpi_name(partial), MPI.MODE_WRONLY)
     checksum, status = 0, MPI.Status()
@@ -135,7 +132,15 @@ def reading(comm: MPI.Comm, path: Path, kind: Format) -> Iterator["Reader"]:
     """
     with ExitStack() as stack:
         with together(comm):
-            stream = stack.enter_context(path.open("rb"))
+            stream = stack.enter_context(path.open("rb")) if comm.rank == 0 else None
+            head = stream and os.pread(stream.fileno(), _HEAD.size, 0)
+        head = comm.bcast(head)
+        with together(comm):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                stream = stream or stack.enter_context(path.open("rb"))
+            # The head has a hash of the rest, so that equal copies on each host will do.
+            if stream is None or os.pread(stream.fileno(), _HEAD.size, 0) != head:
+                raise ValueError(not_shared(comm, "file"))
         yield Reader(comm, stream, kind)
 
 

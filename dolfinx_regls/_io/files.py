@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,31 @@ def writing(comm: MPI.Comm, path: Path, failure: type[Exception] = OSError) -> I
         except (OSError, failure) as error:
             cause = getattr(error, "strerror", None) or error
             raise ReglsError(f"Cannot write {path}: {cause}.") from error
+
+
+def not_shared(comm: MPI.Comm, what: str) -> str:
+    """Say that this rank does not see `what`, which the first rank does."""
+    return (
+        f"rank {comm.rank}, on the host {MPI.Get_processor_name()}, does not see the same {what} "
+        "as the first rank. Choose a path on a file system that all hosts share"
+    )
+
+
+def create_shared(comm: MPI.Comm, file: Path, path: Path) -> None:
+    """Have the first rank make `file` anew, on the way to `path`, and check that all ranks see it.
+
+    It gets a random mark, since another host may have an old file of that name.
+    """
+    mark = comm.bcast(uuid.uuid4().bytes)
+    with writing(comm, path):
+        if comm.rank == 0:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(mark)
+    with writing(comm, path):
+        with suppress(FileNotFoundError, NotADirectoryError), file.open("rb") as stream:
+            if stream.read(len(mark)) == mark:
+                return
+        raise OSError(not_shared(comm, "folder"))
 
 
 def replace_with(comm: MPI.Comm, path: Path, content: bytes) -> None:

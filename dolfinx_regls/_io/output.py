@@ -4,7 +4,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -16,7 +16,7 @@ from .. import _compat
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
 from .._variables.spaces import parts_of
-from .files import writing
+from .files import create_shared, writing
 
 _TAIL_BYTES = 32
 """The end of a file that is read. It has room for the closing tag of 10 bytes and white space."""
@@ -99,6 +99,7 @@ def _staged(comm: MPI.Comm, path: Path, steps: int) -> Iterator[Path]:
     folder = path.parent / f".{uuid.uuid4().hex}.partial"
     index = folder / (path.stem.replace("%", "%25").replace(".", "%2E") + ".pvd")
     try:
+        _check_shared(comm, path)
         with writing(comm, path):
             if path.is_dir():
                 raise OSError("it is a folder")
@@ -118,6 +119,17 @@ def _staged(comm: MPI.Comm, path: Path, steps: int) -> Iterator[Path]:
                 index.replace(path)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def _check_shared(comm: MPI.Comm, path: Path) -> None:
+    """Refuse a folder in which the index would not find the pieces of some ranks."""
+    probe = path.parent / comm.bcast(f".{uuid.uuid4().hex}.partial")
+    try:
+        create_shared(comm, probe, path)
+    finally:
+        if comm.rank == 0:
+            with suppress(OSError):
+                probe.unlink()
 
 
 def _check_whole(files: list[Path]) -> None:

@@ -2,6 +2,7 @@
 
 import csv
 import resource
+from pathlib import Path
 from xml.etree import ElementTree
 
 import basix.ufl
@@ -14,6 +15,7 @@ from support import LAST, comm, field, solve
 
 import dolfinx_regls as regls
 from dolfinx_regls import Control, Problem
+from dolfinx_regls._io import container
 
 pytestmark = [pytest.mark.quick, pytest.mark.three_ranks]
 
@@ -112,6 +114,29 @@ def test_series_of_any_names_keep_all_steps_and_each_other(folder):
     for start, name in enumerate(names, start=1):
         np.testing.assert_allclose(means_in(folder / f"{name}.pvd"), start / np.array([1, 2, 4]))
     assert not list(folder.glob("*.partial"))
+
+
+@pytest.mark.skipif(comm.size == 1, reason="needs several ranks")
+def test_a_folder_that_one_rank_does_not_share_is_refused(folder, monkeypatch):
+    """The last rank works in another folder, as if that were the disk of another host."""
+    own = folder / ("other" if LAST else "first")
+    own.mkdir(exist_ok=True)
+    monkeypatch.chdir(own)
+    path, kind = Path("run"), container.CHECKPOINT
+    if LAST:
+        Path("run.partial").touch()  # from a job that was killed
+    unshared = f"rank {comm.size - 1}, on the host .* does not see the same f"
+    with pytest.raises(regls.ReglsError, match=unshared):
+        regls.write_series("y.pvd", *cooling(1))
+    with pytest.raises(regls.ReglsError, match=unshared):
+        container.write(comm, path, 0, [], {}, kind, 1)
+    comm.barrier()
+    assert not list((folder / "first").iterdir())
+    comm.barrier()
+    for name in ("first", "other"):  # the other is missing at first, and then differs
+        container.write(comm, folder / name / "run", 0, [], {"name": name}, kind, 1)
+        with pytest.raises(ValueError, match=unshared), container.reading(comm, path, kind):
+            pass
 
 
 def test_series_that_does_not_fit_on_one_rank_leaves_the_earlier_one(folder):

@@ -188,4 +188,9 @@ def compiling(what: str, along: Iterable[ufl.Form] = ()) -> Iterator[None]:
     except _FAILURES as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         cause = str(error) or f"{type(error).__name__} in its function {place.name}"
+        if "cache load failed" in cause:  # DOLFINx has printed why, on the rank that failed
+            cause += (
+                " A host that does not see the first rank's form cache needs a C compiler and a "
+                "cache that it can write to. Or put XDG_CACHE_HOME on a shared file system."
+            )
         raise InputError(f"DOLFINx cannot compile {what}: {cause}") from error

@@ -129,9 +129,9 @@ def check_derivatives(problem):
     assert report.passed
 
 
-def start(*arguments, ranks=1, cwd=None, environment=None):
+def start(*arguments, ranks=1, cwd=None, environment=None, launcher=()):
     """Start Python in a session of its own, so that `kill` ends every rank."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else launcher
     paths = [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
     variables["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{variables['PATH']}"

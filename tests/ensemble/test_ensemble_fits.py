@@ -14,6 +14,8 @@ from ensembles import (
     experiments,
     problem_of,
 )
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import check_derivatives, comm, dofs_where, left, log_of, solve
 
 import dolfinx_regls as regls
@@ -34,6 +36,18 @@ def test_the_sum_has_the_derivatives_of_the_whole(kind):
     check_derivatives(shared)
 
 
+@settings(max_examples=5)
+@given(st.data())
+def test_any_way_of_sharing_out_the_experiments_gives_the_same_sum(data):
+    more = data.draw(st.lists(st.integers(0, ensemble.size - 1), max_size=3))
+    owners = data.draw(st.permutations([*range(ensemble.size), *more]))
+    own = [k for k, owner in enumerate(owners) if owner == ensemble.rank]
+    shared = problem_of(experiments("survey", numbers=own), ensemble=ensemble)
+    plain = problem_of(experiments("survey", numbers=range(len(owners))))
+    assert shared.objective() == pytest.approx(plain.objective(), rel=1e-11)
+    np.testing.assert_allclose(shared.gradient().array, plain.gradient().array, atol=1e-8)
+
+
 def test_every_group_gets_the_rows_of_all():
     shared, plain = map(problem_of, both())
     R, G, gradient = shared.residual(), shared.jacobian(), plain.gradient()
@@ -46,7 +60,7 @@ def test_every_group_gets_the_rows_of_all():
 
 
 @pytest.mark.parametrize(
-    ("kind", "settings"),
+    ("kind", "options"),
     [
         ("nonlinear", {}),
         ("survey", {}),
@@ -56,9 +70,9 @@ def test_every_group_gets_the_rows_of_all():
         ("survey", {"preset": "paper"}),
     ],
 )
-def test_the_optimum_is_that_of_the_whole(kind, settings):
+def test_the_optimum_is_that_of_the_whole(kind, options):
     shared, plain = both(kind)
-    result, expected = solve(problem_of(shared), **settings), solve(problem_of(plain), **settings)
+    result, expected = solve(problem_of(shared), **options), solve(problem_of(plain), **options)
     assert result.converged
     assert result.objective == pytest.approx(expected.objective, rel=1e-8)
     assert result.iterations <= expected.iterations + 2

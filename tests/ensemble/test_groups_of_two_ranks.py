@@ -4,9 +4,7 @@ import pytest
 from support import ROOT, run
 
 pytestmark = [pytest.mark.driver, pytest.mark.launcher]
-CHOSEN = (
-    "derivatives_of or rows_of or own_states or own or pinned or resumes or deviations or refused"
-)
+CHOSEN = "derivatives_of or rows_of or constant_of or bounds_its or resumes or deviations or later"
 
 
 def test_two_groups_of_two_ranks():

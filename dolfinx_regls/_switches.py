@@ -47,6 +47,9 @@ class FastPaths:
     constraint_preconditioner: bool = True
     """A factor of the optimality system preconditions the steps under pointwise constraints."""
 
+    eliminated_constants: bool = True
+    """Constants beside a field follow its changes, in the metric of the steps."""
+
     krylov_recycling: bool = True
     """CG starts from the directions of earlier iterates."""
 

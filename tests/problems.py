@@ -146,6 +146,33 @@ def noisy_inversion(n, *, nonlinear, sigma=2e-4):
     return p
 
 
+def cooled_strip(*, unit=1.0, sigma=1e-3, steps=0, lower=None, cap=None, prior=False):
+    """A wall's value, and a conductivity k exp(u) in which u can do all that k does."""
+    strip = mesh.create_unit_square(comm, 7, 5)
+    V = fem.functionspace(strip, ("Lagrange", 1))
+    y, y_prev, u = (fem.Function(V) for _ in range(3))
+    k, wall, scale = (fem.Constant(strip, value) for value in (2 * unit, 20.0, unit))
+    v, bc = ufl.TestFunction(V), fem.dirichletbc(wall, dofs_where(V, left), V)
+    F = (k / scale * ufl.exp(u) * inner(grad(y), grad(v)) - 10 * v) * dx(degree=2)
+    random, times = np.random.default_rng(5), np.linspace(0, 1, steps + 1)
+    points, shape = random.random((16, 2)), (steps, 16) if steps else (16,)
+    if steps:
+        F += steps * (y - y_prev) * v * dx
+        state = regls.TransientState(F, y, y_prev, bc, initial=19, times=times)
+    else:
+        state = regls.State(F, y, bc)
+    when = {"times": times[1:]} if steps else {}
+    sensors = PointResidual(y, points, np.zeros(shape), sigma=sigma, **when)
+    priors = [Residual(grad(u), weight=10), Residual(u, weight=100)]
+    priors += [Residual(k / scale - 2.2, weight=25)] if prior else []
+    controls = [Control(u, lower=lower), Control(k, upper=cap), wall]
+    problem = Problem(state, controls, [sensors, *priors])
+    u.interpolate(lambda x: 0.1 * np.sin(5 * x[0] + 3 * x[1]))
+    sensors.values = problem.predict(sensors) + sigma * random.standard_normal(shape)
+    u.x.array[:], k.value, wall.value = 0.0, 1.4 * unit, 19.0
+    return problem
+
+
 class Dense:
     """P1 matrices of an n × n square on one rank, with dofs ordered by position."""
 

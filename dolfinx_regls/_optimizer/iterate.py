@@ -14,8 +14,9 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, Mask, anywhere, total
 from .._petsc.matrices import as_product, like, shell, vector
+from .elimination import ACCURACY, EliminatingMetric
 from .objective import Columns, Metric, Objective, Point, ResidualLinearization
-from .parameters import Parameters, parameter_entries
+from .parameters import Parameters, by_size, parameter_entries
 
 _CLOSED_GAP, _PAPER_CLOSED_GAP = 1e-14, 1e-18
 """An entry is on its bound if closing the gap would change J by less than this share of its scale.
@@ -35,7 +36,8 @@ class Iterate:
     """An accepted point u_k, with its gradient g_k and its metric B_k.
 
     B is the identity if `euclidean`, and diagonal if the parameters are given as `dense`.
-    Otherwise it is the problem's own, or what the function `metric` makes of that.
+    Otherwise it is the problem's own, or what the function `metric` makes of that. In the
+    problem's own, the parameters that are given as `eliminated` follow the other entries.
 
     Attributes:
         scale: The size of J that tolerances are shares of.
@@ -57,6 +59,7 @@ class Iterate:
         *,
         euclidean: bool = False,
         dense: Parameters | None = None,
+        eliminated: Parameters | None = None,
         metric: Callable[[Point, Metric], Metric] | None = None,
     ) -> None:
         self.problem, self.comm, self.point = problem, problem.comm, point
@@ -82,6 +85,11 @@ class Iterate:
         else:
             own = self.derivatives.metric()
             self.metric = metric(point, own) if metric else own
+            if eliminated is not None and self.metric is own:
+                product = as_product(self.derivatives.hessian(ACCURACY))
+                images = np.array([product(eliminated.spread(e)) for e in np.eye(eliminated.count)])
+                weak = by_size(eliminated.sizes(self.u), self.scale)
+                self.metric = EliminatingMetric(self.comm, own, eliminated, images, weak)
         self._closed_gap = (_PAPER_CLOSED_GAP if euclidean else _CLOSED_GAP) * self.scale
         bounds = problem.bounds()
         self.set_bounds(None if bounds is None else (bounds[0].array_r, bounds[1].array_r))
@@ -115,8 +123,12 @@ class Iterate:
         self.bounds = bounds
         self.active = None if bounds is None else self._active_set(*bounds)
         self.inverse = as_product(self.metric.inverse(self.active))
-        image = self.inverse(self.gradient)
-        squares = np.array([self.gradient @ image, self.gradient @ (self.metric.rescaling * image)])
+        image = measuring = self.inverse(self.gradient)
+        plain = self.metric
+        if isinstance(plain, EliminatingMetric):
+            plain = plain.plain
+            measuring = as_product(plain.inverse(self.active))(self.gradient)
+        squares = np.array([self.gradient @ image, self.gradient @ (plain.rescaling * measuring)])
         self.gradient_norm, measured = np.sqrt(np.maximum(total(self.comm, squares), 0.0)).tolist()
         self.scaled_gradient: float = measured / self.norm_scale if self.norm_scale else 0.0
 

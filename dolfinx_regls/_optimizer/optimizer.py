@@ -8,8 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._mpi.collective import Indices, Mask
+from .._switches import fast_paths
 from . import continuation
 from .iterate import Iterate
+from .model.quadratic import spare_vectors
 from .monitor import Monitor, Observer, Progress
 from .objective import Objective, Point, is_least_squares
 from .parameters import Parameters
@@ -28,6 +30,11 @@ _MOST_DENSE_PARAMETERS = 200
 
 That is twice the sweeps of a Krylov step of 50 iterations, and dense steps are exact and more
 robust. Beyond it the sweeps and the stored tangents outweigh that.
+"""
+_SPARE_VECTORS_PER_PARAMETER, _ALWAYS_ELIMINATED = 8, 4
+"""Two iterates keep a vector for each eliminated parameter, and get a quarter of what is spare.
+
+The second number of parameters is allowed under any budget, as are so many Krylov directions.
 """
 
 
@@ -95,6 +102,7 @@ class Optimizer:
             self._problem,
             euclidean=settings.paper,
             dense=parameters if self.dense else None,
+            eliminated=parameters if self._eliminates() else None,
             metric=subproblem.metric,
         )
         run, first = self._new_run(subproblem, linearize)
@@ -117,6 +125,13 @@ class Optimizer:
         finally:
             self.insensitive = safeguards.plateau.insensitive
             self._end = run.current if _is_at_best(run) else run.reported
+
+    def _eliminates(self) -> bool:
+        """Whether there are parameters beside a field, and room for a vector for each."""
+        count, size = self._parameters.count, self._start.getSize()
+        room = spare_vectors(self._problem, self._start.array_r) / _SPARE_VECTORS_PER_PARAMETER
+        few = count <= min(max(room, _ALWAYS_ELIMINATED), _MOST_DENSE_PARAMETERS)
+        return fast_paths.eliminated_constants and 0 < count < size and few
 
     def _new_run(
         self, subproblem: Subproblem, linearize: Callable[[Point], Iterate]

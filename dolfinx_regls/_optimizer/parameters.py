@@ -17,7 +17,7 @@ _FADED = 1e-4
 A larger share searches along, and warns of, parameters that were always weak. A smaller one misses
 some that have run off.
 """
-_LEAST_SQUARE, _LEAST_SIZE = 1e-290, 1e-140
+LEAST_SQUARE, _LEAST_SIZE = 1e-290, 1e-140
 """Smaller numbers count as zero, since dividing by them, or by their squares, could overflow."""
 _MOST_EXTRA_DAMPING = 1e10
 """An entry of B is at most this many times its squared column, which is 1 / _INSENSITIVE²."""
@@ -34,16 +34,16 @@ class Parameters:
         self._largest_norms = np.zeros(self.count)
 
     def gather(self, local: Array | Mask) -> Array:
-        """The parameters' entries of a distributed vector."""
-        own = np.asarray(local[self._entries], dtype=np.float64)
+        """The parameters' entries of a distributed vector, or of each row of an array."""
+        own = np.asarray(local[..., self._entries], dtype=np.float64)
         if self._comm.size == 1 or not self.count:
             return own
-        return np.concatenate(self._comm.allgather(own))
+        return np.concatenate(self._comm.allgather(own), axis=-1)
 
     def spread(self, values: Array | Mask) -> Array:
-        """This rank's part of a vector that is zero in all other entries."""
-        local = np.zeros(self._local_size)
-        local[self._entries] = values[self._first : self._first + len(self._entries)]
+        """This rank's part of a vector, or of rows, with zeros in all other entries."""
+        local = np.zeros((*values.shape[:-1], self._local_size))
+        local[..., self._entries] = values[..., self._first : self._first + len(self._entries)]
         return local
 
     def sizes(self, u: Array) -> Array:
@@ -71,6 +71,11 @@ def parameter_entries(norms: Array, sizes: Array, scale: float) -> Array:
     Both are the squared columns of G. That would leave a parameter p with a tiny column undamped,
     so its entry of B is (‖R‖/|p|)² instead, where ‖R‖² is twice the `scale` of J.
     """
-    squares = np.where(norms**2 > _LEAST_SQUARE, norms**2, 1.0)
-    by_size = np.divide(2 * scale, sizes**2, np.zeros_like(sizes), where=sizes > _LEAST_SIZE)
-    return np.array([np.clip(by_size, squares, _MOST_EXTRA_DAMPING * squares), squares])
+    squares = np.where(norms**2 > LEAST_SQUARE, norms**2, 1.0)
+    damping = np.clip(by_size(sizes, scale), squares, _MOST_EXTRA_DAMPING * squares)
+    return np.array([damping, squares])
+
+
+def by_size(sizes: Array, scale: float) -> Array:
+    """(‖R‖/|p|)² for each parameter p, or zero where p has no size."""
+    return np.divide(2 * scale, sizes**2, np.zeros_like(sizes), where=sizes > _LEAST_SIZE)

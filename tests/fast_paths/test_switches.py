@@ -9,7 +9,7 @@ import pytest
 import ufl
 from constrained import constrain, plate
 from dolfinx import fem, mesh
-from problems import noisy_inversion, poisson, reaction, semilinear
+from problems import cooled_strip, noisy_inversion, poisson, reaction, semilinear
 from support import boundary_dofs, comm, dofs_where, field, left, solve, wavy
 from surveys import problem_of, survey
 from ufl import dx, grad, inner
@@ -80,6 +80,7 @@ PROBLEMS = {
     "constraint_preconditioner": bounded_state,
     "diagonal_solves": lambda: heat(("DG", 0), diffusion=False),
     "dropped_zeros": lambda: poisson(6).problem,
+    "eliminated_constants": cooled_strip,
     "form_families": many_sources,
     "fused_checks": heat,
     "geodesic_steps": inversion,

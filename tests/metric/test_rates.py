@@ -172,3 +172,17 @@ def test_series_of_a_real_control_is_a_table(folder):
     regls.write_series(folder / "u.csv", problem, u)
     rows = list(csv.reader((folder / "u.csv").read_text().splitlines()))
     assert rows == [["t", "value"], *([str(t), str(n + 1.0)] for n, t in enumerate(UNEVEN[1:]))]
+
+
+def test_null_vectors_that_no_datum_sees_do_not_stall_the_run():
+    """With only its rate penalised, nothing decides the mean in time of u on the boundary."""
+    p = poisson(4)
+    y_prev, previous, t = fem.Function(p.V), fem.Function(p.V), fem.Constant(p.mesh, 0.0)
+    F = (1e-3 * inner(grad(p.y), grad(p.v)) + (p.y - y_prev - p.u) * p.v) * dx
+    state = TransientState(F, p.y, y_prev, p.bc, initial=0, times=np.arange(7), time=t)
+    residuals = [Residual(p.y - ufl.sin(t)), Residual(p.u - previous)]
+    problem = Problem(state, Control(p.u, per_step=True, previous=previous), residuals)
+    first, *again = (solve(problem, **settings) for settings in ({}, {"eps_g": 0}, {}))
+    assert first.reason is regls.Reason.SMALL_GRADIENT and first.counts.jacobian_products < 80
+    for result in again:
+        assert result.converged and result.objective == pytest.approx(first.objective, rel=1e-8)

@@ -11,6 +11,7 @@ import numpy as np
 from ..._mpi.collective import Array, Mask, dot, total
 from ..._petsc.matrices import Product, as_product
 from ..iterate import Iterate
+from ..objective import Objective
 
 ROUGHEST = 1e-2
 """The largest relative error that is ever allowed to a tangent or adjoint solve.
@@ -149,7 +150,9 @@ class LimitedMemoryBFGS:
         slope = dot(before.comm, step, before.gradient)
         if dot(before.comm, step, change) > _POSITIVE_CURVATURE * abs(slope):
             self._pairs.append((step, change))
-        room = max(spare_vectors(after) / _SPARE_VECTORS_PER_PAIR, _LEAST_LBFGS_MEMORY)
+        room = max(
+            spare_vectors(after.problem, after.u) / _SPARE_VECTORS_PER_PAIR, _LEAST_LBFGS_MEMORY
+        )
         while len(self._pairs) > room:
             self._pairs.popleft()
 
@@ -181,10 +184,10 @@ class LimitedMemoryBFGS:
         return hessian
 
 
-def spare_vectors(at: Iterate) -> float:
+def spare_vectors(problem: Objective, u: Array) -> float:
     """How many vectors like u the problem's memory budget allows for."""
-    size = max(at.comm.allreduce(at.u.size, op=MPI.MAX), 1)
-    return float(at.problem.spare_bytes / (at.u.itemsize * size))
+    size = max(problem.comm.allreduce(u.size, op=MPI.MAX), 1)
+    return float(problem.spare_bytes / (u.itemsize * size))
 
 
 def pairs_within(at: Iterate, limit: float) -> float:

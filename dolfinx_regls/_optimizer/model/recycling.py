@@ -15,6 +15,7 @@ import scipy  # loads scipy.optimize only when it is used
 from ..._mpi.collective import Array, Mask, anywhere, dot, total
 from ..._petsc.matrices import Product
 from ..._switches import fast_paths
+from ..elimination import EliminatingMetric, Shear
 from ..iterate import Iterate, Step
 from .quadratic import TINY, QuadraticModel, pairs_within, spare_vectors
 
@@ -54,7 +55,9 @@ _LOG_GAMMA_TOLERANCE = 0.05
 
 def room_for_pairs(at: Iterate, vectors: int = 2) -> int:
     """How many directions may be kept, if each comes to so many `vectors` like u."""
-    pairs = min(pairs_within(at, _STORE_BYTES), spare_vectors(at) / _SPARE_VECTORS_PER_PAIR)
+    pairs = min(
+        pairs_within(at, _STORE_BYTES), spare_vectors(at.problem, at.u) / _SPARE_VECTORS_PER_PAIR
+    )
     return int(np.clip(pairs / (vectors / 2), _FEWEST_PAIRS, _MOST_PAIRS))
 
 
@@ -82,6 +85,13 @@ class StoredRun:
     scale: float
     active: Mask | None
     metric_part: Array | None = None
+
+    def shear(self, shear: Shear, sign: float) -> None:
+        """Change to the variables x ± Kx."""
+        self.directions = shear.apply(self.directions, sign)
+        self.images = shear.adjoint(self.images, -sign)
+        if self.metric_part is not None:
+            self.metric_part = shear.adjoint(self.metric_part, -sign)
 
 
 class KrylovSubspace:
@@ -155,6 +165,7 @@ class Recycler:
         self._comm, self._changing_metric = start.comm, changing_metric
         self._room = room_for_pairs(start, 3 if changing_metric else 2)
         self._gradient: Array | None = None  # tells the iterate that the images belong to
+        self._eliminating: EliminatingMetric | None = None  # the metric of that iterate
         self._runs: list[StoredRun] = []
         self._fresh: list[tuple[Array, Array]] = []
         self.latest: StoredRun | None = None
@@ -236,6 +247,8 @@ class Recycler:
     def _update_images(self, model: QuadraticModel) -> None:
         """Give the images the model's γ, and its B if that changes, as it does under a loss."""
         moved, self._gradient = self._gradient is not model.at.gradient, model.at.gradient
+        if moved:
+            self._follow_anew(model.at)
         least_shift = _STALE_GAMMA * (model.at.metric.floor + model.gamma)
         for run in self._runs:
             shifted = abs(model.gamma - run.gamma) > least_shift
@@ -247,6 +260,18 @@ class Recycler:
                 for direction, image in zip(run.directions, run.images, strict=True):
                     image += (model.gamma - run.gamma) * model.metric(direction)
                 run.gamma = model.gamma
+
+    def _follow_anew(self, at: Iterate) -> None:
+        """Let the parameters in each direction follow the fields as they do at this iterate.
+
+        Otherwise a direction along the valley would lead up its steep side, once it has turned.
+        """
+        new = at.metric if isinstance(at.metric, EliminatingMetric) else None
+        old, self._eliminating = self._eliminating, new
+        if old is not None and new is not None:
+            for run in self._runs:
+                run.shear(old.shear(run.active), 1)
+                run.shear(new.shear(run.active), -1)
 
 
 def _metric_part(model: QuadraticModel, directions: Array) -> Array:

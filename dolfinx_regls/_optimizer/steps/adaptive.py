@@ -9,6 +9,7 @@ import numpy as np
 from ..._mpi.collective import Array
 from ..._petsc.linear_solver import TIGHT
 from ..._switches import fast_paths
+from ..elimination import EliminatingMetric
 from ..iterate import Iterate, Step, Trial
 from ..model.krylov import KrylovSolver
 from ..model.minimize import minimize_model
@@ -45,10 +46,11 @@ CG then ends within as many iterations, and a rough step of a field takes 5 to 5
 """
 
 _LOOSEST_THETA, _LOOSEST_CHEAP_THETA = 0.04, 0.005
-"""The largest forcing term: if products cost solves, and if they are cheap.
+"""The largest forcing term: if products cost solves, and if they are cheap beside a new iterate.
 
 A larger one takes more iterations, each with new states and factors, and a smaller one more
-products in each. With the second, benchmark G takes 672 solves instead of 896.
+products in each. With the second, benchmark G takes 672 solves instead of 896. The second also
+serves beside eliminated parameters, whose part of g would hide the field's from a rough step.
 """
 _STAND_IN_THETA = 1e-3
 """The forcing term for an H whose products cost no solve at all.
@@ -145,7 +147,9 @@ class AdaptiveSteps(StepRule):
         costly = not (exact or smoothed or start.derivatives.has_cheap_products)
         if automatic and costly and fast_paths.quasi_newton_steps:
             # Without a regulariser the first steps would be long runs, and between bounds greedy.
-            self._choice = HessianChoice(start_with_lbfgs=not regularised and gamma is None)
+            # Beside parameters, L-BFGS would lead the fields to do their work.
+            fresh = gamma is None and not parameters.count
+            self._choice = HessianChoice(start_with_lbfgs=fresh and not regularised)
         self.gamma = gamma or self._first_gamma(start)
 
     def restart(self, at: Iterate) -> None:
@@ -240,7 +244,7 @@ class AdaptiveSteps(StepRule):
         self._radius = next_radius(self._radius, step.length, trial)
         if trial.accepted and trial.rho is not None:
             self._subspace, self._latest_decrease = None, subspace.full_step.predicted
-            self._update_gamma(subspace, step, trial.rho)
+            self._update_gamma(subspace, step, trial.rho, trial.accepted.scale / before.scale)
             if trial.rho > GOOD_RHO:
                 change = self._relative_change(before, step.s)
                 self._relative_radius = max(self._relative_radius, GROWTH * change)
@@ -261,10 +265,14 @@ class AdaptiveSteps(StepRule):
             gamma, radius = self._gauss_newton_limits
             self.gamma, self._radius = min(self.gamma, gamma), max(self._radius, radius)
 
-    def _update_gamma(self, subspace: KrylovSubspace, step: Step, rho: float) -> None:
-        """Move towards the γ that would have made the model exact, if its step fits the radius."""
+    def _update_gamma(self, subspace: KrylovSubspace, step: Step, rho: float, left: float) -> None:
+        """Move towards the γ that would have made the model exact, if its step fits the radius.
+
+        The step has `left` this share of J.
+        """
         fitted = step.gamma + (1 - rho) * 2 * step.predicted / step.length**2
-        highest = step.gamma / _SLOWEST_FALL if rho > GOOD_RHO else step.gamma
+        # The curvature that GᵀG lacks falls with the residual, and so does the need for damping.
+        highest = step.gamma * min(1 / _SLOWEST_FALL, left) if rho > GOOD_RHO else step.gamma
         self.gamma = max(min(fitted, highest), step.gamma / _FASTEST_FALL, LEAST_GAMMA)
         if subspace.full_step.length > self._radius:
             fitting = subspace.gamma_for(lambda _, length: length / self._radius)
@@ -316,14 +324,19 @@ class Forcing:
 
     def __call__(self, at: Iterate, least_curvature: float) -> Accuracy:
         # Tighter steps pay only as far as the model is exact, that is, as the residual vanishes.
-        loosest = _LOOSEST_CHEAP_THETA if at.derivatives.has_cheap_products else _LOOSEST_THETA
+        cheap = at.derivatives.has_cheap_products or isinstance(at.metric, EliminatingMetric)
+        loosest = _LOOSEST_CHEAP_THETA if cheap else _LOOSEST_THETA
         theta = 0.0 if self._exact else min(loosest, at.norm_scale / self._first_norm_scale)
         final = math.sqrt(self._eps_decrease * least_curvature)  # the scaled gradient at the end
+        scaled = at.gradient_norm / (at.norm_scale or 1.0)
         if self._eps_g is not None:
-            final = min(final, self._eps_g) if self._polish else self._eps_g
+            # B may give g a smaller norm than the one that eps_g is compared with.
+            given = self._eps_g * (
+                scaled / at.scaled_gradient if scaled < at.scaled_gradient else 1
+            )
+            final = min(final, given) if self._polish else given
         # An error in the adjoint is magnified by at most √‖H‖. It can only slow the iteration,
         # since J and g come from accurate solves.
-        scaled = at.gradient_norm / (at.norm_scale or 1.0)
         self._norm = max(self._norm, scaled)
         negligible = math.sqrt(2 * self._eps_J * least_curvature)  # the gradient that meets eps_J
         wanted = max(theta, final / (scaled or 1.0), negligible / (at.gradient_norm or 1.0))

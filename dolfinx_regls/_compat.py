@@ -8,10 +8,10 @@ import dolfinx
 import ffcx.compiler
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem, la
 from dolfinx.mesh import Mesh
 
-from ._mpi.collective import Indices, Scalar
+from ._mpi.collective import Array, Indices, Scalar
 
 HAS_ENTITY_MAP = hasattr(dolfinx.mesh, "EntityMap")
 """Whether `fem.form` takes a list of those, as from 0.10 on, and not a dict of arrays."""
@@ -108,6 +108,25 @@ def c_source(objects: Sequence[Any], options: dict[str, Any], module: str) -> st
     made: Any = ffcx.compiler.compile_ufl_objects(list(objects), options, {}, module)
     _, source = made if isinstance(made[0], str) else made[0]  # 0.11 adds the files' suffixes
     return str(source)
+
+
+def add_vector(local: Array, form: fem.Form) -> None:
+    """`fem.assemble_vector` without its dispatch, which on a small mesh takes as long as it."""
+    compiled = unwrapped(form)
+    cpp.fem.assemble_vector(
+        local, compiled, cpp.fem.pack_constants(compiled), cpp.fem.pack_coefficients(compiled)
+    )
+
+
+def add_matrix(matrix: la.MatrixCSR, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+    """`fem.assemble_matrix` likewise. Rows and columns of the `bcs` become the identity's."""
+    compiled, into, given = unwrapped(form), unwrapped(matrix), list(map(unwrapped, bcs))
+    packed = cpp.fem.pack_constants(compiled), cpp.fem.pack_coefficients(compiled)
+    cpp.fem.assemble_matrix(into, compiled, *packed, given)
+    if given:
+        rows, columns = compiled.function_spaces
+        if rows is columns:
+            cpp.fem.insert_diagonal(into, rows, given, 1.0)
 
 
 def is_real(element: Any) -> bool:

@@ -58,7 +58,7 @@ class _FullMatrix:
     def __init__(self, comm: MPI.Comm, form: fem.Form) -> None:
         self._matrix = la.matrix_csr(_pattern(form))
         row_map, column_map = self._matrix.index_map(0), self._matrix.index_map(1)
-        self.comm = comm
+        self.comm, self._data = comm, self._matrix.data
         self.block = block = form.function_spaces[0].dofmap.index_map_bs
         self._sizes = [(block * m.size_local, block * m.size_global) for m in (row_map, column_map)]
         starts = self._matrix.indptr[: row_map.size_local + 1].astype(PETSc.IntType)
@@ -80,11 +80,11 @@ class _FullMatrix:
 
     def assemble(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> Array:
         """Return the entries in the order of `full`. They are valid until the next call."""
-        self._matrix.set_value(0.0)
-        fem.assemble_matrix(self._matrix, form, bcs=list(bcs))
+        self._data.fill(0.0)
+        _compat.add_matrix(self._matrix, form, bcs)
         if self.comm.size > 1:
             self._matrix.scatter_reverse()
-        values: Array = self._matrix.data[self._order]
+        values: Array = self._data[self._order]
         return values
 
     def create(self, rows: _CsrPattern, values: Array) -> PETSc.Mat:
@@ -133,21 +133,23 @@ class Assembler:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._full_matrices: dict[Hashable, _FullMatrix] = {}
+        self._full_matrices: dict[Hashable, _FullMatrix | None] = {}
         self._kept_rows: dict[Hashable, _CsrPattern] = {}
 
     def create(self, form: fem.Form, sparsity: Hashable) -> PETSc.Mat:
         """A zero matrix with the full pattern, which `fill` keeps unless it is to drop zeros."""
-        if _bypasses_dolfinx(form):
-            return _create_blocks(self._comm, form)
         work = self._full_matrix(form, sparsity)
+        if work is None:
+            return _create_blocks(self._comm, form)
         return work.create(work.full, np.zeros(len(work.full.columns)))
 
-    def _full_matrix(self, form: fem.Form, sparsity: Hashable) -> _FullMatrix:
+    def _full_matrix(self, form: fem.Form, sparsity: Hashable) -> _FullMatrix | None:
         # The compiler drops integrals that it finds to be zero, and their entries with them.
         key = (sparsity, frozenset(form.integral_types))
         if key not in self._full_matrices:
-            self._full_matrices[key] = _FullMatrix(self._comm, form)
+            self._full_matrices[key] = (
+                None if _bypasses_dolfinx(form) else _FullMatrix(self._comm, form)
+            )
         return self._full_matrices[key]
 
     def fill(
@@ -170,10 +172,10 @@ class Assembler:
                 rounding in the first of them, until one of those entries is needed. On meshes
                 with right angles that is up to half of a stiffness matrix.
         """
-        if _bypasses_dolfinx(form):
+        work = self._full_matrix(form, sparsity)
+        if work is None:
             mat = mat if mat.getAttr("blocked") else _create_blocks(self._comm, form)
             return _fill_blocks(mat, form, bcs)
-        work = self._full_matrix(form, sparsity)
         values = work.assemble(form, bcs)
         rows = work.full
         if drop_zeros_for is not None and fast_paths.dropped_zeros and work.block == 1:

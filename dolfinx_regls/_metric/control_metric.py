@@ -111,8 +111,7 @@ class ControlMetric:
             result = self._entries * x
             for variable, (regulariser, factors) in self._regularisers.items():
                 source, target = (self._part(v, variable) for v in (x, result))
-                for step, factor in enumerate(factors):
-                    target[step] += factor * regulariser.apply(source[step])
+                target += factors[:, None] * [regulariser.apply(row) for row in source]
             return result
 
         return shell(self._comm, self._shape, product)
@@ -137,8 +136,7 @@ class ControlMetric:
                 source, target, kept = (self._part(v, variable) for v in (x, result, free))
                 # One matrix serves all steps, so their active dofs only mask its inverse.
                 cut = kept[0] == 0 if active is not None and len(factors) == 1 else None
-                for step, factor in enumerate(factors):
-                    target[step] += kept[step] * regulariser.solve(source[step], cut) / factor
+                target += kept * regulariser.solve(source, cut) / factors[:, None]
             return result
 
         return shell(self._comm, self._shape, product)

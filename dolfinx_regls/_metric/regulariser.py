@@ -209,7 +209,7 @@ class Regulariser:
         return self.covered * self._matrix.apply(x)
 
     def solve(self, b: Array, active: Mask | None = None) -> Array:
-        """Solve in the covered dofs that are not active. The others get zero."""
+        """Solve in the covered dofs that are not active, for b or each row. The others get zero."""
         free = self.covered if active is None else self.covered & ~active
         with events.METRIC:
             whole = active is None or not anywhere(self.comm, (active & self.covered).any())
@@ -220,7 +220,12 @@ class Regulariser:
             if whole not in self._solvers:
                 self._solvers[whole] = self._solver(free, whole=whole)
             try:
-                return free * self._solvers[whole].solve(free * b)
+                solver, loads = self._solvers[whole], free * b
+                if b.ndim == 1:
+                    return free * solver.solve(loads)
+                if isinstance(solver, LinearSolver):
+                    return free * solver.solve_block(loads)
+                return np.array([free * solver.solve(load) for load in loads])
             except StateSolveError as failure:
                 message = f"Could not solve with the regulariser's Hessian: {failure}."
                 raise StateSolveError(f'{message} Try Problem(metric="l2").') from failure

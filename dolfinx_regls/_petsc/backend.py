@@ -181,22 +181,19 @@ class Backend:
     def _factorise(self, method: str) -> None:
         """Make or renew the `Factor`."""
         plan, factor, self._has_factor = self.plan, self._factor, False
-        if factor is None:
+        by_mumps = method == "direct"
+        if factor is not None and self.ksps:
+            self._prepare(partial(factor.renew, self.ksps[False], by_mumps=by_mumps))
+        else:
+            self.release()
             with plan.options.active(self._defaults(method)), plan.options.blamed():
                 factor = self._factor = Factor(self._mat, redundant=plan.is_redundant)
                 self.ksps[False] = ksp = self._create(method, factor.mat, factor.mat, 1.0)
-                self._prepare(ksp.setUp)
-        else:
-            factor.update()
-            pc = self.ksps[False].pc
-            pc.setOperators(factor.mat, factor.mat)
-            self._prepare(pc.setUp)
-        factor.take(self.ksps[False])
-        if not factor.is_regular(by_petsc=method == "small"):
-            failed = anywhere(self._mat.comm.tompi4py(), self.ksps[False].pc.getFailedReason())
+                self._prepare(partial(factor.renew, ksp, by_mumps=by_mumps))
+        if factor.has_failed or factor.is_singular:
             self.release()
             failure = f"{plan.description} {name_in_words('DIVERGED_PCSETUP_FAILED', 0)}"
-            raise StateSolveError(failure if failed else SINGULAR)
+            raise StateSolveError(failure if factor.has_failed else SINGULAR)
         self._ready.add(False)
         self._has_factor = True
 

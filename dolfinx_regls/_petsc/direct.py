@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from .._mpi.collective import Array, Indices, anywhere
+from .._mpi.collective import Array, Indices, anywhere, total
+from .errors import is_numerical
 from .factors import is_costly, mumps_factor, solve_rows
 from .matrices import Sparse, bytes_of
 from .singularity import has_null_pivots, recovers_known_vector
@@ -26,6 +27,8 @@ class Factor:
 
     Attributes:
         mat: What the KSP must be made for: the matrix, or the copy.
+        has_failed: Whether the latest factorisation has broken down.
+        is_singular: Whether it has found the matrix singular.
     """
 
     def __init__(self, mat: PETSc.Mat, *, redundant: bool) -> None:
@@ -36,13 +39,13 @@ class Factor:
             self._counts = np.diff(mat.getOwnershipRanges())
             self._pattern: tuple[Indices, ...] = ()
             self.mat = PETSc.Mat()
-            self.update()
-        self._work = Sparse(self.mat)
+            self._copy()
+        self._work, self._size = Sparse(self.mat), mat.getSize()[0]
+        self._ksp, self._pc = PETSc.KSP(), PETSc.PC()
+        self.has_failed = self.is_singular = False
 
-    def update(self) -> None:
-        """Give any copy the current entries."""
-        if not self._redundant:
-            return
+    def _copy(self) -> None:
+        """Give the copy the current entries."""
         starts, columns, values = self._given.getValuesCSR()
         parts = zip(*self._comm.allgather((np.diff(starts), columns, values)), strict=True)
         lengths, columns, values = map(np.concatenate, parts)
@@ -55,22 +58,36 @@ class Factor:
         csr, size = (starts, columns, values), len(lengths)
         self.mat.destroy().createAIJ((size, size), csr=csr, comm=PETSc.COMM_SELF)
 
-    def take(self, ksp: PETSc.KSP) -> None:
-        """Use the factor that `ksp` has just made of `mat`."""
-        self._factor.destroy()
-        self._ksp, self._factor = ksp, ksp.pc.getFactorMatrix()
-
-    def is_regular(self, *, by_petsc: bool) -> bool:
-        """Whether the factorisation has succeeded, and has not found the matrix singular."""
-        work = self._work
-        if self._ksp.pc.getFailedReason():
-            regular = False
-        elif by_petsc:
-            size = self.mat.getSize()[0]
-            regular = recovers_known_vector(size, lambda x: work.solve(self._factor, work.apply(x)))
+    def renew(self, ksp: PETSc.KSP, *, by_mumps: bool) -> None:
+        """Factorise `mat` by `ksp`, and set `has_failed` and `is_singular` alike on all ranks."""
+        if ksp is not self._ksp:
+            self._ksp, self._pc = ksp, ksp.pc
+            set_up = ksp.setUp
         else:
-            regular = not has_null_pivots(self._ksp)
-        return not anywhere(self._comm, not regular)
+            set_up = self._pc.setUp
+            if self._redundant:
+                self._copy()
+                self._pc.setOperators(self.mat, self.mat)
+        try:
+            set_up()
+            failed = bool(self._pc.getFailedReason())
+        except PETSc.Error as error:
+            if not is_numerical(error, self.mat.comm.size):
+                raise
+            failed = True
+        singular = not (failed or self._take_factor(by_mumps))
+        if self._comm.size > 1:
+            failed, singular = total(self._comm, np.array([failed, singular])) > 0
+        self.has_failed, self.is_singular = bool(failed), bool(singular)
+
+    def _take_factor(self, by_mumps: bool) -> bool:
+        """Hold on to the new factor, and return whether it is that of a regular matrix."""
+        self._factor.destroy()
+        factor, work = self._pc.getFactorMatrix(), self._work
+        self._factor = factor
+        if by_mumps:
+            return not has_null_pivots(self._ksp)
+        return recovers_known_vector(self._size, lambda x: work.solve(factor, work.apply(x)))
 
     @cached_property
     def is_costly(self) -> bool:
@@ -80,7 +97,7 @@ class Factor:
     def solve(self, b: Array, *, transposed: bool) -> Array:
         """Return the owned entries of the solution."""
         if self._redundant:
-            owned, b = np.ascontiguousarray(b, dtype=float), np.empty(self._counts.sum())
+            owned, b = np.ascontiguousarray(b, dtype=float), np.empty(self._size)
             self._comm.Allgatherv(owned, (b, self._counts))
         return self._work.solve(self._factor, b, adjoint=transposed)[self._owned].copy()
 
@@ -102,5 +119,6 @@ class Factor:
     def destroy(self) -> None:
         """Let go of the factor, which the KSP frees, and of any copy."""
         self._factor.destroy()
+        self._pc.destroy()
         self._work.mat = self.mat if self._redundant else PETSc.Mat()
         self._work.destroy()

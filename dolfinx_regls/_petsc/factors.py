@@ -46,7 +46,7 @@ def cost_in_solves(ksp: PETSc.KSP) -> float:
         # MUMPS counts entries in millions, and negative, beyond the range of an integer.
         entries, operations = factor.getMumpsInfog(29), factor.getMumpsRinfog(3)
         return float(operations / max(entries, -_MILLION * entries, 1) / _OPERATIONS_PER_ENTRY)
-    if ksp.pc.getFactorSolverType() != "petsc":
+    if ksp.pc.getFactorSolverType() not in ("petsc", "cholmod"):
         return 0.0
     factor, triangles = ksp.pc.getFactorMatrix(), 2 if ksp.pc.getType() == "lu" else 1
     return float(factor.getInfo()["nz_used"] / triangles / max(factor.getSize()[0], 1))

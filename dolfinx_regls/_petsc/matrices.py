@@ -93,16 +93,8 @@ class Sparse:
         self.mat.mult(self._right, self._left)
         return left
 
-    def residual(self, b: Array, x: Array, *, adjoint: bool = False) -> Array:
-        """b - A x or b - Aᵀx for a square matrix, in the same buffer, with no warning of NaN."""
-        # The product comes first, since its huge terms could absorb b before they cancel.
-        image, (left, right) = self.apply(x, adjoint=adjoint), self._arrays
-        (left if adjoint else right)[:] = b
-        (self._right if adjoint else self._left).aypx(-1.0, self._left if adjoint else self._right)
-        return image
-
     def solve(self, factor: PETSc.Mat, b: Array, *, adjoint: bool = False) -> Array:
-        """The solution by a `factor` of the square matrix, in a buffer likewise."""
+        """The solution by a `factor` of the square matrix, in the same buffer."""
         left, right = self._arrays
         left[:] = b
         (factor.solveTranspose if adjoint else factor.solve)(self._left, self._right)

@@ -2,7 +2,7 @@
 
 The methods of a plan are:
 
-    small      PETSc's own factorisation, of which each rank makes its own
+    small      PETSc's own factorisation or CHOLMOD's, of which each rank makes its own
     direct     MUMPS, or the user's factorisation
     iterative  CG, or GMRES for a nonsymmetric matrix, with multigrid or the user's preconditioner
     gmres      the same with GMRES in any case
@@ -33,6 +33,7 @@ CHOICES = ("ksp_type", "pc_type", "ksp_rtol", "ksp_atol", "ksp_norm_type")
 """A user who sets one of these options gets that solver, without our fast paths."""
 _FOR_EACH_SOLVE = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_diagonal_scale")
 HAS_HYPRE = bool(PETSc.Sys.hasExternalPackage("hypre"))
+_HAS_CHOLMOD = bool(PETSc.Sys.hasExternalPackage("cholmod"))
 _PACKAGE = next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")
 HAS_FACTORISER = _PACKAGE != "petsc"
 """Whether a matrix on several ranks can be factorised."""
@@ -58,8 +59,8 @@ These too are estimates, of the size at which a factor would exhaust the memory.
 """
 HUGE_FACTOR = {1: float("inf"), 2: 5_000_000, 3: 100_000}
 """The unknowns from which a factorisation may take gigabytes and minutes, and warns."""
-_SMALL = {1: float("inf"), 2: 12_000, 3: 2_000}
-"""The unknowns up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
+_SMALL_PLANE = 12_000
+"""The unknowns in 2D up to which PETSc's own serial LU beats the fixed cost of each call to MUMPS.
 
 It is slower to set up and faster to apply, so that a higher limit slows short runs and a lower one
 long runs.
@@ -82,11 +83,12 @@ _WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
 A block of loads shares the fixed cost of a call.
 """
 
-_REDUNDANT = {"small": 2_000_000, "direct": 400_000}
-"""Each rank factorises a whole copy if the nonzeros times the ranks stay within this, by method.
+_REDUNDANT, _REDUNDANT_PLANE = 400_000, 2_000_000
+"""Each rank factorises a whole copy if the nonzeros times the ranks stay within the first.
 
-PETSc's factor solves three times as fast as that of MUMPS, which few ranks do not make up for.
-MUMPS's own work falls with the ranks, and at its limit takes a few times as long as its messages.
+At that size a factorisation takes some tens of milliseconds, of which MUMPS would save part. The
+second is for PETSc's own factors in 2D, whose solves are so much faster that few ranks of MUMPS do
+not catch up.
 """
 _FEW_RANKS = 16
 """More ranks count as so many in that product, since they do not speed up so small a factor."""
@@ -215,8 +217,13 @@ class Plan:
         return self.factor_transposes and not self.options.mentions(*CHOICES, *_FOR_EACH_SOLVE)
 
     @cached_property
-    def _may_be_redundant(self) -> bool:
+    def _is_untouched(self) -> bool:
         return self.has_own_factors and not self.options.mentions("pc_", "mat_")
+
+    @property
+    def prefers_cholmod(self) -> bool:
+        """Whether "small" is CHOLMOD, which in 3D factorises and solves twice as fast as MUMPS."""
+        return _HAS_CHOLMOD and self.dimension == 3 and self.symmetric and self._is_untouched
 
     def destroy(self) -> None:
         for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
@@ -255,19 +262,21 @@ class Plan:
         # The loads of a wide block share MUMPS's messages, and the ranks share their work.
         wanted = fast_paths.redundant_factors and self.sharers < _WIDE_BLOCK
         entries = float("inf")
-        if wanted and self._may_be_redundant:
+        if wanted and self._is_untouched:
             entries = mat.getInfo()["nz_used"] * min(mat.comm.size, _FEW_RANKS)
-        if self.methods[0] == "small" and entries > _REDUNDANT["small"]:
+        small = self.methods[0] == "small"
+        limit = _REDUNDANT_PLANE if small and self.dimension < 3 else _REDUNDANT
+        self.is_redundant = entries <= limit
+        if small and not self.is_redundant:
             del self.methods[0]
-        self.is_redundant = entries <= _REDUNDANT[self.methods[0]]
 
     def _needs_mumps(self, mat: PETSc.Mat) -> bool:
         """Whether MUMPS is faster than PETSc's own factorisation."""
         size, nonzeros = mat.getSize()[0], mat.getInfo()["nz_used"]
         if self.dimension == 3:
-            large = nonzeros > _SMALL_SOLID
+            large = nonzeros > _SMALL_SOLID and not self.prefers_cholmod
         else:
-            large = size > _SMALL[2] and (not self.symmetric or nonzeros > _SMALL_SYMMETRIC)
+            large = size > _SMALL_PLANE and (not self.symmetric or nonzeros > _SMALL_SYMMETRIC)
         return bool(large or (self.sharers >= _WIDE_BLOCK and size > _SMALL_FOR_BLOCKS))
 
 
@@ -298,7 +307,7 @@ def choose_methods(
     if not direct or (elliptic and calls_for_multigrid(size, ranks, dimension)):
         return ["iterative", "gmres"] + (direct if size <= _RESCUE_UP_TO[dimension] else [])
     untouched = options.get("pc_factor_mat_solver_type") is None
-    if elliptic and untouched and (dimension == 2 or size <= _SMALL[dimension]):
+    if elliptic and untouched:
         return ["small", "direct"]
     return direct
 
@@ -346,7 +355,8 @@ def default_options(method: str, plan: Plan, block_size: int) -> dict[str, Optio
 
 def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     small = method == "small"
-    package = plan.options.get("pc_factor_mat_solver_type") or ("petsc" if small else _PACKAGE)
+    own = "cholmod" if plan.prefers_cholmod else "petsc"
+    package = plan.options.get("pc_factor_mat_solver_type") or (own if small else _PACKAGE)
     has_cholesky = small or package in ("mumps", "cholmod")
     options: dict[str, OptionValue] = {
         "ksp_type": "preonly",
@@ -355,8 +365,10 @@ def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     }
     if package == "petsc":
         options["pc_factor_zeropivot"] = ZERO_PIVOT
-    if small:
+    if small and package == "petsc":
         options["pc_factor_mat_ordering_type"] = "nd"
+    elif small:
+        options["mat_cholmod_print"] = 0  # an indefinite matrix just goes on to MUMPS
     if package == "mumps":
         # Null pivots are counted, or a singular matrix would give an arbitrary solution.
         options |= {"mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": _NULL_PIVOT}

@@ -3,9 +3,10 @@
 from functools import partial
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Mask, maxima
+from .._mpi.collective import Array, Mask, local_largest, maxima
 from .._switches import fast_paths
 from .backend import Backend
 from .fields import UNDERFLOW
@@ -145,22 +146,29 @@ class Refinement:
         return x
 
     def _residual(self, b: Array, x: Array) -> Array:
-        return self._matrix.residual(b, x, adjoint=self._transposes).copy()
+        with np.errstate(invalid="ignore"):  # `_refine` reports NaN
+            return b - self._matrix.apply(x, adjoint=self._transposes)
 
     def _is_exact(self, b: Array, x: Array) -> bool:
         """All the tests of `solve` for a factorisation of one field, in one reduction."""
-        rows = np.abs((self._matrix.residual(b, x, adjoint=self._transposes), b, x))
-        rows[:2] *= self._magnitudes.reciprocals
-        largest = np.maximum.reduce(rows, axis=1, initial=0.0)
-        return bool(_passes(*maxima(self._fields.comm, largest).tolist()))
+        comm, reciprocals = self._fields.comm, self._magnitudes.reciprocals
+        image, load, size = self._matrix.apply(x, adjoint=self._transposes), 0.0, 0.0
+        if len(x):  # too small a load only fails this test, and any NaN shows in the error
+            row = idamax(b)
+            load, size = abs(b.item(row)) * reciprocals.item(row), abs(x.item(idamax(x)))
+        error = local_largest((b - image) * reciprocals) if load < np.inf else np.inf
+        largest = error, load, size
+        return bool(_passes(*(largest if comm.size == 1 else maxima(comm, np.array(largest)))))
 
     def are_exact(self, loads: Array, solutions: Array) -> Mask:
         """Which rows of `solutions`, from a factorisation, pass that test and need no `solve`."""
         if self._fields.count > 1 or not fast_paths.fused_checks:
             return np.zeros(len(loads), dtype=bool)
         work, largest = np.empty(loads.shape), []
-        for index, (b, x) in enumerate(zip(loads, solutions, strict=True)):
-            work[index] = self._matrix.residual(b, x, adjoint=self._transposes)
+        for index, x in enumerate(solutions):
+            work[index] = self._matrix.apply(x, adjoint=self._transposes)
+        with np.errstate(invalid="ignore"):
+            work -= loads
         reciprocals = self._magnitudes.reciprocals
         for rows, weights in ((work, reciprocals), (loads, reciprocals), (solutions, 1.0)):
             np.multiply(np.abs(rows, out=work), weights, out=work)

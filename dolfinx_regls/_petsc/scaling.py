@@ -146,13 +146,16 @@ class Magnitudes:
 
     def is_symmetric(self, matrix: Sparse) -> bool:
         """Compare A and Aᵀ on each field alone, so that a weak coupling cannot hide."""
-        fields, random, differs = self.fields, self.fields.random_vector, False
-        rounding = self._between_fields() if fields.count > 1 else np.zeros((1, 1))
-        for field, sums in enumerate(self.sums):
+        fields, random, differences = self.fields, self.fields.random_vector, []
+        for field in range(fields.count):
             x = random if fields.count == 1 else random * (fields.labels == field)
-            difference = matrix.apply(x).copy() - matrix.apply(x, adjoint=True)
-            differs |= bool((np.abs(difference) > _ASYMMETRY * (sums + rounding[field])).any())
-        return not anywhere(fields.comm, differs)
+            differences.append(matrix.apply(x).copy() - matrix.apply(x, adjoint=True))
+        gaps = np.abs(differences) / _ASYMMETRY
+        if not anywhere(fields.comm, (gaps > self.sums).any()):
+            return True
+        return fields.count > 1 and not anywhere(
+            fields.comm, (gaps > self.sums + self._between_fields()).any()
+        )
 
     def _between_fields(self) -> Array:
         """The size of the terms that couple each row with another field, were they not to cancel.

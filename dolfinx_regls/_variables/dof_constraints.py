@@ -113,10 +113,10 @@ class Dirichlet:
         return Sparse(self._copying(self.dofs[copied], source, marked[copied].astype(np.int64)))
 
     def restrict(self, r: Array) -> None:
-        r.T[self.dofs] = 0.0
+        self.extend(r)
 
     def extend(self, x: Array) -> None:
-        x.T[self.dofs] = 0.0
+        (x[0] if x.shape[:-1] == (1,) else x.T)[self.dofs] = 0.0  # one row is quicker by itself
 
     def extension(self) -> PETSc.Mat:
         free = np.delete(np.arange(self._variable.size), self.dofs)

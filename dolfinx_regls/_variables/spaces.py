@@ -90,7 +90,7 @@ class Accumulator:
 
     def __call__(self, *forms: fem.Form) -> Array:
         """The owned entries of the sum of the assembled forms."""
-        self.local[:] = 0.0
+        self.local.fill(0.0)
         for form in forms:
-            fem.assemble_vector(self.local, form)
+            _compat.add_vector(self.local, form)
         return self.finish()

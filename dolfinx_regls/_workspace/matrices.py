@@ -77,10 +77,12 @@ class FormMatrix(MatrixBuilder[Sparse]):
             self._rows.assemble_dual(self.form, self._workspace.accumulator)
             for _ in self._columns.unit_directions(1, self._used)
         ]
-        packed = scipy.sparse.csr_array(np.column_stack(columns))
-        layout = (packed.data, np.array(self._used)[packed.indices], packed.indptr)
-        rows = scipy.sparse.csr_array(layout, shape=(self._rows.size, self._columns.global_size))
-        item.replace(from_rows(self._workspace.comm, rows, self._columns.size))
+        dense = np.column_stack(columns)
+        rows, places = dense.nonzero()
+        starts = rows.searchsorted(np.arange(len(dense) + 1))
+        layout = (dense[rows, places], np.array(self._used)[places], starts)
+        sparse = scipy.sparse.csr_array(layout, shape=(self._rows.size, self._columns.global_size))
+        item.replace(from_rows(self._workspace.comm, sparse, self._columns.size))
 
     @cached_property
     def _used(self) -> list[int]:

@@ -32,10 +32,11 @@ class Predictor:
         return {y: self._predict(y, values.at(y, level - 1), level) for y in self._states}
 
     def _predict(self, y: Variable, before: Array, level: int) -> Prediction:
-        reference, miss = self._near.at(y, level), before - self._near.at(y, level - 1)
-        repeated = reference + miss
+        reference = nearby = self._near.at(y, level)
+        miss = before - self._near.at(y, level - 1)
+        repeated = nearby + miss
         if self._change is not None:
             reference = reference + self._change.at(y, level)
             miss -= self._change.at(y, level - 1)
         earlier, self._misses[y] = self._misses.get(y, miss), miss
-        return Prediction(reference + (miss + (miss - earlier)), repeated)
+        return Prediction(reference + (miss + (miss - earlier)), repeated, nearby)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._mpi.collective import Array, largest, total
 from .._petsc.fields import UNDERFLOW, Fields
-from .newton_step import LEAST_MATRIX_DISTANCE, SAME_MATRIX, UNRESOLVED
+from .newton_step import UNRESOLVED, matrix_lag
 
 _MOST_STEPS = 25
 """Newton's method takes over after so many steps. At the slowest contraction that is allowed, they
@@ -26,9 +26,9 @@ the root is within twice the latest correction."""
 _CHEAP_CONTRACTION = 0.1
 """The same where a new factor costs only a few of these steps, which must then gain a digit each.
 They go without acceleration, which would cost as much as a step."""
-_DONE = SAME_MATRIX / 4
-"""The steps end when the next correction should be below this share of the way. The matrix with
-which Newton's method verifies their point then serves the tangents too."""
+_MARGIN = 4
+"""The steps end when the next correction should be so many times below `matrix_lag`. The matrix
+with which Newton's method verifies their point then serves the derivatives too."""
 _NEAR = 1e-3
 """Steps that stall before the correction has shrunk by this may have strayed towards any root. A
 smaller share throws away more useful steps, and a larger one risks another root."""
@@ -58,13 +58,14 @@ def approach(
         point = y - correction
         here, first, way = fields.sizes(y, correction, point - (y if before is None else before))
         sizes = np.maximum(here, first)
-        if not sizes.max() < np.inf:
+        if not max(sizes.tolist()) < np.inf:
             return y, f
         scales = np.where(sizes > UNRESOLVED, 1 / sizes, 0.0)
         weights = scales[fields.labels] * fields.free
         best, points, errors = (y, f), [point], [weights * correction]
-        lengths = [float((scales * first).max())]
-        done = _DONE * max(min(float((scales * way).max()), 1.0), LEAST_MATRIX_DISTANCE)
+        lengths = [max((scales * first).tolist())]
+        miss = 0.0 if before is None else lengths[0]
+        done = matrix_lag(max((scales * way).tolist()), miss) / _MARGIN
         if lengths[0] <= done:
             return best
 
@@ -90,7 +91,12 @@ def approach(
             length = largest(fields.comm, errors[-1])
             if length <= near and length < min(lengths):
                 best = y, f
-            if length <= done or not length <= slowest ** len(lengths[-2:]) * lengths[-2:][0]:
+            allowed = slowest ** len(lengths[-2:]) * lengths[-2:][0]
+            if (
+                costly and before is not None and len(lengths) == 1
+            ):  # the acceleration has yet to begin
+                allowed = lengths[0] / _CONTRACTION
+            if length <= done or not length <= allowed:
                 break
             if len(lengths) == 1 and before is None:  # the slope at the guess misleads from here
                 del points[:-1], errors[:-1]

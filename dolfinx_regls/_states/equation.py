@@ -61,6 +61,7 @@ class Equation:
             for row in rows
         ]
         self.inputs = list({id(f): f for row in rows for f in row.inputs}.values())
+        self._targets = [row for row in rows if isinstance(row, InterpolatedRow)]
         self.unknowns = unknowns = Unknowns(rows)
         couplings = [(row.y, coupling) for row in rows for coupling in row.couplings]
         self.inner = [(y, coupling) for y, coupling in couplings if coupling.source in own]
@@ -155,13 +156,10 @@ class Equation:
         known = [y for y in self.variables if y in snapshot.predictions]
         if not known:
             return guess, None
-        predicted = Prediction(guess.copy(), guess.copy())
+        rows = np.array([guess] * len(Prediction._fields))
         for y in known:
-            part = self.unknowns.slices[y]
-            predicted.start[part], predicted.repeated[part] = snapshot.predictions[y]
-        return guess, predicted if nullspace is None else Prediction(
-            *map(nullspace.project, predicted)
-        )
+            rows[:, self.unknowns.slices[y]] = snapshot.predictions[y]
+        return guess, Prediction(*(rows if nullspace is None else map(nullspace.project, rows)))
 
     def store(self, snapshot: Snapshot, level: Level, y: Array) -> None:
         """Make y the solution, in `snapshot` and in the user's Functions."""
@@ -183,7 +181,7 @@ class Equation:
         cache, pool = snapshot.workspace.cache, (operator.kind, operator.per_iterate)
         operator.plan.expect_new_matrix()
         solver = cache.claim(*pool, operator.create, budgeted=level is not None)
-        for start in (guess, *(predicted or ())):
+        for start in (guess, *(predicted or ())[:2]) if self._targets else ():
             self._interpolate(start)
         if level is None:
             y = nonlinear(solver, guess, effort)
@@ -192,18 +190,17 @@ class Equation:
         snapshot.warnings |= nonlinear.warnings(solver)
         self.store(snapshot, level, y)
         # Elsewhere there may be no tangent, and one factor then serves many steps.
-        if snapshot.is_iterate and nonlinear.has_final_matrix:
+        if snapshot.is_iterate and nonlinear.has_near_matrix:
             key = snapshot.key(operator, level)
             if cache.find(*pool, key) is None:
-                cache.store(*pool, key)
+                cache.store(*pool, key, exact=nonlinear.has_final_matrix)
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""
-        for row in self.rows:
-            if isinstance(row, InterpolatedRow):
-                self.unknowns.write(guess)
-                part, values = guess[self.unknowns.slices[row.y]], row.interpolant()
-                np.copyto(part, values, where=np.isfinite(values))
+        for row in self._targets:
+            self.unknowns.write(guess)
+            part, values = guess[self.unknowns.slices[row.y]], row.interpolant()
+            np.copyto(part, values, where=np.isfinite(values))
 
     def destroy(self) -> None:
         self.operator.destroy()

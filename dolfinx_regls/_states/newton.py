@@ -10,7 +10,7 @@ import weakref
 from collections.abc import Callable
 from functools import cached_property
 from types import MethodType
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -42,6 +42,18 @@ _SNES_ITERATIONS = 1000
 """SNES gets more iterations than any `limit`, which our own test of convergence enforces."""
 
 
+class Predicted(NamedTuple):
+    """Says that a start is predicted. The caller then tests which root has been found.
+
+    Attributes:
+        guess: What the start stands in for.
+        borrows: Whether the factor of the solve before fits better than the solver's own.
+    """
+
+    guess: Array
+    borrows: bool
+
+
 def _weakly(method: Callable[..., _Result]) -> Callable[..., _Result]:
     """Return a bound method as a callback for PETSc, which does not keep its object alive."""
     assert isinstance(method, MethodType)
@@ -61,6 +73,7 @@ class Newton:
 
     Attributes:
         has_final_matrix: Whether the latest solve has left ∂F/∂y of its solution in the solver.
+        has_near_matrix: Whether it has left one that will do for the optimiser; see `matrix_lag`.
     """
 
     def __init__(
@@ -81,7 +94,8 @@ class Newton:
         self._solver: LinearSolver
         self._residual: Callable[[Array], Array] | None = None
         self._step: NewtonStep | None = None
-        self._limit, self._awaits_step, self.has_final_matrix = 0, False, False
+        self._limit, self._awaits_step = 0, False
+        self.has_final_matrix = self.has_near_matrix = False
         self._latest: tuple[Array, Array] | None = None
 
     @cached_property
@@ -173,16 +187,15 @@ class Newton:
         solver: LinearSolver,
         steps: Steps,
         limit: int,
-        before: Array | None = None,
+        predicted: Predicted | None = None,
     ) -> Array:
         """Iterate from `start`, assembling into `solver`; or raise StateSolveError.
 
-        `limit` is the number of iterations, unless the user has set one. If `start` is predicted,
-        `before` is the guess that it stands for, and the caller tests which root has been found.
+        `limit` is the number of iterations, unless the user has set one.
         """
-        self.has_final_matrix = False
+        self.has_final_matrix = self.has_near_matrix = False
         if not self._has_options and steps in ("damped", "full"):
-            return self._loop(residual, start, solver, steps, limit, before)
+            return self._loop(residual, start, solver, steps, limit, predicted)
         self._solver, self._residual = solver, residual
         try:
             if steps in ("chosen", "backtracking"):
@@ -201,14 +214,15 @@ class Newton:
     def _loop(
         self,
         residual: Callable[[Array], Array],
-        y: Array,
+        start: Array,
         solver: LinearSolver,
         steps: Steps,
         limit: int,
-        before: Array | None,
+        predicted: Predicted | None,
     ) -> Array:
         """Iterate without SNES."""
-        fields, origin = self._fields, y if before is None else before
+        before, borrows = predicted or (None, False)
+        fields, y, origin = self._fields, start, start if before is None else before
         step = NewtonStep(fields, residual, solver, origin, Tolerances(), damped=steps == "damped")
         f, tried = residual(y), None
         last, self._last_solver = self._last_solver, solver
@@ -226,7 +240,9 @@ class Newton:
                 break
             # A factor that has been tried has nothing more to give.
             untried = fast_paths.chord_steps and solver.factorizations != tried
-            lender = solver if iteration or last is None or solver.has_factor() else last
+            lender = solver
+            if last is not None and not iteration and (borrows or not solver.has_factor()):
+                lender = last if last.has_factor() else solver
             if untried and lender.has_factor():
                 tried, costly = solver.factorizations, lender.has_costly_factor()
                 if costly or before is not None:
@@ -234,7 +250,9 @@ class Newton:
             self._linearize(solver, y)
             correction = step(y, f, self._correct(solver, f))
             if step.solution is not None:
-                self.has_final_matrix = step.ends_in_place
+                self.has_final_matrix = self.has_near_matrix = step.ends_in_place
+                if before is not None and not self.has_final_matrix:
+                    self.has_near_matrix = step.ends_nearby(start)
                 return step.solution
             y = y - correction
             f = step.latest.f if correction is step.latest.correction else residual(y)

@@ -11,7 +11,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._petsc.linear_solver import LinearSolver
 from .._variables.coefficients import FunctionOrConstant, among, entries
-from .newton import Newton, Steps
+from .newton import Newton, Predicted, Steps
 from .state_operator import StateOperator
 from .unknowns import Unknowns
 
@@ -94,6 +94,7 @@ class NonlinearSolve:
         self.fields, self.residual = operator.fields, residual
         self._unknowns, self._operator, self._has_norms = unknowns, operator, has_norms
         self._inputs = [f for f in inputs if not among([f], unknowns.coefficients)]
+        self._arrays = [entries(coefficient) for coefficient in self._inputs]
         self._newton = Newton(
             self.fields, operator.plan.options, self.linearize, self._correct, unknowns.extend
         )
@@ -114,9 +115,14 @@ class NonlinearSolve:
         """Whether the latest solve has left ∂F/∂y of its solution in the solver."""
         return self._newton.has_final_matrix
 
+    @property
+    def has_near_matrix(self) -> bool:
+        """Whether it has left that of a point which is near enough for the optimiser."""
+        return self._newton.has_near_matrix
+
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         """Return a root, and assemble into `solver` on the way; or raise StateSolveError."""
-        here = _Arguments(guess, [entries(coefficient).copy() for coefficient in self._inputs])
+        here = _Arguments(guess, [array.copy() for array in self._arrays])
         target, self.has_linearized = self._unknowns.boundary_values(), False
         start = self._with_boundary(solver, guess, target, 1.0, self.residual)
         kinds: list[Steps] = [self._newton.choice(), "damped", "full", "backtracking"]
@@ -138,14 +144,14 @@ class NonlinearSolve:
         self.last_solved, self._is_new_call = _Arguments(solution, here.inputs), False
         return solution
 
-    def from_prediction(self, solver: LinearSolver, start: Array, before: Array) -> Array | None:
-        """Return any root that is soon found from `start`, for the step that follows `before`."""
-        inputs, newton = [entries(f).copy() for f in self._inputs], self._newton
+    def from_prediction(self, solver: LinearSolver, start: Array, how: Predicted) -> Array | None:
+        """Return any root that is soon found from a predicted `start`, or None."""
+        inputs, newton = [array.copy() for array in self._arrays], self._newton
         target, self.has_linearized = self._unknowns.boundary_values(), False
         try:
             start = self._with_boundary(solver, start, target, 1.0, self.residual)
             root = newton.solve(
-                self.residual, start, solver, newton.choice(), _STAGE_ITERATIONS, before
+                self.residual, start, solver, newton.choice(), _STAGE_ITERATIONS, how
             )
         except StateSolveError:
             return None
@@ -251,7 +257,8 @@ class NonlinearSolve:
         if not unknowns.is_constrained:
             return moved
         shift = values - unknowns.boundary_values_of(y)
-        if anywhere(unknowns.comm, not (np.abs(shift) <= _SAME_BOUNDARY * np.abs(values)).all()):
+        same = np.count_nonzero(np.abs(shift) <= _SAME_BOUNDARY * np.abs(values))
+        if anywhere(unknowns.comm, same < len(shift)):
             f = residual(y)
             self.linearize(solver, y)
             f += self._operator.matrix.lifting(shift, share)

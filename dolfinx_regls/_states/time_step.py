@@ -14,6 +14,7 @@ from .._mpi.collective import Array, anywhere
 from .._petsc.fields import UNDERFLOW
 from .._petsc.linear_solver import LinearSolver
 from .._workspace.workspace import Prediction
+from .newton import Predicted
 from .nonlinear import PATIENT, Effort, NonlinearSolve
 
 _NUDGE = 1e-3
@@ -72,11 +73,15 @@ class TimeStepSolve:
             with suppress(StateSolveError):
                 return solve(solver, guess, effort)
         before = solve.last_solved
-        root = solve.from_prediction(solver, predicted.start, guess)
+        # The solver has the factor of the nearby run. That of the step before may fit better.
+        start = predicted.start
+        to_nearby, to_guess = self._fields.sizes(start - predicted.nearby, start - guess)
+        borrows = level > 1 and 2 * np.count_nonzero(to_nearby > to_guess) > len(to_guess)
+        root = solve.from_prediction(solver, start, Predicted(guess, bool(borrows)))
         if root is None:  # a tangent overshoots near a fold, or leaves the domain of F
             root = solve(solver, predicted.repeated, effort)
         missed, distance = self._fields.sizes(root - predicted.repeated, root - guess)
-        drift = float((missed / np.maximum(distance, missed + UNDERFLOW)).max())
+        drift = max((missed / np.maximum(distance, missed + UNDERFLOW)).tolist())
         self._drifts[level] = self._drifts.get(level, np.inf) + drift
         if self._drifts[level] <= _DRIFT:
             return root
@@ -104,7 +109,8 @@ class TimeStepSolve:
             at_start = (f - residual(start - _NUDGE * way)) / _NUDGE
             # For a parabola the two are equal. The slope at the start sets Newton's first step.
             bends = (f - at_root, at_start - f)
-            if not anywhere(fields.comm, not (np.abs(bends) <= _STRAIGHT * np.abs(f)).all()):
+            straight = np.count_nonzero(np.abs(bends) <= _STRAIGHT * np.abs(f))
+            if not anywhere(fields.comm, straight < 2 * len(f)):
                 return True
         *bent, whole, distance, size = fields.sizes(*bends, f, way, root)
         if not np.isfinite(bent).all():

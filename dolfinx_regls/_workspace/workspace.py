@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from dolfinx.mesh import Mesh
@@ -54,6 +55,11 @@ class MatrixBuilder(Generic[T]):
             self._timeless = not self._home.may_move(self.inputs)
             self._judged_by = self._home.constant_data
         return self._timeless
+
+    @cached_property
+    def arrays(self) -> list[Array]:
+        """The `entries` of the inputs. DOLFINx takes a microsecond for each such view."""
+        return [entries(item) for item in self.inputs]
 
     def create(self) -> T:
         """Make an item that `fill` can take."""
@@ -204,10 +210,12 @@ class Prediction(NamedTuple):
     Attributes:
         start: The best guess.
         repeated: The step before, plus the increment that this step had in that run.
+        nearby: The state in that run.
     """
 
     start: Array
     repeated: Array
+    nearby: Array
 
 
 class Snapshot:
@@ -250,7 +258,7 @@ class Snapshot:
 
     def _digest(self, builder: MatrixBuilder[Any], level: Level) -> bytes:
         self.load(level)
-        return digest(self.workspace.comm, map(entries, builder.inputs))
+        return digest(self.workspace.comm, builder.arrays)
 
     def has_at_hand(self, builder: MatrixBuilder[Any], level: Level) -> bool:
         """Whether the cache is known to hold the matrix of `builder` at `level`."""

@@ -86,6 +86,7 @@ WHERE = {
     "shared_matrices": "G",
     "combined_loads": "nine sources, six of them independent",
     "reciprocity": "G",
+    "dense_jacobian": "K",
     "cell_tensor": "J",
     "affine_residuals": "J",
     "chord_steps": "I",

@@ -56,6 +56,12 @@ def with_operands(node: Any, operands: Sequence[Any]) -> Any:
     return node if same else node._ufl_expr_reconstruct_(*operands)
 
 
+def notes_on(form: ufl.Form) -> dict[Any, Any]:
+    """The dict that UFL gives each form for the use of other packages."""
+    notes: dict[Any, Any] = form._cache  # noqa: SLF001
+    return notes
+
+
 def other_measures(integral: ufl.Integral) -> Hashable:
     """What newer UFL lets an integral say of further meshes."""
     others: Any = getattr(integral, "extra_domain_integral_type_map", dict)()

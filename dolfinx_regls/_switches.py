@@ -23,6 +23,9 @@ class FastPaths:
     reciprocity: bool = True
     """Products with the Jacobian use one stored adjoint field for each receiver."""
 
+    dense_jacobian: bool = True
+    """The Jacobian of a survey with few data is formed, once its products would pay for that."""
+
     cell_tensor: bool = True
     """dF/du of many sources or steps comes from one tensor for each cell."""
 

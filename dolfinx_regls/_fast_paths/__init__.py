@@ -7,6 +7,7 @@ the place of one part of that, or of F itself, where the problem has the structu
     affine           F = F(0) + Σ ∂F/∂x x comes from matrices, without a pass over the mesh
     cell_tensor      ∂F/∂u = T y for many sources or steps comes from one tensor T; a `Coupling`
     reciprocity      readings C δy = -Λᵀ ∂F/∂u δu come from stored adjoint fields Λ; a `Block`
+    dense_jacobian   that Jacobian is multiplied out, if the data are few
 
 `steps.py` gives a transient equation its affine F and its tensor. For reciprocity, `sources.py`
 finds the independent sources with their tensor, and `receivers.py` the distinct rows of C.

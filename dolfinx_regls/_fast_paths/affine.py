@@ -47,7 +47,9 @@ class AffineResidual(MatrixBuilder[_CachedVector]):
         if timed:
             summed = [x for x in workspace.variables_among(equation.inputs) if x.timed]
         self._zeroed = [x.coefficient for x in summed]
-        inputs = [coefficient for row in rows for coefficient in row.inputs_left(self._zeroed)]
+        left = [row.inputs_left(self._zeroed) for row in rows]
+        self._vanishes = all(own is None for own in left)  # as where all loads are at points
+        inputs = [coefficient for own in left for coefficient in own or ()]
         super().__init__(workspace, (AffineResidual, *equation.variables), inputs)
         self._couplings = [
             (self._slices[row.y], coupling)
@@ -72,6 +74,8 @@ class AffineResidual(MatrixBuilder[_CachedVector]):
         return _CachedVector(self._equation.unknowns.size)
 
     def fill(self, item: _CachedVector) -> None:
+        if self._vanishes:
+            return
         with restoring(entries(coefficient) for coefficient in self._zeroed):
             for coefficient in self._zeroed:
                 entries(coefficient)[:] = 0.0

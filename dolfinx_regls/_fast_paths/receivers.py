@@ -1,6 +1,6 @@
 """The receivers of a survey: the distinct linear functionals by which data read its states."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from mpi4py import MPI
@@ -11,9 +11,11 @@ import scipy.sparse
 from .._mpi.collective import Array, Indices, anywhere, total
 from .._petsc.matrices import random_like
 from .._states.block import StateBlock
+from .._terms.data_term import MeasuredTerm
 from .._terms.integrals import Integrals
 from .._terms.quantity import SampledExpression
 from .._terms.samples import Readings
+from .._terms.term import Term
 from .._variables.variable import Variable
 from .._workspace.workspace import Snapshot
 
@@ -34,16 +36,38 @@ Measured: TypeAlias = SampledExpression | Integrals
 
 
 class Receivers(NamedTuple):
-    """The receivers, and how the readings follow from a table of sources by receivers.
+    """The receivers, and how the data follow from a table of sources by receivers.
 
     Attributes:
         rows: Each receiver, on this rank's entries of the unknowns.
-        picks: For the readings of each term, the matrix that takes the flattened table to this
-            rank's numbers of its quantity.
+        readings: Those of the terms that read the table.
+        picks: The matrix that takes the flattened table to the sums of all terms, on every rank.
     """
 
     rows: scipy.sparse.csr_array
-    picks: Mapping[Readings, scipy.sparse.csr_array]
+    readings: Sequence[Readings]
+    picks: scipy.sparse.csr_array
+
+
+class DataLayout:
+    """Lays out one vector for the sums, as in `Data.summation`, of the terms that read states.
+
+    Attributes:
+        readers: The readings that depend on each state of a survey.
+        places: Where the sums of each lie in the vector.
+    """
+
+    def __init__(self, states: Iterable[Variable], terms: Iterable[Term]) -> None:
+        self.readers: dict[Variable, list[Readings]] = {y: [] for y in states}
+        self.places: dict[Readings, slice] = {}
+        self.size = 0
+        for term in terms:
+            if read := self.readers.keys() & term.variables:
+                assert isinstance(term, MeasuredTerm)
+                self.places[term.readings] = slice(self.size, self.size + term.data.size)
+                self.size += term.data.size
+                for y in read:
+                    self.readers[y].append(term.readings)
 
 
 class _Functionals(NamedTuple):
@@ -66,9 +90,7 @@ def measured(readings: Readings) -> Measured:
     return readings.quantity
 
 
-def find_receivers(
-    snapshot: Snapshot, block: StateBlock, readers: Mapping[Variable, Sequence[Readings]]
-) -> Receivers | None:
+def find_receivers(snapshot: Snapshot, block: StateBlock, data: DataLayout) -> Receivers | None:
     """Return the receivers of a block, or None if they are too many or one is not finite.
 
     Functionals that differ only by a factor are one receiver.
@@ -77,15 +99,16 @@ def find_receivers(
     parts, size = [], block.unknowns.size
     for source, equation in enumerate(block.equations):
         for y, part in equation.unknowns.slices.items():
-            for readings in readers[y]:
+            for readings in data.readers[y]:
                 functionals = _functionals(measured(readings), snapshot, y)
                 if functionals is None or len(functionals.numbers) > _MOST_FUNCTIONALS:
                     return None
                 rows = functionals.rows
-                layout = (rows.data, rows.indices + part.start, rows.indptr)
-                parts.append(scipy.sparse.csr_array(layout, shape=(rows.shape[0], size)))
+                parts.append((rows.data, rows.indices + part.start, np.diff(rows.indptr)))
                 found.append((source, readings, functionals))
-    every = scipy.sparse.vstack(parts, format="csr")
+    values, columns, lengths = map(np.concatenate, zip(*parts, strict=True))
+    layout = (values, columns, np.append(0, lengths.cumsum()))
+    every = scipy.sparse.csr_array(layout, shape=(len(lengths), size))
     firsts, factors = _multiples(block.unknowns.comm, every)
     distinct, receivers = np.unique(firsts, return_inverse=True)
     if len(distinct) >= MOST_RECEIVERS:
@@ -98,13 +121,18 @@ def find_receivers(
         triple = (factors[start + mine], numbers[mine] - own.start, places)
         entries.setdefault(readings, []).append(triple)
         start += len(numbers)
-    picks = {}
+    picks, table = [], len(block.equations) * len(distinct)
     for readings, triples in entries.items():
         values, numbers, places = map(np.concatenate, zip(*triples, strict=True))
-        count = len(readings.quantity.weights) * readings.quantity.components
-        shape = (count, len(block.equations) * len(distinct))
-        picks[readings] = scipy.sparse.csr_array((values, (numbers, places)), shape=shape)
-    return Receivers(every[distinct], picks)
+        shape = (readings.summation.shape[1], table)
+        pick = (
+            readings.summation @ scipy.sparse.csr_array((values, (numbers, places)), shape)
+        ).tocoo()
+        picks.append((pick.data, pick.row + data.places[readings].start, pick.col))
+    shares = block.unknowns.comm.allgather(tuple(map(np.concatenate, zip(*picks, strict=True))))
+    values, rows, columns = map(np.concatenate, zip(*shares, strict=True))
+    whole = scipy.sparse.csr_array((values, (rows, columns)), shape=(data.size, table))
+    return Receivers(every[distinct], list(entries), whole)
 
 
 def _functionals(quantity: Measured, snapshot: Snapshot, y: Variable) -> _Functionals | None:

@@ -11,7 +11,7 @@ import copy
 import math
 import weakref
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -26,20 +26,23 @@ from .._states.equation import Equation
 from .._states.row import Row
 from .._switches import fast_paths
 from .._terms.data_term import MeasuredTerm
-from .._terms.samples import Readings
 from .._terms.term import Term
 from .._variables.values import Values
 from .._variables.variable import Level, Variable
 from .._workspace.workspace import Snapshot, Workspace
-from .receivers import MOST_RECEIVERS, Measured, Receivers, find_receivers, measured
+from .dense_jacobian import DenseJacobian, Factors, JacobianPlan
+from .receivers import MOST_RECEIVERS, DataLayout, Measured, Receivers, find_receivers, measured
 from .shared_matrices import EquationBatch
-from .sources import Sources
+from .sources import Sources, TensorOverSources, Tensors
 
 _COPIES = 3
 """Arrays like Λ: the receivers as loads, and the fields of two iterates while a step is judged."""
 _FEW_SWEEPS = 10
 """Products count as free if the adjoint fields are stored after at most so many sweeps. That is
 five iterations of CG. With more, an accurate step would cost solves that a rough one saves."""
+_NEARLY = 0.2
+"""Λ is stored if it misses paying for itself by at most this share of a sweep. With as many
+receivers as sources, the first gradient then solves for Λ, and not for fields that are dropped."""
 
 
 class _AdjointFields:
@@ -47,6 +50,7 @@ class _AdjointFields:
 
     Attributes:
         bytes: The size of Λ on the rank that has the most of it.
+        guesses: The latest Λ of this call, from which a Krylov method starts.
     """
 
     def __init__(self, block: StateBlock, receivers: Receivers) -> None:
@@ -58,6 +62,7 @@ class _AdjointFields:
         self._combination: LinearCombination | None = None
         self._fields: Array | None = None
         self._solved_for: bytes | None = None
+        self.guesses: Array | None = None
 
     def combination(self, snapshot: Snapshot) -> LinearCombination:
         """Return how the receivers follow from a few of themselves, and from the sources."""
@@ -92,10 +97,12 @@ class _AdjointFields:
             combination,
             adjoint=True,
             tolerance=TIGHT,
+            guesses=self.guesses,
             known=None if self._sources is None else (self._sources[basis], block.solutions[basis]),
         )
         block.unknowns.extend(fields)
         self._fields, self._solved_for = fields, snapshot.key(block.operator, None)
+        self.guesses = fields
         return fields
 
 
@@ -105,6 +112,10 @@ class _SweepCount:
 
     made: int = 0
     expected: int = 0
+
+    @property
+    def likely(self) -> int:
+        return max(self.made, self.expected)
 
 
 class _Survey:
@@ -119,111 +130,115 @@ class _Survey:
         self,
         workspace: Workspace,
         block: StateBlock,
-        readers: Mapping[Variable, Sequence[Readings]],
+        layout: DataLayout,
         budget: float,
+        tensors: Tensors,
     ) -> None:
-        self.block, self.budget, self._readers = block, budget, readers
-        self.sources = Sources(workspace, block, budget)
+        self.block, self.budget, self._layout = block, budget, layout
+        self.sources = Sources(workspace, block, budget, tensors)
         self.sweeps = _SweepCount()
         self._builders = [
-            b for y in block.variables for r in readers[y] for b in r.quantity.builders[y]
+            b for y in block.variables for r in layout.readers[y] for b in r.quantity.builders[y]
         ]
         self._keys: list[bytes] = []
         self._adjoint_fields: _AdjointFields | None = None
 
-    def wrapped(self, snapshot: Snapshot) -> "ReciprocalBlock | StateBlock":
-        """Return the block for a new iterate. It is the plain one if reciprocity cannot serve."""
+    def restart(self) -> None:
+        """Forget the sweeps and the guesses of an earlier call."""
+        self.sweeps = _SweepCount()
+        if self._adjoint_fields is not None:
+            self._adjoint_fields.guesses = None
+
+    def wrapped(self, snapshot: Snapshot) -> "SurveyAt | StateBlock":
+        """Return the survey at a new iterate, or the plain block if reciprocity cannot serve."""
         keys = [snapshot.key(builder, None) for builder in self._builders]
         if keys != self._keys:
-            receivers = find_receivers(snapshot, self.block, self._readers)
+            receivers = find_receivers(snapshot, self.block, self._layout)
             self._keys = keys
             self._adjoint_fields = receivers and _AdjointFields(self.block, receivers)
         if self._adjoint_fields is None:
             return self.block
         self.sweeps = _SweepCount(expected=max(self.sweeps.made, self.sweeps.expected // 2))
-        return ReciprocalBlock(self, self._adjoint_fields, snapshot)
+        return SurveyAt(self, self._adjoint_fields, snapshot)
 
 
-class ReciprocalBlock:
-    """The `Block` of a survey at one snapshot. It yields the change of the readings, and not δy.
+class SurveyAt:
+    """One survey at one snapshot. It yields the change of its data, and not δy.
+
+    Vectors of data are laid out by the `DataLayout`.
 
     Attributes:
-        picks: The readings that the survey adds to, as in `Receivers`.
-        direct: Readings that also depend on variables of no survey, each with its quantity as a
-            function of those alone. This block adds that part too.
+        readings: Those that the survey adds to.
+        sweeps: How many sweeps it has made and can expect.
         fields: Λ, once it is stored.
     """
 
     def __init__(self, survey: _Survey, adjoint_fields: _AdjointFields, snapshot: Snapshot) -> None:
-        self._survey, self._sweeps, self._adjoint_fields = survey, survey.sweeps, adjoint_fields
+        self._survey, self.sweeps, self._adjoint_fields = survey, survey.sweeps, adjoint_fields
         self.name, self.variables = survey.block.name, survey.block.variables
-        self._receivers, self.picks = adjoint_fields.receivers
-        self._picks_back = {readings: pick.T for readings, pick in self.picks.items()}
+        self._receivers, self.readings, self._picks = adjoint_fields.receivers
+        self._picks_back = self._picks.T
         self._block, combination = survey.sources.at(snapshot)
         self._shares = combination.shares
         # The solves that Λ spares a sweep, less the cost of the product with Λ.
         self._saving = len(combination.basis) * (1 - self._receivers.shape[0] / MOST_RECEIVERS)
-        self.direct: dict[Readings, Measured] = {}
         self.fields = adjoint_fields.known(snapshot)
 
-    def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
-        self._survey.block.solve(snapshot, level, trial=trial)
-
-    def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
-        self._begin_sweep(snapshot)
+    def add_tangent(
+        self, snapshot: Snapshot, change: Values, tolerance: float, data: Array
+    ) -> None:
+        """Add this rank's share of the change of the data."""
         block = self._block
-        loads, lifted = block.right_hand_sides(snapshot, level, change)
+        loads, lifted = block.right_hand_sides(snapshot, None, change)
         if self.fields is None:
-            table = block.solve_tangent(snapshot, level, loads, tolerance) @ self._receivers.T
+            table = block.solve_tangent(snapshot, None, loads, tolerance) @ self._receivers.T
         else:
             table = loads @ self.fields.T
         if lifted is not None:
             table += lifted @ self._receivers.T
-        table = (self._shares @ total(block.unknowns.comm, table)).ravel()
-        for readings, pick in self.picks.items():
-            numbers = (pick @ table).reshape(-1, readings.quantity.components)
-            if readings in self.direct:
-                numbers += self.direct[readings].tangent(snapshot, level, change)
-            readings.timing.gather(level, numbers, change.readings[readings])
+        data += self._picks @ (self._shares @ table).ravel()
 
-    def adjoint(
-        self,
-        snapshot: Snapshot,
-        level: Level,
-        duals: Values,
-        tolerance: float,
-        adjoints: Values | None,
-    ) -> None:
-        self._begin_sweep(snapshot)
-        block, table = self._block, np.zeros((len(self._shares), self._receivers.shape[0]))
-        for readings, back in self._picks_back.items():
-            numbers = readings.timing.scatter(level, duals.readings[readings])
-            table += (back @ numbers.ravel()).reshape(table.shape)
-            if readings in self.direct:
-                self.direct[readings].adjoint(snapshot, level, numbers, duals)
-        table = total(block.unknowns.comm, self._shares.T @ table)
+    def adjoint(self, snapshot: Snapshot, data: Array, tolerance: float, duals: Values) -> None:
+        """Pass the duals of the data, summed over the ranks, on to the variables."""
+        block = self._block
+        table = (self._picks_back @ data).reshape(len(self._shares), self._receivers.shape[0])
+        table = self._shares.T @ table
         needs_duals = self.fields is None or block.has_lifts
         own_duals = np.ascontiguousarray(table @ self._receivers) if needs_duals else np.empty(0)
         if self.fields is None:
-            found = block.solve_adjoint(snapshot, level, own_duals, tolerance)
+            found = block.solve_adjoint(snapshot, None, own_duals, tolerance)
         else:
             found = (self.fields.T @ -table.T).T  # the layout that the cell tensor reads fastest
-        block.pass_back(snapshot, level, found, own_duals, duals)
+        block.pass_back(snapshot, None, found, own_duals, duals)
 
-    def _begin_sweep(self, snapshot: Snapshot) -> None:
+    def factors(self) -> list[Factors]:
+        """Return the factors of the Jacobian, or none unless Λ and cell tensors give all of it."""
+        found = []
+        for (_, part), coupling in self._block.couplings:
+            if self.fields is None or not isinstance(coupling, TensorOverSources):
+                return []
+            found.append(Factors(coupling, self.fields[:, part], self._shares, self._picks))
+        return [] if self._block.has_lifts else found
+
+    @property
+    def bytes(self) -> float:
+        """The size of Λ, if it is stored."""
+        return 0.0 if self.fields is None else self._adjoint_fields.bytes
+
+    def begin_sweep(self, snapshot: Snapshot) -> None:
         """Store Λ if this iterate, or the one before, has had sweeps enough to pay for it.
 
         A wrong guess then costs at most twice the solves of the better choice.
         """
-        self._sweeps.made += 1
-        sweeps = max(self._sweeps.made, self._sweeps.expected)
-        if self.fields is None and self.pays_within(snapshot, sweeps):
+        self.sweeps.made += 1
+        if self.fields is None and self.pays_within(snapshot, self.sweeps.likely):
             self.fields = self._adjoint_fields.solve(snapshot)
 
-    def pays_within(self, snapshot: Snapshot, sweeps: int) -> bool:
+    def pays_within(self, snapshot: Snapshot, sweeps: float) -> bool:
         """Whether Λ fits, and costs less than the solves of so many sweeps."""
         # The exact number takes a QR factorisation, which this lower bound can often spare.
         fewest_solves = self._receivers.shape[0] - len(self._shares)
+        sweeps += _NEARLY
         return fewest_solves <= sweeps * self._saving and self._break_even(snapshot) <= sweeps
 
     def _break_even(self, snapshot: Snapshot) -> float:
@@ -245,37 +260,149 @@ class ReciprocalBlock:
             return f"{text}{fields} do not fit memory_budget three times over"
         if sweeps == 0:
             return f"{text}the states are their own adjoint fields"
-        return f"{text}stores {fields} from {math.ceil(sweeps)} sweeps an iterate on"
+        least = max(math.ceil(sweeps - _NEARLY), 1)
+        return f"{text}stores {fields} from {least} sweep{'s' * (least > 1)} an iterate on"
+
+
+class ReciprocalBlock:
+    """The `Block` of all surveys at one snapshot, which sets the sums of their terms.
+
+    Args:
+        surveys: The surveys.
+        layout: That of their data.
+        budget: The bytes that their adjoint fields and their Jacobian may take on each rank.
+
+    Attributes:
+        name: That of the survey that was last worked on.
+        readings: Those that the surveys add to.
+        jacobian: The dense Jacobian of the surveys that have its `factors`, once it is formed.
+    """
+
+    def __init__(self, surveys: Sequence[SurveyAt], layout: DataLayout, budget: float) -> None:
+        self._surveys, self._layout, self._budget = surveys, layout, budget
+        self.name, self.variables = surveys[0].name, [y for s in surveys for y in s.variables]
+        self.readings = list(dict.fromkeys(each for survey in surveys for each in survey.readings))
+        # A term may also depend on variables of no survey.
+        own = set(self.variables)
+        self._direct = {
+            readings: _holding_fixed(measured(readings), own)
+            for readings in self.readings
+            if not own.issuperset(readings.quantity.variables)
+        }
+        self.jacobian: DenseJacobian | None = None
+        self._factored = surveys
+        self._planned: list[SurveyAt] = []
+        self._plan: JacobianPlan | None = None
+
+    def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
+        raise NotImplementedError("The states are solved by the plain schedule.")
+
+    def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
+        places, data = self._layout.places, np.zeros(self._layout.size)
+        self._begin_sweep(snapshot)
+        # Not in an adjoint sweep, since the last iterate of a run needs only its gradient.
+        if self.jacobian is None and fast_paths.dense_jacobian:
+            self._form_jacobian_if_it_pays(snapshot)
+        if self.jacobian is not None:
+            self.jacobian.add_tangent(change, data)
+        for survey in self._factored:
+            self.name = survey.name
+            survey.add_tangent(snapshot, change, tolerance, data)
+        for readings, rest in self._direct.items():
+            data[places[readings]] += (
+                readings.summation @ rest.tangent(snapshot, None, change).ravel()
+            )
+        change.readings[self._layout][:] = total(snapshot.workspace.comm, data)
+
+    def adjoint(
+        self,
+        snapshot: Snapshot,
+        level: Level,
+        duals: Values,
+        tolerance: float,
+        adjoints: Values | None,
+    ) -> None:
+        self._begin_sweep(snapshot)
+        data = total(snapshot.workspace.comm, duals.readings[self._layout])
+        for readings, rest in self._direct.items():
+            numbers = data[self._layout.places[readings]] @ readings.summation
+            rest.adjoint(snapshot, None, numbers.reshape(-1, rest.components), duals)
+        for survey in self._factored:
+            self.name = survey.name
+            survey.adjoint(snapshot, data, tolerance, duals)
+        if self.jacobian is not None:
+            self.jacobian.adjoint(data, duals)
+
+    def _begin_sweep(self, snapshot: Snapshot) -> None:
+        for survey in self._surveys:
+            self.name = survey.name
+            survey.begin_sweep(snapshot)
+
+    def _form_jacobian_if_it_pays(self, snapshot: Snapshot) -> None:
+        """Expect the sweeps of this iterate or of recent ones, and at least a short run of CG."""
+        plan, (first, *_) = self._jacobian_plan(snapshot), self._surveys
+        if plan is not None and plan.sweeps <= max(_FEW_SWEEPS, first.sweeps.likely):
+            self.jacobian = DenseJacobian(snapshot, plan)
+            self._factored = [survey for survey in self._surveys if survey not in self._planned]
+
+    def _jacobian_plan(self, snapshot: Snapshot) -> JacobianPlan | None:
+        """Return the plan for all surveys that have `factors` by now, if its Jacobian fits."""
+        found = [survey for survey in self._surveys if survey.factors()]
+        if found != self._planned:
+            summands = [summand for survey in found for summand in survey.factors()]
+            plan = JacobianPlan(snapshot.workspace.comm, summands)
+            fits = _COPIES * (plan.bytes + sum(s.bytes for s in self._surveys)) <= self._budget
+            self._planned, self._plan = found, plan if fits else None
+        return self._plan
+
+    def describe(self, snapshot: Snapshot) -> list[str]:
+        """Return a line for the log for all surveys of one shape, and one for any Jacobian."""
+        alike = Counter(survey.describe(snapshot) for survey in self._surveys)
+        lines = [
+            f"{count} surveys, each of {text}" if count > 1 else f"survey of {text}"
+            for text, count in alike.items()
+        ]
+        plan = self._jacobian_plan(snapshot) if fast_paths.dense_jacobian else None
+        if plan is not None and math.isfinite(plan.sweeps):
+            line = f"forms the Jacobian of the {self._layout.size} data ({plan.bytes / 1e6:.2g} MB)"
+            late = f" from {math.ceil(plan.sweeps)} sweeps an iterate on"
+            lines.append(line + late * (plan.sweeps > _FEW_SWEEPS))
+        return lines
 
 
 class ReadingsSchedule:
-    """A schedule at one snapshot whose sweeps carry readings in place of the states of surveys.
+    """A schedule at one snapshot whose sweeps carry sums of readings in place of some states.
 
     Attributes:
-        blocks: The schedule. The surveys come last, since no other block depends on them.
-        surveys: Their blocks.
+        surveys: The surveys of those states.
+        block: Their block.
+        blocks: The schedule. That block comes last, since no other depends on it.
         needs_no_solve: Whether the sweeps solve nothing, after the first few.
     """
 
-    def __init__(self, snapshot: Snapshot, blocks: Sequence[Block]) -> None:
-        self.surveys = [block for block in blocks if isinstance(block, ReciprocalBlock)]
-        others = [block for block in blocks if not isinstance(block, ReciprocalBlock)]
-        self.blocks: Schedule = [(block, None) for block in (*others, *self.surveys)]
-        left_out = {y for survey in self.surveys for y in survey.variables}
+    def __init__(
+        self,
+        snapshot: Snapshot,
+        parts: Sequence[Block | SurveyAt],
+        layout: DataLayout,
+        budget: float,
+    ) -> None:
+        self.surveys = [part for part in parts if isinstance(part, SurveyAt)]
+        others = [part for part in parts if not isinstance(part, SurveyAt)]
+        self.block, self._layout = ReciprocalBlock(self.surveys, layout, budget), layout
+        self.blocks: Schedule = [(block, None) for block in (*others, self.block)]
+        left_out = set(self.block.variables)
         self._variables = [x for x in snapshot.workspace.variables if x not in left_out]
-        self._readings = {readings: survey for survey in self.surveys for readings in survey.picks}
-        for readings, survey in self._readings.items():
-            if not left_out.issuperset(readings.quantity.variables):
-                survey.direct[readings] = _holding_fixed(measured(readings), left_out)
         has_solves = any(isinstance(block, StateBlock | EquationBatch) for block in others)
         self.needs_no_solve = not has_solves and all(
             survey.pays_within(snapshot, _FEW_SWEEPS) for survey in self.surveys
         )
 
     def zeros(self) -> Values:
-        """Return room for a change or for duals."""
-        values = Values(self._variables)
-        values.readings.update((readings, readings.zeros()) for readings in self._readings)
+        """Return room for a change or for duals. The terms' sums are views of one vector."""
+        values, places = Values(self._variables), self._layout.places
+        data = values.readings[self._layout] = np.zeros(self._layout.size)
+        values.readings.update((each, data[places[each]]) for each in self.block.readings)
         return values
 
 
@@ -296,39 +423,40 @@ class Surveys:
         self, schedule: Schedule, states: Iterable[Variable], terms: Iterable[Term], budget: float
     ) -> None:
         self._schedule, self._budget, self.allowed = schedule, budget, True
-        self._readers: dict[Variable, list[Readings]] = {y: [] for y in states}
-        for term in terms:
-            for y in self._readers.keys() & term.variables:
-                assert term.readings is not None
-                self._readers[y].append(term.readings)
+        self._layout = DataLayout(states, terms)
+        self._tensors: Tensors = {}
         self._surveys: dict[StateBlock, _Survey] = {}
         # A schedule lasts as long as its snapshot, and must not keep that alive.
-        self._schedules = weakref.WeakKeyDictionary[Snapshot, ReadingsSchedule]()
+        self._schedules = weakref.WeakKeyDictionary[Snapshot, ReadingsSchedule | None]()
 
     def restart(self) -> None:
         """Forget how many sweeps the iterates of an earlier call have made."""
         self.allowed = True
         for survey in self._surveys.values():
-            survey.sweeps = _SweepCount()
+            survey.restart()
 
     def destroy(self) -> None:
         """Release the adjoint fields and the tensors."""
         self._surveys.clear()
+        self._tensors.clear()
         self._schedules.clear()
 
     def schedule(self, snapshot: Snapshot) -> ReadingsSchedule | None:
         """Return the schedule for the derivatives at a snapshot, or None if it has no survey."""
-        if not (self.allowed and self._readers):
+        if not (self.allowed and self._layout.readers):
             return None
         if snapshot not in self._schedules:
-            self._schedules[snapshot] = ReadingsSchedule(snapshot, self._blocks(snapshot))
-        return self._schedules[snapshot] if self._schedules[snapshot].surveys else None
+            parts, schedule = self._parts(snapshot), None
+            if any(isinstance(part, SurveyAt) for part in parts):
+                schedule = ReadingsSchedule(snapshot, parts, self._layout, self._budget)
+            self._schedules[snapshot] = schedule
+        return self._schedules[snapshot]
 
-    def _blocks(self, snapshot: Snapshot) -> list[Block]:
+    def _parts(self, snapshot: Snapshot) -> list[Block | SurveyAt]:
         others: list[Block] = []
         candidates: list[StateBlock] = []
         for block, _ in self._schedule:
-            if block.variables[0] not in self._readers:
+            if block.variables[0] not in self._layout.readers:
                 others.append(block)
             elif isinstance(block, EquationBatch):
                 candidates += block.blocks(snapshot)
@@ -337,21 +465,16 @@ class Surveys:
                 candidates.append(block)
         share, known = self._budget / len(candidates), self._surveys
         self._surveys = {
-            block: known.get(block) or _Survey(snapshot.workspace, block, self._readers, share)
+            block: known.get(block)
+            or _Survey(snapshot.workspace, block, self._layout, share, self._tensors)
             for block in candidates
         }
         return [*others, *(survey.wrapped(snapshot) for survey in self._surveys.values())]
 
     def describe(self, snapshot: Snapshot) -> list[str]:
-        """Return a line for the log for all surveys of one shape, if the snapshot has any."""
+        """Return the lines for the log on the surveys of a snapshot, if it has any."""
         schedule = self._schedules.get(snapshot) if self.allowed else None
-        alike = (
-            Counter(survey.describe(snapshot) for survey in schedule.surveys) if schedule else {}
-        )
-        return [
-            f"{count} surveys, each of {text}" if count > 1 else f"survey of {text}"
-            for text, count in alike.items()
-        ]
+        return schedule.block.describe(snapshot) if schedule else []
 
 
 def survey_states(

@@ -6,7 +6,9 @@ combination of their tangents.
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 from mpi4py import MPI
 
@@ -21,7 +23,7 @@ from .._petsc.fields import Fields
 from .._states.block import StateBlock
 from .._states.coupling import MatrixCoupling
 from .._states.equation import Equation
-from .._variables.coefficients import entries
+from .._variables.coefficients import Input, entries, restoring
 from .._variables.values import Values
 from .._variables.variable import Level, Variable
 from .._workspace.matrices import FormMatrix
@@ -41,11 +43,14 @@ class Sources:
         workspace: The problem's.
         block: Its equations are the sources. If there are several, they are linear.
         budget: The bytes that a cell tensor may take on each rank.
+        tensors: Those of the other surveys, to which any new one is added.
     """
 
-    def __init__(self, workspace: Workspace, block: StateBlock, budget: float) -> None:
+    def __init__(
+        self, workspace: Workspace, block: StateBlock, budget: float, tensors: "Tensors"
+    ) -> None:
         self._block, self._budget = block, budget
-        self._shared = _shared_couplings(workspace, block.equations)
+        self._shared = _shared_couplings(workspace, block.equations, tensors)
 
     def at(self, snapshot: Snapshot) -> tuple[StateBlock, LinearCombination]:
         """Return a block of independent sources, and how the tangents of all follow from theirs."""
@@ -62,8 +67,8 @@ class Sources:
         replaced = {plain for coupling in shared for plain in coupling.couplings}
         couplings = [pair for pair in StateBlock(equations).couplings if pair[1] not in replaced]
         for coupling in shared:
-            place = (slice(None), block.unknowns.slices[coupling.tensor.test])
-            couplings.append((place, _TensorOverSources(coupling, basis)))
+            place = (slice(None), block.unknowns.slices[coupling.test])
+            couplings.append((place, TensorOverSources(coupling, basis)))
         return StateBlock(equations, couplings), combination
 
     def _states_combine(self, values: Values) -> bool:
@@ -81,7 +86,7 @@ class Sources:
 
 
 def _shared_couplings(
-    workspace: Workspace, equations: Sequence[Equation]
+    workspace: Workspace, equations: Sequence[Equation], tensors: "Tensors"
 ) -> "list[_SharedCoupling]":
     """Return the couplings that all equations have, if there are several equations."""
     if len(equations) == 1:
@@ -101,19 +106,40 @@ def _shared_couplings(
             if len(states) == 1 and len(members) == index:
                 members.append((coupling, test, states[0]))
     shared = []
-    for members in alike.values():
+    for kind, members in alike.items():
         if len(members) == len(equations):
             couplings, tests, states = map(list, zip(*members, strict=True))
-            if dependence(couplings[0].form, [states[0].coefficient]).vanishes:
-                shared.append(_SharedCoupling(workspace, couplings, tests[0], states))
+            first = couplings[0]
+            if kind not in tensors and dependence(first.form, [states[0].coefficient]).vanishes:
+                tensor = CellTensor(workspace, first.form, tests[0], states[:1], first.source)
+                tensors[kind] = _ModelTensor(tensor, first.builder.inputs)
+            if kind in tensors:
+                shared.append(_SharedCoupling(tensors[kind], couplings, tests[0], states))
     return shared
+
+
+@dataclass(eq=False)
+class _ModelTensor:
+    """The tensor of the first survey with a kind of coupling, whose form has these `inputs`."""
+
+    tensor: CellTensor
+    inputs: Sequence[Input]
+
+    @cached_property
+    def pairs(self) -> "PairTensor":
+        """The tensor, compiled and laid out."""
+        return PairTensor(self.tensor)
+
+
+Tensors: TypeAlias = dict[Hashable, _ModelTensor]
+"""The tensors of a problem. Surveys that differ only in data, such as a wavenumber, share one."""
 
 
 class _SharedCoupling:
     """One form in the equations of all sources, which is linear in each source's own state.
 
     Args:
-        workspace: The problem's.
+        model: The tensor of the form, perhaps with the data of another survey.
         couplings: The coupling of each source.
         test: The first source's unknown in whose equations the form is.
         states: The unknown of each source that the form is linear in.
@@ -121,25 +147,33 @@ class _SharedCoupling:
 
     def __init__(
         self,
-        workspace: Workspace,
+        model: _ModelTensor,
         couplings: Sequence[MatrixCoupling],
         test: Variable,
         states: Sequence[Variable],
     ) -> None:
-        self._comm, self.couplings, self.states = workspace.comm, couplings, states
-        first = couplings[0]
-        self.tensor = CellTensor(workspace, first.form, test, states[:1], first.source)
-        self._data_pairs = [
-            (f, g)
-            for coupling in couplings
-            for f, g in zip(first.builder.inputs, coupling.builder.inputs, strict=True)
-            if f is not g and f is not states[0].coefficient
-        ]
+        self.model, self.couplings, self.test, self.states = model, couplings, test, states
+        self._comm, self.tensor, own = test.comm, model.tensor, couplings[0].builder.inputs
+
+        def differing(inputs: Sequence[Input]) -> list[tuple[Input, Input]]:
+            pairs = zip(own, inputs, strict=True)
+            return [(f, g) for f, g in pairs if f is not g and f is not states[0].coefficient]
+
+        self._data_pairs = [pair for c in couplings for pair in differing(c.builder.inputs)]
+        self._model_pairs = differing(model.inputs)
 
     def has_equal_data(self) -> bool:
         """Whether the Functions and Constants in which the forms differ have equal values."""
         differ = any((entries(f) != entries(g)).any() for f, g in self._data_pairs)
         return not anywhere(self._comm, differ)
+
+    def contracted(self, states: Array) -> Array:
+        """Return `PairTensor.contracted`, with this survey's data in place of the model's."""
+        changes = [(entries(theirs), entries(ours).copy()) for ours, theirs in self._model_pairs]
+        with restoring(target for target, _ in changes):
+            for target, values in changes:
+                target[:] = values
+            return self.model.pairs.contracted(states)
 
     def tensor_pays(self, sources: int, budget: float) -> bool:
         """Whether the tensor takes less work than the couplings of so many sources, and fits."""
@@ -153,13 +187,8 @@ class _SharedCoupling:
         need = cells * tensor.entries_per_cell * each
         return sources > break_even and self._comm.allreduce(need, MPI.MAX) <= budget
 
-    @cached_property
-    def pairs(self) -> "_PairTensor":
-        """The tensor, compiled and laid out."""
-        return _PairTensor(self.tensor)
 
-
-class _PairTensor:
+class PairTensor:
     """The tensor T, as a matrix with a row for each pair (i, m). It lasts for all iterates.
 
     The cells keep their own entries in that matrix, since merging them would cost more than its one
@@ -191,27 +220,50 @@ class _PairTensor:
         ends = self.tests.searchsorted(np.arange(local_size(tensor.test) + 1))
         self.by_test = _csr(np.zeros(len(pairs)), pairs, ends, (len(ends) - 1, len(pairs)))
 
+    @cached_property
+    def by_control(self) -> list[tuple[Indices, Indices]]:
+        """The m that have equally many pairs, with a row of its pairs for each."""
+        order, counts = np.argsort(self.controls, kind="stable"), np.bincount(self.controls)
+        starts = counts.cumsum() - counts
+        alike = {count: np.flatnonzero(counts == count) for count in np.unique(counts) if count}
+        return [(m, order[starts[m, None] + np.arange(count)]) for count, m in alike.items()]
+
     def contracted(self, states: Array) -> Array:
         """Return Σ_j T_ijm x_j at the loaded values, with a column for each row x of `states`."""
-        values = self._matrix.data.reshape(-1, self._cells.state_dofs.shape[1])
+        # NumPy moves short rows four times as fast if each is one item.
+        row = np.dtype((np.void, self._matrix.data.itemsize * self._cells.state_dofs.shape[1]))
         for m, places in enumerate(self._places):
-            values[places] = self._cells.assemble(0, m)
+            self._matrix.data.view(row).put(places, self._cells.assemble(0, m).ravel().view(row))
         contracted: Array = self._matrix @ states.T
         return contracted
 
 
-class _TensorOverSources:
+class TensorOverSources:
     """The `Coupling` of the sources with these indices. It serves one snapshot only."""
 
     def __init__(self, shared: _SharedCoupling, indices: Indices) -> None:
         self.source, self.form = shared.tensor.control, shared.tensor.form
-        self._shared, self._factor = shared, shared.couplings[0].factor
+        self._shared, self.factor, self.test = (
+            shared,
+            shared.couplings[0].factor,
+            shared.test,
+        )
         self._states = [shared.states[index] for index in indices]
         workspace, count = shared.tensor.workspace, len(indices)
         self._state_ghosts = Ghosts.shared(workspace, "sources", shared.states[0], count)
         self._test_ghosts = Ghosts.shared(workspace, "sources", shared.tensor.test, count)
         self._control_ghosts = Ghosts.shared(workspace, "control", self.source, 1)
         self._matrices: scipy.sparse.bsr_array | None = None
+
+    @property
+    def pairs(self) -> PairTensor:
+        return self._shared.model.pairs
+
+    def hand_over(self, snapshot: Snapshot) -> Array:
+        """Return Σ_j T_ijm x_j with a row for each pair, and keep it no longer."""
+        values: Array = self._contracted(snapshot).data[:, 0]
+        self._matrices = None
+        return values
 
     def _contracted(self, snapshot: Snapshot) -> scipy.sparse.bsr_array:
         """Return the k matrices Σ_j T_ijm x_j, as the map from λ to a sum over the sources.
@@ -223,23 +275,22 @@ class _TensorOverSources:
             owned = np.array([snapshot.values.at(x, None) for x in self._states])
             snapshot.load(None)
             with events.ASSEMBLY:
-                pairs = shared.pairs
-                values = pairs.contracted(self._state_ghosts.forward(owned))
-            layout = (values[:, None, :], pairs.tests, np.arange(len(values) + 1))
+                values = shared.contracted(self._state_ghosts.forward(owned))
+            layout = (values[:, None, :], self.pairs.tests, np.arange(len(values) + 1))
             shape = (len(values), local_size(shared.tensor.test) * count)
             self._matrices = scipy.sparse.bsr_array(layout, shape=shape, blocksize=(1, count))
         return self._matrices
 
     def apply(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
-        values, pairs = self._contracted(snapshot).data[:, 0], self._shared.pairs
+        values, pairs = self._contracted(snapshot).data[:, 0], self.pairs
         (direction,) = self._control_ghosts.forward(change.at(self.source, None)[None])
-        (self._factor * direction).take(pairs.controls, out=pairs.by_test.data, mode="clip")
+        (self.factor * direction).take(pairs.controls, out=pairs.by_test.data, mode="clip")
         return self._test_ghosts.reverse((pairs.by_test @ values).T)
 
     def adjoint(self, snapshot: Snapshot, level: Level, adjoints: Array, duals: Values) -> None:
         by_pair = self._contracted(snapshot) @ self._test_ghosts.forward(adjoints).T.ravel()
-        sums = np.bincount(self._shared.pairs.controls, by_pair, local_size(self.source))
-        duals.at(self.source, None)[:] += self._control_ghosts.reverse(self._factor * sums[None])[0]
+        sums = np.bincount(self.pairs.controls, by_pair, local_size(self.source))
+        duals.at(self.source, None)[:] += self._control_ghosts.reverse(self.factor * sums[None])[0]
 
     def finish(self, snapshot: Snapshot, duals: Values) -> None:
         """Nothing is held back."""

@@ -22,7 +22,7 @@ from .._variables.index import VariableIndex
 from .._variables.variable import Variable
 from . import symbolic
 from .compiler import Compiler
-from .dependence import dependence
+from .dependence import Dependence, dependence
 from .entity_maps import EntityMaps
 from .measures import entities_of, is_listable, with_fixed_rules
 from .patterns import FormPattern, Pattern
@@ -142,6 +142,14 @@ class Family:
         self.inputs, self.tested = symbolic.inputs(form), symbolic.tested(form)
         self.parts = [Template(compiler, part) for part in compiler.parts(form)]
         self._slopes: dict[Hashable, list[Scaled]] = {}
+        self._dependences: dict[Hashable, Dependence] = {}
+
+    def dependence(self, coefficients: Sequence[FunctionOrConstant]) -> Dependence:
+        """How the form depends on some of its coefficients."""
+        key = tuple(map(id, coefficients))
+        if key not in self._dependences:
+            self._dependences[key] = dependence(self.form, coefficients)
+        return self._dependences[key]
 
     def slopes(self, variable: Variable, number: int, *, split: bool) -> list[Scaled]:
         """The parts of the form's derivative. With `split`, their leading numbers are taken out."""
@@ -177,7 +185,7 @@ class Member:
         """What the form still depends on where the `zeros` are zero; None if it then vanishes."""
         gone = set(map(id, zeros))
         pairs = zip(self.family.coefficients, self.coefficients, strict=True)
-        found = dependence(self.family.form, [model for model, own in pairs if id(own) in gone])
+        found = self.family.dependence([model for model, own in pairs if id(own) in gone])
         return None if found.vanishes else self.binding.each(found.inputs_left)
 
     def parts(self) -> list[BoundForm]:

@@ -190,6 +190,15 @@ class FormPattern(Pattern):
         return domain.ufl_coordinate_element(), place, _rule(integral)
 
 
+def pattern_of(forms: Sequence[ufl.Form]) -> FormPattern:
+    """The pattern of some forms. That of a single one is kept with it, and found only once."""
+    notes = _compat.notes_on(forms[0]) if len(forms) == 1 and fast_paths.form_families else {}
+    if FormPattern not in notes:
+        notes[FormPattern] = FormPattern([form.integrals() for form in forms])
+    pattern: FormPattern = notes[FormPattern]
+    return pattern
+
+
 def measure_key(integral: ufl.Integral) -> Hashable:
     """A key that is equal for integrals over the same points, for as long as their tags live."""
     subdomain = integral.subdomain_id(), id(integral.subdomain_data())

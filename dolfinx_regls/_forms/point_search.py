@@ -5,6 +5,7 @@ lie outside. `find_scattered` takes other points on each rank, as those of an un
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -110,15 +111,26 @@ class Locator:
         All ranks pass the same. Among the cells that share a point, the first in the mesh's input
         wins on any partition.
         """
-        key = points.tobytes()
-        if key not in self._found:
-            which, cells, reference, distance = _hits(self.mesh, self._tree, points, self._padding)
-            order, tie = self._precedence[cells], self._rounding
-            won, nearest = _winners(self.mesh.comm, len(points), which, distance, order, tie)
-            outside = ~(nearest <= self._padding)
-            won &= ~outside[which]
-            self._found[key] = which[won], Sites(self.mesh, cells[won], reference[won]), outside
-        return self._found[key]
+        self.search([points])
+        return self._found[points.tobytes()]
+
+    def search(self, sets: Sequence[Array]) -> None:
+        """Prepare `find` for some sets of points. One search for all is far quicker than many."""
+        new = {key: points for points in sets if (key := points.tobytes()) not in self._found}
+        if not new:
+            return
+        points = np.vstack(list(new.values()))
+        which, cells, reference, distance = _hits(self.mesh, self._tree, points, self._padding)
+        order, tie = self._precedence[cells], self._rounding
+        won, nearest = _winners(self.mesh.comm, len(points), which, distance, order, tie)
+        outside = ~(nearest <= self._padding)
+        won &= ~outside[which]
+        which, cells, reference, start = which[won], cells[won], reference[won], 0
+        for key, own in new.items():
+            end = start + len(own)
+            mine = slice(*which.searchsorted([start, end]))
+            sites = Sites(self.mesh, cells[mine], reference[mine])
+            self._found[key], start = (which[mine] - start, sites, outside[start:end]), end
 
     def locate(self, points: Array, what: str) -> tuple[Indices, Sites]:
         """`find`, for points that must all be in the mesh."""

@@ -51,6 +51,7 @@ class Sites:
         self.mesh, self.cells, self.facets, self.numbers = mesh, cells, facets, numbers
         self.reference = np.ascontiguousarray(reference)
         self._tables: dict[Hashable, Array] = {}
+        self._dofs: dict[int, tuple[Indices, fem.FunctionSpace]] = {}
         self.mapped: dict[Any, MappedSites] = {}
 
     def seen_from(self, domain: Any) -> MappedSites:
@@ -126,7 +127,9 @@ class Sites:
         else:
             space = field.function_space
             table, dofs = self.basis(field.ufl_element(), component, directions)
-            local = field.x.array[cell_dofs(space, self.cells)]
+            if _compat.space_id(space) not in self._dofs:  # the space stays, and so does its id
+                self._dofs[_compat.space_id(space)] = cell_dofs(space, self.cells), space
+            local = field.x.array[self._dofs[_compat.space_id(space)][0]]
             orientation.to_reference(space, self.cells, local)
             local = local[:, dofs]
         shares: Array = table * local

@@ -56,7 +56,7 @@ class SourceDescription:
             raise InputError(f"y is a list, so that {name} needs test= to say what it acts on.")
         test = ufl.TestFunction(unknowns[0].function_space) if self.test is None else self.test
         try:
-            tests = split_by_test(test, unknowns)
+            tests = {0: test} if self.test is None else split_by_test(test, unknowns)
         except InputError as error:
             raise InputError(f"In {name}: {error}".replace(" of F ", " ")) from None
         dimension = unknowns[0].function_space.mesh.geometry.dim

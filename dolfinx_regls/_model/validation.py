@@ -61,7 +61,11 @@ def check_assembles(coefficient: FunctionOrConstant) -> None:
 def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
     """Refuse the gradients of a macro element on a box, which Basix up to 0.11 makes about 1e19."""
     for subject in subjects:
-        if not any(map(_has_wild_derivatives, extract_elements(subject))):
+        if isinstance(subject, ufl.Form):  # it has listed these, which spares a walk through it
+            elements = [f.ufl_element() for f in (*subject.arguments(), *subject.coefficients())]
+        else:
+            elements = extract_elements(subject)
+        if not any(map(_has_wild_derivatives, elements)):
             continue
         for gradient in extract_type(symbolic.expanded(subject), ufl.classes.Grad):
             if any(map(_has_wild_derivatives, extract_elements(gradient))):

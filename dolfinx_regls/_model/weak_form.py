@@ -11,7 +11,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from .. import _compat
 from .._errors import InputError
 from .._forms import symbolic
-from .._forms.patterns import FormPattern, Recent
+from .._forms.patterns import Recent, pattern_of
 from .._switches import fast_paths
 from .validation import check_form
 
@@ -65,7 +65,7 @@ def _is_plain(F: ufl.Form, y: fem.Function) -> bool:
 
     The answer is kept for the family of forms, so that only one of many experiments is checked.
     """
-    pattern = FormPattern([F.integrals()])
+    pattern = pattern_of([F])
     if len(pattern.arguments) != 1:
         return False
     (test,) = pattern.arguments

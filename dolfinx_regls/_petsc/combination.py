@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from .._mpi.collective import Array, Indices, Mask, maxima
+from .._mpi.collective import Array, Indices, Mask, anywhere, maxima
 from .fields import Fields
 from .linear_solver import LinearSolver
 
@@ -23,6 +23,8 @@ _CANCELLATION = 100.0
 With this factor they stay near 1e-12, the backward error that `Refinement` allows to a
 factorisation.
 """
+_SAME_LOAD = 1e-15
+"""Loads are the same if each entry agrees to this share: a few roundings, which no check sees."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,18 +121,31 @@ def solve_combined(
     adjoint: bool = False,
     tolerance: float,
     known: tuple[Array, Array] | None = None,
+    guesses: Array | None = None,
 ) -> Array:
     """Solve for each row of `loads`. A combined load gets the combined solution, once verified.
 
-    `known` holds the known vectors of `combination`, and the solutions for those loads.
+    `known` holds the known vectors of `combination`, and the solutions for those loads. The
+    `guesses` are solutions for a similar matrix, with a row for each load.
     """
     known_loads, known_solutions = known or (None, None)
+    if known is not None and solver.fields.count == 1 and len(known[0]):
+        # If these very loads have been solved for, their solutions have passed all checks.
+        twins = np.abs(combination.shares[:, : len(known[0])]).argmax(axis=1)
+        others = known[0][twins]
+        unequal = loads != others
+        same = np.allclose(loads[unequal], others[unequal], rtol=_SAME_LOAD, atol=0.0)
+        if not anywhere(solver.fields.comm, not same):
+            return known[1][twins]
     combined = combination.holds(solver.fields, loads, known_loads)
     combined[combination.basis] = False
     if not combined.any():
-        return solver.solve_block(loads, adjoint=adjoint, tolerance=tolerance)
+        return solver.solve_block(loads, adjoint=adjoint, tolerance=tolerance, guesses=guesses)
     solutions, rest = np.empty_like(loads), ~combined
-    solutions[rest] = solver.solve_block(loads[rest], adjoint=adjoint, tolerance=tolerance)
+    guesses = None if guesses is None else guesses[rest]
+    solutions[rest] = solver.solve_block(
+        loads[rest], adjoint=adjoint, tolerance=tolerance, guesses=guesses
+    )
     parts = _stacked(known_solutions, solutions[combination.basis])
     for row, x in zip(np.flatnonzero(combined), combination.shares[combined] @ parts, strict=True):
         solutions[row] = solver.refine(loads[row], x, adjoint=adjoint, tolerance=tolerance)

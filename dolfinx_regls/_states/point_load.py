@@ -1,9 +1,14 @@
 """The load vector of a `PointSource`, and the derivatives of that vector."""
 
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from .._errors import InputError
@@ -11,7 +16,7 @@ from .._forms import evaluator, symbolic
 from .._forms.patterns import Pattern
 from .._forms.roots import RootGuard
 from .._model.point_source import LoadDescription
-from .._mpi.collective import Array, Indices
+from .._mpi.collective import Array, Indices, digest
 from .._petsc.matrices import Sparse, from_rows
 from .._terms.data import check_alike
 from .._terms.row_block import RowBlock
@@ -103,6 +108,19 @@ class PointLoad:
 
     def destroy(self) -> None:
         self._tests.destroy()
+
+
+def expect_loads(
+    workspace: Workspace, loads: Sequence[tuple[fem.Function, LoadDescription]]
+) -> None:
+    """Search for the points of many loads, each with its unknown, before any load is built."""
+    by_mesh: dict[Mesh, list[Array]] = {}
+    for y, load in loads:
+        by_mesh.setdefault(y.function_space.mesh, []).append(load.points)
+    for mesh, sets in by_mesh.items():
+        own = digest(MPI.COMM_SELF, [*sets, np.array([len(points) for points in sets])])
+        if len(set(workspace.comm.allgather(own))) == 1:  # or else `PointLoad` names the culprit
+            workspace.locator(mesh).search(sets)
 
 
 def _derivative(

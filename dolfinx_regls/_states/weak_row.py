@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from .._forms import symbolic
 from .._forms.measures import is_listable
-from .._forms.patterns import FormPattern
+from .._forms.patterns import FormPattern, pattern_of
 from .._model.state import RowDescription
 from .._mpi.collective import Array
 from .._variables.coefficients import FunctionOrConstant
@@ -17,7 +17,7 @@ from .._variables.variable import Variable
 from .._workspace.matrices import FormMatrix
 from .._workspace.workspace import Workspace
 from .coupling import MatrixCoupling
-from .point_load import PointLoad
+from .point_load import PointLoad, expect_loads
 from .row import Row
 
 
@@ -86,9 +86,10 @@ class WeakRow(Row):
         F = ufl.Form([item for member in self.members for item in member.symbolic().integrals()])
         return [F, *(subject for load in self._given.loads for subject in load.subjects)]
 
-    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant]:
-        """Return what `assembled` may still depend on where these are zero throughout."""
-        return [f for member in self.members for f in member.inputs_left(zeros) or ()]
+    def inputs_left(self, zeros: Sequence[FunctionOrConstant]) -> list[FunctionOrConstant] | None:
+        """Return what `assembled` may still depend on where these are zero; None if it vanishes."""
+        found = [own for member in self.members if (own := member.inputs_left(zeros)) is not None]
+        return [f for own in found for f in own] if found else None
 
     def assembled(self) -> Array:
         """Return the owned entries of F without the point sources, at the loaded values."""
@@ -109,12 +110,12 @@ class WeakRow(Row):
 def expect_rows(workspace: Workspace, rows: Iterable[RowDescription]) -> None:
     """Compare all rows before any is built, so that each family of forms is compiled once."""
     families, known = workspace.families, _patterns(workspace)
-    whole = {row: [form.integrals() for form in row.forms] for row in rows}
-    split = {row: _split(workspace, forms) for row, forms in whole.items()}
+    split = {row: _split(workspace, row.forms) for row in rows}
+    expect_loads(workspace, [(row.y, load) for row in split for load in row.loads])
     families.expect([patterns[0] for patterns in split.values()])
     for row, patterns in split.items():
         if len(patterns) > 1 and families.size(patterns[0]) == 1:  # one kernel is then enough
-            patterns = [FormPattern(whole[row])]
+            patterns = [pattern_of(row.forms)]
             families.expect(patterns)
         known[row] = patterns
     families.expect([load for row in split for load in known[row][1:]], any_tag=True)
@@ -125,10 +126,10 @@ def _patterns(workspace: Workspace) -> dict[RowDescription, list[FormPattern]]:
     return workspace.once(WeakRow, dict)
 
 
-def _split(workspace: Workspace, forms: Sequence[Sequence[ufl.Integral]]) -> list[FormPattern]:
+def _split(workspace: Workspace, forms: Sequence[ufl.Form]) -> list[FormPattern]:
     """Return the bulk of F, and then its integrals over each subdomain that hold no variable."""
     bulk, loads = [], []
-    for integrals in forms:
+    for integrals in (form.integrals() for form in forms):
         # The integrals over one subdomain share a quadrature rule, and so stay together.
         groups: dict[Hashable, list[ufl.Integral]] = defaultdict(list)
         for item in filter(is_listable, integrals):
@@ -139,4 +140,4 @@ def _split(workspace: Workspace, forms: Sequence[Sequence[ufl.Integral]]) -> lis
         rest = [item for item in integrals if id(item) not in apart]
         bulk += [rest] if rest else []
         loads += found
-    return [FormPattern(bulk), *loads] if bulk else [FormPattern(forms)]
+    return [FormPattern(bulk), *loads] if bulk and loads else [pattern_of(forms)]

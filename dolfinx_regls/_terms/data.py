@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 
 from .._errors import InputError
 from .._forms.point_search import Locator, describe_outside, nearest_points
@@ -84,6 +85,35 @@ class Data:
     def adjoint(self, rows: Array, at: Values) -> Array:
         """Apply the adjoint of `tangent`."""
         return self._scaled(rows)
+
+    @property
+    def size(self) -> int:
+        """The number of all data, present or not."""
+        given = self.given
+        each = given.sources * given.components if given.combine is None else given.combine.shape[0]
+        return int(given.rounds * each)
+
+    def summation(self) -> scipy.sparse.csr_array:
+        """Return the matrix from this rank's flat readings to its share of the *sums*.
+
+        The sums are the predictions of all data before any transform. They are linear in the
+        readings, and may be far fewer.
+        """
+        given = self.given
+        rows = (self._own[:, None] * given.components + np.arange(given.components)).ravel()
+        shape = (given.rounds * given.sources * given.components, len(rows))
+        spread = scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape)
+        if given.combine is None:
+            return spread
+        return scipy.sparse.block_diag([given.combine] * given.rounds, format="csr") @ spread
+
+    def tangent_of_sums(self, sums: Array, at: Values) -> Array:
+        """`tangent`, from the change of the sums over all ranks."""
+        return self._scaled(sums.reshape(-1, self.shape[1])[self._own])
+
+    def add_adjoint_of_sums(self, rows: Array, at: Values, duals: Array) -> None:
+        """Add this rank's share of the adjoint of `tangent_of_sums` to the duals of the sums."""
+        duals.reshape(-1, self.shape[1])[self._own] += self._scaled(rows)
 
     def _scaled(self, rows: Array) -> Array:
         # Where a value is missing, the prediction need not be finite.
@@ -168,15 +198,22 @@ class CombinedData(Data):
         return rows if self.given.transform is None else rows * self._slopes[at]
 
     def tangent(self, change: Array, at: Values) -> Array:
-        return self._whitened(self._times_slope(self._combined(change), at))
+        return self.tangent_of_sums(self._combined(change), at)
 
-    def adjoint(self, rows: Array, at: Values) -> Array:
-        whole = np.zeros_like(self._values)
+    def tangent_of_sums(self, sums: Array, at: Values) -> Array:
+        return self._whitened(self._times_slope(sums.reshape(self._values.shape), at))
+
+    def add_adjoint_of_sums(self, rows: Array, at: Values, duals: Array) -> None:
+        whole = np.zeros(self._values.shape)
         self._mine(whole)[:] = rows
-        whole = total(self._comm, whole)
         if self._whitener is not None:
             whole = self._whitener.apply(whole, adjoint=True)
-        whole = self._times_slope(self._scaled(whole), at)
+        duals += self._times_slope(self._scaled(whole), at).reshape(duals.shape)
+
+    def adjoint(self, rows: Array, at: Values) -> Array:
+        whole = np.zeros(self._values.shape)
+        self.add_adjoint_of_sums(rows, at, whole)
+        whole = total(self._comm, whole)
         readings = whole[:, self._columns] if self._combine is None else whole @ self._combine
         return readings.reshape(len(self._own), self.given.components)
 

@@ -5,9 +5,11 @@ Both kinds of `Samples` have a `level`, a `shape` of (samples, components) on th
 `adjoint` adds the adjoint of that to the duals.
 """
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from .._mpi.collective import Array
 from .._variables.values import Values
@@ -49,7 +51,9 @@ class Readings:
 
     Values may hold the readings as entries of their own, in `Values.readings`. The methods then
     use those entries in place of the states. A sweep over time steps fills them as it passes each
-    level, and reciprocity fills them without ever forming the change of the states.
+    level. A steady term has such entries only in a survey, which never forms the change of the
+    states. They are then the sums of `Data.summation`: their whole change, or this rank's share of
+    their duals.
 
     Attributes:
         levels: The levels that are read.
@@ -67,6 +71,18 @@ class Readings:
         """Return room for the readings."""
         count = self.timing.count(len(self.quantity.weights))
         return np.zeros((count, self.quantity.components))
+
+    @cached_property
+    def summation(self) -> scipy.sparse.csr_array:
+        """The matrix from this rank's numbers of a steady quantity to its share of the sums."""
+        assert self.data is not None
+        count, picked = len(self.quantity.weights) * self.quantity.components, self.zeros()
+        self.timing.gather(None, np.arange(count, dtype=float).reshape(-1, picked.shape[1]), picked)
+        layout = (np.ones(picked.size), picked.ravel().astype(int), np.arange(picked.size + 1))
+        return self.data.summation() @ scipy.sparse.csr_array(layout, shape=(picked.size, count))
+
+    def _has_sums(self, values: Values) -> bool:
+        return None in self.levels and self in values.readings
 
     def gather(self, snapshot: Snapshot, change: Values | None, into: Array, level: Level) -> None:
         """Add the share of one level to the readings, or to their tangent along `change`."""
@@ -97,10 +113,15 @@ class Readings:
         return self.data.misfit(readings, snapshot.values)
 
     def tangent(self, snapshot: Snapshot, change: Values) -> Array:
+        if self.data is not None and self._has_sums(change):
+            return self.data.tangent_of_sums(change.readings[self], snapshot.values)
         rows = self.gathered(snapshot, change)
         return rows if self.data is None else self.data.tangent(rows, snapshot.values)
 
     def adjoint(self, snapshot: Snapshot, rows: Array, duals: Values) -> None:
+        if self.data is not None and self._has_sums(duals):
+            self.data.add_adjoint_of_sums(rows, snapshot.values, duals.readings[self])
+            return
         scaled = rows if self.data is None else self.data.adjoint(rows, snapshot.values)
         if self in duals.readings:
             duals.readings[self] += scaled

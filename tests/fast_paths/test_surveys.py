@@ -12,6 +12,9 @@ from surveys import answers, diffusion, ds, dx, one_by_one, problem_of, survey, 
 from ufl import exp, grad, inner
 
 import dolfinx_regls as regls
+from dolfinx_regls._fast_paths import dense_jacobian
+from dolfinx_regls._petsc.linear_solver import LinearSolver
+from dolfinx_regls._problem.problem import compiled_of
 from dolfinx_regls._switches import without
 
 PATTERNS = np.random.default_rng(3).standard_normal((9, 5)) @ np.diff(np.eye(6), axis=0)
@@ -69,6 +72,33 @@ def with_combination():
     return s
 
 
+def with_wavenumbers(weights=(0.5, 1.0, 3.0)):
+    """Three surveys that differ in a Constant. The data combine all, with a weight for each."""
+    wavenumbers = []
+
+    def form(s, y, v):
+        if len(s.ys) % 6 == 0:
+            wavenumbers.append(fem.Constant(s.mesh, 1.0 + len(wavenumbers)))
+        return diffusion(s, y, v) + wavenumbers[-1] ** 2 * exp(s.u) * y * v * dx
+
+    s, rng = survey(form, amplitudes=np.tile(np.eye(6), (3, 1))), np.random.default_rng(5)
+    pairs = rng.standard_normal((7, 5, 1, 6)) * (rng.random((7, 5, 1, 6)) < 0.2)
+    combine = (pairs * np.reshape(weights, (-1, 1, 3, 1))).reshape(7, -1)
+    values, covariance = np.r_[np.ones(6), np.nan], 0.5 + np.eye(7)
+    s.data = [
+        regls.PointResidual(s.ys, s.receivers, values, combine=combine, covariance=covariance)
+    ]
+    return s
+
+
+def with_a_state_outside():
+    """One term reads the survey, the control, and a state that a `Residual` keeps out of it."""
+    s = with_wavenumbers()
+    s.priors.append(regls.Residual(s.ys[0], dx))
+    s.data.append(regls.PointResidual(s.ys[0] * s.ys[7] + s.u, s.receivers, np.ones(5)))
+    return s
+
+
 def with_own_constants():
     """Two matrices, told apart by values alone; each state has a control in its load."""
 
@@ -123,9 +153,12 @@ VARIANTS = {
     "boundary control": with_boundary_control,
     "integrals": with_integrals,
     "combination": with_combination,
+    "wavenumbers": with_wavenumbers,
+    "wavenumbers weighted by datum": lambda: with_wavenumbers(1.0 + np.arange(21) % 5),
     "own constants": with_own_constants,
     "null space": floating,
     "ranks without a cell": lambda: survey(cells=1),
+    "tensors without a cell": lambda: survey(element=("Lagrange", 3), cells=1),
     "cubic": lambda: survey(element=("Lagrange", 3), control=("DG", 0), cells=2),
     "vector": lambda: survey(element=("Lagrange", 2, (2,)), cell="quadrilateral", cells=2),
     "tetrahedra": lambda: survey(element=("Lagrange", 2), cell="tetrahedron", unit=1e12),
@@ -140,21 +173,40 @@ VARIANTS = {
     "interpolation": with_interpolation,
     "null space and multigrid": lambda: floating(linear_solver="amg"),
 }
-MARKS = dict.fromkeys(["tiny units", "integrals", "ranks without a cell"], pytest.mark.three_ranks)
+MARKS = dict.fromkeys(
+    ["tiny units", "integrals", "ranks without a cell", "tensors without a cell", "wavenumbers"],
+    pytest.mark.three_ranks,
+)
+FACTORED = {"boundary control", "own constants", "ranks without a cell"}
+"""The variants whose Jacobian is never dense, since no cell tensor gives all of dF/du."""
 
 
+def has_dense_jacobian(problem):
+    compiled = compiled_of("test", problem)
+    schedule = compiled.reduced().surveys.schedule(compiled.latest.snapshot)
+    return schedule.block.jacobian is not None
+
+
+@pytest.fixture
+def dense_at_once(monkeypatch):
+    """Products by the factors count as dear, so that these small surveys pay for a Jacobian."""
+    monkeypatch.setattr(dense_jacobian, "_PER_STATE_ENTRY", 1e6)
+
+
+@pytest.mark.usefixtures("dense_at_once")
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in VARIANTS])
 def test_stored_and_matrix_free_derivatives_agree(name):
     s = VARIANTS[name]()
     with one_by_one(), problem_of(s) as plain:
         expected, solves = answers(plain)
     assert solves >= 2 * len(s.ys)
-    for budget in (0, 2e9):
-        with problem_of(s, memory_budget=budget) as problem:
+    for budget, off in ((0, ()), (2e9, ("dense_jacobian",)), (2e9, ())):
+        with without(*off), problem_of(s, memory_budget=budget) as problem:
             found, solves = answers(problem)
             for own, reference in zip(found, expected, strict=True):
                 assert np.abs(own - reference).max() <= 1e-8 * np.abs(reference).max()
             assert (solves == 0) == (budget > 0)
+            assert has_dense_jacobian(problem) == (budget > 0 and not off and name not in FACTORED)
             if budget and name != "loss":
                 check_derivatives(problem)
 
@@ -189,6 +241,68 @@ def test_an_iterate_costs_one_solve_for_each_independent_source_or_receiver(
     assert result.converged and words in log
     assert result.counts.linear_solves <= each * result.counts.state_solves
     assert result.counts.jacobian_products > 4 * result.counts.state_solves
+
+
+@pytest.mark.three_ranks
+@pytest.mark.usefixtures("dense_at_once")
+def test_a_dense_jacobian_beside_a_state_that_needs_solves():
+    s = with_a_state_outside()
+    with one_by_one(), problem_of(s) as plain:
+        expected, _ = answers(plain)
+    with problem_of(s) as problem:
+        for own, reference in zip(answers(problem)[0], expected, strict=True):
+            assert np.abs(own - reference).max() <= 1e-8 * np.abs(reference).max()
+        assert has_dense_jacobian(problem)
+        check_derivatives(problem)
+
+
+@pytest.mark.parametrize(("receivers", "is_dense"), [(3, True), (40, False)])
+def test_the_jacobian_is_dense_if_the_data_are_few(receivers, is_dense, capfd):
+    with problem_of(survey(receivers=0.3 + 0.7 * scattered(receivers), cells=8)) as problem:
+        assert answers(problem)[1] == 0 or not is_dense
+        assert has_dense_jacobian(problem) == is_dense
+        assert ("Jacobian of the 18 data" in log_of(problem, capfd)[1]) == is_dense
+
+
+@pytest.mark.usefixtures("dense_at_once")
+@pytest.mark.parametrize(("copies", "is_dense"), [(3.0, False), (4.0, True)])
+def test_the_jacobian_stays_within_the_budget(copies, is_dense):
+    """Three of it must fit beside three of the adjoint fields, which are a sixth as large."""
+    s = survey(receivers=0.3 + 0.7 * scattered(12), cells=8)
+    size = 8 * 6 * 12 * comm.allreduce(len(s.u.x.array), op=max)
+    with problem_of(s, memory_budget=copies * size) as problem:
+        assert answers(problem)[1] == 0
+        assert has_dense_jacobian(problem) == is_dense
+
+
+def test_multigrid_starts_from_the_solutions_of_the_iterate_before(monkeypatch):
+    s, bases, plain = survey(linear_solver="amg"), [], LinearSolver.solve
+
+    def noted(*arguments, base=None, **options):
+        bases.append(base is not None)
+        return plain(*arguments, base=base, **options)
+
+    expected = solve(problem_of(survey(linear_solver="direct"))).objective
+    problem = problem_of(s)
+    monkeypatch.setattr(LinearSolver, "solve", noted)
+    assert solve(problem).objective == pytest.approx(expected, rel=1e-8)
+    assert sum(bases) >= 2 * (6 + 5)
+    bases.clear()  # a new call starts as a new problem does
+    s.u.x.array[:] += 0.1
+    problem.gradient()
+    assert not any(bases)
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e12, np.nan])
+def test_a_poor_guess_does_not_spoil_a_solution(factor):
+    with problem_of(survey(linear_solver="amg")) as problem:
+        problem.objective()
+        compiled = compiled_of("test", problem)
+        ((batch, _),), snapshot = compiled.reduced().system.schedule, compiled.latest.snapshot
+        (block,) = batch.blocks(snapshot)
+        solver, guesses = snapshot.fetch(block.operator, None), factor * block.solutions[::-1]
+        found = solver.solve_block(block.loads, guesses=guesses)
+        assert np.allclose(found, block.solutions, rtol=0, atol=1e-9)
 
 
 def test_the_log_says_when_the_fields_do_not_fit(capfd):

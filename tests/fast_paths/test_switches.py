@@ -78,6 +78,7 @@ PROBLEMS = {
     "chord_steps": lambda: semilinear(64).problem,
     "combined_loads": many_sources,
     "constraint_preconditioner": bounded_state,
+    "dense_jacobian": many_sources,
     "diagonal_solves": lambda: heat(("DG", 0), diffusion=False),
     "dropped_zeros": lambda: poisson(6).problem,
     "eliminated_constants": cooled_strip,

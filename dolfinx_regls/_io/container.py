@@ -123,11 +123,15 @@ def starts_as(path: Path, kind: Format) -> bool:
 
 
 @contextmanager
-def reading(comm: MPI.Comm, path: Path, kind: Format) -> Iterator["Reader"]:
+def reading(
+    comm: MPI.Comm, path: Path, kind: Format, group: MPI.Comm | None = None
+) -> Iterator["Reader"]:
     """The file stays open, so that another program may replace it meanwhile.
 
+    All ranks of `comm` must see the same file. If they form groups, each `group` reads by itself.
+
     Raises:
-        ValueError: If its checksums do not hold, or it is of another kind.
+        ValueError: If its checksums do not hold, it is of another kind, or the ranks see others.
         OSError: If it cannot be read.
     """
     with ExitStack() as stack:
@@ -141,7 +145,7 @@ def reading(comm: MPI.Comm, path: Path, kind: Format) -> Iterator["Reader"]:
             # The head has a hash of the rest, so that equal copies on each host will do.
             if stream is None or os.pread(stream.fileno(), _HEAD.size, 0) != head:
                 raise ValueError(not_shared(comm, "file"))
-        yield Reader(comm, stream, kind)
+        yield Reader(comm if group is None else group, stream, kind)
 
 
 class Reader:

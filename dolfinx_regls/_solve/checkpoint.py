@@ -247,7 +247,7 @@ class Checkpoint:
         groups = self._groups
         with ExitStack() as stack:
             with self._reading():
-                opened = container.reading(groups.own, self.path, container.CHECKPOINT)
+                opened = container.reading(self._comm, self.path, container.CHECKPOINT, groups.own)
                 reader = stack.enter_context(opened)
                 stored = [reader.trailer, *reader.trailer.get("groups", ())]
                 starts = [0, *(record["start"] for record in stored[1:]), reader.count]

@@ -100,3 +100,21 @@ if last:
     shutil.copy("shared/u.fields", "local")
 world.barrier()
 regls.load_fields("local/u.fields", {"u": u})
+
+# An ensemble has a group on each host. Its checkpoint resumes on all ranks as one group.
+group = world.Split(host == "b")
+ensemble = world.Split(group.rank)
+targets = (1.0, 2.0)
+both = optimum(steady(MPI.COMM_SELF, targets)[0])
+problem, _ = steady(group, [targets[ensemble.rank]], ensemble=ensemble)
+with pytest.raises(regls.ReglsError, match=NOT_SHARED):
+    regls.solve(problem, checkpoint="local/groups.regls", verbose=False)
+with pytest.warns(regls.ReglsWarning, match="signal"):
+    regls.solve(problem, checkpoint="shared/groups.regls", callback=stop, verbose=False)
+if group.rank == 0:  # each host gets another checkpoint of the same name
+    shutil.copy(f"shared/{'groups' if host == 'a' else 'run'}.regls", "local/copy.regls")
+world.barrier()
+with pytest.raises(regls.InputError, match=NOT_SHARED):
+    regls.solve(problem, checkpoint="local/copy.regls", resume=True, verbose=False)
+assert optimum(problem) == both
+assert optimum(steady(world, targets)[0], checkpoint="shared/groups.regls", resume=True) == both

@@ -1,6 +1,6 @@
 """Linearised state equations as sparse blocks, and the tangent T through a chain of them."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._states.row import Row
 from .._variables.variable import Level, Variable
 from .._workspace.workspace import Snapshot
 from .factorisations import is_large, suits_multigrid
-from .solvers import PREFIX, SaddlePointSolver, is_regular, plan_for
+from .solvers import PREFIX, SaddlePointSolver, Solver, is_regular, plan_for
 
 _CAREFUL_PIVOTING = {"cntl_1": 0.4}
 """MUMPS's threshold for pivots. Beyond the fourth order, small pivots cost the last digits.
@@ -173,26 +173,33 @@ class FactoredInverse:
     factors suit multigrid.
 
     Attributes:
-        solvers: One for each A, and then one for N.
+        solvers: One for each A, and then one for N unless that was given.
     """
 
-    def __init__(self, chain: Chain, free: Mask) -> None:
-        self._chain, self._free, self.solvers = chain, free, list[LinearSolver]()
+    def __init__(self, chain: Chain, free: Mask, last: Solver | None) -> None:
+        self._chain, self._free, self._last = chain, free, last
+        self.solvers: list[LinearSolver] = []
 
     @classmethod
-    def of(cls, chain: Chain, hessian: SparseRows, free: Mask) -> Self | None:
-        """Return None unless each A, and the `hessian` N of the last state, is regular."""
-        unknowns = list(chain.layout.slices)
-        for link, source in zip(chain.links, unknowns, strict=False):
-            fits = list(link.blocks) == [source] and np.array_equal(link.free, free)
-            if anywhere(source.comm, link.has_lifts or not fits):
-                return None
-        inverse = cls(chain, free)
+    def of(
+        cls, chain: Chain, hessian: Callable[[], SparseRows], free: Mask, last: Solver | None
+    ) -> Self | None:
+        """Return None unless each A, and the `hessian` N of the last state, is regular.
+
+        If there is a solver for N, it is given as `last`, and is destroyed with the result.
+        """
+        inverse, unknowns = cls(chain, free, last), list(chain.layout.slices)
         factors = [rows for link in chain.links for rows in link.blocks.values()]
-        for rows, unknown in zip([*factors, hessian], unknowns, strict=True):
-            if not inverse._add_if_regular(rows, unknown):
-                inverse.destroy()
-                return None
+        factors += [hessian()] if last is None else []
+        fits = all(
+            list(link.blocks) == [source] and np.array_equal(link.free, free) and not link.has_lifts
+            for link, source in zip(chain.links, unknowns, strict=False)
+        )
+        if anywhere(chain.control.comm, not fits) or not all(
+            map(inverse._add_if_regular, factors, unknowns)
+        ):
+            inverse.destroy()
+            return None
         return inverse
 
     def _add_if_regular(self, rows: SparseRows, unknown: Variable) -> bool:
@@ -206,13 +213,14 @@ class FactoredInverse:
         matrix.destroy()
         return regular
 
-    def within(self, free: Mask) -> Self:
+    def within(self, free: Mask, last: Solver | None) -> Self:
         """Return a preconditioner for fewer `free` dofs, with each factor cut down to those.
 
-        It holds the states at zero where the control is held, as `SquareSolver` does.
+        It holds the states at zero where the control is held, as `SquareSolver` does. If N
+        was given by a solver, `last` is that for the fewer dofs.
         """
-        inverse = type(self)(self._chain, free)
-        for solver, unknown in zip(self.solvers, self._chain.layout.slices, strict=True):
+        inverse = type(self)(self._chain, free, last)
+        for solver, unknown in zip(self.solvers, self._chain.layout.slices, strict=False):
             matrix = Sparse(solver.mat.copy())
             cut_out(matrix.mat, ~free, matrix.diagonal)
             inverse.solvers.append(_solver_for(matrix.mat, unknown, multigrid=True))
@@ -220,11 +228,10 @@ class FactoredInverse:
         return inverse
 
     def solve(self, b: Array) -> Array:
-        *solvers, last = self.solvers
-        pairs = list(zip(self._chain.links, solvers, strict=True))
+        pairs = list(zip(self._chain.links, self.solvers, strict=False))
         for link, solver in pairs:
             b = self._free * link.own.apply(solver.solve(b, adjoint=True), adjoint=True)
-        b = last.solve(b)
+        b = (self._last or self.solvers[-1]).solve(b)
         for link, solver in reversed(pairs):
             b = solver.solve(self._free * link.own.apply(b))
         return b
@@ -232,3 +239,6 @@ class FactoredInverse:
     def destroy(self) -> None:
         while self.solvers:
             self.solvers.pop().destroy()
+        if self._last is not None:
+            self._last.destroy()
+        self._last = None

@@ -8,14 +8,15 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._errors import StateSolveError
-from .._mpi.collective import Array, Indices, Mask, warn
-from .._petsc.blocks import into_rows, scaled, summed
+from .._mpi.collective import Array, Indices, Mask, anywhere, warn
+from .._petsc.blocks import SparseRows, into_rows, scaled, summed
 from .._petsc.matrices import Sparse, random_like
 from .._terms.term import Curvature, Evaluation, Term
 from .._variables.variable import Variable
 from .chain import Chain, FactoredInverse
 from .regulariser import Regulariser, Root, WeightedCurvature
-from .solvers import Solver, is_regular
+from .solvers import Solver, is_regular, plan_for
+from .square_solver import SquareSolver
 from .state_penalties import StatePenalty
 
 LARGEST_SADDLE = {1: math.inf, 2: 600_000, 3: 60_000}
@@ -38,6 +39,7 @@ class LinkedRegulariser(Regulariser):
     _hessian: Sparse  # each N, the direct terms and the shift, on the chain's stacked vector
     _factored: FactoredInverse | None
     _singular = False
+    _has_square = False  # whether `_factored` has a `SquareSolver` for N
 
     def take(
         self,
@@ -126,11 +128,31 @@ class LinkedRegulariser(Regulariser):
             return None
         free = np.ones(self.size, dtype=bool)
         free[pinned] = False
-        hessian = summed(p.weight * into_rows(p.curvature.matrix()) for _, p in self._summands)
-        inverse = FactoredInverse.of(self._chain, hessian.tocoo(), free)
+
+        def hessian() -> SparseRows:
+            parts = (p.weight * into_rows(p.curvature.matrix()) for _, p in self._summands)
+            return summed(parts).tocoo()
+
+        fits = not anywhere(self.comm, not free.all() or last.size != self.size)
+        self._has_square = fits and len(self._summands) == 1 and self._has_matern()
+        square = self._square_in_state(free, whole=True)
+        inverse = FactoredInverse.of(self._chain, hessian, free, square)
         if inverse is not None:
             self._owned.append(inverse)
         return inverse
+
+    def _has_matern(self) -> bool:
+        return any(part.curvature.square_of is not None for _, part in self._summands)
+
+    def _square_in_state(self, free: Mask, *, whole: bool) -> SquareSolver | None:
+        """Return a solver for N, if that is a Matérn prior alone."""
+        if not self._has_square:
+            return None
+        ((_, part),), last = self._summands, self._chain.links[-1].y
+        plan = plan_for(last.fields(), last.dimension, elliptic=True)
+        if not whole:
+            plan.prefer_multigrid()
+        return SquareSolver(part.curvature, part.weight, free, plan, exact=self._exact)
 
     def _may_lump(self) -> bool:
         return not self._exact and all(penalty.path.local for penalty in self._penalties)
@@ -165,8 +187,9 @@ class LinkedRegulariser(Regulariser):
     def _solver(self, free: Mask, *, whole: bool) -> Solver:
         if self._factored is not None and whole:
             return self._factored
-        if self._factored is not None and self._is_square() and self._spares_factor(whole=False):
-            part = self._factored.within(free)
+        spared = self._has_second_order_factors() and self._spares_factor(whole=False)
+        if self._factored is not None and spared:
+            part = self._factored.within(free, self._square_in_state(free, whole=False))
             try:
                 part.solve(free * self._load())
             except StateSolveError:  # a part of an indefinite matrix may be singular
@@ -191,9 +214,10 @@ class LinkedRegulariser(Regulariser):
                 return super()._solver(free, whole=whole)
         return saddle
 
-    def _is_square(self) -> bool:
-        """Return whether W is of fourth order. Beyond that, its cut factors precondition badly."""
-        return max(part.curvature.order for part in self._parts) == 2
+    def _has_second_order_factors(self) -> bool:
+        """Return whether W is a square of such factors. Others precondition badly once cut."""
+        order = max(part.curvature.order for part in self._parts)
+        return order == 2 and (self._has_square or not self._has_matern())
 
     def _load(self) -> Array:
         """Return a right-hand side to try a solver on."""

@@ -275,7 +275,7 @@ class Regulariser:
         plan = plan_for(self.fields, self._plan.dimension)
         plan.prefer_multigrid()
         square = SquareSolver(part.curvature, part.weight, free, plan, exact=False)
-        if not (alone or square.preconditions(self._matrix.apply)):
+        if not (alone or square.preconditions(self._matrix.apply, part.curvature)):
             square.destroy()
             return None
         return SquareKrylovSolver(self._matrix, square) if self._exact else square

@@ -42,9 +42,10 @@ class SquareSolver:
         self, curvature: Curvature, weight: float, free: Mask, plan: Plan, *, exact: bool
     ) -> None:
         assert curvature.square_of is not None
-        self._operator, mass, self._scale = curvature.square_of
+        # The solver outlasts the snapshot, which `operator` would keep alive.
+        operator, mass, self._scale = curvature.square_of
         self._mass, self._free, self._tolerance = mass / weight, free, TIGHT if exact else ROUGH
-        matrix = Sparse(self._operator())
+        matrix = Sparse(operator())
         self._comm = matrix.mat.comm.tompi4py()
         if anywhere(self._comm, not free.all()):
             cut_out(matrix.mat, ~free, matrix.diagonal)
@@ -56,9 +57,10 @@ class SquareSolver:
         x = self._solver.solve(self._free * self._mass * half, tolerance=self._tolerance)
         return self._free * self._scale * x
 
-    def preconditions(self, whole: Product) -> bool:
+    def preconditions(self, whole: Product, curvature: Curvature) -> bool:
         """Return whether the other terms in the sum `whole` are small enough beside this one."""
-        matrix, comm = Sparse(self._operator()), self._comm
+        assert curvature.square_of is not None
+        matrix, comm = Sparse(curvature.square_of[0]()), self._comm
 
         def others(x: Array) -> Array:
             own = matrix.apply(matrix.apply(x / self._scale) / self._mass) / self._scale

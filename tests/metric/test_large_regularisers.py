@@ -92,6 +92,13 @@ def linked(*others, **bounds):
     return Problem([p.state, link], Control(p.u, **bounds), residuals)
 
 
+def on_a_logarithm():
+    p = model()
+    link = regls.Interpolation(p.w, ufl.ln(2 + p.u))
+    prior = MaternPrior(p.w, std=0.3, length=0.4, mean=0.7)
+    return Problem([p.state, link], Control(p.u, lower=-0.5, upper=0.5), [p.data, prior])
+
+
 P1, DG0, NEDELEC = ("Lagrange", 1), ("DG", 0), ("N1curl", 1)
 MIXED = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", 1)] * 2)
 SPARED = {
@@ -100,6 +107,7 @@ SPARED = {
     "both, in other units": lambda: matern(bounded=True, pinned=True, unit=1e7),
     "a vector": lambda: matern(pinned=True, element=("Lagrange", 2, (2,))),
     "a sum": lambda: matern(lambda u: Residual(grad(u), weight=0.1), bounded=True),
+    "a loss": lambda: matern(lambda u: Residual(grad(u), weight=0.1, loss=regls.SmoothL1(0.1))),
     "uneven steps": lambda: in_time(P1, each_step, lower=-0.5),
     "a rate": lambda: in_time(P1, each_step, lambda u, before: Residual(u - before)),
     "jumps": lambda: plain(DG0, Residual, lambda u: Residual(jump(u), measure=dS)),
@@ -107,6 +115,7 @@ SPARED = {
     "a mixed space": lambda: plain(MIXED, Residual, lambda u: Residual(grad(u))),
     "a mass in H(curl)": lambda: plain(NEDELEC, Residual),
     "a state and bounds": lambda: linked(lower=-0.5, upper=0.5),
+    "a logarithm": on_a_logarithm,
 }
 ANNOUNCED = {
     "its space": lambda: plain(NEDELEC, Residual, lambda u: Residual(curl(u))),
@@ -142,6 +151,14 @@ def test_an_active_set_gets_no_factor_of_its_own(kind, factors, monkeypatch):
     monkeypatch.setattr(regulariser, "_SMALL_FOR_BOUNDS", 50)
     assert solve(SPARED[kind]()).objective == pytest.approx(expected.objective, rel=1e-7)
     assert len(factors) <= 3
+
+
+@pytest.mark.parametrize("settings", [{"step": "lsqr"}, {"theta": 0.0}], ids=str)
+def test_rough_solves_with_the_prior_serve_exact_steps(settings, monkeypatch):
+    expected = solve(matern(bounded=True, pinned=True)).objective
+    make_large(monkeypatch)
+    result = solve(matern(bounded=True, pinned=True), **settings)
+    assert result.converged and result.objective == pytest.approx(expected, rel=1e-8)
 
 
 def test_all_dofs_may_be_at_their_bounds(monkeypatch):
@@ -200,10 +217,11 @@ def test_the_log_tells_of_a_large_state_that_is_factorised(capfd, monkeypatch):
 @pytest.mark.skipif(not methods.HAS_FACTORISER, reason="needs a parallel factorisation")
 @pytest.mark.parametrize(("dimension", "size"), [(2, 1_000_000), (2, 200_000), (3, 20_000)])
 def test_auto_counts_the_ranks(dimension, size):
-    def first(ranks, request="auto"):
+    def factorises(ranks, request="auto"):
         sizes = {"size": size, "ranks": ranks, "dimension": dimension}
-        return methods.choose_methods(request, Options("counted_"), elliptic=True, **sizes)[0]
+        first, *_ = methods.choose_methods(request, Options("counted_"), elliptic=True, **sizes)
+        return first in methods.FACTORISATIONS
 
-    assert [first(ranks) for ranks in (2, 16, 200, 5000)] == ["direct"] * 2 + ["iterative"] * 2
-    assert first(5000, "direct") == "direct"
+    assert [factorises(ranks) for ranks in (2, 16, 200, 5000)] == [True, True, False, False]
+    assert factorises(5000, "direct")
     assert methods.is_huge(size, 5000, dimension) and not methods.is_huge(size, 16, dimension)

@@ -15,6 +15,7 @@ factors   one solve with a factor of MUMPS, or of packages such as cholmod, on t
 zeros     with and without the zero entries that right angles leave in a stiffness matrix
 compiling the CPU time that an empty form cache adds to a run, beside that of the release
 messages  messages and reductions for each Krylov iteration of problem C, on 2 to 8 ranks
+collectives all collective MPI calls for each linear solve of transient fits, on two ranks of MPICH
 growth    the iterations of L and M on 1 and 8 ranks, with all dofs and with under an eighth of them
 """
 
@@ -28,6 +29,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 
+from collectives import build
 from harness.launch import ONE_THREAD, Run, launch
 from harness.report import figure, markdown
 from harness.tools import HOME, TOOLS
@@ -212,6 +214,21 @@ def messages(_: list[str], __: int) -> None:
         print(count, "ranks", probe("messages", 128, ranks=count), flush=True)
 
 
+def collectives(problems: list[str], _: int) -> None:
+    names, rows = problems or ["D", "E", "J", "sensors", "nonlinear-sensors"], []
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["mpirun", "-n", "2", "env", f"LD_PRELOAD={build(folder)}", sys.executable]
+        for tool in (TOOLS[name] for name in ("release", "regls") if TOOLS[name].installed):
+            variables = os.environ | ONE_THREAD | {"PYTHONPATH": str(tool.package)}
+            script = [str(HOME / "collectives.py"), *names]
+            output = subprocess.check_output(command + script, env=variables, text=True)
+            for name, found in json.loads(output.splitlines()[-1]).items():
+                solves, *calls = found.values()
+                rows.append([name, tool.label, f"{solves:,}", *(f"{n:.2f}" for n in calls)])
+    heading = "Problem | Version | Solves | MUMPS | PETSc | Ours | DOLFINx | With neighbours"
+    print(markdown(heading, sorted(rows)))
+
+
 def growth(problems: list[str], _: int) -> None:
     rows = []
     for problem in problems or "LM":
@@ -227,9 +244,8 @@ def growth(problems: list[str], _: int) -> None:
 
 def main() -> None:
     known = (ranks, tank, sources, steps, scaling, memory, solvers, multigrid, zeros, compiling)
-    studies = {
-        study.__name__: study for study in (*known, groups, elasticity, factors, messages, growth)
-    }
+    further = (groups, elasticity, factors, messages, collectives, growth)
+    studies = {study.__name__: study for study in (*known, *further)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from problems import controls_of, decay, poisson, reaction, tracking
-from support import boundary_dofs, check_derivatives, field, solve
+from support import boundary_dofs, check_derivatives, comm, dofs_where, field, left, solve
 from ufl import dx, grad, inner
 
 from dolfinx_regls import Problem, Residual, State
@@ -56,3 +56,21 @@ def test_one_factorisation_and_level_work_for_any_number_of_steps():
     few, many = (solve(tracking(decay(np.linspace(0, 0.7, n + 1)))).counts for n in (10, 160))
     assert few.factorizations == many.factorizations == 1
     assert many.jacobian_products <= few.jacobian_products + 2
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("element", [("P", 2, (2,)), ("P", 1, (3,))])
+def test_both_ways_to_assemble_blocks_give_the_same_matrix(element, monkeypatch):
+    V = fem.functionspace(mesh.create_unit_square(comm, 3, 2), element)
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    form = fem.form((ufl.inner(w.dx(0), v) + w[0] * v[1].dx(1)) * ufl.dx)
+    bcs, matrices = [fem.dirichletbc(0.0, dofs_where(V.sub(1), left), V.sub(1))], []
+    for limit in (assembly._FEW_ROWS, 0):
+        monkeypatch.setattr(assembly, "_FEW_ROWS", limit)
+        assembler = assembly.Assembler(comm)
+        matrices.append(assembler.fill(assembler.create(form, "key"), form, "key", bcs))
+    ours, petscs = matrices
+    assert ours.getBlockSize() == petscs.getBlockSize() and petscs.getAttr("blocked")
+    assert not ours.getAttr("blocked")
+    for found, expected in zip(ours.getValuesCSR(), petscs.getValuesCSR(), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-15)

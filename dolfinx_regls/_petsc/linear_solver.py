@@ -227,8 +227,8 @@ class LinearSolver:
             plan.tally.linear_solves += 1
             return self._refinement(adjoint=False).solve(plan.methods[0], b, ROUGH)
 
-        # Our factorisations have refused a singular matrix already.
-        if (backend.tolerance is not None or backend.chosen) and self._floats():
+        # A small factor has recovered a known vector. MUMPS misses some null pivots in 3D.
+        if (plan.methods[0] != "small" or backend.chosen) and self._floats():
             warnings.add(singularity.FLOATING)
         try:
             ill_conditioned = singularity.is_ill_conditioned(magnitudes, solve)

@@ -3,8 +3,8 @@
 A small backward error proves little for such a matrix. Each solver therefore gets another test:
 
     MUMPS                        `has_null_pivots`, after each factorisation
-    PETSc's own factorisations   `recovers_known_vector`, likewise
-    all others                   `floats`, since they pass a balanced load; this brings a warning
+    PETSc's own and CHOLMOD      `recovers_known_vector`, likewise
+    all others, and MUMPS too    `floats`, since they pass a balanced load; this brings a warning
     any, for an unbalanced load  `is_null_vector` of the solution, which `Refinement` asks
     any, for a regular matrix    `is_ill_conditioned`; this brings a warning
 """

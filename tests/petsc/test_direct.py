@@ -1,5 +1,7 @@
 """Our own factors: whole copies on several ranks, blocks of loads, CHOLMOD, and division."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -105,8 +107,10 @@ def test_cholmod_leaves_an_indefinite_or_singular_solid_to_mumps_in_silence(capf
             assert problem.objective() == pytest.approx(0.5)
             assert plan.description == f"{package} Cholesky"
         c.value = 0.0
-        with pytest.raises(regls.StateSolveError, match="singular"):
-            problem.objective()
+        with warnings.catch_warnings():  # by the luck of rounding, MUMPS finds a null pivot or not
+            warnings.simplefilter("error")
+            with pytest.raises((regls.StateSolveError, regls.ReglsWarning), match="singular"):
+                problem.objective()
     assert "CHOLMOD" not in "".join(capfd.readouterr())
 
 

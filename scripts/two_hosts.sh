@@ -61,7 +61,7 @@ done
 
 export TWO_HOSTS_NETWORK="$network" TWO_HOSTS_FOLDER="$folder"
 export TMPDIR="$folder/local/tmp" XDG_CACHE_HOME="$folder/local/cache"
-# With UCX, which is its default, MPICH 5.0 hangs in MUMPS.
+# With UCX, which is its default, MPICH 5.0 hangs at random in PETSc.
 export MPIR_CVAR_CH4_NETMOD="${MPIR_CVAR_CH4_NETMOD:-ofi}"
 # UCX would notice that both hosts have one kernel, and use its memory.
 export UCX_TLS=tcp,self UCX_NET_DEVICES=cable FI_PROVIDER=tcp FI_TCP_IFACE=cable

@@ -17,13 +17,13 @@ def _has_faulty_transport() -> bool:
     return found is not None and "ofi" not in map(str.lower, chosen)
 
 
-def warn_if_mumps_may_hang(comm: MPI.Comm) -> None:
-    """Warn before these ranks make a factorisation together that may never end. Collective.
+def warn_if_transport_hangs(comm: MPI.Comm) -> None:
+    """Warn if these ranks are on several hosts, between which MPI may hang. Collective.
 
-    A program of PETSc alone hangs in this way too, mostly within some tens of factorisations.
+    Programs without this package hang too, at random, while PETSc makes a matrix or a factor.
     """
     if _has_faulty_transport() and len(set(comm.allgather(MPI.Get_processor_name()))) > 1:
         warn(
-            "MUMPS can hang in a factorisation across several hosts if MPICH 5.0 uses UCX, as it "
-            "does here. Start the job with the environment variable MPIR_CVAR_CH4_NETMOD=ofi."
+            "PETSc can hang across several hosts if MPICH 5.0 uses UCX, as it does here. Start "
+            "the job with the environment variable MPIR_CVAR_CH4_NETMOD=ofi."
         )

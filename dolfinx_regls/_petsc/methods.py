@@ -17,7 +17,6 @@ from functools import cached_property
 from petsc4py import PETSc
 
 from .._errors import InputError
-from .._mpi.hosts import warn_if_mumps_may_hang
 from .._switches import fast_paths
 from .events import Tally
 from .fields import Fields
@@ -254,8 +253,6 @@ class Plan:
             del self.methods[0]
         if magnitudes.fields.comm.size > 1 and self.factorises:
             self._review_copies(matrix.mat)
-            if not self.is_redundant:
-                warn_if_mumps_may_hang(magnitudes.fields.comm)
 
     def _review_copies(self, mat: PETSc.Mat) -> None:
         """Decide whether each rank factorises the whole matrix. PETSc's own factor needs that."""

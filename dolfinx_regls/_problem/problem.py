@@ -26,6 +26,7 @@ from .._model.state import State
 from .._model.transient_state import TransientState
 from .._mpi.collective import Array, anywhere, together
 from .._mpi.groups import in_all_groups
+from .._mpi.hosts import warn_if_transport_hangs
 from .._petsc.linear_solver import TIGHT
 from .._petsc.matrices import Product, as_product, shell, vector
 from .._reduced.composition.system import ProblemDescription
@@ -109,6 +110,7 @@ class Problem(FixedArguments):
                 checked_maps(entity_maps),
             )
         self._compiled = CompiledProblem(description, self._constraints, scratch, ensemble)
+        warn_if_transport_hangs(self._compiled.groups.comm)
         self._compiled.check()
 
     def _keep_parts(

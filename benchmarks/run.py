@@ -75,7 +75,7 @@ def main() -> None:
     tiny = TINY[case.name]
     if (groups := arguments.groups) is not None:
         if not 0 < groups <= case.sources or comm.size % groups:
-            sys.exit(f"--groups must divide {comm.size} ranks, and be at most {case.sources}.")
+            sys.exit(f"--groups must divide the number of ranks, and be at most {case.sources}.")
         tiny = tiny.resized(sources=max(tiny.sources, groups))
     module = importlib.import_module(f"tools.{tool.module}")
     for name in arguments.without:

@@ -1,6 +1,7 @@
 """Times one run of one tool inside its own process, and prints the result as a line of JSON."""
 
 import contextlib
+import gc
 import json
 import math
 import os
@@ -95,6 +96,7 @@ def measure(
             comm.Abort(1)
         os._exit(0)
 
+    gc.collect()  # or a full pass over the imports may fall into a short run
     if ranks > 1:
         comm.barrier()
     progress = Progress(case.optimum, until)

@@ -12,14 +12,14 @@ pytestmark = pytest.mark.driver
 HOME = ROOT / "benchmarks"
 
 
-def bench(folder, script, *flags, status=0):
+def bench(folder, script, *flags, status=0, ranks=1):
     forms = os.environ.get("XDG_CACHE_HOME", str(Path.home() / ".cache"))
     environment = {"REGLS_BENCHMARK_CACHE": str(folder), "XDG_CACHE_HOME": forms}
-    return run(HOME / script, *flags, environment=environment, status=status)
+    return run(HOME / script, *flags, environment=environment, status=status, ranks=ranks)
 
 
-def one_run(folder, *flags):
-    log = bench(folder, "run.py", *flags, "--size=tiny")
+def one_run(folder, *flags, ranks=1):
+    log = bench(folder, "run.py", *flags, "--size=tiny", ranks=ranks)
     return json.loads(next(line for line in log.splitlines() if line.startswith("{")))
 
 
@@ -54,6 +54,21 @@ def test_the_study_of_growth_counts_iterations_and_factorisations(folder, proble
     assert 10 < counts["of_state"] < 100
     assert counts["iterations"] < counts["krylov"]
     assert counts["factorisations"] == 1
+
+
+@pytest.mark.launcher
+@pytest.mark.parametrize("problem", "HJ")
+def test_groups_of_ranks_have_the_optimum_of_one_rank(folder, problem):
+    alone, groups = (
+        one_run(folder, "regls", problem),
+        one_run(folder, "regls", problem, "--groups=2", ranks=2),
+    )
+    assert groups["initial"] == pytest.approx(alone["initial"], rel=1e-9)
+    assert groups["objective"] == pytest.approx(alone["objective"], rel=1e-7)
+
+
+def test_groups_must_divide_the_ranks(folder):
+    assert "must divide" in bench(folder, "run.py", "regls", "H", "--groups=2", status=1)
 
 
 def made_up(seconds, status="reached", objective=2.0, initial=9.0):

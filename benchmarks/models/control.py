@@ -15,7 +15,7 @@ from problems.cases import Case
 from ufl import grad, inner
 
 from .plain import dx, make_mesh
-from .solvers import AMG, MUMPS, SMALL_LU, make_solver
+from .solvers import AMG, DEFINITE, MUMPS, OWN_CHOLESKY, make_solver
 
 
 @dataclass
@@ -89,9 +89,11 @@ def make_model(case: Case) -> Model:
 def good_options(case: Case, linear_solver: str = "auto") -> dict[str, Any]:
     if linear_solver == "amg" or (linear_solver == "auto" and case.dimension == 3):
         return AMG | ({"ksp_type": "gmres"} if case.kind == "burgers" else {})
-    if case.dimension < 3 and case.n**case.dimension < 10_000 and MPI.COMM_WORLD.size == 1:
-        return SMALL_LU
-    return MUMPS | ({"pc_type": "lu"} if case.kind == "burgers" else {})
+    serial = MPI.COMM_WORLD.size == 1
+    small = serial and case.dimension < 3 and case.n**case.dimension < 10_000
+    if case.kind == "burgers":
+        return (OWN_CHOLESKY if small else MUMPS) | {"pc_type": "lu"}
+    return OWN_CHOLESKY if small else DEFINITE if serial else MUMPS
 
 
 def solve_forward(model: Model, y: fem.Function, u: fem.Function, options: dict[str, Any]) -> int:

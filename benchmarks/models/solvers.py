@@ -15,8 +15,11 @@ MUMPS = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_7": 2,
 }
-# On small matrices PETSc's own factors are faster to apply than MUMPS'.
-SMALL_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+# CHOLMOD is faster than MUMPS, but needs one rank and a positive definite matrix.
+CHOLMOD = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+DEFINITE = CHOLMOD if any(map(PETSc.Sys.hasExternalPackage, ("cholmod", "suitesparse"))) else MUMPS
+# PETSc's own factors are slower to set up than either, and faster to apply.
+OWN_CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 
 
 def prefixed(prefix: str, options: Options) -> Options:

@@ -17,7 +17,7 @@ from problems.cases import Case
 from ufl import exp, grad, inner
 
 from .plain import dx, make_mesh, sampling
-from .solvers import AMG, MUMPS, make_solver
+from .solvers import AMG, DEFINITE, make_solver
 
 
 class Model:
@@ -50,7 +50,7 @@ class Forward:
     def __call__(self) -> np.ndarray:
         A = petsc.assemble_matrix(self.a, bcs=[self.model.bc])
         A.assemble()
-        ksp, readings = make_solver(A, MUMPS if self.model.case.dimension == 2 else AMG), []
+        ksp, readings = make_solver(A, DEFINITE if self.model.case.dimension == 2 else AMG), []
         for load in self.model.loads:
             self.load.x.array[:] = load.x.array
             b = petsc.assemble_vector(self.L)

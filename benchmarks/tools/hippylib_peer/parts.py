@@ -3,15 +3,13 @@
 import dolfin as dl
 import numpy as np
 from harness.progress import Progress
-from models.solvers import AMG, MUMPS, STOKES, make_solver
+from models.solvers import AMG, DEFINITE, OWN_CHOLESKY, STOKES, make_solver
 from petsc4py import PETSc
 from problems import meshes
 from problems.cases import Case
 
-# Slower to set up than MUMPS, and three times as fast to apply.
-OWN_CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 JACOBI = {"ksp_type": "cg", "pc_type": "jacobi"}
-SOLVERS = {"A": MUMPS, "B": OWN_CHOLESKY, "C": OWN_CHOLESKY, "G": OWN_CHOLESKY}
+SOLVERS = {"A": DEFINITE, "B": OWN_CHOLESKY, "C": OWN_CHOLESKY, "G": OWN_CHOLESKY}
 SOLVERS |= {"F": AMG, "H": AMG, "L": AMG, "M": STOKES}
 
 dx = dl.dx(metadata={"quadrature_degree": 2})

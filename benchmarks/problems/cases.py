@@ -49,7 +49,7 @@ class Case:
 
 # compare.py fails if a tool gets below a J*. Those of F to J are from other programs than ours:
 # G, H and J: `run.py reference`. F: `run.py hippylib`. I: `run.py adjoint-tangents`.
-# Those of L and M are from `run.py regls --until tight`.
+# Those of L and M are from `run.py regls --until tight`, and `run.py hippylib` reaches them.
 _CASES = (
     Case("A", "elliptic", 2, 256, 1e-3, 0.2561823831),
     Case("B", "elliptic", 2, 256, 1e-6, 0.0447514135),

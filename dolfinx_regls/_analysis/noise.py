@@ -121,7 +121,7 @@ class Noise:
     def warn_if_unstated(self, fitted: float) -> None:
         """Warn if σ was left at 1 and the misfits speak against that."""
         unstated = [term for term in self._terms if not term.data.given.states_noise()]
-        names = self._groups.total([self._groups.named(term.name) for term in unstated])
+        names = self._groups.joined(self._groups.named(term.name) for term in unstated)
         if not names:
             return
         count = self._groups.total(sum(term.data.count() for term in unstated))

@@ -110,18 +110,24 @@ class Posterior(SharedResult):
         )
 
     def _subject(
-        self, x: object, time: object, caller: str
+        self, x: Subject | None, control: Subject | None, time: object, caller: str
     ) -> FormOutput | tuple[Variable, list[Moment]]:
         """Return a form's output, or a variable with its times. All groups need the same kind."""
         found: FormOutput | tuple[Variable, list[Moment]]
         with self._groups.together():
+            x, time = (
+                _one_of(x, control, caller),
+                agreed(self._groups.own, caller, time=time)["time"],
+            )
             if isinstance(x, ufl.Form | fem.Form):
                 found, kind = self._form(x, time, caller), "a form"
             else:
                 variable, controls = self._variable(x, caller), self._layout.variables
                 found, kind = (variable, self._moments(variable, time, caller)), "a state"
-                kind = f"controls[{controls.index(variable)}]" if variable in controls else kind
-        remedy = "Each must pass the same control, or each a state of its own, or each a form."
+                if variable in controls:
+                    kind = f"controls[{controls.index(variable)}]"
+                    kind += f" at t = {time}" if variable.timed and time is not None else ""
+        remedy = "All must pass the same control, or each one of its states, or each a form."
         refuse_difference(self._groups, f"the argument of {caller}", kind, remedy)
         return found
 
@@ -165,10 +171,8 @@ class Posterior(SharedResult):
             changes in time gives one for each of t_1..t_N unless `time` is given: a list of
             Functions, or an array.
         """
-        x = _one_of(x, control, "std")
         with self._in_call("std"):
-            time = agreed(self._groups.comm, "std", time=time)["time"]
-            subject = self._subject(x, time, "std")
+            subject = self._subject(x, control, time, "std")
             if isinstance(subject, FormOutput):
                 return _numbers(subject, np.sqrt(self._propagation.of_form(subject)))
             variable, times = subject
@@ -193,12 +197,12 @@ class Posterior(SharedResult):
         States and forms follow the controls' draw to first order. With Functions among the
         controls, draws repeat on the same partition only.
         """
-        x, seed = _one_of(x, control, "sample"), _checks.count("seed", seed)
         with self._in_call("sample"):
-            time = agreed(self._groups.comm, "sample", time=time, seed=seed)["time"]
+            agreed(self._groups.comm, "sample", seed=seed)
+            seed = _checks.count("seed", seed)
             self._check_bounded()
             step = self._groups.spread(self._gaussian.draw(seed)[0])
-            subject = self._subject(x, time, "sample")
+            subject = self._subject(x, control, time, "sample")
             with self._groups.together():
                 if isinstance(subject, FormOutput):
                     return _numbers(subject, subject.values() + subject.tangent(step))
@@ -233,9 +237,10 @@ class Posterior(SharedResult):
             The effective sample size of their importance weights: `samples` if the posterior is
             this Gaussian, and near 1 if it is far from it. Below half there is a warning.
         """
-        samples, seed = _checks.count("samples", samples, minimum=2), _checks.count("seed", seed)
         with self._in_call("check"):
             agreed(self._groups.comm, "check", samples=samples, seed=seed)
+            samples = _checks.count("samples", samples, minimum=2)
+            seed = _checks.count("seed", seed)
             self._check_bounded()
             with self._groups.together():
                 self._check_data()

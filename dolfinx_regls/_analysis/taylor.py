@@ -89,12 +89,13 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorResult:
         >>> assert regls.taylor_test(problem).passed
     """
     compiled = compiled_of("taylor_test", problem)
-    seed = _checks.count("seed", seed)
     with compiled.whole_call("taylor_test") as call:
         groups = compiled.groups
+        with groups.together():
+            seed = _checks.count("seed", seed)
         base = call.problem.evaluate(vector(groups.comm, groups.owned(call.u)), None)
         result = _TaylorTest(base, seed).result()
-        for message in sorted(base.snapshot.warnings):
+        for message in sorted(set(groups.joined(base.snapshot.warnings))):
             warn(message)
     return result
 

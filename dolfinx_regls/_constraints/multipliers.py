@@ -87,7 +87,7 @@ def worst_violation(solution: Solution, term: ConstraintTerm) -> str:
             worst = (abs(beyond[point]), where, when, beyond[point])
     size, where, when, signed = max(solution.problem.comm.allgather(worst))
     bound = "above its upper" if signed > 0 else "below its lower"
-    return f"{term.name} is {size:.3g} {bound} bound{where}{when}"
+    return f"{term.label} is {size:.3g} {bound} bound{where}{when}"
 
 
 class StoredMultipliers:

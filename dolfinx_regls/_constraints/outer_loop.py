@@ -328,12 +328,12 @@ def _check_start(solution: Solution, term: ConstraintTerm) -> None:
     comm = solution.problem.comm
     if anywhere(comm, sum(not np.isfinite(part.r).all() for part in term.summands(solution))):
         raise InputError(
-            f"{term.name} is NaN or infinite at the start. For no bound at some points, give a "
+            f"{term.label} is NaN or infinite at the start. For no bound at some points, give a "
             "large number there."
         )
     if lacks_derivative(solution, term, violated=bool(term.kind.place)):
         raise InputError(
-            f"{term.name} has no derivative at the start, as a root has none at zero. Bound its "
+            f"{term.label} has no derivative at the start, as a root has none at zero. Bound its "
             "square, add a small number under the root, or start elsewhere."
         )
     crossed = False
@@ -344,5 +344,5 @@ def _check_start(solution: Solution, term: ConstraintTerm) -> None:
             crossed |= bool((up + down < -_CROSSED * (abs(one.r) + abs(two.r))).any())
     if anywhere(comm, crossed):
         raise InputError(
-            f"The bounds of {term.name} are crossed, and leave no value: lower is above upper."
+            f"The bounds of {term.label} are crossed, and leave no value: lower is above upper."
         )

@@ -149,7 +149,8 @@ class ConstraintTerm(SquaredTerm):
         timing: When c is bounded.
 
     Attributes:
-        title: The name of the whole constraint.
+        title: What messages call the whole constraint.
+        label: What they call this term.
         opposites: The terms with other bounds on the same values, where no bound holds a variable.
         state: What new evaluations take. It outlasts a solve, and so does `history`.
         estimate: The multipliers at the end of the latest solve.
@@ -168,7 +169,7 @@ class ConstraintTerm(SquaredTerm):
         self.quadratic = False
         self.comm, self.index, self.pair, self.nodes = workspace.comm, index, pair, nodes
         place, single = nodes.description if nodes else "", not nodes and len(self.levels) == 1
-        self.title = f"constraints[{index}]"
+        self.title, self.label = f"constraints[{index}]", name
         self.kind = TermKind(place, single, self.quantity.affine)
         self.opposites: list[ConstraintTerm] = []
         self.state, self.history = MultiplierState(), ViolationHistory()

@@ -1,19 +1,17 @@
 """Refuses groups whose meshes, controls, or terms without a state differ."""
 
-from collections.abc import Iterator
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from .._errors import InputError, shown
 from .._forms import cellwise
 from .._mpi.collective import Array, digest, maxima, warn
 from .._mpi.groups import Groups
 from .._reduced.reduced import Reduced, Solution
-from .._variables.coefficients import Coordinates, entries
-from .._variables.variable import Variable
 
 _ROUNDING = 1e-8
 """The share of the largest entry by which two groups' controls or bounds may differ. Each group may
@@ -31,13 +29,18 @@ LISTED_ONCE = (
 
 
 def refuse_difference(groups: Groups, what: str, own: Any, remedy: str) -> None:
-    """Raise on all ranks unless each group has the same `own`, which all of its ranks share."""
+    """Raise on all ranks unless each group has the same `own`, which all of its ranks share.
+
+    The message shows the two values, unless they are hashes.
+    """
     first, *others = groups.gathered(own)
     for index, other in enumerate(others, start=1):
-        if other != first:
-            facts = "" if isinstance(own, bytes) else f": {first} in group 0, but {other}"
-            where = f"{facts} in group {index}" if facts else f", as groups 0 and {index} show"
-            raise InputError(f"The groups of the ensemble differ in {what}{where}. {remedy}")
+        if other == first:
+            continue
+        facts = f": {first} in group 0, but {other} in group {index}"
+        if isinstance(own, bytes):
+            facts = f", as groups 0 and {index} show"
+        raise InputError(f"The groups of the ensemble differ in {what}{facts}. {remedy}")
 
 
 def check_structure(reduced: Reduced, groups: Groups) -> None:
@@ -46,28 +49,42 @@ def check_structure(reduced: Reduced, groups: Groups) -> None:
     remedy = "Every group must list the same controls in the same order."
     refuse_difference(groups, "the number of controls", len(layout.variables), remedy)
     for index, control in enumerate(layout.variables):
-        name, nodes = f"controls[{index}]", entries(Coordinates(control.mesh))
-        refuse_difference(groups, f"the kind of {name}", cellwise.describe(control), remedy)
-        cells = control.mesh.topology.index_map(control.mesh.topology.dim).size_global
-        refuse_difference(groups, "the number of cells of their meshes", cells, _SAME_MESH)
-        numbering = digest(comm, _numbering(control))
-        refuse_difference(groups, "the cells or the partition of a mesh", numbering, _SAME_MESH)
-        _refuse_other_values(groups, "the coordinates of a mesh", nodes, _SAME_MESH)
-        pins = digest(comm, [np.sort(layout.pins[control].dofs)])
-        refuse_difference(groups, f"the dofs that the bcs of {name} pin", pins, remedy)
-        if control.timed and system.clock:
-            times = "Every group needs the same times for a per-step control."
-            _refuse_other_values(groups, "their times", system.clock.times, times)
+        kind = cellwise.describe(control)
+        refuse_difference(groups, f"the kind of controls[{index}]", kind, remedy)
+    fields = [control for control in layout.variables if not control.is_replicated]
+    # Constants lie on no mesh of their own, and some groups may list submeshes that others do not.
+    meshes = [field.mesh for field in fields] or [max(system.meshes, key=_size_of)]
+    distinct = list({mesh.ufl_domain(): mesh for mesh in meshes}.values())
+    refuse_difference(groups, "the number of their controls' meshes", len(distinct), remedy)
+    for mesh in distinct:
+        _check_mesh(groups, mesh)
+    for field in fields:
+        name, dofmap = (
+            f"controls[{layout.variables.index(field)}]",
+            field.coefficient.function_space.dofmap,
+        )
+        numbering = digest(comm, [np.array(field.size), dofmap.list])
+        refuse_difference(groups, f"the numbering of the dofs of {name}", numbering, _SAME_MESH)
+    pins = digest(comm, [layout.pinned])
+    refuse_difference(groups, "the dofs that the bcs of their controls pin", pins, remedy)
+    if system.clock and any(control.timed for control in layout.variables):
+        same_times = "Every group needs the same times for a per-step control."
+        _refuse_other_values(groups, "their times", system.clock.times, same_times)
     for message in groups.common(system.unused_controls).values():
         raise InputError(message)
 
 
-def _numbering(control: Variable) -> Iterator[Any]:
-    """Yield what fixes the meaning of each of this rank's entries of a control."""
-    yield np.array([control.size, len(control.mesh.geometry.x)])
-    yield cellwise.vertex_nodes(control.mesh)
-    if not control.is_replicated:
-        yield control.coefficient.function_space.dofmap.list
+def _size_of(mesh: Mesh) -> tuple[int, int]:
+    """Return the dimension of a mesh and the number of its cells."""
+    return mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def _check_mesh(groups: Groups, mesh: Mesh) -> None:
+    refuse_difference(groups, "the number of cells of their meshes", _size_of(mesh)[1], _SAME_MESH)
+    nodes = mesh.geometry.x
+    cells = digest(groups.own, [np.array(len(nodes)), cellwise.vertex_nodes(mesh)])
+    refuse_difference(groups, "the cells or the partition of a mesh", cells, _SAME_MESH)
+    _refuse_other_values(groups, "the coordinates of a mesh", nodes, _SAME_MESH)
 
 
 def agreed_controls(reduced: Reduced, groups: Groups, u: Array) -> Array:
@@ -126,14 +143,19 @@ class SharedTerms:
 
 
 def warn_of_repeated_penalties(reduced: Reduced, groups: Groups) -> None:
-    """Warn if every group penalises a control through a state, which then counts in each."""
-    penalties = reduced.metrics.penalties
-    names = {
-        index: penalty.term.name
-        for index, control in enumerate(reduced.layout.variables)
-        for penalty in penalties.usable(control, reduced.weights)
-        if penalty.is_evident
-    }
+    """Warn if every group seems to penalise a control through a state, which counts in each."""
+    system, controls = reduced.system, reduced.layout.variables
+    solved = {y for equation in system.equations for y in equation.variables}
+    names: dict[int, str] = {}
+    for term, residual in system.terms.items():
+        if residual.weight and system.holds_state(term) and not term.readings:
+            behind = system.upstream(term.variables)
+            if behind.isdisjoint(solved):  # it holds targets of interpolations, and no data
+                names |= {index: term.name for index, u in enumerate(controls) if u in behind}
+    for index, control in enumerate(controls):
+        for penalty in reduced.metrics.penalties.usable(control, reduced.weights):
+            if penalty.is_evident:
+                names[index] = penalty.term.name
     for index, name in groups.common(names).items():
         warn(
             f"Every group penalises controls[{index}] through a state or an Interpolation, as "

@@ -35,7 +35,7 @@ class _Facts(NamedTuple):
     """What the other groups know of a term."""
 
     title: str
-    name: str
+    label: str
     kind: TermKind
     bounds: tuple[float, float]
     state: MultiplierState
@@ -45,9 +45,8 @@ class _Facts(NamedTuple):
 class _ForeignTerm(ConstraintTerm):
     """A term of another group."""
 
-    def __init__(self, facts: _Facts, group: int) -> None:
-        self.name = f"{facts.name} of group {group}"
-        self.title = f"{facts.title} of group {group}"
+    def __init__(self, facts: _Facts) -> None:
+        self.title, self.label = facts.title, facts.label
         self.kind, self.state, self.history = facts.kind, facts.state, facts.history
         self.levels, self.nodes, self.opposites, self._bounds = (), None, [], facts.bounds
 
@@ -70,7 +69,10 @@ class EnsembleLagrangian(AugmentedLagrangian):
         own = constraint_terms(reduced.system)
         with_state = {term.index for term in own if reduced.system.holds_state(term)}
         self._shared = [term for term in own if term.index not in with_state]
-        kinds = [(term.kind.place or "one number", *term.read_bounds()) for term in self._shared]
+        kinds = [  # with the digits that a bound keeps if each group has computed it
+            (term.kind.place or "one number", *(f"{bound:.8g}" for bound in term.read_bounds()))
+            for term in self._shared
+        ]
         what = "the constraints without a state, or their order"
         refuse_difference(problem.groups, what, kinds, LISTED_ONCE)
         super().__init__(reduced, problem, eps_c, warm=warm)
@@ -78,20 +80,15 @@ class EnsembleLagrangian(AugmentedLagrangian):
     def _find_terms(self) -> list[ConstraintTerm]:
         groups = self._groups
         own = [term for term in super()._find_terms() if groups.leads or term not in self._shared]
-        facts = [
-            _Facts(
-                t.title,
-                t.name,
-                t.kind,
-                t.read_bounds(),
-                replace(t.state, multipliers={}),
-                t.history,
-            )
-            for t in own
-        ]
+        facts = []
+        for term in own:
+            term.title = groups.named(f"constraints[{term.index}]")
+            term.label, state = groups.named(term.name), replace(term.state, multipliers={})
+            bounds = term.read_bounds()
+            facts.append(_Facts(term.title, term.label, term.kind, bounds, state, term.history))
         terms: list[ConstraintTerm] = []
         for group, listed in enumerate(groups.gathered(facts)):
-            terms += own if group == groups.index else [_ForeignTerm(f, group) for f in listed]
+            terms += own if group == groups.index else map(_ForeignTerm, listed)
         return terms
 
     def _metric(self, point: Point, plain: Metric) -> Metric:

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict
-from typing import cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -22,8 +21,9 @@ class EnsembleObjective:
 
     def __init__(self, own: Reduced, groups: Groups) -> None:
         self._own, self.groups, self.comm = own, groups, groups.comm
-        facts = groups.gathered((own.quadratic, own.sum_of_squares, own.spare_bytes))
-        self.quadratic, self.sum_of_squares, self.spare_bytes = map(min, zip(*facts, strict=True))
+        self.quadratic = all(groups.gathered(own.quadratic))
+        self.sum_of_squares = all(groups.gathered(own.sum_of_squares))
+        self.spare_bytes = min(groups.gathered(own.spare_bytes))
         self.parameters = groups.owned(own.parameters)
         self.shared_terms = SharedTerms(own, groups)
         pair = own.bounds()
@@ -45,10 +45,11 @@ class EnsembleObjective:
 
     def evaluate(self, u: PETSc.Vec, near: Point | None, *, as_step: bool = True) -> Solution:
         controls = vector(self._own.comm, self.groups.spread(u.array_r))
-        start = None if near is None else cast(Solution, near).own
+        assert near is None or isinstance(near, Solution)
         with self.groups.together():
-            solution = self._own.evaluate(controls, start, as_step=as_step)
-        return EnsembleSolution(self, solution, u)
+            own = self._own.solve_at(controls, near and near.own, is_iterate=as_step)
+        solution = EnsembleSolution(self, own, u)
+        return solution.after_step_from(near) if near is not None and as_step else solution
 
     def joined(self, own: Solution) -> Solution:
         return EnsembleSolution(self, own, self.owned_vector(own.u))

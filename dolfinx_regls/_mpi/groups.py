@@ -4,7 +4,7 @@ Rank i of a group exchanges arrays only with rank i of the other groups, since a
 their meshes alike. A problem without an ensemble has one group, for which nothing is sent.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar
 
@@ -94,8 +94,12 @@ class Groups:
         first, *others = self.gathered(found)
         return {key: item for key, item in first.items() if all(key in each for each in others)}
 
+    def joined(self, items: Iterable[T]) -> list[T]:
+        """Return the items of all groups, group after group."""
+        return [item for each in self.gathered(list(items)) for item in each]
+
     def total(self, item: Any) -> Any:
-        """Sum a number, a small array or a list over the groups, in one order on every rank."""
+        """Sum a number or a small array over the groups, in the same order on every rank."""
         first, *others = self.gathered(item)
         return sum(others, first)
 
@@ -138,7 +142,7 @@ class Groups:
                 finally:
                     self.of_first(False)
             while self.of_first(False):
-                with suppress(Exception):  # the first group has the error too, and decides
+                with suppress(BaseException):  # the first group has the error too, and decides
                     service()
         return None
 

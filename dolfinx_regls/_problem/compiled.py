@@ -8,7 +8,12 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from .._constraints.term import draft_constraints
-from .._ensemble.agreement import agreed_controls, check_structure, warn_of_repeated_penalties
+from .._ensemble.agreement import (
+    agreed_controls,
+    check_structure,
+    refuse_difference,
+    warn_of_repeated_penalties,
+)
 from .._ensemble.objective import EnsembleObjective
 from .._errors import InputError, ReglsError
 from .._model.constraint import Constraint
@@ -87,6 +92,7 @@ class CompiledProblem:
             call = Call(self._for_current_data())
             call.write_back()
         if groups.count > 1:
+            refuse_difference(groups, "metric", self._description.metric, "Give all the same.")
             self._join(call)
             warn_of_repeated_penalties(call.reduced, groups)
         warn_of_doubtful_input(call.reduced.system, groups)
@@ -158,7 +164,13 @@ class CompiledProblem:
             with self.call() as call:
                 yield call
             return
-        check_alike(groups.comm, {Argument("the ensemble", "the call"): caller})
+        try:  # by the same reduction with which other calls compare their arguments
+            check_alike(groups.comm, {Argument(caller, "the call"): True})
+        except InputError:
+            raise InputError(
+                f"This group of the ensemble calls {caller}, but another does something else. All "
+                "groups must make this call together, however many experiments each has."
+            ) from None
         try:
             with ExitStack() as stack:
                 with groups.together():

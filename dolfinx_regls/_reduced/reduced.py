@@ -118,11 +118,16 @@ class Reduced:
         Newton's method keeps its last matrices for the derivatives.
         """
         assert near is None or isinstance(near, Solution)
+        solution = self.solve_at(u, near, is_iterate=as_step)
+        return solution.after_step_from(near) if near is not None and as_step else solution
+
+    def solve_at(self, u: PETSc.Vec, near: "Solution | None", *, is_iterate: bool) -> "Solution":
+        """Return what `evaluate` does, before any smoothing and learning."""
         workspace = self.system.workspace
         workspace.cache.age(everything=False)
         self.tally.state_solves += 1
         snapshot = Snapshot(workspace, self.memory.states())
-        snapshot.is_iterate = as_step
+        snapshot.is_iterate = is_iterate
         self.layout.spread(u.array_r, snapshot.values)
         evaluations = self.memory.evaluations(self.weights, snapshot)
         gather = EvaluatedTerms(snapshot, evaluations, self.weights).gathering()
@@ -147,22 +152,10 @@ class Reduced:
                     text = f"{term.name} is NaN or infinite at the start. {term.advice}"
                     raise InputError(text.rstrip())
                 raise StateSolveError(f"{term.name} is NaN or infinite.")
-        solution = Solution(self, u, snapshot, evaluations, values)
-        if near is not None and as_step:
-            solution = solution.smoothed(near.smoothing)
-            self._learn(near, solution)
-        return solution
+        return Solution(self, u, snapshot, evaluations, values)
 
     def joined(self, own: "Solution") -> "Solution":
         return own
-
-    def _learn(self, before: "Solution", after: "Solution") -> None:
-        """Improve the models of losses at the lower of two points, from which the run goes on."""
-        for term in after.weights:
-            old, new = before.evaluations.get(term), after.evaluations[term]
-            if isinstance(old, LossEvaluation) and isinstance(new, LossEvaluation) and new.learns:
-                lower = old if before.decrease_to(after) < 0 else new
-                lower.memories = new.memories_after(old, self.memory.scratch)
 
 
 def _values_of(comm: MPI.Comm, evaluations: Evaluations) -> dict[Term, float]:
@@ -287,6 +280,26 @@ class Solution:
             result = Solution(self.reduced, self.u, self.snapshot, evaluations, values)
             result.smoothing, result._exact = smoothing, exact
         return result
+
+    def after_step_from(self, before: "Solution") -> "Solution":
+        """Return this point smoothed as `before` is, and improve the models of the losses.
+
+        They learn at the lower of the two points, from which the run goes on.
+        """
+        after, groups = self.smoothed(before.smoothing), self.problem.groups
+        pairs = [(before.evaluations.get(term), after.evaluations[term]) for term in after.weights]
+        learners = [
+            (old, new)
+            for old, new in pairs
+            if isinstance(old, LossEvaluation) and isinstance(new, LossEvaluation) and new.learns
+        ]
+        if groups.total(len(learners)):
+            has_risen = before.decrease_to(after) < 0
+            with groups.together():
+                for old, new in learners:
+                    lower = old if has_risen else new
+                    lower.memories = new.memories_after(old, self.reduced.memory.scratch)
+        return after
 
     def without_history(self) -> "Solution":
         """Return this point as a new problem has it: exact, and with no memory in its losses."""

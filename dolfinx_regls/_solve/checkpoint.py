@@ -1,6 +1,7 @@
 """Saves a run, and continues it on any number of ranks and groups."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
@@ -27,6 +28,10 @@ from .._variables.variable import Variable
 
 _Loaded: TypeAlias = tuple[Array, dict[Variable, Array]]
 """The controls, and the guesses for nonlinear steady states."""
+_REGROUPED = (
+    "the checkpoint was written by other groups, so that the states are solved afresh, and "
+    "constraints that hold a state lose their multipliers"
+)
 
 
 class _Arrangement:
@@ -72,7 +77,7 @@ class _Section:
         fields = [*self._controls, *self._guesses, *self._multipliers.fields]
         self.arrangement = _Arrangement(system.mesh, fields, by_position=True)
         unknowns = [y for equation in system.equations for y in equation.variables]
-        self._shape = {
+        self.shape = {
             "controls": [cellwise.describe(variable) for variable in layout.variables],
             "states": [cellwise.describe(y) for y in unknowns],
             "nonlinear steady states": len(self._guesses),
@@ -94,7 +99,7 @@ class _Section:
         """Return the section's part of the JSON, and the lowest version that will do for it."""
         first, *others = self.arrangement.key_starts
         constants = [best.snapshot.values.arrays[var].tolist() for var in self._constants]
-        record = {**first.record(), "shape": self._shape, "constants": constants}
+        record = {**first.record(), "shape": self.shape, "constants": constants}
         fields = (*self._controls, *self._guesses)
         version = 2 if any(map(cellwise.has_oriented_blocks, fields)) else 1
         if others or first.by_position:
@@ -107,7 +112,7 @@ class _Section:
     def is_like(self, stored: dict[str, Any]) -> bool:
         """Return whether a stored section has this group's states, residuals and constraints."""
         constraints = stored.get("constraints", [])
-        return stored["shape"] == self._shape and self._multipliers.fit(constraints)
+        return stored["shape"] == self.shape and self._multipliers.fit(constraints)
 
     def load(self, reader: container.Reader, stored: dict[str, Any], span: range) -> _Loaded:
         """Read the whole section, whose words are those in `span`."""
@@ -116,7 +121,7 @@ class _Section:
         fields = [*self._controls, *self._guesses]
         fields += self._multipliers.fields if constraints else ()
         arrangement = _Arrangement(self._system.mesh, fields, by_position=reader.version >= 3)
-        if self._check_fit(stored, arrangement, self._shape) != len(arrangement.key_starts):
+        if self._check_fit(stored, arrangement, self.shape) != len(arrangement.key_starts):
             raise ValueError("its fields are on other meshes than the problem's")
         if len(span) != arrangement.size:
             raise ValueError("its fields have another size than the problem's")
@@ -156,7 +161,7 @@ class _Section:
         for cells, record in zip(arrangement.key_starts, records, strict=False):
             cells.check(record)
         for name in names:
-            found, own = stored["shape"][name], self._shape[name]
+            found, own = stored["shape"][name], self.shape[name]
             if found != own:
                 raise ValueError(f"its {name} are {found}, but the problem's {own}")
         return len(records)
@@ -200,12 +205,35 @@ class _Section:
         return u, guesses
 
 
+def _check_regrouped(stored: Sequence[dict[str, Any]], own: Sequence[dict[str, Any]]) -> None:
+    """Refuse the shapes of stored groups, unless ours could be the same states shared out anew.
+
+    A state that every group solves occurs once more for each further group.
+    """
+    before, now = (
+        Counter(kind for s in shapes for kind in s["states"]) for shapes in (stored, own)
+    )
+    more_groups = len(own) - len(stored)
+    for kind in before | now:
+        repeats = range(min(before[kind] // len(stored), now[kind] // len(own)) + 1)
+        if all(now[kind] - before[kind] != count * more_groups for count in repeats):
+            raise ValueError(
+                f"its groups have {before[kind]} states of the kind {kind!r} in all, but the "
+                f"problem's {now[kind]}"
+            )
+
+
 class Checkpoint:
-    """The controls, the guesses for nonlinear steady states, multipliers, and the progress."""
+    """The controls, the guesses for nonlinear steady states, multipliers, and the progress.
+
+    Attributes:
+        remarks: Lines for the log on what `load` has left unread.
+    """
 
     def __init__(self, path: Path, reduced: Reduced, groups: Groups, method: str) -> None:
         self._comm, self._groups = groups.comm, groups
         self._workspace, self._method = reduced.system.workspace, method
+        self.remarks: list[str] = []
         with together(self._comm):
             # The callback may change the working directory, and a link must stay a link.
             self.path = Path(self._comm.bcast(path).resolve())
@@ -253,8 +281,11 @@ class Checkpoint:
                 starts = [0, *(record["start"] for record in stored[1:]), reader.count]
                 same = len(stored) == groups.count
                 same = same and (groups.count == 1 or self._section.is_like(stored[groups.index]))
-            same = all(groups.gathered(same))
+            same, shapes = all(groups.gathered(same)), groups.gathered(self._section.shape)
             with self._reading():
+                if not same:
+                    _check_regrouped([record["shape"] for record in stored], shapes)
+                    self.remarks = [_REGROUPED]
                 loaded: _Loaded = np.empty(0), {}
                 if same:
                     span = range(*starts[groups.index : groups.index + 2])

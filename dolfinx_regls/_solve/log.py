@@ -181,7 +181,7 @@ def breakdown(solution: Solution, groups: Groups) -> list[str]:
 
     Collective; only the lines of the first rank are complete.
     """
-    shares: list[_Contribution] = groups.total(_contributions(solution, groups.named("")))
+    shares = groups.joined(_contributions(solution, groups.named("")))
     lines = [[share] for share in shares]
     if len(lines) > _MOST_LINES:
         lines = [list(run) for _, run in itertools.groupby(shares, lambda share: share.kind)]

@@ -11,7 +11,7 @@ from .._ensemble.constraints import EnsembleLagrangian
 from .._errors import InputError, shown
 from .._io.files import PathLike, as_path
 from .._mpi.agreement import agreed
-from .._mpi.collective import Array, Mask, warn
+from .._mpi.collective import Array, Mask, together, warn
 from .._optimizer.monitor import Progress
 from .._optimizer.optimizer import Optimizer
 from .._optimizer.result import Reason, Record
@@ -86,8 +86,6 @@ def solve(
         >>> result = regls.solve(problem, checkpoint="fit.regls", resume=True)
     """
     compiled = compiled_of("solve", problem)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
     comm = compiled.groups.comm
     method = agreed(
         comm,
@@ -106,11 +104,14 @@ def solve(
     settings = make_settings(**method)
     saving = {"resume": bool(resume), "checkpoint_interval": checkpoint_interval}
     agreed(comm, "solve", checkpoint=None if checkpoint is None else "a path", **saving)
-    limit = None if time_limit is None else _checks.number("time_limit", time_limit)
     interval = _checks.number("checkpoint_interval", checkpoint_interval)
     if resume and checkpoint is None:
         raise InputError("resume=True needs checkpoint=, the file to resume from.")
-    path = None if checkpoint is None else as_path("checkpoint", checkpoint)
+    with together(comm):  # these may differ between the ranks
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function, not {_checks.kind_of(callback)}.")
+        limit = None if time_limit is None else _checks.number("time_limit", time_limit)
+        path = None if checkpoint is None else as_path("checkpoint", checkpoint)
     monitoring = Monitoring(verbose, callback, path, resume, interval, limit)
     return optimise(compiled, settings, monitoring)
 
@@ -131,6 +132,7 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
         optimizer = Optimizer(call.problem, settings, u, earlier)
         preconditioned = not (optimizer.dense or settings.paper)
         observer.remarks = constraints.choices(preconditioned=preconditioned)
+        observer.remarks += observer.checkpoint.remarks if observer.checkpoint else []
         try:
             with observer.observing(), constraints.imposed():
                 optimizer.begin(observer)
@@ -153,9 +155,10 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
     observer.log.say("\n".join([*details, *report.lines, str(result)]))
     readers = [plan.options for plan in reduced.system.workspace.plans.values()]
     readers += [settings.options] if outcome.iterations and not optimizer.dense else []
-    unread = [name for options in readers for name in options.take_unread()]
+    unread = groups.joined(name for options in readers for name in options.take_unread())
     if unread:
-        warn(f"No solver used the PETSc options {', '.join(unread)}. Are they misspelt?")
+        listed = ", ".join(dict.fromkeys(unread))
+        warn(f"No solver used the PETSc options {listed}. Are they misspelt?")
     if optimizer.insensitive.any():
         _warn_of_insensitive_parameters(reduced.layout, optimizer.insensitive)
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:

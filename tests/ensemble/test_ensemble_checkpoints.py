@@ -71,6 +71,14 @@ def test_other_controls_are_refused_by_all_groups(folder):
         solve(problem_of(p, controls=p.m), checkpoint=path, resume=True)
 
 
+def test_a_file_of_other_experiments_is_refused(folder):
+    path = folder / "run.regls"
+    solve(problem_of(experiments()), checkpoint=path, callback=stop_after(1))
+    more = experiments(numbers=range(COUNT + 1), ranks=comm)
+    with pytest.raises(regls.InputError, match=r"its (groups have|states are)"):
+        solve(problem_of(more), checkpoint=path, resume=True)
+
+
 def test_the_stored_file_of_two_groups_resumes(folder):
     """It was written after the last iteration, by two groups with the experiments 0, 2 and 1."""
     if comm.rank == 0:

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from ensembles import IS_LAST, both, dx, ensemble, experiments, problem_of
-from support import comm, dofs_where, left, solve
+from support import comm, dofs_where, left, solve, submesh
 
 import dolfinx_regls as regls
 from dolfinx_regls import Constraint, Control, InputError, Residual
@@ -81,7 +81,7 @@ def test_a_later_change_is_refused_until_it_is_undone():
     p.c.value = 0.8 * (1 + 1e-13 * IS_LAST)
     assert problem.objective() == pytest.approx(before, rel=1e-12)
     assert float(p.c) == 0.8
-    with pytest.raises(InputError, match="the call is objective on rank 0, but gradient"):
+    with pytest.raises(InputError, match="but another does something else"):
         problem.gradient() if IS_LAST else problem.objective()
 
 
@@ -123,6 +123,21 @@ def test_bad_data_in_one_group_are_raised_in_all():
         solve(problem)
     p.load.x.array[0] = before
     assert solve(problem).converged
+
+
+def test_a_bad_argument_of_one_group_is_raised_in_all():
+    with pytest.raises(InputError, match="callback must be a function"):
+        solve(problem_of(experiments("survey")), callback=3 if IS_LAST else None)
+
+
+def test_a_group_may_begin_with_a_state_on_a_submesh():
+    p = experiments("survey")
+    if IS_LAST:
+        part, _ = submesh(p.domain, 2, lambda x: x[0] < 0.51)
+        W = fem.functionspace(part, ("Lagrange", 1))
+        w = fem.Function(W)
+        p.states.insert(0, regls.State((w - 1) * ufl.TestFunction(W) * dx(domain=part), w))
+    assert solve(problem_of(p, controls=p.c, residuals=p.misfits)).converged
 
 
 def test_an_error_in_one_callback_is_raised_in_all_groups():

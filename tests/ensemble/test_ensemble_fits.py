@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from ensembles import (
     COUNT,
@@ -127,6 +128,7 @@ def test_kinks_are_smoothed_in_the_groups_that_have_some():
 
     result, expected = map(fit, both("survey"))
     assert result.converged
+    assert result.iterations == pytest.approx(expected.iterations, abs=1)
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
 
 
@@ -181,11 +183,12 @@ def test_a_weight_is_chosen_for_the_data_of_all_groups():
     assert found.path[-1].penalty == pytest.approx(expected.path[-1].penalty, rel=1e-2)
 
 
-def test_a_penalty_through_a_state_counts_in_each_group_that_lists_it():
+@pytest.mark.parametrize("source", [lambda m: 2 * m, ufl.exp])
+def test_a_penalty_through_a_state_counts_in_each_group_that_lists_it(source):
     def problem(p, *, listed):
         w = fem.Function(p.V)
-        p.states.append(regls.Interpolation(w, 2 * p.m))
-        return problem_of(p, residuals=[*p.misfits, *[regls.Residual(w)] * listed])
+        p.states.append(regls.Interpolation(w, source(p.m)))
+        return problem_of(p, residuals=[*p.misfits, p.prior, *[regls.Residual(w - 0.5)] * listed])
 
     shared, plain = both("survey")
     found, expected = problem(shared, listed=ensemble.rank == 0), problem(plain, listed=True)

@@ -51,6 +51,13 @@ def test_transient_states_and_the_check():
     assert found.check(5) == pytest.approx(right.check(5), rel=1e-3)
 
 
+def test_each_group_may_ask_about_a_time_of_its_own():
+    shared, plain, found, right = posteriors("transient", rank=100)
+    time = 0.25 if IS_LAST else 0.4
+    ours = found.std(shared.ys[0] * dx, time=time)
+    assert ours == pytest.approx(right.std(plain.ys[OWN[0]] * dx, time=time), rel=1e-4)
+
+
 @pytest.mark.skipif(ensemble.size == 1, reason="needs several groups")
 def test_the_groups_must_ask_for_the_same_kind_of_thing():
     shared, _, found, _ = posteriors("survey")

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from .._mpi.collective import Array
 from .._variables.values import Values
 from .._variables.variable import Variable
-from .._workspace.workspace import Prediction
+from .._workspace.workspace import PredictedState
 
 
 class Predictor:
@@ -26,12 +26,12 @@ class Predictor:
         self._states, self._near, self._change = states, near, change
         self._misses: dict[Variable, Array] = {}
 
-    def __call__(self, values: Values, level: int) -> dict[Variable, Prediction]:
+    def __call__(self, values: Values, level: int) -> dict[Variable, PredictedState]:
         """Return the prediction for each state, given the `values` up to the step before."""
         self._near.reach(level)
         return {y: self._predict(y, values.at(y, level - 1), level) for y in self._states}
 
-    def _predict(self, y: Variable, before: Array, level: int) -> Prediction:
+    def _predict(self, y: Variable, before: Array, level: int) -> PredictedState:
         reference = nearby = self._near.at(y, level)
         miss = before - self._near.at(y, level - 1)
         repeated = nearby + miss
@@ -39,4 +39,4 @@ class Predictor:
             reference = reference + self._change.at(y, level)
             miss -= self._change.at(y, level - 1)
         earlier, self._misses[y] = self._misses.get(y, miss), miss
-        return Prediction(reference + (miss + (miss - earlier)), repeated, nearby)
+        return PredictedState(reference + (miss + (miss - earlier)), repeated, nearby)

@@ -58,8 +58,9 @@ class MatrixCoupling:
         return self.factor * matrix.apply(change.at(self.source, level))
 
     def adjoint(self, snapshot: Snapshot, level: Level, adjoints: Array, duals: Values) -> None:
-        matrix, dual = snapshot.fetch(self.builder, level), duals.at(self.source, level)
-        dual += self.factor * matrix.apply(adjoints, adjoint=True)
+        image = self.product(snapshot, level, adjoints, adjoint=True)
+        dual = duals.at(self.source, level)
+        dual += image
 
     def finish(self, snapshot: Snapshot, duals: Values) -> None:
         """Nothing is held back."""
@@ -67,8 +68,12 @@ class MatrixCoupling:
     def product(
         self, snapshot: Snapshot, level: Level, x: Array, *, adjoint: bool = False
     ) -> Array:
-        """Return the product of the coupling, or of its adjoint, with any vector."""
-        return self.factor * snapshot.fetch(self.builder, level).apply(x, adjoint=adjoint)
+        """Return the product of the coupling, or of its adjoint, with any vector.
+
+        The next product may overwrite it.
+        """
+        image = snapshot.fetch(self.builder, level).apply(x, adjoint=adjoint)
+        return image if self.factor == 1 else self.factor * image
 
 
 class ComputedMatrix(MatrixBuilder[Sparse]):

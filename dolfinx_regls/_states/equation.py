@@ -14,7 +14,7 @@ from .._petsc.linear_solver import TIGHT
 from .._variables.dof_constraints import Dirichlet
 from .._variables.variable import Level, Variable
 from .._workspace.matrices import FormMatrix
-from .._workspace.workspace import Prediction, Snapshot, Workspace
+from .._workspace.workspace import PredictedState, Snapshot, Workspace
 from .coupling import MatrixCoupling
 from .interpolated_row import InterpolatedRow
 from .nonlinear import BRIEF, PATIENT, NonlinearSolve
@@ -147,7 +147,7 @@ class Equation:
         nullspace = self.operator.plan.nullspace
         return residual if nullspace is None else nullspace.project(residual)
 
-    def guesses(self, snapshot: Snapshot, level: Level) -> tuple[Array, Prediction | None]:
+    def guesses(self, snapshot: Snapshot, level: Level) -> tuple[Array, PredictedState | None]:
         """Return the guess in `snapshot`, and any prediction of a time step."""
         guess = np.concatenate([snapshot.values.at(y, level) for y in self.variables])
         nullspace = self.operator.plan.nullspace
@@ -156,10 +156,10 @@ class Equation:
         known = [y for y in self.variables if y in snapshot.predictions]
         if not known:
             return guess, None
-        rows = np.array([guess] * len(Prediction._fields))
+        rows = np.array([guess] * len(PredictedState._fields))
         for y in known:
             rows[:, self.unknowns.slices[y]] = snapshot.predictions[y]
-        return guess, Prediction(*(rows if nullspace is None else map(nullspace.project, rows)))
+        return guess, PredictedState(*(rows if nullspace is None else map(nullspace.project, rows)))
 
     def store(self, snapshot: Snapshot, level: Level, y: Array) -> None:
         """Make y the solution, in `snapshot` and in the user's Functions."""
@@ -172,7 +172,7 @@ class Equation:
         snapshot: Snapshot,
         level: Level,
         guess: Array,
-        predicted: Prediction | None,
+        predicted: PredictedState | None,
         *,
         trial: bool,
     ) -> None:

@@ -13,7 +13,7 @@ from .._errors import StateSolveError
 from .._mpi.collective import Array, anywhere
 from .._petsc.fields import UNDERFLOW
 from .._petsc.linear_solver import LinearSolver
-from .._workspace.workspace import Prediction
+from .._workspace.workspace import PredictedState
 from .newton import Predicted
 from .nonlinear import PATIENT, Effort, NonlinearSolve
 
@@ -59,7 +59,7 @@ class TimeStepSolve:
         solver: LinearSolver,
         level: int,
         guess: Array,
-        predicted: Prediction | None,
+        predicted: PredictedState | None,
         effort: Effort,
         warnings: set[str],
     ) -> Array:

@@ -204,7 +204,7 @@ class Workspace:
         self.cache.age(everything=True)
 
 
-class Prediction(NamedTuple):
+class PredictedState(NamedTuple):
     """What the run at nearby controls says of a state in a time step that is yet to be solved.
 
     Attributes:
@@ -241,7 +241,7 @@ class Snapshot:
         self.keys = keys or (workspace.data_keys, {})
         self.warnings: set[str] = set()
         self.is_iterate = False
-        self.predictions: Mapping[Variable, Prediction] = {}
+        self.predictions: Mapping[Variable, PredictedState] = {}
 
     def load(self, level: Level) -> None:
         self.workspace.load(self.values, level)

@@ -42,7 +42,7 @@ def test_short_soak():
 
 LONG_RUN = """
 import numpy as np, ufl, support, problems as t
-p = t.decay(np.linspace(0, 1, 2501) ** 1.1)
+p = t.decay(np.linspace(0, 1, 2501) ** 1.1, linear_solver="direct")
 result = support.solve(t.tracking(p), eps_g=1e-2)
 assert result.converged and result.counts.factorizations > 2500, result
 """

@@ -33,8 +33,9 @@ _PER_MOVE = 2
 """The work of gathering or writing an entry, and of a multiplication within a sparse product."""
 _SAME_RATIO = 2e-15
 """Matrices are multiples of each other if the ratios of their entries agree to ten roundings."""
-_CHUNK = 2**17
-"""So many derivatives of a table are formed at a time. That is 1 MB, which stays in the cache."""
+_CHUNK, _MOST_DOFS = 2**17, 100
+"""So many derivatives of a table are formed at a time, for at most so many dofs. That is 1 MB,
+which stays in the cache, and so do the rows that a transposition reads side by side."""
 
 
 class Factors(NamedTuple):
@@ -87,7 +88,7 @@ class _Stack:
         self.members.append((other, ratios[0]))
         return True
 
-    def add_to(self, transpose: Array, snapshot: Snapshot) -> None:
+    def add_to(self, transpose: Array, snapshot: Snapshot, *, is_zero: bool) -> None:
         """Add to a matrix with a row for each local entry of the control."""
         pairs, table = self.coupling.pairs, self.picks.shape[1]
         parts = []
@@ -99,7 +100,10 @@ class _Stack:
             by_dof = np.multiply(ghosts.forward(fields).T, -factor * coupling.factor, order="C")
             parts.append((contracted, by_dof))
         used = np.unique(self.picks.indices)
-        combination, step = self.picks[self.data][:, used], max(_CHUNK // max(table, 1), 1)
+        combination, step = (
+            self.picks[self.data][:, used],
+            min(_CHUNK // (table + 1) + 1, _MOST_DOFS),
+        )
         for controls, places in pairs.by_control:
             for start in range(0, len(controls), step):
                 some = places[start : start + step]
@@ -108,7 +112,8 @@ class _Stack:
                     [by_dof.take(pairs.tests[some], axis=0) for _, by_dof in parts]
                 )
                 tables = (sources.swapaxes(1, 2) @ receivers).reshape(len(some), table)
-                transpose[controls[start : start + step]] += (combination @ tables.T[used]).T
+                rows, added = controls[start : start + step], (combination @ tables.T[used]).T
+                transpose[rows] = added if is_zero else transpose[rows] + added
 
 
 class JacobianPlan:
@@ -146,12 +151,13 @@ class DenseJacobian:
     def __init__(self, snapshot: Snapshot, plan: JacobianPlan) -> None:
         self._blocks: dict[Hashable, tuple[Variable, Ghosts, Indices, Array]] = {}
         for stack in plan.stacks:
-            if stack.key not in self._blocks:
+            is_first = stack.key not in self._blocks
+            if is_first:
                 x = stack.coupling.source
                 ghosts = Ghosts.shared(snapshot.workspace, "control", x, 1)
                 transpose = np.zeros((local_size(x), len(stack.data)))
                 self._blocks[stack.key] = x, ghosts, stack.data, transpose
-            stack.add_to(self._blocks[stack.key][-1], snapshot)
+            stack.add_to(self._blocks[stack.key][-1], snapshot, is_zero=is_first)
 
     def add_tangent(self, change: Values, data: Array) -> None:
         """Add this rank's share of the change of the data."""

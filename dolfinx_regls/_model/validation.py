@@ -63,6 +63,8 @@ def check_macro_gradients(subjects: Iterable[symbolic.Symbolic]) -> None:
     for subject in subjects:
         if isinstance(subject, ufl.Form):  # it has listed these, which spares a walk through it
             elements = [f.ufl_element() for f in (*subject.arguments(), *subject.coefficients())]
+        elif not subject.ufl_operands:  # it holds no gradient
+            continue
         else:
             elements = extract_elements(subject)
         if not any(map(_has_wild_derivatives, elements)):

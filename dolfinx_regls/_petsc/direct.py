@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .._mpi.collective import Array, Indices, anywhere, total
 from .errors import is_numerical
-from .factors import is_costly, mumps_factor, solve_rows
+from .factors import is_costly, solve_rows
 from .matrices import Sparse, bytes_of
 from .singularity import has_null_pivots, recovers_known_vector
 
@@ -105,7 +105,7 @@ class Factor:
         """Return a solution for each row of `loads`."""
         if self._redundant:
             loads = np.hstack(self._comm.allgather(loads))
-        if mumps_factor(self._ksp) is not None:
+        if self._pc.getFactorSolverType() in ("mumps", "cholmod"):
             return solve_rows(self._ksp, loads, transposed)[:, self._owned]
         solutions = np.empty(loads.shape)
         for index, load in enumerate(loads):

@@ -221,8 +221,9 @@ class Plan:
 
     @property
     def prefers_cholmod(self) -> bool:
-        """Whether "small" is CHOLMOD, which in 3D factorises and solves twice as fast as MUMPS."""
-        return _HAS_CHOLMOD and self.dimension == 3 and self.symmetric and self._is_untouched
+        """Whether "small" is CHOLMOD. In 3D and for wide blocks it is twice as fast as MUMPS."""
+        gains = self.dimension == 3 or (self.dimension == 2 and self.sharers >= _WIDE_BLOCK)
+        return _HAS_CHOLMOD and gains and self.symmetric and self._is_untouched
 
     def destroy(self) -> None:
         for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
@@ -274,7 +275,8 @@ class Plan:
             large = nonzeros > _SMALL_SOLID and not self.prefers_cholmod
         else:
             large = size > _SMALL_PLANE and (not self.symmetric or nonzeros > _SMALL_SYMMETRIC)
-        return bool(large or (self.sharers >= _WIDE_BLOCK and size > _SMALL_FOR_BLOCKS))
+        wide = self.sharers >= _WIDE_BLOCK and size > _SMALL_FOR_BLOCKS
+        return bool(large or (wide and not self.prefers_cholmod))
 
 
 def calls_for_multigrid(size: int, ranks: int, dimension: int) -> bool:

@@ -116,6 +116,8 @@ def inputs(subject: Symbolic) -> list[FunctionOrConstant]:
         return [*subject.coefficients(), *subject.constants()]
     if isinstance(subject, ufl.Coefficient | ufl.Constant):
         return [subject]
+    if isinstance(subject, ufl.Argument):
+        return []
     return [*extract_coefficients(subject), *extract_constants(subject)]
 
 

@@ -86,6 +86,7 @@ WHERE = {
     "shared_matrices": "G",
     "combined_loads": "nine sources, six of them independent",
     "reciprocity": "G",
+    "shared_receivers": "H --n 12 --receivers 64 --groups 2 on two ranks",
     "dense_jacobian": "K",
     "cell_tensor": "J",
     "affine_residuals": "J",

@@ -23,6 +23,9 @@ class FastPaths:
     reciprocity: bool = True
     """Products with the Jacobian use one stored adjoint field for each receiver."""
 
+    shared_receivers: bool = True
+    """The groups of an ensemble share out the adjoint fields that all of them need."""
+
     dense_jacobian: bool = True
     """The Jacobian of a survey with few data is formed, once its products would pay for that."""
 

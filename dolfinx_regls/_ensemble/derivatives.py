@@ -20,6 +20,7 @@ from .._reduced.derivatives import Derivatives
 from .._reduced.reduced import Solution
 from .._terms.term import Term
 from .._variables.values import Values
+from .surveys import share_adjoint_fields
 
 
 class EnsembleDerivatives(Derivatives):
@@ -29,6 +30,7 @@ class EnsembleDerivatives(Derivatives):
         super().__init__(solution.own, weights)
         self._point, self._groups = solution, solution.problem.groups
         self._own = self._each(solution.own.linearize, weights)
+        share_adjoint_fields(self._groups, solution.own)
         self.has_cheap_products = all(self._groups.gathered(self._own.has_cheap_products))
 
     def _each(self, action: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

@@ -14,13 +14,9 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._mpi.collective import Array, total
-from .._petsc.combination import LinearCombination, find_combination, solve_combined
-from .._petsc.linear_solver import TIGHT
 from .._states.block import Block, Schedule, StateBlock
 from .._states.equation import Equation
 from .._states.row import Row
@@ -30,8 +26,9 @@ from .._terms.term import Term
 from .._variables.values import Values
 from .._variables.variable import Level, Variable
 from .._workspace.workspace import Snapshot, Workspace
+from .adjoint_fields import AdjointFields
 from .dense_jacobian import DenseJacobian, Factors, JacobianPlan
-from .receivers import MOST_RECEIVERS, DataLayout, Measured, Receivers, find_receivers, measured
+from .receivers import MOST_RECEIVERS, DataLayout, Measured, find_receivers, measured
 from .shared_matrices import EquationBatch
 from .sources import Sources, TensorOverSources, Tensors
 
@@ -43,67 +40,6 @@ five iterations of CG. With more, an accurate step would cost solves that a roug
 _NEARLY = 0.2
 """Λ is stored if it misses paying for itself by at most this share of a sweep. With as many
 receivers as sources, the first gradient then solves for Λ, and not for fields that are dropped."""
-
-
-class _AdjointFields:
-    """Solves Aᵀ Λ = Cᵀ for one set of receivers, and keeps Λ until A changes.
-
-    Attributes:
-        bytes: The size of Λ on the rank that has the most of it.
-        guesses: The latest Λ of this call, from which a Krylov method starts.
-    """
-
-    def __init__(self, block: StateBlock, receivers: Receivers) -> None:
-        self._block, self.receivers = block, receivers
-        largest = block.unknowns.comm.allreduce(block.unknowns.size, MPI.MAX)
-        self.bytes: float = receivers.rows.dtype.itemsize * receivers.rows.shape[0] * largest
-        self._loads = np.empty((0, 0))
-        self._sources: Array | None = None
-        self._combination: LinearCombination | None = None
-        self._fields: Array | None = None
-        self._solved_for: bytes | None = None
-        self.guesses: Array | None = None
-
-    def combination(self, snapshot: Snapshot) -> LinearCombination:
-        """Return how the receivers follow from a few of themselves, and from the sources."""
-        block = self._block
-        # The block may have been solved at another iterate since.
-        is_current = block.solved_for == snapshot.key(block.operator, None)
-        is_reciprocal = fast_paths.combined_loads and is_current and block.operator.plan.symmetric
-        sources = block.loads if is_reciprocal else None
-        if self._combination is None or sources is not self._sources:
-            self._sources, self._loads = sources, self.receivers.rows.toarray()
-            block.unknowns.restrict(self._loads)
-            self._combination = LinearCombination.none(len(self._loads))
-            if fast_paths.combined_loads:
-                known = None if sources is None else sources[block.combination.basis]
-                self._combination = find_combination(block.unknowns.comm, self._loads, known)
-        return self._combination
-
-    def known(self, snapshot: Snapshot) -> Array | None:
-        """Return Λ if an earlier iterate or call has left it."""
-        is_current = self._solved_for == snapshot.key(self._block.operator, None)
-        return self._fields if is_current else None
-
-    def solve(self, snapshot: Snapshot) -> Array:
-        """Return Λ, with a row for each receiver."""
-        block, basis = self._block, self._block.combination.basis
-        solver = snapshot.fetch(block.operator, None)
-        solver.magnitudes()  # which finds out whether the matrix is symmetric
-        combination = self.combination(snapshot)
-        fields = solve_combined(
-            solver,
-            self._loads,
-            combination,
-            adjoint=True,
-            tolerance=TIGHT,
-            guesses=self.guesses,
-            known=None if self._sources is None else (self._sources[basis], block.solutions[basis]),
-        )
-        block.unknowns.extend(fields)
-        self._fields, self._solved_for = fields, snapshot.key(block.operator, None)
-        self.guesses = fields
-        return fields
 
 
 @dataclass
@@ -141,7 +77,7 @@ class _Survey:
             b for y in block.variables for r in layout.readers[y] for b in r.quantity.builders[y]
         ]
         self._keys: list[bytes] = []
-        self._adjoint_fields: _AdjointFields | None = None
+        self._adjoint_fields: AdjointFields | None = None
 
     def restart(self) -> None:
         """Forget the sweeps and the guesses of an earlier call."""
@@ -155,7 +91,7 @@ class _Survey:
         if keys != self._keys:
             receivers = find_receivers(snapshot, self.block, self._layout)
             self._keys = keys
-            self._adjoint_fields = receivers and _AdjointFields(self.block, receivers)
+            self._adjoint_fields = receivers and AdjointFields(self.block, receivers)
         if self._adjoint_fields is None:
             return self.block
         self.sweeps = _SweepCount(expected=max(self.sweeps.made, self.sweeps.expected // 2))
@@ -170,11 +106,12 @@ class SurveyAt:
     Attributes:
         readings: Those that the survey adds to.
         sweeps: How many sweeps it has made and can expect.
+        adjoint_fields: What solves for Λ.
         fields: Λ, once it is stored.
     """
 
-    def __init__(self, survey: _Survey, adjoint_fields: _AdjointFields, snapshot: Snapshot) -> None:
-        self._survey, self.sweeps, self._adjoint_fields = survey, survey.sweeps, adjoint_fields
+    def __init__(self, survey: _Survey, adjoint_fields: AdjointFields, snapshot: Snapshot) -> None:
+        self._survey, self.sweeps, self.adjoint_fields = survey, survey.sweeps, adjoint_fields
         self.name, self.variables = survey.block.name, survey.block.variables
         self._receivers, self.readings, self._picks = adjoint_fields.receivers
         self._picks_back = self._picks.T
@@ -223,7 +160,7 @@ class SurveyAt:
     @property
     def bytes(self) -> float:
         """The size of Λ, if it is stored."""
-        return 0.0 if self.fields is None else self._adjoint_fields.bytes
+        return 0.0 if self.fields is None else self.adjoint_fields.bytes
 
     def begin_sweep(self, snapshot: Snapshot) -> None:
         """Store Λ if this iterate, or the one before, has had sweeps enough to pay for it.
@@ -232,7 +169,18 @@ class SurveyAt:
         """
         self.sweeps.made += 1
         if self.fields is None and self.pays_within(snapshot, self.sweeps.likely):
-            self.fields = self._adjoint_fields.solve(snapshot)
+            self.fields = self.adjoint_fields.solve(snapshot)
+
+    def affordable_solves(self, groups: int) -> float:
+        """Return how many solves the coming sweeps would repay, if so many groups share Λ.
+
+        The answer is negative if they cannot: if Λ is stored, too large or surely too dear.
+        """
+        solves = (max(self.sweeps.likely, 1) + _NEARLY) * self._saving
+        fits = _COPIES * self.adjoint_fields.bytes <= self._survey.budget
+        may_pay = self._receivers.shape[0] / groups - len(self._shares) <= solves
+        is_linear = self._survey.block.equations[0].linear  # or no other group has its matrix
+        return solves if self.fields is None and fits and may_pay and is_linear else -1.0
 
     def pays_within(self, snapshot: Snapshot, sweeps: float) -> bool:
         """Whether Λ fits, and costs less than the solves of so many sweeps."""
@@ -243,9 +191,9 @@ class SurveyAt:
 
     def _break_even(self, snapshot: Snapshot) -> float:
         """Return how many sweeps repay Λ, or infinity if Λ is too large."""
-        if _COPIES * self._adjoint_fields.bytes > self._survey.budget:
+        if _COPIES * self.adjoint_fields.bytes > self._survey.budget:
             return math.inf
-        return len(self._adjoint_fields.combination(snapshot).basis) / self._saving
+        return len(self.adjoint_fields.combination(snapshot).basis) / self._saving
 
     def describe(self, snapshot: Snapshot) -> str:
         """Return for the log the size of the survey, and when its adjoint fields are stored."""
@@ -254,7 +202,7 @@ class SurveyAt:
         text = f"{sources} source{'s' * (sources > 1)}"
         text += f" ({independent} independent)" * (independent < sources)
         text += f" and {receivers} receiver{'s' * (receivers > 1)}; "
-        fields = f"adjoint fields ({self._adjoint_fields.bytes / 1e6:.2g} MB)"
+        fields = f"adjoint fields ({self.adjoint_fields.bytes / 1e6:.2g} MB)"
         sweeps = self._break_even(snapshot)
         if math.isinf(sweeps):
             return f"{text}{fields} do not fit memory_budget three times over"

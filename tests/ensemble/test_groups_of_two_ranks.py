@@ -5,6 +5,7 @@ from support import ROOT, run
 
 pytestmark = [pytest.mark.driver, pytest.mark.launcher]
 CHOSEN = "derivatives_of or rows_of or constant_of or bounds_its or resumes or deviations or later"
+CHOSEN += " or (each_receiver and (apart or sources))"
 
 
 def test_two_groups_of_two_ranks():

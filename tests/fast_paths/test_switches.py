@@ -135,8 +135,8 @@ def compare(name, build):
 
 
 def test_every_fast_path_of_a_solve_is_listed():
-    # The other two are switched off in tests/tables/ and tests/analysis/.
-    assert {*PROBLEMS, "quick_tables", "rescaled_eigenpairs"} == set(NAMES)
+    # The others are switched off in tests/tables/, tests/analysis/ and tests/ensemble/.
+    assert {*PROBLEMS, "quick_tables", "rescaled_eigenpairs", "shared_receivers"} == set(NAMES)
 
 
 @pytest.mark.three_ranks

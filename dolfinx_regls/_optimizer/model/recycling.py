@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy  # loads scipy.optimize only when it is used
 
@@ -77,6 +79,7 @@ class StoredRun:
         scale: That of J at the time of the run.
         active: The entries that the run left alone.
         metric_part: The (κ + γ)BS within the images, if B is known to change.
+        known_curvature: The `curvature`, until the images are renewed.
     """
 
     directions: Array
@@ -85,6 +88,13 @@ class StoredRun:
     scale: float
     active: Mask | None
     metric_part: Array | None = None
+    known_curvature: Array | None = None
+
+    def curvature(self, comm: MPI.Comm) -> Array:
+        """Sᵀ(H + γB)S."""
+        if self.known_curvature is None:
+            self.known_curvature = total(comm, self.directions @ self.images.T)
+        return self.known_curvature
 
     def shear(self, shear: Shear, sign: float) -> None:
         """Change to the variables x ± Kx."""
@@ -104,11 +114,10 @@ class KrylovSubspace:
     def __init__(self, model: QuadraticModel, full_step: Step, run: StoredRun | None) -> None:
         self.model, self.full_step = model, full_step
         if run is not None and model.at.bounds is None:
-            self._directions, curvature = run.directions, run.directions @ run.images.T
+            self._directions, self._curvature = run.directions, run.curvature(model.comm)
         else:
             self._directions = full_step.s[None]
-            curvature = np.array([[-model.at.gradient @ full_step.s]])
-        self._curvature = total(model.comm, curvature)
+            self._curvature = np.array([[-dot(model.comm, model.at.gradient, full_step.s)]])
 
     @cached_property
     def _diagonalised(self) -> tuple[Array, Array, Array]:
@@ -167,26 +176,32 @@ class Recycler:
         self._gradient: Array | None = None  # tells the iterate that the images belong to
         self._eliminating: EliminatingMetric | None = None  # the metric of that iterate
         self._runs: list[StoredRun] = []
-        self._fresh: list[tuple[Array, Array]] = []
+        self._fresh: list[Array] = []  # room for the directions and images of the running CG
+        self._count = 0
         self.latest: StoredRun | None = None
 
     def note(self, direction: Array, image: Array) -> None:
         """Take in one product of the running CG."""
-        if len(self._fresh) < self._room:
-            self._fresh.append((direction.copy(), image))
+        if not self._fresh:  # rows take memory only once they are written
+            self._fresh = [np.empty((self._room, direction.size)) for _ in range(2)]
+        if self._count < self._room:
+            self._fresh[0][self._count], self._fresh[1][self._count] = direction, image
+            self._count += 1
 
     def close_run(self, model: QuadraticModel, active: Mask | None) -> None:
         """Store the directions of the CG run that has just ended, in place of the oldest."""
-        while sum(len(run.directions) for run in self._runs) + len(self._fresh) > self._room:
+        while sum(len(run.directions) for run in self._runs) + self._count > self._room:
             del self._runs[0]
         if self._fresh:
-            directions, images = map(np.array, zip(*self._fresh, strict=True))
+            directions, images = self._fresh
+            for rows in self._fresh:  # in place, which is safe since there are no views yet
+                rows.resize((self._count, rows.shape[1]), refcheck=False)
             run = StoredRun(directions, images, model.gamma, model.at.scale, active)
             if self._changing_metric:
                 run.metric_part = _metric_part(model, directions)
             self._runs.append(run)
-            self.latest = run if len(self._fresh) < self._room else None
-            self._fresh = []
+            self.latest = run if self._count < self._room else None
+            self._fresh, self._count = [], 0
         del self._runs[:-_MOST_RUNS]
 
     def preconditioner(
@@ -240,7 +255,7 @@ class Recycler:
         for run in self._runs:
             was_free = True if run.active is None else ~run.active
             if active is None or not anywhere(self._comm, (active & was_free).any()):
-                basis = conjugate_basis(total(self._comm, run.directions @ run.images.T))
+                basis = conjugate_basis(run.curvature(self._comm))
                 layers.append((run, basis @ basis.T))
         return layers
 
@@ -256,10 +271,11 @@ class Recycler:
                 run.images -= run.metric_part
                 run.metric_part, run.gamma = _metric_part(model, run.directions), model.gamma
                 run.images += run.metric_part
+                run.known_curvature = None
             elif shifted:
                 for direction, image in zip(run.directions, run.images, strict=True):
                     image += (model.gamma - run.gamma) * model.metric(direction)
-                run.gamma = model.gamma
+                run.gamma, run.known_curvature = model.gamma, None
 
     def _follow_anew(self, at: Iterate) -> None:
         """Let the parameters in each direction follow the fields as they do at this iterate.

@@ -287,6 +287,10 @@ class AdaptiveSteps(StepRule):
         if self._subspace is not None and self._subspace.model.at is at and not likely:
             return False  # a step from here has been rejected, and nothing is new since
         model = QuadraticModel(at, self.gamma, self._accuracy(at))
+        # Even at the largest curvature so far, g may predict too much to be worth an estimate.
+        least = 0.5 * (at.gradient_norm / self._forcing.norm) ** 2
+        if not likely and least > _OVERESTIMATE * decrease:
+            return False
         estimate = self._estimate.upper_bound(model, decrease)
         if estimate <= decrease and at.metric.has_curvature_bound():
             return True
@@ -300,6 +304,9 @@ class Forcing:
     """Chooses the forcing term θ, and the accuracy of the products with H.
 
     Steps are either `exact`, as far as the stopping test needs that, or tighten as ‖R‖ falls.
+
+    Attributes:
+        norm: A lower bound on √‖H‖ in the metric.
     """
 
     def __init__(
@@ -316,11 +323,11 @@ class Forcing:
         # Multipliers and stages of smoothing must settle first, however little J then changes.
         self._eps_J = 0.0 if subproblem.tolerance or smoothed else settings.eps_J
         self._first_norm_scale = start.norm_scale or 1.0
-        self._norm = 1.0  # a lower bound on √‖H‖ in the metric
+        self.norm = 1.0
 
     def note(self, curvature: float) -> None:
         """Take in a Rayleigh quotient of H."""
-        self._norm = max(self._norm, math.sqrt(curvature))
+        self.norm = max(self.norm, math.sqrt(curvature))
 
     def __call__(self, at: Iterate, least_curvature: float) -> Accuracy:
         # Tighter steps pay only as far as the model is exact, that is, as the residual vanishes.
@@ -337,7 +344,7 @@ class Forcing:
             final = min(final, given) if self._polish else given
         # An error in the adjoint is magnified by at most √‖H‖. It can only slow the iteration,
         # since J and g come from accurate solves.
-        self._norm = max(self._norm, scaled)
+        self.norm = max(self.norm, scaled)
         negligible = math.sqrt(2 * self._eps_J * least_curvature)  # the gradient that meets eps_J
         wanted = max(theta, final / (scaled or 1.0), negligible / (at.gradient_norm or 1.0))
         margin = _EXACT_MARGIN if self._exact else _ROUGH_MARGIN
@@ -345,7 +352,7 @@ class Forcing:
             theta, strict=False, products=TIGHT, enough=final / 2, negligible=negligible / 2
         )
         if fast_paths.rough_products:
-            accuracy.products = min(max(margin * wanted / self._norm, TIGHT), ROUGHEST)
+            accuracy.products = min(max(margin * wanted / self.norm, TIGHT), ROUGHEST)
             accuracy.relaxing = at.bounds is None  # with bounds, the products are used again
         return accuracy
 

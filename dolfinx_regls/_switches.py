@@ -77,6 +77,9 @@ class FastPaths:
     symmetric_solvers: bool = True
     """A symmetric matrix gets Cholesky's method or CG."""
 
+    kept_hierarchies: bool = True
+    """BoomerAMG is not set up again for a symmetric matrix that has hardly changed."""
+
     diagonal_solves: bool = True
     """A diagonal matrix is solved with by division."""
 

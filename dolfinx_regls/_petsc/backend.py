@@ -18,6 +18,7 @@ from .factors import factor_bytes, mumps_factor, solve_rows, solves_blocks
 from .matrices import bytes_of
 from .methods import CHOICES, FACTORISATIONS, Plan, communicators_held, default_options, describe
 from .multigrid import (
+    SLIGHT_DRIFT,
     has_drifted,
     keeps_interpolation,
     separate_components,
@@ -90,6 +91,7 @@ class Backend:
         self._pool = pool_of(mat.comm.tompi4py())
         self._loans: list[Loan] = []
         self._first_diagonal = np.empty(0)
+        self._kept_for: Array | None = None  # the diagonal of a hierarchy that may serve on
 
     @property
     def _mat(self) -> PETSc.Mat:
@@ -166,6 +168,8 @@ class Backend:
         # Few preconditioners can be applied transposed, so the others get a matrix of their own.
         own_matrix = transposed and not (factorised and plan.factor_transposes)
         transposed = transposed and not own_matrix
+        if not self._ready and self._hierarchy_still_serves():
+            self._ready.add(False)
         if own_matrix in self._ready:
             return self._run(self.ksps[own_matrix], b, adjoint, transposed, tolerance, base)
         with ExitStack() as stack:
@@ -174,6 +178,7 @@ class Backend:
                 stack.enter_context(plan.options.active(self._defaults(method)))
                 stack.enter_context(plan.options.blamed())
             ksp = self._set_up(method, own_matrix)
+            self._keep_hierarchy(ksp)
             x = self._run(ksp, b, adjoint, transposed, tolerance, base)
         self._ready.add(own_matrix)
         return x
@@ -369,6 +374,27 @@ class Backend:
         plan.description = describe(ksp)
         return ksp
 
+    def _keep_hierarchy(self, ksp: PETSc.KSP) -> None:
+        """Let our BoomerAMG, which has its own copy of a symmetric matrix, serve later ones too."""
+        is_ours = ksp.pc.getType() == "hypre" and not self.chosen
+        if fast_paths.kept_hierarchies and is_ours and self.plan.symmetric:
+            self._kept_for = self._matrices[-1].mat.getDiagonal(self._b).array_r.copy()
+            ksp.pc.setReusePreconditioner(True)
+
+    def _hierarchy_still_serves(self) -> bool:
+        """Whether a kept hierarchy suits the current entries. If not, it is given up."""
+        if self._kept_for is None:
+            return False
+        diagonal = self._matrices[-1].mat.getDiagonal(self._b).array_r
+        if has_drifted(self._mat.comm.tompi4py(), self._kept_for, diagonal, SLIGHT_DRIFT):
+            self._give_up_hierarchy()
+        return self._kept_for is not None
+
+    def _give_up_hierarchy(self) -> None:
+        if self._kept_for is not None:
+            self._kept_for = None
+            self.ksps[False].pc.setReusePreconditioner(False)
+
     def _drop_stale_hierarchy(self) -> None:
         if self.ksps and not any(keeps_interpolation(unwrapped(k)) for k in self.ksps.values()):
             return
@@ -442,7 +468,8 @@ class Backend:
         return columns * self._factor.solve(rows * b, transposed=transposed)
 
     def forget_factor(self) -> None:
-        """Keep the factor from serving any later matrix."""
+        """Keep the factor, or the hierarchy, from serving any later matrix."""
+        self._give_up_hierarchy()
         self._has_factor = False
 
     def size_in_bytes(self) -> float:
@@ -457,6 +484,7 @@ class Backend:
 
     def release(self) -> None:
         """Free the factors or hierarchies. The next solve sets them up again."""
+        self._kept_for = None
         if self._factor is not None:
             self._factor.destroy()
         for ksp in self.ksps.values():

@@ -21,6 +21,11 @@ _DRIFT = 10.0
 
 A smaller drift costs few iterations, so that a lower limit would only add set-ups.
 """
+SLIGHT_DRIFT = 1.5
+"""Within this factor, BoomerAMG's whole hierarchy serves a new matrix as it is.
+
+The iterations of CG then grow by about its root at most, and a set-up costs as much as 35 of them.
+"""
 _GAMG_THRESHOLD = 0.01
 """GAMG leaves couplings below this share of the diagonal out of its aggregates.
 
@@ -41,6 +46,7 @@ def boomeramg_options(
     """
     # Hypre's manual recommends these for diffusion, since they keep the coarse levels sparse.
     options: dict[str, OptionValue] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+    options["keeptranspose"] = True  # a stored restriction is quicker than a transposed product
     if interpolates_modes(given):  # Hypre crashes without the modes, or without nodal coarsening
         if not elastic:
             raise InputError(
@@ -139,11 +145,11 @@ def keeps_interpolation(pc: PETSc.PC) -> bool:
     return pc.getType() in ("gamg", "fieldsplit")
 
 
-def has_drifted(comm: MPI.Comm, then: Array, now: Array) -> bool:
+def has_drifted(comm: MPI.Comm, then: Array, now: Array, factor: float = _DRIFT) -> bool:
     """Whether two diagonals differ by more than a factor, but for the ones in Dirichlet rows."""
     moved = (then != now) & (then != 0) & (now != 0)
     logs = np.log(np.abs(now[moved] / then[moved]))
     if ((then == now) & (now != 1)).any():
         logs = np.append(logs, 0.0)
     ends = np.array([logs.max(initial=-np.inf), -logs.min(initial=np.inf)])
-    return bool(maxima(comm, ends).sum() > np.log(_DRIFT))
+    return bool(maxima(comm, ends).sum() > np.log(factor))

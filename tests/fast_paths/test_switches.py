@@ -16,6 +16,7 @@ from ufl import dx, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls import Problem, Residual
+from dolfinx_regls._petsc.methods import HAS_HYPRE
 from dolfinx_regls._switches import NAMES, without
 
 PACKAGE = str(Path(regls.__file__).parent)
@@ -85,6 +86,7 @@ PROBLEMS = {
     "form_families": many_sources,
     "fused_checks": heat,
     "geodesic_steps": inversion,
+    "kept_hierarchies": lambda: semilinear(8, linear_solver="amg").problem,
     "krylov_recycling": inversion,
     "predicted_steps": nonlinear_steps,
     "quasi_newton_steps": lambda: inversion(sigma=3e-3, lower=-0.1),
@@ -142,7 +144,8 @@ def test_every_fast_path_of_a_solve_is_listed():
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_answers_are_the_same_without(name):
-    assert compare(name, PROBLEMS[name]) or (name == "redundant_factors" and comm.size == 1)
+    idle = {"redundant_factors": comm.size == 1, "kept_hierarchies": not HAS_HYPRE}
+    assert compare(name, PROBLEMS[name]) or idle.get(name)
 
 
 def test_comparison_notices_a_switch_that_does_nothing():

@@ -101,6 +101,24 @@ def test_a_matrix_that_has_changed_much_gets_a_new_interpolation():
 
 
 @pytest.mark.hypre
+def test_boomeramg_serves_on_until_the_matrix_has_drifted_or_a_call_begins():
+    matrix, load = diffusion((20, 20))
+    plan = Plan(["iterative"], Options("c_"), 2)
+    solver, set_ups = linear_solver.LinearSolver(matrix, plan), []
+    for contrast in (1.0, 1.1, 1.2, 1.3, 1.35, 1e3, 1.1e3, 1.2e3):
+        if contrast == 1.2e3:
+            plan.restart()
+            plan.expect_new_matrix()
+        diffusion((20, 20), contrast)[0].copy(matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.assemble()
+        solver.replace(matrix)
+        residual = Sparse(matrix).apply(solver.solve(load)) - load
+        assert dot(comm, residual, residual) < 1e-12 * dot(comm, load, load)
+        set_ups.append(plan.tally.factorizations)
+    assert set_ups == [1, 1, 1, 2, 2, 3, 3, 4]
+
+
+@pytest.mark.hypre
 @pytest.mark.parametrize("smoother", [None, "l1-Gauss-Seidel", "l1scaled-SOR/Jacobi", "Chebyshev"])
 def test_zero_in_the_diagonal_is_refused_and_leaves_hypre_usable(smoother):
     def solver(method):

@@ -10,6 +10,7 @@ complement for f. Steps are damped and preconditioned in those variables, by the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,19 +19,19 @@ from petsc4py import PETSc
 
 from .._mpi.collective import Array, Mask, total
 from .._petsc.matrices import as_product, shell
-from .objective import Metric
+from .objective import Metric, ResidualLinearization
 from .parameters import LEAST_SQUARE, Parameters
 
-ACCURACY = 1e-6
+_ACCURACY = 1e-6
 """The tolerance of the products that give K. Its square is left of the parameters' curvature."""
 _COLLINEAR = 1e-4
 """This share of its diagonal is added to H_cc, which may be singular. It is a hundred times the
 error of the products."""
-_RELUCTANCE = 1e-4
-"""This share of (‖R‖/|p|)² is added too, for a parameter p that hardly matters.
+_NARROW = 100.0
+"""The valley is narrow if some parameter's entry of H is so many times its entry of B.
 
-To follow a step that removes all of R, p then changes by at most fifty times its size. A smaller
-share lets such a parameter hold the field back, and a larger one keeps others from following.
+That is about how far the data outweigh the fields' regularisers. With weaker data, elimination
+saves no step, and costs its products.
 """
 
 
@@ -65,17 +66,18 @@ class EliminatingMetric:
         plain: B.
         parameters: The entries that follow the others.
         images: H times the unit vector of each parameter, as rows. They are overwritten.
-        by_size: (‖R‖/|p|)² for each parameter p, or zero where p has no size.
+        damping: The parameters' entries of B. They are added to H_cc, so that a parameter which
+            hardly matters does not follow far.
     """
 
     def __init__(
-        self, comm: MPI.Comm, plain: Metric, parameters: Parameters, images: Array, by_size: Array
+        self, comm: MPI.Comm, plain: Metric, parameters: Parameters, images: Array, damping: Array
     ) -> None:
         self._comm, self._parameters, self.plain = comm, parameters, plain
         self.floor, self.rescaling = 0.0, 1.0
         self.least_curvature, self.diagonal = plain.least_curvature, plain.diagonal
         block = parameters.gather(images)
-        added = _COLLINEAR * np.abs(block.diagonal()) + _RELUCTANCE * by_size
+        added = _COLLINEAR * np.abs(block.diagonal()) + damping
         self._block = (block + block.T) / 2 + np.diag(added)
         images *= parameters.spread(np.ones(parameters.count)) == 0
         self._coupling, self._size = images, images.shape[1]
@@ -114,3 +116,17 @@ class EliminatingMetric:
             lambda x: forward(shear.apply(x, 1)),
             lambda rows: shear.adjoint(backward(rows), 1),
         )
+
+
+def eliminating(
+    comm: MPI.Comm, plain: Metric, parameters: Parameters, derivatives: ResidualLinearization[Any]
+) -> Metric:
+    """The metric in which the parameters follow; or the `plain` one, if the valley is wide."""
+    diagonal = plain.diagonal()
+    damping = parameters.gather(diagonal.array_r)
+    diagonal.destroy()
+    if not (derivatives.column_norms() ** 2 >= _NARROW * damping).any():
+        return plain
+    product = as_product(derivatives.hessian(_ACCURACY))
+    images = np.array([product(parameters.spread(unit)) for unit in np.eye(parameters.count)])
+    return EliminatingMetric(comm, plain, parameters, images, damping)

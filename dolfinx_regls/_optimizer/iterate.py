@@ -14,9 +14,9 @@ from petsc4py import PETSc
 from .._errors import StateSolveError
 from .._mpi.collective import Array, Mask, anywhere, total
 from .._petsc.matrices import as_product, like, shell, vector
-from .elimination import ACCURACY, EliminatingMetric
+from .elimination import EliminatingMetric, eliminating
 from .objective import Columns, Metric, Objective, Point, ResidualLinearization
-from .parameters import Parameters, by_size, parameter_entries
+from .parameters import Parameters, parameter_entries
 
 _CLOSED_GAP, _PAPER_CLOSED_GAP = 1e-14, 1e-18
 """An entry is on its bound if closing the gap would change J by less than this share of its scale.
@@ -37,7 +37,7 @@ class Iterate:
 
     B is the identity if `euclidean`, and diagonal if the parameters are given as `dense`.
     Otherwise it is the problem's own, or what the function `metric` makes of that. In the
-    problem's own, the parameters that are given as `eliminated` follow the other entries.
+    problem's own, the parameters that are given as `eliminated` may follow the other entries.
 
     Attributes:
         scale: The size of J that tolerances are shares of.
@@ -86,10 +86,7 @@ class Iterate:
             own = self.derivatives.metric()
             self.metric = metric(point, own) if metric else own
             if eliminated is not None and self.metric is own:
-                product = as_product(self.derivatives.hessian(ACCURACY))
-                images = np.array([product(eliminated.spread(e)) for e in np.eye(eliminated.count)])
-                weak = by_size(eliminated.sizes(self.u), self.scale)
-                self.metric = EliminatingMetric(self.comm, own, eliminated, images, weak)
+                self.metric = eliminating(self.comm, own, eliminated, self.least_squares)
         self._closed_gap = (_PAPER_CLOSED_GAP if euclidean else _CLOSED_GAP) * self.scale
         bounds = problem.bounds()
         self.set_bounds(None if bounds is None else (bounds[0].array_r, bounds[1].array_r))

@@ -72,10 +72,5 @@ def parameter_entries(norms: Array, sizes: Array, scale: float) -> Array:
     so its entry of B is (‖R‖/|p|)² instead, where ‖R‖² is twice the `scale` of J.
     """
     squares = np.where(norms**2 > LEAST_SQUARE, norms**2, 1.0)
-    damping = np.clip(by_size(sizes, scale), squares, _MOST_EXTRA_DAMPING * squares)
-    return np.array([damping, squares])
-
-
-def by_size(sizes: Array, scale: float) -> Array:
-    """(‖R‖/|p|)² for each parameter p, or zero where p has no size."""
-    return np.divide(2 * scale, sizes**2, np.zeros_like(sizes), where=sizes > _LEAST_SIZE)
+    by_size = np.divide(2 * scale, sizes**2, np.zeros_like(sizes), where=sizes > _LEAST_SIZE)
+    return np.array([np.clip(by_size, squares, _MOST_EXTRA_DAMPING * squares), squares])

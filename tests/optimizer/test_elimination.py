@@ -2,15 +2,16 @@
 
 import numpy as np
 import pytest
-from algebraic import SELF, Algebraic
+from algebraic import SELF
 from hypothesis import given
 from hypothesis import strategies as st
 from problems import cooled_strip
 from support import solve
 
-from dolfinx_regls._optimizer.iterate import Iterate
+from dolfinx_regls._optimizer.elimination import EliminatingMetric
+from dolfinx_regls._optimizer.iterate import DiagonalMetric
 from dolfinx_regls._optimizer.parameters import Parameters
-from dolfinx_regls._petsc.matrices import as_product, vector
+from dolfinx_regls._petsc.matrices import as_product
 from dolfinx_regls._switches import without
 
 
@@ -36,6 +37,12 @@ def test_few_steps_reach_the_optimum(kind, settings):
     assert result.objective == pytest.approx(exact.objective, rel=1e-8)
 
 
+def test_weak_data_are_spared_the_products():
+    counts = solve(cooled_strip(sigma=3.0)).counts
+    with without("eliminated_constants"):
+        assert solve(cooled_strip(sigma=3.0)).counts == counts
+
+
 def test_the_recorded_gradient_does_not_depend_on_it():
     first = solve(cooled_strip(), eps_g=1e9).scaled_gradient
     with without("eliminated_constants"):
@@ -52,18 +59,19 @@ def dense(matrix, **options):
 def test_the_metric_makes_the_hessian_block_diagonal(seed):
     random = np.random.default_rng(seed)
     G = random.standard_normal((30, 6)) * 10.0 ** random.uniform(-9, 9, 6)
-    start = 1 / np.linalg.norm(G, axis=0)
-    problem = Algebraic(lambda x: G @ (x - start) + 1e-3, start)
-    parameters = Parameters(SELF, np.array([1, 4]), start)
-    at = Iterate(problem, problem.evaluate(vector(SELF, start), None), eliminated=parameters)
-    units = np.outer(start, start)
-    B, H = units * dense(at.metric.matrix()), units * (G.T @ G)
-    root, inverse = at.metric.root(), dense(at.metric.inverse(None)) / units
+    sizes, H = 1 / np.linalg.norm(G, axis=0), G.T @ G
+    parameters, plain = Parameters(SELF, np.array([1, 4]), sizes), 1e-6 / sizes**2
+    metric = EliminatingMetric(
+        SELF, DiagonalMetric(SELF, plain, plain), parameters, H[[1, 4]], plain[[1, 4]]
+    )
+    units = 1e6 * np.outer(sizes, sizes)
+    B, H = units * dense(metric.matrix()), 1e-6 * units * H
+    root, inverse = metric.root(), dense(metric.inverse(None)) / units
     np.testing.assert_allclose(B @ inverse, np.eye(6), atol=1e-9)
     np.testing.assert_allclose(units * (dense(root, adjoint=True) @ dense(root)), B, atol=1e-9)
     # A preconditioned direction of the field leaves the parameters at their optimum.
     assert np.abs((H @ inverse)[np.ix_([1, 4], [0, 2, 3, 5])]).max() < 1e-3
     active = np.array([True, True, False, False, False, False])
-    part = dense(at.metric.inverse(active)) / units
+    part = dense(metric.inverse(active)) / units
     assert not part[active].any() and not part[:, active].any()
     assert np.abs((H @ part)[4, [2, 3, 5]]).max() < 1e-3

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._mpi.collective import Array
+from ..._mpi.collective import Array, anywhere
 from ..._petsc.linear_solver import TIGHT
 from ..._switches import fast_paths
 from ..elimination import EliminatingMetric
@@ -146,10 +146,8 @@ class AdaptiveSteps(StepRule):
         self.restart(start)
         costly = not (exact or smoothed or start.derivatives.has_cheap_products)
         if automatic and costly and fast_paths.quasi_newton_steps:
-            # Without a regulariser the first steps would be long runs, and between bounds greedy.
-            # Beside parameters, L-BFGS would lead the fields to do their work.
-            fresh = gamma is None and not parameters.count
-            self._choice = HessianChoice(start_with_lbfgs=fresh and not regularised)
+            lbfgs = gamma is None and _suits_lbfgs(start, parameters)
+            self._choice = HessianChoice(start_with_lbfgs=lbfgs)
         self.gamma = gamma or self._first_gamma(start)
 
     def restart(self, at: Iterate) -> None:
@@ -298,6 +296,20 @@ class AdaptiveSteps(StepRule):
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         return self._estimate.measures_within(at, tolerance)
+
+
+def _suits_lbfgs(start: Iterate, parameters: Parameters) -> bool:
+    """Whether the first Gauss-Newton steps would be long runs, or greedy between a field's bounds.
+
+    Runs are long without a regulariser. But beside parameters, L-BFGS leads the fields to do their
+    work, which takes many steps to undo.
+    """
+    if not parameters.count:
+        return not start.metric.floor or start.bounds is not None
+    if start.bounds is None or isinstance(start.metric, EliminatingMetric):
+        return False
+    in_field = parameters.spread(np.ones(parameters.count)) == 0
+    return anywhere(start.comm, (np.isfinite(start.bounds) & in_field).any())
 
 
 class Forcing:

@@ -23,11 +23,13 @@ sys.path[:0] = [
     str(HERE.parent / part) for part in ("", "tests", "tests/fast_paths", "tests/optimizer")
 ]
 
-from mpi4py import MPI  # noqa: E402, F401
+from mpi4py import MPI  # noqa: E402
 
 import numpy as np  # noqa: E402
 import test_switches as small  # noqa: E402
-from problems import noisy_inversion, semilinear  # noqa: E402
+import ufl  # noqa: E402
+from dolfinx import mesh  # noqa: E402
+from problems import noisy_inversion, poisson, semilinear  # noqa: E402
 from surveys import tally  # noqa: E402
 from test_field_steps import heat_sink  # noqa: E402
 
@@ -40,6 +42,12 @@ Work = Callable[[], int]
 
 def fit(problem: regls.Problem) -> Work:
     return lambda: regls.solve(problem, verbose=False).counts.linear_solves
+
+
+def semilinear_cube() -> regls.Problem:
+    p = poisson(target=3.0, domain=mesh.create_unit_cube(MPI.COMM_WORLD, 24, 24, 24))
+    F = p.F + p.y**3 * p.v * ufl.dx(degree=2)
+    return regls.Problem(regls.State(F, p.y, [p.bc], linear_solver="amg"), p.u, p.residuals)
 
 
 def error_bars() -> Work:
@@ -75,7 +83,7 @@ SMALL: dict[str, Callable[[], Work]] = {
     "a conductivity with a strong prior": lambda: fit(small.inversion(weight=1e3)),
     "two Constants beside a field": lambda: fit(small.cooled_strip()),
     "a semilinear control problem": lambda: fit(semilinear().problem),
-    "a large semilinear control problem": lambda: fit(semilinear(200, linear_solver="amg").problem),
+    "a semilinear control problem in 3D": lambda: fit(semilinear_cube()),
     "a heat sink within bounds": lambda: fit(heat_sink()),
     "a bound on a state": lambda: fit(small.bounded_state(96)),
     "a penalty on the Laplacian": lambda: fit(small.curvature_penalty(16)),
@@ -105,7 +113,7 @@ WHERE = {
     "geodesic_steps": "a conductivity with a weak prior",
     "quasi_newton_steps": "a heat sink within bounds",
     "symmetric_solvers": "C",
-    "kept_hierarchies": "a large semilinear control problem",
+    "kept_hierarchies": "a semilinear control problem in 3D",
     "diagonal_solves": "decay in each cell",
     "block_solves": "H --linear-solver direct",
     "redundant_factors": "E on two ranks",

@@ -372,6 +372,8 @@ class Backend:
         if ksp.getType() == "preonly":
             ksp.pc.setReusePreconditioner(False)
         plan.description = describe(ksp)
+        if self._has_pmat and method not in FACTORISATIONS:
+            plan.description += " from P"
         return ksp
 
     def _keep_hierarchy(self, ksp: PETSc.KSP) -> None:

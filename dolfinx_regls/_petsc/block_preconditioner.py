@@ -23,7 +23,7 @@ _DEFINITE = ("minres", "symmlq", "cg")
 
 def is_default_split(plan: Plan) -> bool:
     """Whether the plan has splits although the user has named no preconditioner."""
-    return bool(plan.splits) and plan.options.get("pc_type") is None
+    return len(plan.splits) > 1 and plan.options.get("pc_type") is None
 
 
 def split_options(plan: Plan) -> dict[str, OptionValue]:

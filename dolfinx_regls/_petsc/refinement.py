@@ -195,9 +195,7 @@ class Refinement:
                 raise StateSolveError(f"{self._plan.description} met NaN or infinity")
             residual = self._residual(b, x)
             (errors,) = magnitudes.errors(sizes, residual)
-            # Penalised rows can fill a norm that is taken in the units of the rows.
-            blinded = number == 0 and backend.chosen and backend.weighs_rows
-            if iterative and not (blinded and magnitudes.spread > 1 / _APART):
+            if iterative and not (number == 0 and self._is_blinded(b, base, sizes)):
                 seen |= self._seen(sizes, behind)
             behind = errors > np.where(seen, allowed, _ROUNDING)
             stalled = not (errors[behind] < _PROGRESS * previous[behind]).any()
@@ -218,12 +216,26 @@ class Refinement:
             previous[vanished] = np.inf
         return x, residual, sizes
 
+    def _is_blinded(self, b: Array, base: Array | None, sizes: Array) -> bool:
+        """Whether the load on penalised rows has filled a norm that is in the units of the rows."""
+        if not (self._backend.weighs_rows and self._magnitudes.spread > 1 / _APART):
+            return False
+        (loads,) = self._fields.sizes(b if base is None else b + self._matrix.apply(base))
+        return bool(_APART * self._scaled(loads).max() > self._levels(sizes).max())
+
+    def _scaled(self, rows: Array) -> Array:
+        """A number for each field's rows, in the units that the solver works in."""
+        return self._backend.factors(self._adjoint)[0] * rows
+
+    def _levels(self, sizes: Array) -> Array:
+        """The terms of a typical row of each field, in those units."""
+        return self._scaled(self._magnitudes.blocks @ sizes)
+
     def _seen(self, sizes: Array, among: Mask) -> Mask:
         """The fields whose rows count in a Krylov norm over the rows of the fields `among`."""
         if self._fields.count == 1:
             return among
-        row_factors, _ = self._backend.factors(self._adjoint)
-        levels = row_factors * (self._magnitudes.blocks @ sizes)
+        levels = self._levels(sizes)
         return (levels >= _APART * levels[among].max()) | (levels == 0)
 
     def _suspect_fields(

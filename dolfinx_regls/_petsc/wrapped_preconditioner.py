@@ -18,7 +18,7 @@ from petsc4py import PETSc
 
 from .._mpi.collective import Array, total
 from .errors import called_by_petsc
-from .matrices import CONTEXTS, Product, Sparse
+from .matrices import CONTEXTS, Product
 from .options import Options
 from .singularity import NullSpace
 
@@ -37,9 +37,14 @@ class Deflation:
 
     def __init__(self, nullspace: NullSpace, mat: PETSc.Mat) -> None:
         self._comm, self._basis = mat.comm.tompi4py(), nullspace.basis
-        matrix = Sparse(mat)
         # A and Aᵀ have the same null vectors and pins, and so the same images.
-        self._images = np.array([matrix.apply(vector).copy() for vector in self._basis])
+        self._images, (x, y) = np.empty_like(self._basis), mat.createVecs()
+        for vector, image in zip(self._basis, self._images, strict=True):
+            x.array_w[:] = vector
+            mat.mult(x, y)
+            image[:] = y.array_r
+        x.destroy()
+        y.destroy()
         self._inverse = np.linalg.inv(total(self._comm, self._basis @ self._images.T))
 
     def apply(self, precondition: Product, r: Array) -> Array:
@@ -109,6 +114,9 @@ class _TransposeOf:
     @called_by_petsc
     def apply(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
         self._pc.applyTranspose(load, result)
+
+    def destroy(self, _: PETSc.PC) -> None:
+        self._pc.destroy()
 
 
 def use_transposes(of_transpose: PETSc.PC, of_matrix: PETSc.PC) -> None:

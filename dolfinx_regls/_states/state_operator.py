@@ -6,6 +6,7 @@ from typing import TypeAlias
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
@@ -100,7 +101,9 @@ class BlockJacobian:
         )
         if anywhere(unknowns.comm, not same):
             self._lay_out(patterns)
-        summed = np.bincount(self._places, values, len(self._columns)).astype(float, copy=False)
+        summed = np.zeros(len(self._columns))
+        for places in self._places:
+            summed[places] += values.pop(0)
         if mat.getAttr("pattern") == self._name:
             mat.setValuesCSR(self._starts, self._columns, summed)
             mat.assemble()
@@ -113,8 +116,8 @@ class BlockJacobian:
             mat.setAttr("pattern", self._name)
         return unknowns.constrain(mat)
 
-    def _entries(self) -> tuple[list[Indices], Array]:
-        """Return the row starts and the columns of each block, and all their values."""
+    def _entries(self) -> tuple[list[Indices], list[Array]]:
+        """Return the row starts and the columns of each block, and its values."""
         if not self._parts:
             self._parts = [coupling.builder.create() for _, coupling in self._blocks]
         patterns, values = [], []
@@ -123,27 +126,34 @@ class BlockJacobian:
                 coupling.builder.fill(part)
             starts, columns, entries = part.mat.getValuesCSR()
             patterns += [starts, columns]
-            values.append(coupling.factor * entries)
-        return patterns, np.concatenate(values)
+            values.append(np.multiply(entries, coupling.factor, out=entries))
+        return patterns, values
 
     def _lay_out(self, patterns: list[Indices]) -> None:
         """Find the pattern of the sum, with its whole diagonal, and each entry's place in it."""
-        unknowns, width = self._unknowns, self._unknowns.global_size
-        keys = []
+        unknowns, layout = self._unknowns, self._unknowns.layout
+
+        def marks(starts: Indices, columns: Indices) -> scipy.sparse.csr_array:
+            csr = (np.ones(len(columns), dtype=bool), columns.astype(starts.dtype), starts)
+            return scipy.sparse.csr_array(csr, shape=(layout.size, layout.global_size))
+
+        blocks = []
         for (y, coupling), starts, columns in zip(
             self._blocks, patterns[::2], patterns[1::2], strict=True
         ):
-            rows = unknowns.slices[y].start + np.arange(y.size, dtype=np.int64)
-            columns = unknowns.layout.global_indices(coupling.source, columns)
-            keys.append(rows.repeat(np.diff(starts)) * width + columns)
-        rows = np.arange(unknowns.size + 1, dtype=np.int64)
-        diagonal = rows[:-1] * (width + 1) + unknowns.layout.offset
-        distinct, places = np.unique(np.concatenate([diagonal, *keys]), return_inverse=True)
-        check_index_range(unknowns.comm, "matrix entries on one rank", len(distinct), MPI.MAX)
-        self._starts = distinct.searchsorted(rows * width).astype(PETSc.IntType)
-        self._columns = (distinct % width).astype(PETSc.IntType)
-        self._places, self._patterns = places[unknowns.size :], patterns
-        self._name = digest(unknowns.comm, [distinct])
+            part = unknowns.slices[y]
+            starts = np.pad(starts, (part.start, layout.size - part.stop), mode="edge")
+            blocks.append(marks(starts, layout.global_indices(coupling.source, columns)))
+        # All rows are sorted, so that SciPy merges them in one pass, and keeps their order.
+        assert all(block.has_canonical_format for block in blocks)
+        rows = np.arange(layout.size + 1, dtype=PETSc.IntType)
+        union = sum(blocks, start=marks(rows, layout.offset + rows[:-1]))
+        check_index_range(unknowns.comm, "matrix entries on one rank", union.nnz, MPI.MAX)
+        union.data = np.arange(1, union.nnz + 1, dtype=PETSc.IntType)
+        self._places = [union.multiply(block).data - 1 for block in blocks]
+        self._starts = union.indptr.astype(PETSc.IntType)
+        self._columns, self._patterns = union.indices.astype(PETSc.IntType), patterns
+        self._name = digest(unknowns.comm, [self._starts, self._columns])
 
     def lifting(self, shift: Array, share: float) -> Array:
         unknowns = self._unknowns

@@ -76,7 +76,8 @@ def solvers(monkeypatch):
 def stokes(
     style="one form",
     *,
-    cells=4,
+    contrast=2.0,
+    weight=0.0,
     side=1.0,
     viscosity=1.0,
     signs=(-1.0, 1.0),
@@ -90,9 +91,11 @@ def stokes(
 
     The `signs` are those of the equation for the divergence, and of the pressure's block in P.
     """
-    box = mesh.create_rectangle(comm, [[0, 0], [side, side]], [cells, cells])
+    box = mesh.create_rectangle(comm, [[0, 0], [side, side]], [4, 4])
     V, Q = (fem.functionspace(box, element) for element in (VELOCITY, PRESSURE))
-    m = field(Q, lambda x: 2 * np.exp(-20 * ((x[0] / side - 0.4) ** 2 + (x[1] / side - 0.5) ** 2)))
+    m = field(
+        Q, lambda x: contrast * np.exp(-20 * ((x[0] / side - 0.4) ** 2 + (x[1] / side - 0.5) ** 2))
+    )
     numbers = (side, viscosity, wind, *signs)
     length, unit, wind, first, second = (fem.Constant(box, number) for number in numbers)
     x, eta, speed = ufl.SpatialCoordinate(box) / length, unit * ufl.exp(m), side**2 / viscosity
@@ -109,7 +112,7 @@ def stokes(
     viscous = 2 * eta * inner(ufl.sym(grad(u)), grad(v)) + wind * unit / length * inner(u.dx(0), v)
     viscous += inner(grad(u) * velocity, v) if inertia else 0
     viscous, mass = viscous * measure, second * p * q / eta * measure
-    L = ufl.sin(3 * x[0]) * x[1] * v[1] * measure
+    L = (ufl.sin(3 * x[0]) * x[1] + fem.Constant(box, weight)) * v[1] * measure
     P = {
         "blocks": lambda: [[viscous, None], [None, mass]],
         "rows": lambda: [viscous, mass],
@@ -167,7 +170,9 @@ SOLVERS = {
 
 def counted(iterations, **arguments):
     """The iterations of a state and an adjoint solve, after a check of their results."""
-    physics = {name: arguments[name] for name in ("wind", "closed") if name in arguments}
+    physics = {
+        name: arguments[name] for name in ("wind", "closed", "contrast") if name in arguments
+    }
     expected = by_factor(**physics)
     iterations.clear()
     assert answers(stokes(**arguments).problem) == expected
@@ -196,6 +201,17 @@ def test_null_space_costs_no_iterations(units, iterations):
         counted(iterations, closed=closed, linear_solver="amg", **units) for closed in (False, True)
     )
     assert closed_box < 1.1 * open_box
+
+
+@pytest.mark.parametrize("solver", ["default", "a11"])
+def test_stiff_inclusion_needs_no_second_solve(solver, iterations):
+    counted(iterations, contrast=14.0, petsc_options=SOLVERS[solver])
+    assert len(iterations) == 2
+
+
+def test_flow_is_resolved_beside_a_large_hydrostatic_pressure():
+    problem = stokes(closed=True, weight=1e5, linear_solver="amg").problem
+    assert answers(problem) == by_factor(closed=True)
 
 
 class Diagonal:

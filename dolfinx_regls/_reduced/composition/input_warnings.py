@@ -96,9 +96,9 @@ def _warn_of_huge_factor(system: System, equation: Equation) -> None:
     warn(
         f'{equation.name} has {size:,} dofs in {plan.dimension}D, and linear_solver="auto" will '
         "factorise it, since multigrid does not suit its spaces. That may take much memory and "
-        'time. Choose a preconditioner, such as pc_type "fieldsplit" (for a saddle point, of '
-        'the type "schur"), in petsc_options, or pass linear_solver="direct" to say that this is '
-        "meant."
+        "time. Give the state a form P= for its preconditioner, or choose one in petsc_options, "
+        'such as pc_type "fieldsplit" (for a saddle point, of the type "schur"). Or pass '
+        'linear_solver="direct" to say that this is meant.'
     )
 
 

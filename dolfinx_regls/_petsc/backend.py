@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,7 +17,15 @@ from .direct import Factor
 from .errors import in_words, is_numerical, name_in_words, own_errors
 from .factors import factor_bytes, mumps_factor, solve_rows, solves_blocks
 from .matrices import bytes_of
-from .methods import CHOICES, FACTORISATIONS, Plan, communicators_held, default_options, describe
+from .methods import (
+    CHOICES,
+    FACTORISATIONS,
+    ZERO_PIVOT,
+    Plan,
+    communicators_held,
+    default_options,
+    describe,
+)
 from .multigrid import (
     SLIGHT_DRIFT,
     has_drifted,
@@ -28,7 +37,7 @@ from .multigrid import (
 from .options import OptionValue
 from .scaling import Balance, ScaledMatrix
 from .singularity import SINGULAR, has_null_pivots, recovers_known_vector
-from .splits import declare_splits
+from .splits import by_name, declare_splits
 from .wrapped_preconditioner import (
     Deflation,
     Factors,
@@ -39,6 +48,8 @@ from .wrapped_preconditioner import (
 )
 
 _SINGULAR_P = "P is singular; give each unknown a term of its own in P, such as a mass matrix"
+_FACTORS_IN_A_SPLIT = ("", "sub_", "mg_coarse_sub_")
+"""The prefixes of a split's own factor, of that of each rank, and of GAMG's coarsest one."""
 _FINEST = 1e-12
 """The relative tolerance that stands in for a user's absolute one.
 
@@ -226,6 +237,10 @@ class Backend:
         if plan.splits:
             # With one pass of Gram-Schmidt, FGMRES may stall short of 1e-11 until it restarts.
             defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+        if plan.splits and self._has_users_code:
+            # The other splits are then in the user's units too, and PETSc's limit is absolute.
+            for name, inner in product(by_name(plan.splits, plan.options), _FACTORS_IN_A_SPLIT):
+                defaults[f"fieldsplit_{name}_{inner}pc_factor_zeropivot"] = ZERO_PIVOT
         return defaults | split_options(plan) if is_default_split(plan) else defaults
 
     def _run(

@@ -195,6 +195,11 @@ class LinearSolver:
                 f"the matrix is singular, with {count} rows of zeros. Pin the dofs that F does "
                 "not reach with a Dirichlet condition, or start where dF/dy does not vanish"
             )
+        if self._preconditioning and self.plan.options.get("ksp_type") == "preonly":
+            raise StateSolveError(
+                f"{self.plan.description} has failed. A preconditioner from P needs a Krylov "
+                'method round it, so leave out the option ksp_type "preonly"'
+            ) from error
         if singularity.SINGULAR not in str(error) and self._floats():
             raise StateSolveError(f"{error}: {singularity.SINGULAR}") from error
 

@@ -36,6 +36,7 @@ from dolfinx_regls import (
 )
 from dolfinx_regls._petsc import methods
 from dolfinx_regls._petsc.backend import Backend
+from dolfinx_regls._petsc.matrices import CONTEXTS
 from dolfinx_regls._petsc.scaling import Balance
 
 VELOCITY = basix.ufl.element("P", "triangle", 2, shape=(2,))
@@ -270,7 +271,9 @@ def in_python(kind, start=""):
 @pytest.mark.parametrize("with_P", [False, True])
 @pytest.mark.parametrize("units", [{}, SI])
 def test_users_schur_preconditioner_is_in_the_users_units(units, with_P, iterations, monkeypatch):
-    options = SCHUR | {"pc_fieldsplit_schur_precondition": "a11"}
+    # Before PETSc 3.25, Chebyshev smoothing suffers from a Dirichlet row's 1 beside 1e21.
+    options = SOLVERS["a11"] | {"fieldsplit_u_mg_levels_ksp_type": "richardson"}
+    options["fieldsplit_u_mg_levels_pc_type"] = "sor"
     expected = counted(iterations, signs=(-1.0, -1.0), petsc_options=options, **units)
     parts = stokes(
         with_P=with_P, petsc_options=options | in_python(Diagonal, "fieldsplit_1_"), **units
@@ -302,6 +305,23 @@ def test_users_part_of_a_split_serves_the_adjoint(kind, iterations, monkeypatch)
     )
     options = SCHUR | in_python(kind, "fieldsplit_u_")
     assert counted(iterations, petsc_options=options, **arguments) < 1.1 * expected
+
+
+def test_closing_frees_the_wrapped_preconditioners(monkeypatch):
+    monkeypatch.setattr(Fixed, "matrix", None)
+    options = SCHUR | in_python(Fixed, "fieldsplit_u_")
+    before = set(CONTEXTS)
+    with stokes(closed=True, wind=5.0, petsc_options=options).problem as problem:
+        problem.gradient()
+        assert len(set(CONTEXTS) - before) >= 3
+    assert set(CONTEXTS) <= before
+
+
+def test_small_entries_beside_a_users_split_are_no_zero_pivots(iterations):
+    options = SCHUR | in_python(FromOperators, "fieldsplit_1_")
+    options["fieldsplit_u_pc_type"] = "bjacobi"
+    plain, small = (counted(iterations, viscosity=mu, petsc_options=options) for mu in (1.0, 1e-20))
+    assert small < 1.3 * plain
 
 
 @pytest.mark.parametrize("start", ["", "fieldsplit_1_"])
@@ -351,7 +371,7 @@ def test_splits_get_the_rigid_body_modes_in_their_own_units(style, monkeypatch):
 
 
 def diffusion():
-    """The parts of a scalar problem. `solver` makes a P that is exact take one iteration."""
+    """The parts of a scalar problem. With `solver`, an exact P takes one iteration."""
     square = mesh.create_unit_square(comm, 5, 5)
     V = fem.functionspace(square, PRESSURE)
     y, w, v = fem.Function(V), ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -549,6 +569,7 @@ def test_bad_P_is_refused_with_the_cause(cause):
     ("cause", "arguments"),
     [
         ("unlike that of P", {"signs": (-1.0, 0.0), "linear_solver": "amg"}),
+        ("needs a Krylov", {"petsc_options": SCHUR | {"ksp_type": "preonly"}}),
         ("P is singular", {"signs": (-1.0, 0.0), "petsc_options": {"pc_type": "lu"}}),
     ],
 )

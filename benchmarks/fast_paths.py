@@ -29,7 +29,7 @@ import numpy as np  # noqa: E402
 import test_switches as small  # noqa: E402
 import ufl  # noqa: E402
 from dolfinx import mesh  # noqa: E402
-from problems import noisy_inversion, poisson, semilinear  # noqa: E402
+from problems import closed_tank, noisy_inversion, poisson, semilinear  # noqa: E402
 from surveys import tally  # noqa: E402
 from test_field_steps import heat_sink  # noqa: E402
 
@@ -87,6 +87,7 @@ SMALL: dict[str, Callable[[], Work]] = {
     "a heat sink within bounds": lambda: fit(heat_sink()),
     "a bound on a state": lambda: fit(small.bounded_state(96)),
     "a penalty on the Laplacian": lambda: fit(small.curvature_penalty(16)),
+    "Stokes flow in a closed tank": lambda: fit(closed_tank(8)),
     "decay in each cell": lambda: fit(small.heat(("DG", 0), diffusion=False, cells=48)),
     "error bars with a fitted noise": error_bars,
     "a table of 100,000 rows": read_table,
@@ -114,6 +115,7 @@ WHERE = {
     "quasi_newton_steps": "a heat sink within bounds",
     "symmetric_solvers": "C",
     "kept_hierarchies": "a semilinear control problem in 3D",
+    "deflated_pins": "Stokes flow in a closed tank",
     "diagonal_solves": "decay in each cell",
     "block_solves": "H --linear-solver direct",
     "redundant_factors": "E on two ranks",

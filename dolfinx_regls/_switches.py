@@ -80,6 +80,9 @@ class FastPaths:
     kept_hierarchies: bool = True
     """BoomerAMG is not set up again for a symmetric matrix that has hardly changed."""
 
+    deflated_pins: bool = True
+    """A field split or a preconditioner from P solves exactly along the null vectors."""
+
     diagonal_solves: bool = True
     """A diagonal matrix is solved with by division."""
 

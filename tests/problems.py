@@ -208,3 +208,18 @@ def distorted(cell):
     x = domain.geometry.x
     x[:, 0] += 0.3 * x[:, 0] * (1 - x[:, 0]) * (1 + x[:, 1] + x[:, 2] ** 2)
     return domain
+
+
+def closed_tank(cells=2):
+    """The viscosity of Stokes flow between walls, which leave the pressure's level open."""
+    cube = mesh.create_unit_cube(comm, cells, cells, cells)
+    V, Q = fem.functionspace(cube, ("P", 2, (3,))), fem.functionspace(cube, ("P", 1))
+    both, x, m = ufl.MixedFunctionSpace(V, Q), ufl.SpatialCoordinate(cube), fem.Constant(cube, 1.0)
+    (u, p), (v, q), measure = ufl.TrialFunctions(both), ufl.TestFunctions(both), dx(degree=2)
+    eta, y = ufl.exp(m * x[0]), [fem.Function(V), fem.Function(Q)]
+    viscous = 2 * eta * inner(ufl.sym(grad(u)), grad(v))
+    F = (viscous - p * ufl.div(v) - q * ufl.div(u) - 100 * x[0] * v[1]) * measure
+    P, walls = (viscous + p * q / eta) * measure, fem.dirichletbc(np.zeros(3), boundary_dofs(V), V)
+    state = regls.State(F, y, walls, P=P, nullspace=field(Q, 1.0), linear_solver="amg")
+    readings = PointResidual(y[0][1], [[0.25, 0.5, 0.5], [0.75, 0.5, 0.5]], [-0.1, 0.09])
+    return Problem(state, m, readings)

@@ -326,7 +326,8 @@ class Backend:
         """The solver for the matrix or a `transposed` copy, which is given the current entries."""
         plan, iterative = self.plan, method not in FACTORISATIONS
         unscaled = iterative and self._has_users_code and self._balance is not None
-        pins = plan.nullspace if iterative and (self._has_pmat or plan.splits) else None
+        deflates = iterative and fast_paths.deflated_pins and (self._has_pmat or plan.splits)
+        pins = plan.nullspace if deflates else None
         outer = self._entry_factors(transposed)
         inner = (1.0, 1.0) if unscaled else outer
         with ExitStack() as stack:  # the solver holds the last reference to each new matrix

@@ -53,17 +53,21 @@ def signs(plan: Plan, matrix: Sparse, preconditioning: Sparse) -> Array:
     """1 or -1 for each row of P, so that each block has the sign of what it stands for.
 
     That is A's own block, or the Schur complement if that block is zero. Users write both the
-    constraint and P with either sign, and the wrong one doubles the iterations.
+    constraint and P with either sign, and the wrong one doubles the iterations. For MINRES all
+    blocks are made positive.
     """
     assert plan.fields is not None
     fields, diagonal = plan.fields, matrix.diagonal.copy()
     given, found = preconditioning.diagonal.copy(), np.ones(len(diagonal))
     inverse = np.divide(1.0, diagonal, out=np.zeros_like(diagonal), where=diagonal != 0)
+    # PETSc's diagonal Schur preconditioner turns the sign of the second block by itself.
+    positive = plan.options.get("ksp_type") in _DEFINITE
+    positive &= plan.options.get("pc_fieldsplit_type") != "schur"
     for split in plan.splits:
         rows = split.entries[fields.free[split.entries]]
         votes = np.sign([given[rows], diagonal[rows], np.ones(len(rows))]).sum(axis=1)
         has, wanted, count = total(fields.comm, votes)
-        if plan.options.get("ksp_type") in _DEFINITE:
+        if positive:
             wanted = 1.0
         elif abs(wanted) <= count / 2:  # a zero block may have a pin
             z = np.zeros_like(diagonal)

@@ -6,7 +6,7 @@ and C, and is built from A and P as they were written. The Krylov method then ge
 which leaves the eigenvalues of the preconditioned matrix as they are in plain PETSc.
 
 Pins. A `NullSpace` with the basis N makes A regular by a pin, which leaves an eigenvalue near zero
-for each null vector. A field split cannot see those, and takes up to 70 % more iterations.
+for each null vector. A field split cannot see those, and needs more iterations to find them.
 With Q = N (NᵀA N)⁻¹ Nᵀ, the preconditioner (I - Q A) M⁻¹ (I - A Q) + Q moves them to one.
 """
 

@@ -9,7 +9,7 @@ import pytest
 import ufl
 from constrained import constrain, plate
 from dolfinx import fem, mesh
-from problems import cooled_strip, noisy_inversion, poisson, reaction, semilinear
+from problems import closed_tank, cooled_strip, noisy_inversion, poisson, reaction, semilinear
 from support import boundary_dofs, comm, dofs_where, field, left, solve, wavy
 from surveys import problem_of, survey
 from ufl import dx, grad, inner
@@ -79,6 +79,7 @@ PROBLEMS = {
     "chord_steps": lambda: semilinear(64).problem,
     "combined_loads": many_sources,
     "constraint_preconditioner": bounded_state,
+    "deflated_pins": closed_tank,
     "dense_jacobian": many_sources,
     "diagonal_solves": lambda: heat(("DG", 0), diffusion=False),
     "dropped_zeros": lambda: poisson(6).problem,

@@ -38,6 +38,7 @@ from dolfinx_regls._petsc import methods
 from dolfinx_regls._petsc.backend import Backend
 from dolfinx_regls._petsc.matrices import CONTEXTS
 from dolfinx_regls._petsc.scaling import Balance
+from dolfinx_regls._switches import without
 
 VELOCITY = basix.ufl.element("P", "triangle", 2, shape=(2,))
 PRESSURE = basix.ufl.element("P", "triangle", 1)
@@ -160,6 +161,11 @@ ADDITIVE = ONE_CYCLE | {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive
 SOLVERS = {
     "default": {"fieldsplit_1_ksp_type": "preonly"},
     "default with MINRES": {"ksp_type": "minres"},
+    "default with a diagonal Schur factor": {
+        "ksp_type": "minres",
+        "pc_fieldsplit_type": "schur",
+        "pc_fieldsplit_schur_fact_type": "diag",
+    },
     "default with GAMG": BY_MULTIGRID,
     "additive with MINRES": ADDITIVE | {"ksp_type": "minres"},
     "additive with GMRES": ADDITIVE | {"ksp_type": "gmres"},
@@ -197,11 +203,11 @@ def test_default_preconditioner_finds_the_signs(options, iterations):
 
 
 @pytest.mark.parametrize("units", [{}, SI])
-def test_null_space_costs_no_iterations(units, iterations):
-    open_box, closed_box = (
-        counted(iterations, closed=closed, linear_solver="amg", **units) for closed in (False, True)
-    )
-    assert closed_box < 1.1 * open_box
+def test_pin_of_a_null_space_is_deflated(units, iterations):
+    arguments = {"closed": True, "linear_solver": "amg", **units}
+    with without("deflated_pins"):
+        plain = counted(iterations, **arguments)
+    assert counted(iterations, **arguments) < 0.95 * plain
 
 
 @pytest.mark.parametrize("solver", ["default", "a11"])

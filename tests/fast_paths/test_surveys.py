@@ -155,6 +155,9 @@ VARIANTS = {
     "combination": with_combination,
     "wavenumbers": with_wavenumbers,
     "wavenumbers weighted by datum": lambda: with_wavenumbers(1.0 + np.arange(21) % 5),
+    "indefinite": lambda: survey(
+        lambda s, y, v: diffusion(s, y, v) - 30 * exp(s.u) * y * v * dx, amplitudes=PATTERNS
+    ),
     "own constants": with_own_constants,
     "null space": floating,
     "ranks without a cell": lambda: survey(cells=1),

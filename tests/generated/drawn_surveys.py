@@ -7,6 +7,7 @@ PYTHONPATH=tests python tests/generated/drawn_surveys.py 0 800
 
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest import mock
 
 from mpi4py import MPI  # noqa: F401
 
@@ -21,7 +22,9 @@ from support import comm, scattered, wavy
 from surveys import answers, one_by_one
 
 import dolfinx_regls as regls
+from dolfinx_regls._fast_paths import dense_jacobian
 from dolfinx_regls._problem.problem import compiled_of
+from dolfinx_regls._switches import without
 from dolfinx_regls._variables.coefficients import owned_entries
 
 LEVELS = (0.5, 1.0, -2.0, 3.0, 0.1)
@@ -69,8 +72,16 @@ def compare(seed):
         size = owned_entries(control).size if control is model.u else int(comm.rank == 0)
         units.append(np.resize(model.factors(control), size))
     found = []
+    # For a dense Jacobian the sources must count as independent, and other products as dear.
+    dense = seed % 4 == 2
+    work = mock.patch.object(dense_jacobian, "_PER_STATE_ENTRY", 1e6 * dense)
+    controls = [conductivity, *others]
     for build in (one_by_one()(regls.Problem), regls.Problem):
-        with build(states, [conductivity, *others], data, entity_maps=model.entity_maps) as problem:
+        with (
+            work,
+            without(*["combined_loads"] * dense),
+            build(states, controls, data, entity_maps=model.entity_maps) as problem,
+        ):
             found.append(answers(problem, np.concatenate(units))[0])
             compiled = compiled_of("test", problem)
             schedule = compiled.reduced().surveys.schedule(compiled.latest.snapshot)

@@ -34,6 +34,8 @@ from . import _compat
 from ._errors import InputError
 
 _FOLDER, _LIBRARY = "regls", "kernels.so"
+_PREAMBLE = "#ifndef _XOPEN_SOURCE\n#define _XOPEN_SOURCE 700\n#endif"
+"""FFCx counts on Python's headers to declare the Bessel functions, which are not standard C."""
 _SHOWN_LINES = 8
 """So many of a failed compiler's last lines are shown. They hold an error with its context."""
 _FAILURES = (Exception, ufl.algorithms.check_arities.ArityMismatch)
@@ -72,9 +74,8 @@ def _load(plain: Callable[..., Any], module: str, names: Any, cache_dir: Path, t
         library, (name,) = ctypes.CDLL(str(path)), names  # ctypes never unloads a library
         address = ctypes.addressof(ctypes.c_char.in_dll(library, name))
         return [_types().ffi.cast(f"ufcx_{name.partition('_')[0]} *", address)[0]], _types()
-    for folder in (cache_dir / _FOLDER / module, cache_dir):
-        if all((folder / f"{module}{suffix}").exists() for suffix in (".c.cached", ".c")):
-            return plain(module, names, folder, timeout)
+    if all((cache_dir / f"{module}{suffix}").exists() for suffix in (".c.cached", ".c")):
+        return plain(module, names, cache_dir, timeout)
     raise _NotCompiledError(module)
 
 
@@ -108,7 +109,9 @@ def _build(sources: Mapping[str, str], settings: Mapping[str, Any]) -> None:
     private = settings["cache_dir"] / _FOLDER / f"partial-{uuid.uuid4().hex}"
     private.mkdir(parents=True)
     try:
-        (private / "kernels.c").write_text("\n".join(sources.values()), encoding="utf-8")
+        (private / "kernels.c").write_text(
+            "\n".join([_PREAMBLE, *sources.values()]), encoding="utf-8"
+        )
         for command in _commands(settings):
             _run(command, private, verbose=settings.get("cffi_verbose", False))
         for module in sources:
@@ -144,6 +147,7 @@ def _commands(settings: Mapping[str, Any]) -> list[list[str]]:
     compiling = shlex.split(" ".join([compiler, *flags]))
     compiling += ["-g"] * settings.get("cffi_debug", False)
     compiling += ["-I", ffcx.codegeneration.get_include_path(), "-std=c17"]
+    compiling += ["-Werror=implicit-function-declaration"]  # whose result would be taken for an int
     compiling += [*settings.get("cffi_extra_compile_args", ()), "-fvisibility=default"]
     flags = [given(name, "") for name in ("LDFLAGS", "CFLAGS", "CPPFLAGS")]
     linking = shlex.split(" ".join([given("LDSHARED", linker), *flags]))

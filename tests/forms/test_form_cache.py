@@ -6,6 +6,7 @@ import subprocess
 
 import dolfinx.jit
 import pytest
+import scipy.special
 import ufl
 from dolfinx import fem, mesh
 from support import comm, finish, start
@@ -156,3 +157,11 @@ def test_the_options_of_the_user_reach_the_compiler(compilations, monkeypatch, c
     assert volume_of(rod) == pytest.approx(3)
     assert {*flags, "-DFROM_THE_ENVIRONMENT"} <= set(compilations[-1][0])
     assert " -lc " in capsys.readouterr().out
+
+
+def test_functions_beyond_standard_c_are_declared(cache):
+    rod = mesh.create_unit_interval(comm, 1)
+    x = fem.Constant(rod, 1.5)
+    form = symbolic.compiled((ufl.bessel_J(1, x) + ufl.bessel_Y(2, x)) * ufl.dx(rod), "the form")
+    expected = scipy.special.jv(1, 1.5) + scipy.special.yv(2, 1.5)
+    assert fem.assemble_scalar(form) == pytest.approx(expected)

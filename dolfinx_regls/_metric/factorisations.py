@@ -62,7 +62,7 @@ class Announcer:
         if self._exact or is_huge(*sizes):
             remedy = 'Problem(metric="l2") needs no factorisation, but more solves'
             if self._exact:
-                remedy = "A MaternPrior alone, on a control without bcs, needs no factorisation"
+                remedy = "A MaternPrior alone, on a continuous control without bcs, needs none"
             warn(
                 f"A{line[1:]}. That may take much memory and time. {remedy}. Or set the PETSc "
                 f'option {PREFIX}pc_type to "lu", to say that this is meant.'

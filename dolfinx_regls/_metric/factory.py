@@ -97,10 +97,13 @@ class MetricFactory:
         self._failed: set[Variable] = set()
 
     def choices(self, weights: Mapping[Term, float]) -> list[str]:
-        """Return the log's lines on the penalties that the metric lacks, and on large factors."""
+        """Return the log's lines on the penalties that the metric has to do without."""
+        return self.penalties.notes(weights) if self._kind == "auto" else []
+
+    def large_factors(self) -> list[str]:
+        """Return the log's lines on the large factorisations so far. Any step may add one."""
         regularisers = (*self._regularisers.values(), *self._linked.values())
-        factors = [line for regulariser in regularisers for line in regulariser.announce.lines]
-        return self.penalties.notes(weights) + factors if self._kind == "auto" else []
+        return [line for regulariser in regularisers for line in regulariser.announce.lines]
 
     def at(
         self, evaluations: Mapping[Term, Evaluation], weights: Mapping[Term, float], at: Linearised

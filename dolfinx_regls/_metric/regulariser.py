@@ -252,15 +252,25 @@ class Regulariser:
         small = _SMALL if whole or variable.dimension < 3 else _SMALL_FOR_BOUNDS
         cheap = self.global_size < small or reused or variable.is_replicated
         chosen = plan.options.get("pc_type") is not None
-        if fast_paths.chebyshev_metric and not (cheap or chosen or self._exact):
-            for kind in self._smoothers(matrix, plan):
-                polynomial = Polynomial.fit(matrix, kind, plan, variable.size)
-                if polynomial is not None:
-                    matrix.destroy()  # PETSc keeps it for as long as the polynomial needs it
-                    return polynomial
+        wanted = fast_paths.chebyshev_metric and not (cheap or chosen or self._exact)
+        # Multigrid that fails the polynomial's trial takes far longer than an affordable factor.
+        on_trial = large and not is_huge(self.global_size, self.comm.size, plan.dimension)
+        polynomial = self._polynomial(matrix, plan) if wanted or on_trial else None
+        if polynomial is not None:
+            if wanted:
+                matrix.destroy()  # PETSc keeps it for as long as the polynomial needs it
+                return polynomial
+            polynomial.destroy()
+        elif on_trial:
+            plan = self._plan
         if plan.factorises:
             self.announce(self.global_size, "its space")
         return LinearSolver(matrix, plan)
+
+    def _polynomial(self, matrix: PETSc.Mat, plan: Plan) -> Polynomial | None:
+        """Return the cheapest polynomial that passes its trial."""
+        kinds, stride = self._smoothers(matrix, plan), self._variable.size
+        return next(filter(None, (Polynomial.fit(matrix, k, plan, stride) for k in kinds)), None)
 
     def _square_solver(self, free: Mask, *, whole: bool) -> Solver | None:
         """Return an inverse by the operator of a Matérn prior, unless a factor of W is better."""

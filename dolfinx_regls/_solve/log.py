@@ -54,6 +54,7 @@ class Log:
     def __init__(self, comm: MPI.Comm, verbose: bool) -> None:
         self._speaks = bool(verbose) and comm.rank == 0
         self._failures: dict[str, int] = {}  # the first iteration in which each solve failed
+        self._remarks: set[str] = set()
 
     def say(self, line: str) -> None:
         """Print a line, as well as the encoding of the output allows."""
@@ -67,6 +68,13 @@ class Log:
                 print(line, flush=True)
             except OSError:
                 self._speaks = False  # a closed pipe on one rank must not end or hang the run
+
+    def remark(self, lines: Iterable[str]) -> None:
+        """Print those of the lines that are new."""
+        for line in lines:
+            if line not in self._remarks:
+                self._remarks.add(line)
+                self.say(f"regls: {line}")
 
     def start(self, settings: Settings, best: Iterate, progress: Progress, more: list[str]) -> None:
         """Print the problem, the method, `more` lines, and the head of the table."""
@@ -87,6 +95,7 @@ class Log:
             self.say(f"regls: {_THREADS}")
         for line in [*_equations(reduced.system), *reduced.choices(best.point.own), *more]:
             self.say(f"regls: {line}")
+        self.remark(reduced.metrics.large_factors())
         self.say("iter         objective   |g|/|R|     gamma       rho  krylov  solves  seconds")
         objective = best.point.stated_objective
         self.say(f"{len(progress.history):4d}  {objective:16.10e}  {best.scaled_gradient:8.2e}")

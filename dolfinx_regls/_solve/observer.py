@@ -136,6 +136,7 @@ class SolveObserver:
         if self._saved is None or progress.seconds - self._saved[1] >= self._monitoring.interval:
             self.save()
         if not first:
+            self.log.remark(self._call.reduced.metrics.large_factors())
             self.log.iteration(progress)
             if self._has_callback and self._call_back(progress.history[-1]):
                 return Reason.CALLBACK

@@ -182,6 +182,33 @@ def test_a_large_factor_is_logged_and_a_huge_one_warned_of(reason, capfd, monkey
         assert solve(ANNOUNCED[reason]()).objective == pytest.approx(problem.objective(), rel=1e-7)
 
 
+def test_a_factor_for_a_later_active_set_is_logged(capfd, monkeypatch):
+    """A penalty on the gradient of a Laplacian needs no factor until a dof meets its bound."""
+    make_large(monkeypatch)
+    p = model()
+    F = (0.1 * inner(grad(p.u), grad(p.v)) + (2 * p.u - p.w) * p.v) * dx
+    states = [p.state, State(F, p.w, linear_solver="direct")]
+    residuals = [p.data, Residual(p.w), Residual(grad(p.w), weight=0.01)]
+    _, log = log_of(Problem(states, Control(p.u, lower=-0.5, upper=0.5), residuals), capfd)
+    head, table = log.split("iter  ")
+    assert "factorised" not in head and table.count("does not suit the saddle point system") == 1
+
+
+@pytest.mark.filterwarnings("ignore:The model does not fit")
+def test_multigrid_that_fails_its_trial_gives_way_to_a_factor(factors, capfd, monkeypatch):
+    def nearly_continuous():
+        p = model(("DG", 1), 16)
+        jumps = Residual(jump(p.u), measure=dS, weight=1e4)
+        return Problem(p.state, p.u, [p.data, Residual(p.u), Residual(grad(p.u)), jumps])
+
+    make_large(monkeypatch)
+    problem = nearly_continuous()
+    result, log = log_of(problem, capfd)
+    assert result.converged and factors and "multigrid does not suit its space" in log
+    with pytest.warns(ReglsWarning, match="factorised.*its space"):
+        regls.laplace(problem, rank=20)
+
+
 @pytest.mark.parametrize("kind", ["pins", "jumps"])
 @pytest.mark.filterwarnings("ignore:The model does not fit")
 def test_laplace_needs_no_huge_factor(kind, factors, monkeypatch):

@@ -13,10 +13,10 @@ from ..._petsc.matrices import Product, as_product
 from ..iterate import Iterate
 from ..objective import Objective
 
-ROUGHEST = 1e-2
+ROUGHEST = 2e-2
 """The largest relative error that is ever allowed to a tangent or adjoint solve.
 
-It is a quarter of the loosest forcing term. Rougher products save multigrid cycles, but make H less
+It is half of the loosest forcing term. Rougher products save multigrid cycles, but make H less
 symmetric, which slows CG.
 """
 TINY = 1e-300

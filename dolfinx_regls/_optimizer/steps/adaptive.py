@@ -57,11 +57,12 @@ _STAND_IN_THETA = 1e-3
 
 The step then has all but about a millionth of the model's decrease, unless H is ill-conditioned.
 """
-_EXACT_MARGIN, _ROUGH_MARGIN = 0.3, 3.0
+_EXACT_MARGIN, _ROUGH_MARGIN = 0.3, 10.0
 """The error allowed to products, over the one that is sure to do no harm.
 
 That bound is rarely reached, and a rough step is corrected by the next one anyway. Larger margins
-save multigrid cycles, and cost iterations.
+save multigrid cycles, and cost iterations: with 30 for the second and solves as rough as 0.05,
+benchmark F on a coarse mesh takes one more.
 """
 
 _GEODESIC_THETA = 0.02
@@ -242,7 +243,7 @@ class AdaptiveSteps(StepRule):
         self._radius = next_radius(self._radius, step.length, trial)
         if trial.accepted and trial.rho is not None:
             self._subspace, self._latest_decrease = None, subspace.full_step.predicted
-            self._update_gamma(subspace, step, trial.rho, trial.accepted.scale / before.scale)
+            self._update_gamma(subspace, step, trial.rho, trial.accepted)
             if trial.rho > GOOD_RHO:
                 change = self._relative_change(before, step.s)
                 self._relative_radius = max(self._relative_radius, GROWTH * change)
@@ -263,13 +264,13 @@ class AdaptiveSteps(StepRule):
             gamma, radius = self._gauss_newton_limits
             self.gamma, self._radius = min(self.gamma, gamma), max(self._radius, radius)
 
-    def _update_gamma(self, subspace: KrylovSubspace, step: Step, rho: float, left: float) -> None:
-        """Move towards the γ that would have made the model exact, if its step fits the radius.
-
-        The step has `left` this share of J.
-        """
+    def _update_gamma(
+        self, subspace: KrylovSubspace, step: Step, rho: float, after: Iterate
+    ) -> None:
+        """Move towards the γ that would have made the model exact, if its step fits the radius."""
         fitted = step.gamma + (1 - rho) * 2 * step.predicted / step.length**2
-        # The curvature that GᵀG lacks falls with the residual, and so does the need for damping.
+        # The need for damping falls with the residual. Rough steps gain nothing from less of it.
+        left = after.scale / subspace.model.at.scale if _has_fine_steps(after) else 1.0
         highest = step.gamma * min(1 / _SLOWEST_FALL, left) if rho > GOOD_RHO else step.gamma
         self.gamma = max(min(fitted, highest), step.gamma / _FASTEST_FALL, LEAST_GAMMA)
         if subspace.full_step.length > self._radius:
@@ -296,6 +297,11 @@ class AdaptiveSteps(StepRule):
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         return self._estimate.measures_within(at, tolerance)
+
+
+def _has_fine_steps(at: Iterate) -> bool:
+    """Whether steps get the smaller forcing term."""
+    return at.derivatives.has_cheap_products or isinstance(at.metric, EliminatingMetric)
 
 
 def _suits_lbfgs(start: Iterate, parameters: Parameters) -> bool:
@@ -343,8 +349,7 @@ class Forcing:
 
     def __call__(self, at: Iterate, least_curvature: float) -> Accuracy:
         # Tighter steps pay only as far as the model is exact, that is, as the residual vanishes.
-        cheap = at.derivatives.has_cheap_products or isinstance(at.metric, EliminatingMetric)
-        loosest = _LOOSEST_CHEAP_THETA if cheap else _LOOSEST_THETA
+        loosest = _LOOSEST_CHEAP_THETA if _has_fine_steps(at) else _LOOSEST_THETA
         theta = 0.0 if self._exact else min(loosest, at.norm_scale / self._first_norm_scale)
         final = math.sqrt(self._eps_decrease * least_curvature)  # the scaled gradient at the end
         scaled = at.gradient_norm / (at.norm_scale or 1.0)

@@ -11,4 +11,5 @@ the place of one part of that, or of F itself, where the problem has the structu
 
 `steps.py` gives a transient equation its affine F and its tensor. For reciprocity, `sources.py`
 finds the independent sources with their tensor, and `receivers.py` the distinct rows of C.
+`adjoint_fields.py` solves for Λ.
 """

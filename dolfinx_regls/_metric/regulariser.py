@@ -33,7 +33,7 @@ A factor is exact, and at this size it is cheap in any dimension. A much higher 
 3D.
 """
 _SMALL_FOR_BOUNDS = 1_000
-"""The same limit for each active set of the bounds, in 3D or for a W of fourth order.
+"""The same limit for each active set of the bounds in 3D.
 
 A factor saves up to half of the Krylov iterations there, but an active set lasts for a few only.
 """
@@ -298,7 +298,7 @@ class Regulariser:
             return False
         if self._exact:  # laplace takes hundreds of accurate solves, for which a factor is best
             return is_huge(*sizes)
-        repeated = not whole and dimension > 1 and self.global_size > _SMALL_FOR_BOUNDS
+        repeated = not whole and dimension > 2 and self.global_size > _SMALL_FOR_BOUNDS
         return repeated or calls_for_multigrid(*sizes)
 
     def _smoothers(self, matrix: PETSc.Mat, plan: Plan) -> list[str]:

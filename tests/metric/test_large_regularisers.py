@@ -43,20 +43,26 @@ def make_large(monkeypatch, *, huge=False):
     monkeypatch.setattr(regulariser, "_SMALL", 50)
 
 
-def model(element=("Lagrange", 1), n=12, unit=1.0):
+def model(element=("Lagrange", 1), n=12, unit=1.0, dimension=2):
     """Readings of a y whose source is u, or the sum of its components."""
-    square = mesh.create_unit_square(comm, n, n)
+    square = (
+        mesh.create_unit_square(comm, n, n)
+        if dimension == 2
+        else mesh.create_unit_cube(comm, 5, 5, 5)
+    )
     V, U = (fem.functionspace(square, e) for e in (("Lagrange", 1), element))
     y, w, u, v = fem.Function(V), fem.Function(V), fem.Function(U), ufl.TestFunction(V)
     source = (sum(u) if u.ufl_shape else u) * fem.Constant(square, 1 / unit)
     F = (0.02 * inner(grad(y), grad(v)) + (y - source) * v) * dx
     state = State(F, y, linear_solver="direct")
-    data = regls.PointResidual(y, POINTS, VALUES, sigma=0.05)
+    data = regls.PointResidual(
+        y, POINTS if dimension == 2 else scattered(20, 3), VALUES, sigma=0.05
+    )
     return SimpleNamespace(**locals())
 
 
-def matern(*others, bounded=False, pinned=False, unit=1.0, element=("Lagrange", 1)):
-    p = model(element, unit=unit)
+def matern(*others, bounded=False, pinned=False, unit=1.0, element=("Lagrange", 1), dimension=2):
+    p = model(element, unit=unit, dimension=dimension)
     bounds = {"lower": -0.5 * unit, "upper": 0.5 * unit} if bounded else {}
     bcs = [fem.dirichletbc(field(p.U, 0.1 * unit), boundary_dofs(p.U))] if pinned else []
     prior = MaternPrior(p.u, std=lambda x: unit * (0.5 + x[0]), length=0.4)
@@ -84,8 +90,8 @@ def plain(element, *penalties):
     return Problem(p.state, p.u, [p.data, *(penalty(p.u) for penalty in penalties)])
 
 
-def linked(*others, **bounds):
-    p = model()
+def linked(*others, dimension=2, **bounds):
+    p = model(dimension=dimension)
     F = (0.1 * inner(grad(p.u), grad(p.v)) + (2 * p.u - p.w) * p.v) * dx
     link = State(F, p.w, linear_solver="direct")
     residuals = [p.data, Residual(p.w), *(other(p.u) for other in others)]
@@ -143,13 +149,20 @@ def test_the_optimum_needs_no_factor(kind, factors, monkeypatch):
     assert products(result) <= 3 * products(expected)
 
 
-@pytest.mark.parametrize("kind", ["bounds", "a sum", "a state and bounds"])
-def test_an_active_set_gets_no_factor_of_its_own(kind, factors, monkeypatch):
-    expected = solve(SPARED[kind]())
+IN_3D = {
+    "bounds": lambda: matern(bounded=True, dimension=3),
+    "a sum": lambda: matern(lambda u: Residual(grad(u), weight=0.1), bounded=True, dimension=3),
+    "a state and bounds": lambda: linked(lower=-0.5, upper=0.5, dimension=3),
+}
+
+
+@pytest.mark.parametrize("kind", IN_3D)
+def test_an_active_set_in_3d_gets_no_factor_of_its_own(kind, factors, monkeypatch):
+    expected = solve(IN_3D[kind]())
     assert len(factors) > 3
     factors.clear()
     monkeypatch.setattr(regulariser, "_SMALL_FOR_BOUNDS", 50)
-    assert solve(SPARED[kind]()).objective == pytest.approx(expected.objective, rel=1e-7)
+    assert solve(IN_3D[kind]()).objective == pytest.approx(expected.objective, rel=1e-7)
     assert len(factors) <= 3
 
 

@@ -176,32 +176,26 @@ class Recycler:
         self._gradient: Array | None = None  # tells the iterate that the images belong to
         self._eliminating: EliminatingMetric | None = None  # the metric of that iterate
         self._runs: list[StoredRun] = []
-        self._fresh: list[Array] = []  # room for the directions and images of the running CG
-        self._count = 0
+        self._fresh: list[tuple[Array, Array]] = []
         self.latest: StoredRun | None = None
 
     def note(self, direction: Array, image: Array) -> None:
         """Take in one product of the running CG."""
-        if not self._fresh:  # rows take memory only once they are written
-            self._fresh = [np.empty((self._room, direction.size)) for _ in range(2)]
-        if self._count < self._room:
-            self._fresh[0][self._count], self._fresh[1][self._count] = direction, image
-            self._count += 1
+        if len(self._fresh) < self._room:
+            self._fresh.append((direction.copy(), image))
 
     def close_run(self, model: QuadraticModel, active: Mask | None) -> None:
         """Store the directions of the CG run that has just ended, in place of the oldest."""
-        while sum(len(run.directions) for run in self._runs) + self._count > self._room:
+        while sum(len(run.directions) for run in self._runs) + len(self._fresh) > self._room:
             del self._runs[0]
         if self._fresh:
-            directions, images = self._fresh
-            for rows in self._fresh:  # in place, which is safe since there are no views yet
-                rows.resize((self._count, rows.shape[1]), refcheck=False)
+            directions, images = map(np.array, zip(*self._fresh, strict=True))
             run = StoredRun(directions, images, model.gamma, model.at.scale, active)
             if self._changing_metric:
                 run.metric_part = _metric_part(model, directions)
             self._runs.append(run)
-            self.latest = run if self._count < self._room else None
-            self._fresh, self._count = [], 0
+            self.latest = run if len(self._fresh) < self._room else None
+            self._fresh = []
         del self._runs[:-_MOST_RUNS]
 
     def preconditioner(

@@ -85,17 +85,16 @@ def approach(
         while len(lengths) < _MOST_STEPS:
             y = _combined(fields, points, errors) if costly and len(points) > 1 else points[-1]
             f = residual(y)
+            # At the last rate this point is near enough, which spares the solve that would show it.
             if len(lengths) > 1 and lengths[-1] ** 2 <= done * lengths[-2] and lengths[-1] <= near:
-                return y, f
+                return (y, f) if largest(fields.comm, f) < np.inf else best
             evaluate(y, f)
             length = largest(fields.comm, errors[-1])
             if length <= near and length < min(lengths):
                 best = y, f
             allowed = slowest ** len(lengths[-2:]) * lengths[-2:][0]
-            if (
-                costly and before is not None and len(lengths) == 1
-            ):  # the acceleration has yet to begin
-                allowed = lengths[0] / _CONTRACTION
+            if costly and before is not None and len(lengths) == 1:
+                allowed = lengths[0] / _CONTRACTION  # the acceleration has yet to begin
             if length <= done or not length <= allowed:
                 break
             if len(lengths) == 1 and before is None:  # the slope at the guess misleads from here

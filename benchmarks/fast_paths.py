@@ -28,7 +28,7 @@ from mpi4py import MPI  # noqa: E402
 import numpy as np  # noqa: E402
 import test_switches as small  # noqa: E402
 import ufl  # noqa: E402
-from dolfinx import mesh  # noqa: E402
+from dolfinx import fem, mesh  # noqa: E402
 from problems import closed_tank, noisy_inversion, poisson, semilinear  # noqa: E402
 from surveys import tally  # noqa: E402
 from test_field_steps import heat_sink  # noqa: E402
@@ -65,6 +65,19 @@ def error_bars() -> Work:
     return work
 
 
+def nonlinear_heat() -> regls.Problem:
+    """Two Constants of a conductivity that grows with the temperature, from 20 steps."""
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 32, 32), ("P", 1))
+    y, y_prev, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    x, k = ufl.SpatialCoordinate(V.mesh), fem.Constant(V.mesh, [1.0, 1.0])
+    flux = k[0] * ufl.exp(k[1] * y) * ufl.grad(y)
+    F = (20 * (y - y_prev) - 4 * x[0]) * v + ufl.inner(flux, ufl.grad(v))
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+    steps = {"initial": 0, "times": np.linspace(0, 1, 21), "linear_solver": "amg"}
+    state = regls.TransientState(F * ufl.dx(degree=4), y, y_prev, bcs, **steps)
+    return regls.Problem(state, k, regls.Residual(y - ufl.sin(x[0])))
+
+
 def read_table() -> Work:
     folder = tempfile.TemporaryDirectory()
     rows = np.random.default_rng(0).random((100_000, 3))
@@ -84,6 +97,7 @@ SMALL: dict[str, Callable[[], Work]] = {
     "two Constants beside a field": lambda: fit(small.cooled_strip()),
     "a semilinear control problem": lambda: fit(semilinear().problem),
     "a semilinear control problem in 3D": lambda: fit(semilinear_cube()),
+    "nonlinear heat conduction by multigrid": lambda: fit(nonlinear_heat()),
     "a heat sink within bounds": lambda: fit(heat_sink()),
     "a bound on a state": lambda: fit(small.bounded_state(96)),
     "a penalty on the Laplacian": lambda: fit(small.curvature_penalty(16)),
@@ -101,7 +115,7 @@ WHERE = {
     "cell_tensor": "J",
     "affine_residuals": "J",
     "chord_steps": "I",
-    "predicted_steps": "I",
+    "predicted_steps": "nonlinear heat conduction by multigrid",
     "assembled_squares": "A",
     "chebyshev_metric": "F",
     "state_penalties": "a penalty on the Laplacian",

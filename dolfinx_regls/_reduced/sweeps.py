@@ -152,11 +152,11 @@ class Sweeps:
 
     def _change_towards(self, values: Values, near: Snapshot) -> Values | None:
         """Return the tangent at `near` towards the controls in `values`, unless it fails."""
-        change = Values(self._workspace.variables)
+        change, schedule = Values(self._workspace.variables), self._system.schedule
         for u in self._system.controls.values():
             change.arrays[u][:] = values.arrays[u] - near.values.arrays[u]
         try:
-            self._tangent(near, change, _PREDICTING, self._system.schedule, lambda _: None)
+            self.tangent(near, change, _PREDICTING, schedule, lambda _: None, is_product=False)
         except StateSolveError:
             return None
         return change
@@ -168,19 +168,15 @@ class Sweeps:
         tolerance: float,
         schedule: Schedule,
         visit: Visit,
+        *,
+        is_product: bool = True,
     ) -> None:
-        """Complete a change of the controls by the change of the states."""
-        self._workspace.tally.jacobian_products += 1
-        self._tangent(snapshot, change, tolerance, schedule, visit)
+        """Complete a change of the controls by the change of the states.
 
-    def _tangent(
-        self,
-        snapshot: Snapshot,
-        change: Values,
-        tolerance: float,
-        schedule: Schedule,
-        visit: Visit,
-    ) -> None:
+        Unless `is_product`, the sweep does not count as a product with the Jacobian.
+        """
+        self._workspace.tally.jacobian_products += is_product
+
         def advance(change: Values, level: int) -> None:
             self._visit(
                 "tangent",

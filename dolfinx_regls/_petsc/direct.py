@@ -72,7 +72,8 @@ class Factor:
             set_up()
             failed = bool(self._pc.getFailedReason())
         except PETSc.Error as error:
-            if not is_numerical(error, self.mat.comm.size):
+            # With whole copies any error may strike one rank alone, as a lack of memory does.
+            if not (self._redundant or is_numerical(error, self.mat.comm.size)):
                 raise
             failed = True
         singular = not (failed or self._take_factor(by_mumps))

@@ -173,7 +173,8 @@ class LinearSolver:
                     self._name_the_cause(error)
                     raise
                 self._warn_of_factor(*plan.methods[failures - 1 : failures + 1])
-        del plan.methods[:failures]
+        if failures:
+            plan.give_up(failures)
         return x if nullspace is None else nullspace.project(x)
 
     def _divide(self, b: Array, diagonal: Array, late: list[StateSolveError] | None) -> Array:

@@ -82,13 +82,21 @@ _WIDE_BLOCK, _SMALL_FOR_BLOCKS = 8, 2_000
 A block of loads shares the fixed cost of a call.
 """
 
+_MOST_REFUSALS = 3
+"""Once CHOLMOD has refused so many matrices of an operator, later calls do not try it either.
+
+PETSc leaks half a copy of each matrix that it refuses. One or two may come from far trial points.
+"""
+
 _REDUNDANT, _REDUNDANT_PLANE = 400_000, 2_000_000
 """Each rank factorises a whole copy if the nonzeros times the ranks stay within the first.
 
 At that size a factorisation takes some tens of milliseconds, of which MUMPS would save part. The
 second is for PETSc's own factors in 2D, whose solves are so much faster that few ranks of MUMPS do
-not catch up.
+not catch up, if there are `MANY_SOLVES`.
 """
+MANY_SOLVES = 30
+"""About so many solves with one of PETSc's own factors in 2D repay its slower set-up."""
 _FEW_RANKS = 16
 """More ranks count as so many in that product, since they do not speed up so small a factor."""
 
@@ -147,6 +155,7 @@ class Plan:
         divides: Whether a diagonal matrix is solved with by division, instead of by `methods`.
         has_dense_rows: Whether an unknown is coupled to a whole mesh, as one in a Real space is.
         sharers: The most equations that are solved with one matrix at once.
+        has_few_solves: Whether each matrix is known to serve fewer than `MANY_SOLVES`.
         symmetric: True until a matrix of the operator is found not to be.
         coarsens: True until BoomerAMG may find no coarse grid for a symmetric matrix.
         is_redundant: Whether each of several ranks factorises a whole copy of the latest matrix.
@@ -167,6 +176,7 @@ class Plan:
     divides: bool = False
     has_dense_rows: bool = False
     sharers: int = 1
+    has_few_solves: bool = False
     # What the matrices and their solves teach:
     symmetric: bool = True
     coarsens: bool = True
@@ -177,6 +187,7 @@ class Plan:
     epoch: int = 0
     _first_methods: list[str] | None = None
     _is_due: bool = False
+    _refusals: int = 0
 
     def restart(self) -> None:
         """Have the next new matrix solved as if it were the first. Old ones keep their solvers."""
@@ -223,7 +234,13 @@ class Plan:
     def prefers_cholmod(self) -> bool:
         """Whether "small" is CHOLMOD. In 3D and for wide blocks it is twice as fast as MUMPS."""
         gains = self.dimension == 3 or (self.dimension == 2 and self.sharers >= _WIDE_BLOCK)
-        return _HAS_CHOLMOD and gains and self.symmetric and self._is_untouched
+        suits = self.symmetric and self._refusals < _MOST_REFUSALS
+        return _HAS_CHOLMOD and gains and suits and self._is_untouched
+
+    def give_up(self, count: int) -> None:
+        """Drop so many methods, which have failed where the next one has not."""
+        self._refusals += self.methods[0] == "small" and self.prefers_cholmod
+        del self.methods[:count]
 
     def destroy(self) -> None:
         for modes in (self.rigid_body_modes, *(split.near_nullspace for split in self.splits)):
@@ -263,7 +280,8 @@ class Plan:
         if wanted and self._is_untouched:
             entries = mat.getInfo()["nz_used"] * min(mat.comm.size, _FEW_RANKS)
         small = self.methods[0] == "small"
-        limit = _REDUNDANT_PLANE if small and self.dimension < 3 else _REDUNDANT
+        repays = small and self.dimension < 3 and not self.has_few_solves
+        limit = _REDUNDANT_PLANE if repays else _REDUNDANT
         self.is_redundant = entries <= limit
         if small and not self.is_redundant:
             del self.methods[0]

@@ -19,6 +19,7 @@ from .._mpi.groups import Groups
 from .._mpi.lifeline import Lifeline
 from .._optimizer.objective import LeastSquares, Point
 from .._petsc.matrices import like, vector
+from .._petsc.methods import MANY_SOLVES
 from .._terms.integral_term import IntegralTerm
 from .._terms.squares import LossEvaluation, SquaredTerm
 from .._terms.term import Evaluation, Summand, Term
@@ -66,6 +67,9 @@ class Reduced:
         self.sum_of_squares = all(isinstance(term, SquaredTerm) for term in system.all_terms)
         self.layout, self.sweeps = Layout(system.controls), Sweeps(system)
         self.parameters = self.layout.parameters
+        if system.clock is None and self.layout.constants == self.layout.variables:
+            for plan in system.workspace.plans.values():  # each column of G takes one solve
+                plan.has_few_solves = plan.sharers * self.layout.global_size < MANY_SOLVES
         self.metrics = MetricFactory(system, self.layout, metric)
         self.memory = Memory(system, self.layout, scratch)
         self.spare_bytes = self.memory.for_optimiser

@@ -1,6 +1,7 @@
 """Our own factors: whole copies on several ranks, blocks of loads, CHOLMOD, and division."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -82,6 +83,38 @@ def test_all_ranks_give_up_a_factor_that_one_of_them_doubts(monkeypatch):
     solver.destroy()
 
 
+@pytest.mark.skipif(comm.size == 1, reason="one rank makes no copy")
+def test_all_ranks_give_up_a_factor_for_which_one_has_no_memory(monkeypatch):
+    def out_of_memory():
+        raise PETSc.Error(55)
+
+    def starved(self, ksp, *, by_mumps):
+        if comm.rank == 0 and not by_mumps:
+            ksp = SimpleNamespace(pc=ksp.pc, setUp=out_of_memory)
+        renew(self, ksp, by_mumps=by_mumps)
+
+    renew = direct.Factor.renew
+    monkeypatch.setattr(direct.Factor, "renew", starved)
+    solver = solver_of(banded(3))
+    check(solver, banded(3))
+    assert solver.plan.methods == ["direct"]
+    solver.destroy()
+
+
+@pytest.mark.skipif(comm.size == 1, reason="one rank makes no copy")
+@pytest.mark.parametrize("by_field", [False, True])
+def test_a_fit_of_constants_shares_a_factor_that_a_fit_of_a_field_copies(by_field, monkeypatch):
+    monkeypatch.setattr("dolfinx_regls._petsc.methods._REDUNDANT", 0)
+    V = fem.functionspace(mesh.create_unit_square(comm, 3, 3), ("P", 1))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    c = fem.Function(V) if by_field else fem.Constant(V.mesh, 0.0)
+    F = (ufl.inner(ufl.grad(y), ufl.grad(v)) + (1 + c) * (y - 1) * v) * dx
+    with regls.Problem(regls.State(F, y), c, regls.Residual(y)) as problem:
+        assert problem.objective() == pytest.approx(0.5)
+        (plan,) = compiled_of("test", problem).reduced().system.workspace.plans.values()
+        assert plan.is_redundant == by_field
+
+
 @pytest.mark.parametrize("fault", [1e-9, np.nan])
 def test_one_wrong_solution_in_a_block_is_mended(fault, monkeypatch):
     def spoilt(self, loads, **options):
@@ -111,6 +144,10 @@ def test_cholmod_leaves_an_indefinite_or_singular_solid_to_mumps_in_silence(capf
             warnings.simplefilter("error")
             with pytest.raises((regls.StateSolveError, regls.ReglsWarning), match="singular"):
                 problem.objective()
+        # PETSc leaks each matrix that CHOLMOD refuses.
+        for c.value in (-31.0, -32.0, 3.0):
+            assert problem.objective() == pytest.approx(0.5)
+            assert plan.description != "cholmod Cholesky"
     assert "CHOLMOD" not in "".join(capfd.readouterr())
 
 

@@ -94,26 +94,26 @@ class _Stack:
         parts = []
         for (coupling, fields, shares, _), factor in self.members:
             contracted = coupling.hand_over(snapshot)
-            if shares.shape[1] < len(shares):
-                contracted = contracted @ shares.T
             ghosts = Ghosts.shared(snapshot.workspace, "receivers", coupling.test, len(fields))
             by_dof = np.multiply(ghosts.forward(fields).T, -factor * coupling.factor, order="C")
-            parts.append((contracted, by_dof))
+            parts.append((contracted, shares, by_dof))
         used = np.unique(self.picks.indices)
-        combination, step = (
-            self.picks[self.data][:, used],
-            min(_CHUNK // (table + 1) + 1, _MOST_DOFS),
-        )
+        combination = self.picks[self.data][:, used]
+        step = min(_CHUNK // table + 1, _MOST_DOFS)
         for controls, places in pairs.by_control:
             for start in range(0, len(controls), step):
                 some = places[start : start + step]
-                sources = np.hstack([contracted.take(some, axis=0) for contracted, _ in parts])
-                receivers = np.hstack(
-                    [by_dof.take(pairs.tests[some], axis=0) for _, by_dof in parts]
-                )
+                tests = pairs.tests[some]
+                sources = np.hstack([_of_all(w.take(some, axis=0), mix) for w, mix, _ in parts])
+                receivers = np.hstack([by_dof.take(tests, axis=0) for _, _, by_dof in parts])
                 tables = (sources.swapaxes(1, 2) @ receivers).reshape(len(some), table)
                 rows, added = controls[start : start + step], (combination @ tables.T[used]).T
                 transpose[rows] = added if is_zero else transpose[rows] + added
+
+
+def _of_all(independent: Array, shares: Array) -> Array:
+    """Return W for all sources. They may be far more, so that this is done for a few dofs only."""
+    return independent if len(shares) == shares.shape[1] else independent @ shares.T
 
 
 class JacobianPlan:

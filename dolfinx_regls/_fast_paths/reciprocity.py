@@ -155,7 +155,7 @@ class SurveyAt:
             if self.fields is None or not isinstance(coupling, TensorOverSources):
                 return []
             found.append(Factors(coupling, self.fields[:, part], self._shares, self._picks))
-        return [] if self._block.has_lifts else found
+        return found if self._receivers.shape[0] and not self._block.has_lifts else []
 
     @property
     def bytes(self) -> float:

@@ -243,11 +243,7 @@ class TensorOverSources:
 
     def __init__(self, shared: _SharedCoupling, indices: Indices) -> None:
         self.source, self.form = shared.tensor.control, shared.tensor.form
-        self._shared, self.factor, self.test = (
-            shared,
-            shared.couplings[0].factor,
-            shared.test,
-        )
+        self._shared, self.factor, self.test = shared, shared.couplings[0].factor, shared.test
         self._states = [shared.states[index] for index in indices]
         workspace, count = shared.tensor.workspace, len(indices)
         self._state_ghosts = Ghosts.shared(workspace, "sources", shared.states[0], count)

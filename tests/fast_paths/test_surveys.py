@@ -296,6 +296,13 @@ def test_multigrid_starts_from_the_solutions_of_the_iterate_before(monkeypatch):
     assert not any(bases)
 
 
+@pytest.mark.three_ranks
+def test_a_survey_whose_readings_are_switched_off():
+    s = survey(read=lambda s, y: fem.Constant(s.mesh, 0.0) * y + s.u)
+    with problem_of(s) as problem:
+        check_derivatives(problem)
+
+
 @pytest.mark.parametrize("factor", [1.0, 1e12, np.nan])
 def test_a_poor_guess_does_not_spoil_a_solution(factor):
     with problem_of(survey(linear_solver="amg")) as problem:

@@ -269,7 +269,10 @@ class LinearSolver:
         self.magnitudes()  # which finds out whether the matrix is symmetric
         plan = self.plan
         is_plain = plan.nullspace is None and (plan.symmetric or not adjoint)
-        if guess is not None and is_plain and not plan.factorises and self._diagonal is None:
+        # Under a looser tolerance, a guess would pass unchanged and hide the gain of a short step.
+        is_tight = plan.options.get("ksp_rtol") is None
+        iterates = not plan.factorises and self._diagonal is None
+        if guess is not None and fast_paths.warm_starts and is_plain and is_tight and iterates:
             rest = b - self._matrix.apply(guess)
             left, given = self.fields.sizes(rest, b).max(axis=1)
             if left <= _POOREST_GUESS * given:

@@ -296,6 +296,12 @@ def test_multigrid_starts_from_the_solutions_of_the_iterate_before(monkeypatch):
     assert not any(bases)
 
 
+def test_a_fit_with_a_loose_solver_converges():
+    """A guess that passes for the solution would make the last steps seem to gain nothing."""
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6}
+    assert solve(problem_of(survey(cells=8, petsc_options=options))).converged
+
+
 @pytest.mark.three_ranks
 def test_a_survey_whose_readings_are_switched_off():
     s = survey(read=lambda s, y: fem.Constant(s.mesh, 0.0) * y + s.u)

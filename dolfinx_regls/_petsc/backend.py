@@ -43,6 +43,7 @@ from .wrapped_preconditioner import (
     Factors,
     WrappedPreconditioner,
     holds_users_code,
+    stand_ins_for,
     unwrapped,
     use_transposes,
 )
@@ -150,13 +151,14 @@ class Backend:
             return 1.0, 1.0
         return (balance.columns, balance.rows) if adjoint else (balance.rows, balance.columns)
 
-    def _entry_factors(self, adjoint: bool) -> Factors:
+    def _entry_factors(self, adjoint: bool, *, in_all_rows: bool = False) -> Factors:
         """The same for each entry. The identity in the Dirichlet rows has no units."""
         if self._balance is None:
             return 1.0, 1.0
         assert self.plan.fields is not None
         factors = np.array(self.factors(adjoint))[:, self.plan.fields.labels]
-        factors[:, self.plan.fields.fixed] = 1.0
+        if not in_all_rows:
+            factors[:, self.plan.fields.fixed] = 1.0
         return factors[0], factors[1]
 
     def solve(
@@ -188,6 +190,10 @@ class Backend:
             if not (factorised and own_matrix in self.ksps):
                 stack.enter_context(plan.options.active(self._defaults(method)))
                 stack.enter_context(plan.options.blamed())
+            if own_matrix and not factorised and self._has_users_code:
+                if False not in self._ready:
+                    self._set_up(method, transposed=False)
+                stack.enter_context(stand_ins_for(unwrapped(self.ksps[False])))
             ksp = self._set_up(method, own_matrix)
             self._keep_hierarchy(ksp)
             x = self._run(ksp, b, adjoint, transposed, tolerance, base)
@@ -297,16 +303,13 @@ class Backend:
         plan, iterative = self.plan, method not in FACTORISATIONS
         if iterative:
             self._drop_stale_hierarchy()
-        borrows = iterative and transposed and self._has_users_code
-        if borrows and False not in self._ready:
-            self._set_up(method, transposed=False)
         ksp = self._with_operators(method, transposed)
         pc, has_default_splits = unwrapped(ksp), iterative and is_default_split(plan)
         if set_up_needs_diagonal(pc) or has_default_splits:
             self._check_diagonal()
 
         def set_up() -> None:
-            if borrows:
+            if iterative and transposed and self._has_users_code:
                 use_transposes(pc, unwrapped(self.ksps[False]))
             ksp.setUp()
             if iterative:
@@ -347,7 +350,9 @@ class Backend:
                 pmat = separate_components(pmat)
                 stack.callback(pmat.destroy)
             if transposed not in self.ksps:
-                self.ksps[transposed] = self._create(method, mat, pmat, units=inner[1])
+                # The modes must keep their shape in the Dirichlet rows, which are not scaled.
+                units = 1.0 if unscaled else self._entry_factors(transposed, in_all_rows=True)[1]
+                self.ksps[transposed] = self._create(method, mat, pmat, units)
                 if unscaled or pins:
                     WrappedPreconditioner(self.ksps[transposed])
             ksp = self.ksps[transposed]
@@ -355,7 +360,7 @@ class Backend:
                 wrapper = ksp.pc.getPythonContext()
                 wrapper.pc.setOperators(mat, pmat)
                 wrapper.outer, wrapper.inner = outer, inner
-                wrapper.deflation = pins and Deflation(pins, self._matrices[0].given)
+                wrapper.deflation = pins and Deflation(pins, self._matrices[0].given, ksp)
                 mat = pmat = oriented(self._mat) if unscaled else mat
             ksp.setOperators(mat, pmat)
         return ksp
@@ -448,8 +453,8 @@ class Backend:
     @property
     def weighs_rows(self) -> bool:
         """Whether the latest solve has measured its residual in the units of the rows."""
-        plain = PETSc.KSP.NormType.UNPRECONDITIONED
-        return any(k.getNormType() == plain or k.pc.getType() == "none" for k in self.ksps.values())
+        plain, solvers = PETSc.KSP.NormType.UNPRECONDITIONED, self.ksps.values()
+        return any(k.getNormType() == plain or unwrapped(k).getType() == "none" for k in solvers)
 
     def takes_blocks(self, adjoint: bool) -> bool:
         """Whether a factor is ready that gains from `solve_block`."""

@@ -11,7 +11,8 @@ With Q = N (NᵀA N)⁻¹ Nᵀ, the preconditioner (I - Q A) M⁻¹ (I - A Q) + 
 """
 
 from collections.abc import Iterator
-from functools import partial
+from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 from petsc4py import PETSc
@@ -33,9 +34,9 @@ def holds_users_code(options: Options) -> bool:
 
 
 class Deflation:
-    """Solves exactly along the null vectors of a matrix `mat` that has been pinned."""
+    """Solves exactly along the null vectors of a matrix `mat` that has been pinned, for `ksp`."""
 
-    def __init__(self, nullspace: NullSpace, mat: PETSc.Mat) -> None:
+    def __init__(self, nullspace: NullSpace, mat: PETSc.Mat, ksp: PETSc.KSP) -> None:
         self._comm, self._basis = mat.comm.tompi4py(), nullspace.basis
         # A and Aᵀ have the same null vectors and pins, and so the same images.
         self._images, (x, y) = np.empty_like(self._basis), mat.createVecs()
@@ -46,12 +47,14 @@ class Deflation:
         x.destroy()
         y.destroy()
         self._inverse = np.linalg.inv(total(self._comm, self._basis @ self._images.T))
+        # MINRES needs a positive preconditioner. That of CG may be negative, but then as a whole.
+        is_positive = ksp.getType() in ("minres", "symmlq")
+        self._signs = np.sign(self._inverse.diagonal()) if is_positive else 1.0
 
     def apply(self, precondition: Product, r: Array) -> Array:
         shares = self._inverse @ total(self._comm, self._basis @ r)
         x = precondition(r - shares @ self._images)
-        shares *= np.sign(self._inverse.diagonal())  # MINRES needs a definite preconditioner
-        shares -= self._inverse @ total(self._comm, self._images @ x)
+        shares = self._signs * shares - self._inverse @ total(self._comm, self._images @ x)
         corrected: Array = x + shares @ self._basis
         return corrected
 
@@ -76,19 +79,27 @@ class WrappedPreconditioner:
         self._load = self.pc.getOperators()[0].createVecLeft()
         CONTEXTS.add(self)
 
-    def _precondition(self, work: PETSc.Vec, r: Array) -> Array:
-        self._load.array_w[:] = self.inner[0] * r
-        self.pc.apply(self._load, work)
-        x: Array = self.inner[1] * work.array_r
-        return x
+    def _apply(self, load: PETSc.Vec, result: PETSc.Vec, *, transposed: bool) -> None:
+        first, last = (1, 0) if transposed else (0, 1)
+
+        def precondition(r: Array) -> Array:
+            self._load.array_w[:] = self.inner[first] * r
+            (self.pc.applyTranspose if transposed else self.pc.apply)(self._load, result)
+            x: Array = self.inner[last] * result.array_r
+            return x
+
+        with np.errstate(all="ignore"):  # PETSc reports a failure of `pc` by infinite entries
+            r = load.array_r / self.outer[first]
+            x = self.deflation.apply(precondition, r) if self.deflation else precondition(r)
+            result.array_w[:] = x / self.outer[last]
 
     @called_by_petsc
     def apply(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
-        precondition = partial(self._precondition, result)
-        with np.errstate(all="ignore"):  # PETSc reports a failure of `pc` by infinite entries
-            r = load.array_r / self.outer[0]
-            x = self.deflation.apply(precondition, r) if self.deflation else precondition(r)
-            result.array_w[:] = x / self.outer[1]
+        self._apply(load, result, transposed=False)
+
+    @called_by_petsc
+    def applyTranspose(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._apply(load, result, transposed=True)  # for BiCG
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self.pc.view(viewer)
@@ -105,28 +116,50 @@ def unwrapped(ksp: PETSc.KSP) -> PETSc.PC:
 
 
 class _TransposeOf:
-    """The context of a preconditioner that applies another one's transpose."""
+    """The context of a preconditioner that applies the transpose of another one, `pc`."""
 
-    def __init__(self, pc: PETSc.PC) -> None:
-        self._pc = pc
+    def __init__(self) -> None:
+        self.pc = PETSc.PC()
         CONTEXTS.add(self)
 
     @called_by_petsc
     def apply(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
-        self._pc.applyTranspose(load, result)
+        self.pc.applyTranspose(load, result)
+
+    @called_by_petsc
+    def applyTranspose(self, _: PETSc.PC, load: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.pc.apply(load, result)
 
     def destroy(self, _: PETSc.PC) -> None:
-        self._pc.destroy()
+        self.pc.destroy()
+
+
+@contextmanager
+def stand_ins_for(of_matrix: PETSc.PC) -> Iterator[None]:
+    """Have the active options name a stand-in for each of the user's parts with `applyTranspose`.
+
+    The user's class then has one instance, and none that is destroyed before it was set up.
+    A part without that method gets a second instance, which is handed Aᵀ and Pᵀ.
+    """
+    database = PETSc.Options()
+    parts = (pc for pc in _in_python(of_matrix) if hasattr(pc.getPythonContext(), "applyTranspose"))
+    names = [(pc.getOptionsPrefix() or "") + "pc_python_type" for pc in parts]
+    given = {name: database.getString(name) for name in names}
+    try:
+        for name in given:
+            database.setValue(name, f"{__name__}.{_TransposeOf.__name__}")
+        yield
+    finally:
+        for name, value in given.items():
+            database.setValue(name, value)
 
 
 def use_transposes(of_transpose: PETSc.PC, of_matrix: PETSc.PC) -> None:
-    """Have the preconditioner for Aᵀ use each `applyTranspose` in the user's one for A.
-
-    A part without that method stays as it is: a second instance, which is handed Aᵀ and Pᵀ.
-    """
+    """Tie the stand-ins in the preconditioner for Aᵀ to the user's parts in the one for A."""
     for own, other in zip(_in_python(of_transpose), _in_python(of_matrix), strict=True):
-        if hasattr(other.getPythonContext(), "applyTranspose"):
-            own.setPythonContext(_TransposeOf(other))
+        context = own.getPythonContext()
+        if isinstance(context, _TransposeOf) and not context.pc:
+            context.pc = copy(other)  # a reference of its own, which it may destroy
 
 
 def _in_python(pc: PETSc.PC) -> Iterator[PETSc.PC]:

@@ -2,6 +2,7 @@
 
 from functools import cache
 from types import SimpleNamespace
+from typing import ClassVar
 
 import basix.ufl
 import numpy as np
@@ -194,6 +195,12 @@ def test_units_do_not_change_the_iterations(solver, iterations):
     assert in_si < 1.3 * plain
 
 
+def test_rigid_body_modes_do_not_depend_on_the_units_of_dirichlet_rows(iterations):
+    arguments = {"closed": True, "petsc_options": SOLVERS["additive with GMRES"]}
+    thick, thin = (counted(iterations, viscosity=2.0**n, **arguments) for n in (40, -40))
+    assert thin == pytest.approx(thick, abs=4)
+
+
 @pytest.mark.parametrize("options", [{}, {"ksp_type": "minres"}])
 def test_default_preconditioner_finds_the_signs(options, iterations):
     every = [(-1.0, 1.0), (-1.0, -1.0)] + ([] if options else [(1.0, 1.0), (1.0, -1.0)])
@@ -311,6 +318,35 @@ def test_users_part_of_a_split_serves_the_adjoint(kind, iterations, monkeypatch)
     )
     options = SCHUR | in_python(kind, "fieldsplit_u_")
     assert counted(iterations, petsc_options=options, **arguments) < 1.1 * expected
+
+
+class Transposable(FromOperators):
+    """Knows its transpose, and lists its instances."""
+
+    instances: ClassVar[list] = []
+
+    def __init__(self):
+        self.instances.append(self)
+
+    def applyTranspose(self, pc, r, z):
+        self.factor.applyTranspose(r, z)
+
+
+@pytest.mark.parametrize("start", ["", "fieldsplit_u_"])
+def test_one_instance_serves_the_adjoints_of_all_matrices(start, monkeypatch):
+    monkeypatch.setattr(Transposable, "instances", [])
+    options = (ADDITIVE if start else {}) | in_python(Transposable, start)
+    parts = stokes(wind=5.0, contrast=1.0, petsc_options=options)
+    parts.problem.gradient()
+    parts.m.x.array[:] *= 2
+    assert answers(parts.problem) == by_factor(wind=5.0)
+    assert all(hasattr(instance, "factor") for instance in Transposable.instances)  # was set up
+
+
+@pytest.mark.parametrize("physics", [{"closed": True}, {"wind": 5.0}])
+def test_bicg_gets_the_transpose_of_a_wrapped_preconditioner(physics, iterations):
+    options = {"ksp_type": "bicg"} | in_python(Transposable)
+    assert counted(iterations, with_P=False, petsc_options=options, **physics) <= 4
 
 
 def test_closing_frees_the_wrapped_preconditioners(monkeypatch):
@@ -449,6 +485,19 @@ def test_nonsymmetric_P_of_a_symmetric_matrix_gets_gmres(solvers):
     problem = Problem(state, d.m, Residual(d.y))
     check_derivatives(problem)
     assert set(solvers) == {"gmres"}
+
+
+def test_deflation_suits_cg_with_a_negative_matrix():
+    def result(**solver):
+        d = diffusion()
+        P = -inner(grad(d.w), grad(d.v)) * dx
+        a = -ufl.exp(3 * d.m) * inner(grad(d.w), grad(d.v)) * dx(degree=3)
+        L = (ufl.SpatialCoordinate(d.mesh)[0] - 0.5) * d.v * dx
+        state = State(a == L, d.y, P=P, nullspace=field(d.V, 1.0), **solver)
+        return answers(Problem(state, d.m, Residual(d.y)))
+
+    by_cg = result(petsc_options={"ksp_type": "cg", "pc_type": "jacobi"})
+    assert by_cg == pytest.approx(result(), rel=1e-8)
 
 
 def test_P_waits_for_the_states_that_it_alone_holds(iterations):

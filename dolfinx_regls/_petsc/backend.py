@@ -27,7 +27,7 @@ from .methods import (
     describe,
 )
 from .multigrid import (
-    SLIGHT_DRIFT,
+    KeptHierarchy,
     has_drifted,
     keeps_interpolation,
     separate_components,
@@ -103,7 +103,7 @@ class Backend:
         self._pool = pool_of(mat.comm.tompi4py())
         self._loans: list[Loan] = []
         self._first_diagonal = np.empty(0)
-        self._kept_for: Array | None = None  # the diagonal of a hierarchy that may serve on
+        self._kept: KeptHierarchy | None = None
 
     @property
     def _mat(self) -> PETSc.Mat:
@@ -181,10 +181,19 @@ class Backend:
         # Few preconditioners can be applied transposed, so the others get a matrix of their own.
         own_matrix = transposed and not (factorised and plan.factor_transposes)
         transposed = transposed and not own_matrix
-        if not self._ready and self._hierarchy_still_serves():
-            self._ready.add(False)
+        if self._kept is not None and not self._ready:
+            if self._kept.adopt(self._matrices[-1].mat):
+                self._ready.add(False)
+            else:
+                self._give_up_hierarchy()
         if own_matrix in self._ready:
-            return self._run(self.ksps[own_matrix], b, adjoint, transposed, tolerance, base)
+            on_trial = self._kept is not None and self._kept.is_adopted
+            try:
+                return self._run(self.ksps[own_matrix], b, adjoint, transposed, tolerance, base)
+            except StateSolveError:
+                if not on_trial:
+                    raise
+            # The hierarchy of an earlier matrix has failed, and has been released.
         with ExitStack() as stack:
             # Inner solvers read their options as late as the first solve; a factor only once.
             if not (factorised and own_matrix in self.ksps):
@@ -195,8 +204,8 @@ class Backend:
                     self._set_up(method, transposed=False)
                 stack.enter_context(stand_ins_for(unwrapped(self.ksps[False])))
             ksp = self._set_up(method, own_matrix)
-            self._keep_hierarchy(ksp)
             x = self._run(ksp, b, adjoint, transposed, tolerance, base)
+            self._keep_hierarchy(ksp)
         self._ready.add(own_matrix)
         return x
 
@@ -295,6 +304,8 @@ class Backend:
             message = f"{self.plan.description} {in_words(ksp)}"
             self.release()  # PETSc would remember the failure for later matrices
             raise StateSolveError(message)
+        if self._kept is not None:
+            self._kept.note_solve()
         x: Array = self._x.array_r
         return x
 
@@ -401,22 +412,12 @@ class Backend:
         """Let our BoomerAMG, which has its own copy of a symmetric matrix, serve later ones too."""
         is_ours = ksp.pc.getType() == "hypre" and not self.chosen
         if fast_paths.kept_hierarchies and is_ours and self.plan.symmetric:
-            self._kept_for = self._matrices[-1].mat.getDiagonal(self._b).array_r.copy()
-            ksp.pc.setReusePreconditioner(True)
-
-    def _hierarchy_still_serves(self) -> bool:
-        """Whether a kept hierarchy suits the current entries. If not, it is given up."""
-        if self._kept_for is None:
-            return False
-        diagonal = self._matrices[-1].mat.getDiagonal(self._b).array_r
-        if has_drifted(self._mat.comm.tompi4py(), self._kept_for, diagonal, SLIGHT_DRIFT):
-            self._give_up_hierarchy()
-        return self._kept_for is not None
+            self._kept = KeptHierarchy(ksp, self._matrices[-1].mat, self._x)
 
     def _give_up_hierarchy(self) -> None:
-        if self._kept_for is not None:
-            self._kept_for = None
-            self.ksps[False].pc.setReusePreconditioner(False)
+        if self._kept is not None:
+            self._kept.give_up()
+            self._kept = None
 
     def _drop_stale_hierarchy(self) -> None:
         if self.ksps and not any(keeps_interpolation(unwrapped(k)) for k in self.ksps.values()):
@@ -507,7 +508,7 @@ class Backend:
 
     def release(self) -> None:
         """Free the factors or hierarchies. The next solve sets them up again."""
-        self._kept_for = None
+        self._give_up_hierarchy()
         if self._factor is not None:
             self._factor.destroy()
         for ksp in self.ksps.values():

@@ -21,10 +21,15 @@ _DRIFT = 10.0
 
 A smaller drift costs few iterations, so that a lower limit would only add set-ups.
 """
-SLIGHT_DRIFT = 1.5
-"""Within this factor, BoomerAMG's whole hierarchy serves a new matrix as it is.
+_SLIGHT_DRIFT = 1.5
+"""Within this factor, BoomerAMG's whole hierarchy is tried on a new matrix as it is.
 
-The iterations of CG then grow by about its root at most, and a set-up costs as much as 35 of them.
+The iterations of CG then grow by about its root, and a set-up costs as much as 35 of them.
+"""
+_SPARE_ITERATIONS = 12
+"""That trial fails after the drift times the iterations for its own matrix, and so many more.
+
+They allow for a solve that is tighter than those were, and cost a third of a set-up.
 """
 _GAMG_THRESHOLD = 0.01
 """GAMG leaves couplings below this share of the diagonal out of its aggregates.
@@ -153,3 +158,50 @@ def has_drifted(comm: MPI.Comm, then: Array, now: Array, factor: float = _DRIFT)
         logs = np.append(logs, 0.0)
     ends = np.array([logs.max(initial=-np.inf), -logs.min(initial=np.inf)])
     return bool(maxima(comm, ends).sum() > np.log(factor))
+
+
+class KeptHierarchy:
+    """Lets the preconditioner that `ksp` has built from `mat` serve later matrices that are alike.
+
+    The diagonal shows a change in the rough modes, and the energy of a `solution` one in the soft
+    ones, as by a reaction term. Neither shows new soft modes, as those of a coefficient that turns
+    anisotropic, so the iterations are limited too.
+
+    Attributes:
+        is_adopted: Whether the hierarchy belongs to an earlier matrix than the solver's.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, mat: PETSc.Mat, solution: PETSc.Vec) -> None:
+        self._ksp, self._soft, self._work = ksp, solution.copy(), solution.duplicate()
+        self._energies = self._measure(mat)
+        self._limit, self._iterations = ksp.getTolerances()[3], ksp.getIterationNumber()
+        self.is_adopted = False
+        ksp.pc.setReusePreconditioner(True)
+
+    def _measure(self, mat: PETSc.Mat) -> Array:
+        mat.mult(self._soft, self._work)
+        energy = self._soft.dot(self._work)
+        return np.append(mat.getDiagonal(self._work).array_r, energy)
+
+    def note_solve(self) -> None:
+        """Take in the iterations of the solve that has just ended."""
+        if not self.is_adopted:
+            self._iterations = max(self._iterations, self._ksp.getIterationNumber())
+
+    def adopt(self, mat: PETSc.Mat) -> bool:
+        """Put the hierarchy on trial for new entries, unless they have drifted too far."""
+        comm, energies = mat.comm.tompi4py(), self._measure(mat)
+        flipped = np.sign(energies[-1]) != np.sign(self._energies[-1])
+        if flipped or has_drifted(comm, self._energies, energies, _SLIGHT_DRIFT):
+            return False
+        most = int(_SLIGHT_DRIFT * self._iterations) + _SPARE_ITERATIONS
+        self._ksp.setTolerances(max_it=min(most, self._limit))
+        self.is_adopted = True
+        return True
+
+    def give_up(self) -> None:
+        """Have the solver follow its matrix again."""
+        self._ksp.pc.setReusePreconditioner(False)
+        self._ksp.setTolerances(max_it=self._limit)
+        self._soft.destroy()
+        self._work.destroy()

@@ -119,6 +119,30 @@ def test_boomeramg_serves_on_until_the_matrix_has_drifted_or_a_call_begins():
 
 
 @pytest.mark.hypre
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [((1, 1, 1e-5), (1, 1, 10)), ((1, 1, 1), (2, 2e-4, 1)), ((2, 2e-4, 1), (2e-4, 2, 1))],
+    ids=["reaction", "anisotropy", "turned"],
+)
+def test_boomeramg_is_renewed_for_a_change_that_the_diagonal_hides(before, after):
+    V = fem.functionspace(mesh.create_unit_square(comm, 40, 40), ("Lagrange", 1))
+    w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, np.float64(before))
+    a = fem.form((k[0] * w.dx(0) * v.dx(0) + k[1] * w.dx(1) * v.dx(1) + k[2] * w * v) * dx)
+    matrix, plan = fem_petsc.assemble_matrix(a), Plan(["iterative"], Options("d_"), 2)
+    matrix.assemble()
+    load = field(V, lambda x: np.cos(7 * x[0]) + x[1]).x.array[: matrix.getLocalSize()[0]]
+    solver = linear_solver.LinearSolver(matrix, plan)
+    solver.solve(load)
+    k.value = after
+    matrix.zeroEntries()
+    fem_petsc.assemble_matrix(matrix, a).assemble()
+    solver.replace(matrix)
+    residual = Sparse(matrix).apply(solver.solve(load)) - load
+    assert dot(comm, residual, residual) < 1e-12 * dot(comm, load, load)
+    assert plan.tally.factorizations == 2
+
+
+@pytest.mark.hypre
 @pytest.mark.parametrize("smoother", [None, "l1-Gauss-Seidel", "l1scaled-SOR/Jacobi", "Chebyshev"])
 def test_zero_in_the_diagonal_is_refused_and_leaves_hypre_usable(smoother):
     def solver(method):

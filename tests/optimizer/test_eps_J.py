@@ -81,15 +81,33 @@ def test_a_damped_step_does_not_end_the_run(settings):
 
 
 @pytest.mark.driver
-def test_a_stiff_direction_does_not_hide_a_soft_one():
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ({}, {"theta": 0.01}),
+        ({}, {"petsc_options": {"ksp_rtol": 0.01}}),
+        ({"metric": "l2"}, {"petsc_options": {"ksp_rtol": 0.01}}),
+        ({"metric": "l2"}, {}),
+    ],
+    ids=str,
+)
+def test_a_stiff_direction_does_not_hide_a_soft_one(kind, settings):
     """The first sensor makes all but 1e-4 of the gradient, and a thousandth of the decrease."""
     p = poisson(6)
     p.u.x.array[:] = 0.0
     exact = PointResidual(p.y, [[0.3, 0.3]], [5e-9], sigma=1e-7)
     rough = PointResidual(p.y, [[0.7, 0.7]], [0.05], sigma=0.02)
-    problem = Problem(p.state, p.u, [exact, rough, Residual(p.u)])
-    early = solve(problem, eps_J=0.01, theta=0.01)
-    assert early.converged and early.objective - solve(problem).objective < 0.01
+    problem = Problem(p.state, p.u, [exact, rough, Residual(p.u)], **kind)
+    early = solve(problem, eps_J=0.01, **settings)
+    best = solve(Problem(p.state, p.u, problem.residuals))
+    assert early.converged and early.objective - best.objective < 0.01
+
+
+@pytest.mark.driver
+def test_the_least_damping_of_the_preset_does_not_hide_a_decrease():
+    """The preset cannot move a control in such units, and must say so."""
+    outcome, _ = minimize(lambda x: 7e-8 * x - 15, [1e8], eps_J=0.01, preset="paper")
+    assert not outcome.converged
 
 
 def test_a_krylov_run_that_is_cut_short_does_not_end_the_run():

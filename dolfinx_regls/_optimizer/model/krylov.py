@@ -184,7 +184,9 @@ class KrylovSolver:
                 with options.blamed():
                     ksp.setFromOptions()
                 ksp.setErrorIfNotConverged(False)  # a step that is cut short is noted
-                if options.get("ksp_rtol") is None and options.get("ksp_atol") is None:
+                given = options.get("ksp_rtol") is not None or options.get("ksp_atol") is not None
+                # The user's tolerance is for steps. A measurement would understate the decrease.
+                if not given or model.accuracy.ceiling < math.inf:
                     ksp.setConvergenceTest(test)
                 with own_errors():
                     ksp.solve(b, x)

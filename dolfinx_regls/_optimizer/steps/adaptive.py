@@ -280,9 +280,12 @@ class AdaptiveSteps(StepRule):
     def has_converged(self, at: Iterate, tolerance: float) -> bool:
         # The estimate can be far too high, which shows in steps that gain nothing.
         idle, self._latest_decrease = self._latest_decrease <= _IDLE * tolerance, math.inf
-        return self.predicts_less(at, tolerance, likely=idle)
+        return self._predicts_less(at, tolerance, likely=idle, early=False)
 
     def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
+        return self._predicts_less(at, decrease, likely=likely, early=True)
+
+    def _predicts_less(self, at: Iterate, decrease: float, *, likely: bool, early: bool) -> bool:
         if self._subspace is not None and self._subspace.model.at is at and not likely:
             return False  # a step from here has been rejected, and nothing is new since
         model = QuadraticModel(at, self.gamma, self._accuracy(at))
@@ -293,7 +296,8 @@ class AdaptiveSteps(StepRule):
         estimate = self._estimate.upper_bound(model, decrease)
         if estimate <= decrease and at.metric.has_curvature_bound():
             return True
-        return (likely or estimate <= decrease) and self.is_minimum(at, decrease)
+        worth_measuring = likely or estimate <= decrease
+        return worth_measuring and self._estimate.measures_within(at, decrease, early=early)
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
         return self._estimate.measures_within(at, tolerance)
@@ -405,12 +409,18 @@ class DecreaseEstimate:
         self.least_curvature = least
         return self._bound(model, tolerance)
 
-    def measures_within(self, at: Iterate, tolerance: float) -> bool:
-        """Run CG without damping, until it has converged or gained more than the tolerance."""
+    def measures_within(self, at: Iterate, tolerance: float, *, early: bool = False) -> bool:
+        """Run CG without damping, until it has converged or gained more than the tolerance.
+
+        Without a curvature bound, any decrease may lie in a small part of g. An `early` run, far
+        from the default end, therefore goes on to the residual that a run there would reach.
+        """
         # A few stiff directions may fill g, and hide those in which the decrease lies.
         theta = math.sqrt(2 * _MISSED * tolerance) / (at.gradient_norm or 1.0)
         if not at.metric.has_curvature_bound():
-            theta = min(theta, _MEASURING_THETA)
+            final = math.sqrt(self._settings.eps_decrease) * at.norm_scale
+            left = final / at.gradient_norm if early and final < at.gradient_norm else 1.0
+            theta = min(theta, _MEASURING_THETA * left)
         theta *= math.sqrt(at.metric.least_curvature())
         accuracy = Accuracy(theta, strict=False, products=TIGHT, ceiling=tolerance)
         model = QuadraticModel(at, LEAST_GAMMA, accuracy)

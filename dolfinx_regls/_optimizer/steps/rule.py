@@ -89,18 +89,18 @@ class PaperSteps(StepRule):
             self._lbfgs.update(before, trial.accepted)
 
     def is_minimum(self, at: Iterate, tolerance: float) -> bool:
-        return self._undamped(at, self._accuracy).predicted <= tolerance
+        model = QuadraticModel(at, _PAPER_LEAST_GAMMA, self._accuracy)
+        return minimize_model(model, self._settings).predicted <= tolerance
 
     def predicts_less(self, at: Iterate, decrease: float, *, likely: bool) -> bool:
         if not likely:
             return False
         # The user's θ would cut this run short, and so understate the decrease.
-        step = self._undamped(at, Accuracy(0.0, strict=True, products=TIGHT, ceiling=decrease))
+        accuracy = Accuracy(0.0, strict=True, products=TIGHT, ceiling=decrease)
+        # The paper's least γ is in the user's units, and may exceed all curvature.
+        gamma = min(_PAPER_LEAST_GAMMA, LEAST_GAMMA * at.scaled_gradient**2) or LEAST_GAMMA
+        step = minimize_model(QuadraticModel(at, gamma, accuracy), self._settings)
         return step.predicted <= decrease and not step.note
-
-    def _undamped(self, at: Iterate, accuracy: Accuracy) -> Step:
-        model = QuadraticModel(at, _PAPER_LEAST_GAMMA, accuracy)
-        return minimize_model(model, self._settings)
 
 
 def shrinkage(trial: Trial) -> float:

@@ -98,7 +98,7 @@ def laplace(
                 f"The controls are not at the optimum, but about {astray:.2g} standard deviations "
                 "from it, so that the deviations mean nothing. Call solve, and if it does not "
                 "converge, follow its warning. If it has converged, call it again with eps_R=0 and "
-                "eps_g=0, which runs until J stops falling."
+                "eps_g=0, and without eps_J, which runs until J stops falling."
             )
         if noise == "fit":
             gaussian.lease.end()

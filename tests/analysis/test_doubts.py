@@ -32,6 +32,17 @@ def test_the_distance_from_the_optimum_is_in_deviations_however_large_j_is():
     np.testing.assert_allclose(c.value, best, atol=0.1 * np.abs(step).min())
 
 
+def test_the_warning_begins_just_beyond_what_the_usual_eps_J_leaves():
+    problem, *_ = line_fit(sigma=0.1)
+    c, covariance = problem.controls[0].u, laplace(problem).covariance
+    best, step = c.value.copy(), covariance[0] / covariance[0, 0] ** 0.5
+    c.value = best + 0.02**0.5 * step
+    laplace(problem)
+    c.value = best + 0.16 * step
+    with pytest.warns(ReglsWarning, match="about 0.16 standard deviations.*without eps_J"):
+        laplace(problem)
+
+
 def test_a_small_rank_does_not_exaggerate_the_distance():
     p, *_ = linear_problem()
     mode = laplace(p.problem, rank=25).modes[2]

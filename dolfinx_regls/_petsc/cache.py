@@ -21,14 +21,13 @@ T = TypeVar("T", bound=Item)
 class _Entry:
     item: Any
     epoch: int
-    exact: bool = True
 
 
 class _Pool:
     """Interchangeable items, least recently used first."""
 
     def __init__(self) -> None:
-        self.entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self.entries: OrderedDict[bytes | None, _Entry] = OrderedDict()
         self.item_bytes: float | None = None
 
 
@@ -47,15 +46,7 @@ class Cache:
         self.bytes_kept = 0.0
 
     def age(self, *, everything: bool) -> None:
-        """Let the items that depend on the iterate, or all items, be refilled.
-
-        With `everything`, the items that are not exact are no longer found either.
-        """
-        for entries in (pool.entries for pool in self._pools.values() if everything):
-            for key in [key for key, entry in entries.items() if not entry.exact]:
-                hidden = object()
-                entries[hidden] = _Entry(entries.pop(key).item, -1)
-                entries.move_to_end(hidden, last=False)
+        """Let the items that depend on the iterate, or all items, be refilled."""
         self._epochs[True] += 1
         self._epochs[False] += everything
 
@@ -78,19 +69,20 @@ class Cache:
         if None not in entries:
             oldest = next(iter(entries), None)
             if oldest is not None and entries[oldest].epoch < epoch:
-                entries[None] = _Entry(entries.pop(oldest).item, epoch)
+                entries[None] = entries.pop(oldest)
             elif oldest is not None and budgeted and not self._reserve(pool):
                 # Sweeps come round to the most recent item last.
-                entries[None] = _Entry(entries.popitem()[1].item, epoch)
+                entries[None] = entries.popitem()[1]
             else:
                 entries[None] = _Entry(create(), epoch)
         item: T = entries[None].item
         return item
 
-    def store(self, kind: Hashable, per_iterate: bool, key: bytes, *, exact: bool = True) -> None:
+    def store(self, kind: Hashable, per_iterate: bool, key: bytes) -> None:
         """Make the claimed item the one for `key`."""
         entries = self._pools[kind, per_iterate].entries
-        entries[key] = _Entry(entries.pop(None).item, self._epochs[per_iterate], exact)
+        entries[key] = entries.pop(None)
+        entries[key].epoch = self._epochs[per_iterate]
 
     def _reserve(self, pool: _Pool) -> bool:
         sample = next(iter(pool.entries.values())).item

@@ -64,8 +64,7 @@ def approach(
         weights = scales[fields.labels] * fields.free
         best, points, errors = (y, f), [point], [weights * correction]
         lengths = [max((scales * first).tolist())]
-        miss = 0.0 if before is None else lengths[0]
-        done = matrix_lag(max((scales * way).tolist()), miss) / _MARGIN
+        done = matrix_lag(max((scales * way).tolist())) / _MARGIN
         if lengths[0] <= done:
             return best
 

@@ -190,10 +190,10 @@ class Equation:
         snapshot.warnings |= nonlinear.warnings(solver)
         self.store(snapshot, level, y)
         # Elsewhere there may be no tangent, and one factor then serves many steps.
-        if snapshot.is_iterate and nonlinear.has_near_matrix:
+        if snapshot.is_iterate and nonlinear.has_final_matrix:
             key = snapshot.key(operator, level)
             if cache.find(*pool, key) is None:
-                cache.store(*pool, key, exact=nonlinear.has_final_matrix)
+                cache.store(*pool, key)
 
     def _interpolate(self, guess: Array) -> None:
         """Make the targets among the unknowns fit the guess: a zero coefficient is no start."""

@@ -73,7 +73,6 @@ class Newton:
 
     Attributes:
         has_final_matrix: Whether the latest solve has left ∂F/∂y of its solution in the solver.
-        has_near_matrix: Whether it has left one that will do for the optimiser; see `matrix_lag`.
     """
 
     def __init__(
@@ -94,8 +93,7 @@ class Newton:
         self._solver: LinearSolver
         self._residual: Callable[[Array], Array] | None = None
         self._step: NewtonStep | None = None
-        self._limit, self._awaits_step = 0, False
-        self.has_final_matrix = self.has_near_matrix = False
+        self._limit, self._awaits_step, self.has_final_matrix = 0, False, False
         self._latest: tuple[Array, Array] | None = None
 
     @cached_property
@@ -193,7 +191,7 @@ class Newton:
 
         `limit` is the number of iterations, unless the user has set one.
         """
-        self.has_final_matrix = self.has_near_matrix = False
+        self.has_final_matrix = False
         if not self._has_options and steps in ("damped", "full"):
             return self._loop(residual, start, solver, steps, limit, predicted)
         self._solver, self._residual = solver, residual
@@ -250,9 +248,7 @@ class Newton:
             self._linearize(solver, y)
             correction = step(y, f, self._correct(solver, f))
             if step.solution is not None:
-                self.has_final_matrix = self.has_near_matrix = step.ends_in_place
-                if before is not None and not self.has_final_matrix:
-                    self.has_near_matrix = step.ends_nearby(start)
+                self.has_final_matrix = step.ends_in_place
                 return step.solution
             y = y - correction
             f = step.latest.f if correction is step.latest.correction else residual(y)

@@ -30,11 +30,6 @@ _NEGLIGIBLE, _LEAST_DISTANCE = 1e-12, 1e-3
 """The next change is not needed below this share of the distance, which counts as at least that."""
 _SAME_MATRIX, _LEAST_MATRIX_DISTANCE = 1e-11, 1e-2
 """The same pair for a change that is too small for ∂F/∂y to notice."""
-_OF_MISS, _MOST_LAG = 1e-5, 2e-8
-"""∂F/∂y of a point this near a root may serve the optimiser: within the first share of the miss of
-a prediction, and within the second of the way. The miss is the square of the optimiser's step, so
-that the derivatives become exact as it converges. From the second, one correction reaches rounding.
-"""
 _SLOW = 0.25
 """A change above this share of the last one is not that of quadratic convergence."""
 
@@ -68,13 +63,12 @@ _HUGE = 1e100
 """A residual beyond this is out of all range, and is not solved with."""
 
 
-def matrix_lag(way: float, miss: float = 0.0) -> float:
-    """How far from a root ∂F/∂y may be assembled, if a prediction has missed that root by `miss`.
+def matrix_lag(way: float) -> float:
+    """Return the change that is too small for ∂F/∂y to notice, at `way` from the guess.
 
-    All three are relative to the fields. `way` is the distance of the root from the guess.
+    Both are relative to the fields.
     """
-    way = min(max(way, _LEAST_MATRIX_DISTANCE), 1.0)
-    return max(_SAME_MATRIX * way, min(_OF_MISS * miss, _MOST_LAG * way))
+    return _SAME_MATRIX * min(max(way, _LEAST_MATRIX_DISTANCE), 1.0)
 
 
 @dataclass(frozen=True)
@@ -178,13 +172,6 @@ class NewtonStep:
     def ends_in_place(self) -> bool:
         """Whether the last correction is too small for ∂F/∂y to notice."""
         return self.latest.change <= matrix_lag(self.latest.distance)
-
-    def ends_nearby(self, predicted: Array) -> bool:
-        """Whether it is small beside the miss of the start that was `predicted`."""
-        full = self.latest
-        assert self.solution is not None
-        miss = max((self._fields.sizes(self.solution - predicted)[0] / full.sizes).tolist())
-        return full.change <= matrix_lag(full.distance, miss)
 
     def _measure(self, y: Array, f: Array, correction: Array) -> _FullStep:
         trial = y - correction

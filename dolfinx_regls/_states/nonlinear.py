@@ -115,11 +115,6 @@ class NonlinearSolve:
         """Whether the latest solve has left ∂F/∂y of its solution in the solver."""
         return self._newton.has_final_matrix
 
-    @property
-    def has_near_matrix(self) -> bool:
-        """Whether it has left that of a point which is near enough for the optimiser."""
-        return self._newton.has_near_matrix
-
     def __call__(self, solver: LinearSolver, guess: Array, effort: Effort) -> Array:
         """Return a root, and assemble into `solver` on the way; or raise StateSolveError."""
         here = _Arguments(guess, [array.copy() for array in self._arrays])

@@ -65,7 +65,8 @@ def _types() -> Any:
     """What DOLFINx asks of a compiled module: the structs of UFCx."""
     ffi = cffi.FFI()
     structs = jit.UFC_INTEGRAL_DECL + jit.UFC_FORM_DECL + jit.UFC_EXPRESSION_DECL
-    ffi.cdef(jit.UFC_HEADER_DECL.format("float64") + structs)
+    # cffi 1.17 knows complex types only in compiled modules. Here only pointers refer to them.
+    ffi.cdef((jit.UFC_HEADER_DECL.format("float64") + structs).replace(" _Complex", ""))
     return SimpleNamespace(ffi=ffi)
 
 

@@ -32,7 +32,7 @@ def test_each_group_bounds_its_own_states():
             regls.Constraint(y * dx, upper=1.1 + 0.1 * k)
             for k, y in zip(p.numbers, p.ys, strict=True)
         ]
-        return [regls.Constraint(p.m * dx, lower=0.3), *own]
+        return [regls.Constraint(p.m * dx, lower=0.6), *own]
 
     shared, plain = both()
     ours, theirs = limits(shared), limits(plain)

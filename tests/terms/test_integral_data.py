@@ -129,7 +129,8 @@ def test_tags_and_leading_numbers_compile_nothing_new():
     problem = Problem(p.state, p.u, residual)
     np.testing.assert_allclose(problem.predict(residual), [2.5, 3.5])
     (term,) = problem._compiled.reduced().system.terms
-    assert len({form.module.__name__ for *_, form in term.quantity._forms}) == 1
+    kernels = {form.module.ffi.addressof(form.ufcx_form) for *_, form in term.quantity._forms}
+    assert len(kernels) == 1
 
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])

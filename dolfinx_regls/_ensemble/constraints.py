@@ -70,7 +70,8 @@ class EnsembleLagrangian(AugmentedLagrangian):
         with_state = {term.index for term in own if reduced.system.holds_state(term)}
         self._shared = [term for term in own if term.index not in with_state]
         kinds = [  # with the digits that a bound keeps if each group has computed it
-            (term.kind.place or "one number", *(f"{bound:.8g}" for bound in term.read_bounds()))
+            "{:.8g} <= c <= {:.8g}".format(*term.read_bounds())
+            + f" at {term.kind.place}" * bool(term.kind.place)
             for term in self._shared
         ]
         what = "the constraints without a state, or their order"

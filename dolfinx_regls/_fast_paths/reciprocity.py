@@ -209,7 +209,7 @@ class SurveyAt:
         if sweeps == 0:
             return f"{text}the states are their own adjoint fields"
         least = max(math.ceil(sweeps - _NEARLY), 1)
-        return f"{text}stores {fields} from {least} sweep{'s' * (least > 1)} an iterate on"
+        return f"{text}stores {fields} once an iteration needs {least} sweep{'s' * (least > 1)}"
 
 
 class ReciprocalBlock:
@@ -313,7 +313,7 @@ class ReciprocalBlock:
         plan = self._jacobian_plan(snapshot) if fast_paths.dense_jacobian else None
         if plan is not None and math.isfinite(plan.sweeps):
             line = f"forms the Jacobian of the {self._layout.size} data ({plan.bytes / 1e6:.2g} MB)"
-            late = f" from {math.ceil(plan.sweeps)} sweeps an iterate on"
+            late = f" once an iteration needs {math.ceil(plan.sweeps)} sweeps"
             lines.append(line + late * (plan.sweeps > _FEW_SWEEPS))
         return lines
 

@@ -39,7 +39,8 @@ def not_shared(comm: MPI.Comm, what: str) -> str:
     """Say that this rank does not see `what`, which the first rank does."""
     return (
         f"rank {comm.rank}, on the host {MPI.Get_processor_name()}, does not see the same {what} "
-        "as the first rank. Choose a path on a file system that all hosts share"
+        "as the first rank. Choose a path on a file system that all hosts share, and that no other "
+        "run writes to"
     )
 
 

@@ -136,7 +136,15 @@ class Control(FixedArguments):
                 raise InputError(f"A Function as {name} must be in the same space as the control.")
             return _checks.reals(name, entries(given))
         given = given.value if isinstance(given, fem.Constant) else given
-        values = _checks.reals(name, default if given is None else given)
+        try:
+            values = _checks.reals(name, default if given is None else given)
+        except InputError:
+            if not callable(given):  # which a UFL expression is too
+                raise
+            raise InputError(
+                f"{name} must be a number, one for each component, or a Function in the control's "
+                "space. Interpolate an expression or a function of x into such a Function."
+            ) from None
         blocked = isinstance(u, fem.Constant) or u.function_space.dofmap.bs == values.size
         if values.ndim and not (values.shape == u.ufl_shape and blocked):
             raise InputError(

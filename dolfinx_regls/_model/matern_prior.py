@@ -148,8 +148,8 @@ def _check_space(u: fem.Function) -> None:
     ):
         raise InputError(
             "MaternPrior needs a control in a continuous, nodal Lagrange space of degree 1 or "
-            "higher, not a mixed one. Make such a Function m the control, and list "
-            "Interpolation(u, m) among the states."
+            "higher, which a DG or a mixed space is not. Make such a Function m the control, and "
+            "list Interpolation(u, m) among the states."
         )
 
 

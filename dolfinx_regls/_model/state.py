@@ -26,7 +26,10 @@ NullSpaceLike: TypeAlias = PETSc.NullSpace | fem.Function | Sequence[Any]
 NullVector: TypeAlias = Sequence[fem.Function | None]
 """A Function for each unknown, where None stands for zero."""
 DEFAULT_PREFIX = "regls_state_"
-_NO_NULL_VECTOR = "nullspace must hold one or more Functions in the space of y."
+_NO_NULL_VECTOR = (
+    "nullspace must hold one or more Functions in the space of y. For a mixed element, take a "
+    "Function in the whole space, and fill its .sub(i)."
+)
 
 
 @dataclass(frozen=True, eq=False)

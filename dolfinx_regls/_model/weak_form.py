@@ -142,7 +142,7 @@ def blocks_of(P: Any, unknowns: Sequence[fem.Function], *, listed: bool) -> list
             role = "trial" if rows[index] else "test"
             raise InputError(
                 f"P has no {role} function for {f'y[{index}]' if listed else 'y'}, and so is "
-                "singular. A pressure or a multiplier needs a block of its own, such as its mass "
+                "singular. Each unknown needs a diagonal block in P. For a pressure, take its mass "
                 "matrix over the viscosity."
             )
     return rows

@@ -128,7 +128,8 @@ class Refinement:
         if errors.max() > _SLACK * allowed:
             raise StateSolveError(
                 f"{self._plan.description} left a large residual. If it is iterative, use "
-                f'linear_solver="direct"; if it is a factorisation, {SINGULAR}'
+                'linear_solver="direct" without a pc_type, or for a saddle point give a form P '
+                f"whose blocks have the sizes of the matrix's. If it is a factorisation, {SINGULAR}"
             )
         suspect = self._suspect_fields(errors, loads, sizes, b, base)
         if not suspect.any():

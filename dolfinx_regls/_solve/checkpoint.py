@@ -29,8 +29,8 @@ from .._variables.variable import Variable
 _Loaded: TypeAlias = tuple[Array, dict[Variable, Array]]
 """The controls, and the guesses for nonlinear steady states."""
 _REGROUPED = (
-    "the checkpoint was written by other groups, so that the states are solved afresh, and "
-    "constraints that hold a state lose their multipliers"
+    "the checkpoint was written by other groups, so that the states are solved afresh. If any "
+    "constraint holds a state, the multipliers start afresh too"
 )
 
 

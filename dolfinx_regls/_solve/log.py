@@ -135,6 +135,8 @@ def _equations(system: System) -> Iterator[str]:
         scale = (equation.unknowns.global_size, system.comm.size, equation.operator.plan.dimension)
         if calls_for_multigrid(*scale) and is_factorised_by_default(system, equation):
             kind += "; it is factorised despite its size, since multigrid does not suit it"
+        if equation.operator.skips_P:
+            kind += '; P is not used, unless you pass linear_solver="amg"'
         alike.setdefault((steps, kind), []).append(equation)
     for (steps, kind), equations in alike.items():
         sizes = [equation.unknowns.global_size for equation in equations]

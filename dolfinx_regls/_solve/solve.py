@@ -12,6 +12,7 @@ from .._errors import InputError, shown
 from .._io.files import PathLike, as_path
 from .._mpi.agreement import agreed
 from .._mpi.collective import Array, Mask, together, warn
+from .._mpi.groups import Groups
 from .._optimizer.monitor import Progress
 from .._optimizer.optimizer import Optimizer
 from .._optimizer.result import Reason, Record
@@ -21,13 +22,17 @@ from .._petsc.options import OptionValue
 from .._problem.call import Call
 from .._problem.compiled import CompiledProblem
 from .._problem.problem import Problem, compiled_of
-from .._reduced.reduced import Solution
+from .._reduced.reduced import Reduced, Solution
+from .._terms.data_term import MeasuredTerm
 from .._variables.coefficients import entries
 from .._workspace.layout import Layout
 from .checkpoint import Checkpoint
 from .log import breakdown, explanation
 from .observer import Interruptions, Monitoring, SolveObserver
 from .result import Result, shared_by
+
+_COARSE = 0.1
+"""An eps_J above this share of J leaves J with one digit, which only a stated σ can justify."""
 
 
 def solve(
@@ -159,6 +164,11 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
     if unread:
         listed = ", ".join(dict.fromkeys(unread))
         warn(f"No solver used the PETSc options {listed}. Are they misspelt?")
+    if (
+        outcome.reason is Reason.SMALL_DECREASE
+        and (settings.eps_J or 0) > _COARSE * outcome.objective
+    ):
+        _warn_of_missing_sigma(reduced, groups)
     if optimizer.insensitive.any():
         _warn_of_insensitive_parameters(reduced.layout, optimizer.insensitive)
     if not outcome.converged and outcome.reason is not Reason.CALLBACK:
@@ -166,6 +176,19 @@ def optimise(compiled: CompiledProblem, settings: Settings, monitoring: Monitori
         why = explanation(outcome)
         warn(f"Not converged. {why} {unmet}The controls hold the best point found.")
     return shared_by(groups.comm, result)
+
+
+def _warn_of_missing_sigma(reduced: Reduced, groups: Groups) -> None:
+    names = groups.joined(
+        groups.named(term.name)
+        for term, weight in reduced.weights.items()
+        if isinstance(term, MeasuredTerm) and weight == 1 and not term.data.given.states_noise()
+    )
+    if names:
+        warn(
+            f"eps_J is not small beside J, and {names[0]} has no sigma, so that the fit may be far "
+            "from its optimum. Give sigma=, or leave out eps_J."
+        )
 
 
 def _warn_of_insensitive_parameters(layout: Layout, insensitive: Mask) -> None:

@@ -184,6 +184,9 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         solving: The choice of solver.
         null_vectors: Along these, A and P are made regular.
         linear: Whether F is affine in y.
+
+    Attributes:
+        skips_P: Whether P is given, but A is factorised.
     """
 
     def __init__(
@@ -197,8 +200,9 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         *,
         linear: bool,
     ) -> None:
+        self.skips_P = False
         if preconditioning and _methods(unknowns, solving, has_P=True)[0] in FACTORISATIONS:
-            preconditioning = None
+            preconditioning, self.skips_P = None, True
         self.matrix, self._preconditioning = matrix, preconditioning
         kinds = matrix.kind, preconditioning and preconditioning.kind
         inputs = list(preconditioning.inputs if preconditioning else ())

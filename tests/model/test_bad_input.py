@@ -66,6 +66,7 @@ CASES = {
     "petsc_options must be a dict": lambda p: State(p.F, p.y, petsc_options="-pc_type lu"),
     "no option name": lambda p: State(p.F, p.y, petsc_options={"pc_type lu": None}),
     "petsc_options_prefix": lambda p: State(p.F, p.y, petsc_options_prefix="a b"),
+    "Interpolate an expression or a function": lambda p: Control(p.u, lower=lambda x: x[0]),
     "float64 is needed": lambda p: Control(fem.Function(p.V, dtype=np.complex128)),
     "appears nowhere": lambda p: Problem(p.state, [p.u, fem.Function(p.V)], p.residuals),
     "listed twice": lambda p: Problem(p.state, p.y, p.residuals),

@@ -122,3 +122,11 @@ def test_a_checkpoint_goes_on_to_all_digits(folder):
     assert regls.Result.load(folder / "result.json").reason is Reason.SMALL_DECREASE
     assert solve(fit(), eps_J=0.01, **saving).objective == pytest.approx(early.objective, abs=0.01)
     assert solve(fit(), **saving).objective == pytest.approx(solve(fit()).objective, rel=1e-8)
+
+
+def test_data_without_sigma_get_a_warning():
+    p = poisson(6)
+    sensors = PointResidual(p.y, [[0.4, 0.5], [0.7, 0.3]], [0.02, 0.05])
+    problem = Problem(p.state, p.u, [sensors, Residual(p.u, weight=1e-6)])
+    with pytest.warns(regls.ReglsWarning, match=r"residuals\[0\] has no sigma"):
+        solve(problem, eps_J=0.01)

@@ -18,6 +18,7 @@ from support import (
     dofs_where,
     field,
     left,
+    log_of,
     real_function,
     right,
     solve,
@@ -647,3 +648,9 @@ def test_ranks_must_agree_on_P():
         Problem(single(d, d.a(2.0) if comm.rank else None), d.m, Residual(d.y))
     with pytest.warns(ReglsWarning, match="a number in P"):
         Problem(single(d, d.a(2.0 + comm.rank)), d.m, Residual(d.y)).objective()
+
+
+@pytest.mark.parametrize("linear_solver", ["auto", "amg"])
+def test_the_log_says_if_the_form_is_not_used(linear_solver, capfd):
+    _, log = log_of(stokes(linear_solver=linear_solver).problem, capfd, callback=lambda _: True)
+    assert ("P is not used" in log) == (linear_solver == "auto")

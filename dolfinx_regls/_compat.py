@@ -17,6 +17,9 @@ HAS_ENTITY_MAP = hasattr(dolfinx.mesh, "EntityMap")
 """Whether `fem.form` takes a list of those, as from 0.10 on, and not a dict of arrays."""
 DS_TAKES_INTERIOR_FACETS = dolfinx.__version__.startswith("0.10.")
 """Whether `fem.form` integrates a tagged `ds` over the interior facets with that tag too."""
+MISCOUNTS_OWNED_BCS = dolfinx.__version__.startswith("0.9.")
+"""Whether a condition on a space with blocks takes some of its ghost dofs for owned ones. DOLFINx's
+own matrix then gets a diagonal entry twice, or refuses it."""
 
 
 def geometry_dofmap(mesh: Mesh) -> Indices:

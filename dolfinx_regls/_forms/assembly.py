@@ -222,6 +222,8 @@ def _bypasses_dolfinx(form: fem.Form) -> bool:
     block = rows.dofmap.index_map_bs
     if block == columns.dofmap.index_map_bs == 1:
         return False
+    if _compat.MISCOUNTS_OWNED_BCS and form.mesh.comm.size > 1:
+        return True
     few = block * rows.dofmap.index_map.size_global <= _FEW_ROWS * form.mesh.comm.size
     plain = block in _BLOCK_SIZES and rows.dofmap.bs == block
     return not (few and plain and _compat.is_one_space(rows, columns))

@@ -138,12 +138,12 @@ class Control(FixedArguments):
         given = given.value if isinstance(given, fem.Constant) else given
         try:
             values = _checks.reals(name, default if given is None else given)
-        except InputError:
+        except InputError as error:
             if not callable(given):  # which a UFL expression is too
                 raise
             raise InputError(
-                f"{name} must be a number, one for each component, or a Function in the control's "
-                "space. Interpolate an expression or a function of x into such a Function."
+                f"{error} Interpolate an expression or a function of x into a Function in the "
+                "control's space, and pass that."
             ) from None
         blocked = isinstance(u, fem.Constant) or u.function_space.dofmap.bs == values.size
         if values.ndim and not (values.shape == u.ufl_shape and blocked):

@@ -205,7 +205,6 @@ class Backend:
                 stack.enter_context(stand_ins_for(unwrapped(self.ksps[False])))
             ksp = self._set_up(method, own_matrix)
             x = self._run(ksp, b, adjoint, transposed, tolerance, base)
-            self._keep_hierarchy(ksp)
         self._ready.add(own_matrix)
         return x
 
@@ -306,6 +305,8 @@ class Backend:
             raise StateSolveError(message)
         if self._kept is not None:
             self._kept.note_solve()
+        elif ksp.getIterationNumber():  # a zero load shows nothing of the soft modes
+            self._keep_hierarchy(ksp)
         x: Array = self._x.array_r
         return x
 

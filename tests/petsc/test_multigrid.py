@@ -119,12 +119,13 @@ def test_boomeramg_serves_on_until_the_matrix_has_drifted_or_a_call_begins():
 
 
 @pytest.mark.hypre
+@pytest.mark.parametrize("first", [1.0, 0.0], ids=["loaded", "zero first load"])
 @pytest.mark.parametrize(
     ("before", "after"),
     [((1, 1, 1e-5), (1, 1, 10)), ((1, 1, 1), (2, 2e-4, 1)), ((2, 2e-4, 1), (2e-4, 2, 1))],
     ids=["reaction", "anisotropy", "turned"],
 )
-def test_boomeramg_is_renewed_for_a_change_that_the_diagonal_hides(before, after):
+def test_boomeramg_is_renewed_for_a_change_that_the_diagonal_hides(before, after, first):
     V = fem.functionspace(mesh.create_unit_square(comm, 40, 40), ("Lagrange", 1))
     w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, np.float64(before))
     a = fem.form((k[0] * w.dx(0) * v.dx(0) + k[1] * w.dx(1) * v.dx(1) + k[2] * w * v) * dx)
@@ -132,11 +133,15 @@ def test_boomeramg_is_renewed_for_a_change_that_the_diagonal_hides(before, after
     matrix.assemble()
     load = field(V, lambda x: np.cos(7 * x[0]) + x[1]).x.array[: matrix.getLocalSize()[0]]
     solver = linear_solver.LinearSolver(matrix, plan)
+    solver.solve(first * load)
     solver.solve(load)
     k.value = after
     matrix.zeroEntries()
     fem_petsc.assemble_matrix(matrix, a).assemble()
     solver.replace(matrix)
+    if before[2] != after[2]:  # the energy shows a reaction before any solve has failed
+        solver.solve(load, tolerance=1e-2)
+        assert plan.tally.factorizations == 2
     residual = Sparse(matrix).apply(solver.solve(load)) - load
     assert dot(comm, residual, residual) < 1e-12 * dot(comm, load, load)
     assert plan.tally.factorizations == 2

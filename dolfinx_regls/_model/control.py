@@ -139,7 +139,8 @@ class Control(FixedArguments):
         try:
             values = _checks.reals(name, default if given is None else given)
         except InputError as error:
-            if not callable(given):  # which a UFL expression is too
+            # A UFL expression is callable too.
+            if not (callable(given) and isinstance(u, fem.Function)):
                 raise
             raise InputError(
                 f"{error} Interpolate an expression or a function of x into a Function in the "

@@ -136,7 +136,9 @@ def _equations(system: System) -> Iterator[str]:
         if calls_for_multigrid(*scale) and is_factorised_by_default(system, equation):
             kind += "; it is factorised despite its size, since multigrid does not suit it"
         if equation.operator.skips_P:
-            kind += '; P is not used, unless you pass linear_solver="amg"'
+            is_chosen = equation.solving.options.get("pc_type") is not None
+            remedy = 'leave out ksp_type "preonly"' if is_chosen else 'pass linear_solver="amg"'
+            kind += f"; P is not used, unless you {remedy}"
         alike.setdefault((steps, kind), []).append(equation)
     for (steps, kind), equations in alike.items():
         sizes = [equation.unknowns.global_size for equation in equations]

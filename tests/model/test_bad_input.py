@@ -67,6 +67,7 @@ CASES = {
     "no option name": lambda p: State(p.F, p.y, petsc_options={"pc_type lu": None}),
     "petsc_options_prefix": lambda p: State(p.F, p.y, petsc_options_prefix="a b"),
     "Interpolate an expression or a function": lambda p: Control(p.u, lower=lambda x: x[0]),
+    r"real numbers \(.*\)\.$": lambda p: Control(fem.Constant(p.mesh, 1.0), lower=lambda x: x[0]),
     "float64 is needed": lambda p: Control(fem.Function(p.V, dtype=np.complex128)),
     "appears nowhere": lambda p: Problem(p.state, [p.u, fem.Function(p.V)], p.residuals),
     "listed twice": lambda p: Problem(p.state, p.y, p.residuals),

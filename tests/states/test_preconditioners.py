@@ -654,3 +654,11 @@ def test_ranks_must_agree_on_P():
 def test_the_log_says_if_the_form_is_not_used(linear_solver, capfd):
     _, log = log_of(stokes(linear_solver=linear_solver).problem, capfd, callback=lambda _: True)
     assert ("P is not used" in log) == (linear_solver == "auto")
+
+
+@pytest.mark.parametrize("given", [{"ksp_type": "preonly"}, {}], ids=["preonly", "remedy"])
+def test_the_log_names_the_option_that_keeps_the_form_unused(given, capfd):
+    d = diffusion()
+    state = single(d, d.a(2.0), linear_solver="amg", petsc_options={"pc_type": "lu", **given})
+    _, log = log_of(Problem(state, d.m, Residual(d.y)), capfd, callback=lambda _: True)
+    assert ('P is not used, unless you leave out ksp_type "preonly"' if given else "from P") in log

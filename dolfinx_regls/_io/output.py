@@ -15,7 +15,7 @@ from dolfinx import fem, io
 from .. import _compat
 from .._errors import InputError
 from .._mpi.collective import Array, Indices
-from .._variables.spaces import parts_of
+from .._variables.spaces import is_lagrange, parts_of
 from .files import create_shared, writing
 
 _TAIL_BYTES = 32
@@ -42,8 +42,7 @@ def write_frames(
     # VTK shows Lagrange fields only, and one file holds one element.
     elements = [part.function_space.ufl_element() for part in parts]
     degree = max(1, *(element.embedded_superdegree for element in elements))
-    continuous = all(e.family_name == "P" and not e.discontinuous for e in elements)
-    family = "Lagrange" if continuous else "DG"
+    family = "Lagrange" if all(map(is_lagrange, elements)) else "DG"
     name = re.sub(r"[<>&\"']", "_", function.name)
     shown = []
     for index, part in enumerate(parts):

@@ -22,7 +22,7 @@ from .._forms.matern import (
 )
 from .._mpi.collective import Array, anywhere, together
 from .._variables.coefficients import entries, label, owned_entries, update_ghosts
-from .._variables.spaces import parts_of
+from .._variables.spaces import is_lagrange, parts_of
 from .covariance import ASYMMETRY
 from .description import ResidualDescription
 from .residual import Residual
@@ -140,11 +140,8 @@ def _check_space(u: fem.Function) -> None:
     if _compat.is_real(element) or not u.function_space.mesh.topology.dim:
         raise InputError("MaternPrior is for fields. For a few numbers, use GaussianPrior.")
     simple = next(parts_of(element)).element
-    lagrange = not (element.is_mixed or simple.is_quadrature) and simple.family_name == "P"
-    if (
-        not lagrange
-        or simple.discontinuous
-        or not (simple.degree == 1 or simple.basix_element.interpolation_is_identity)
+    if not is_lagrange(element) or not (
+        simple.degree == 1 or simple.basix_element.interpolation_is_identity
     ):
         raise InputError(
             "MaternPrior needs a control in a continuous, nodal Lagrange space of degree 1 or "

@@ -24,7 +24,7 @@ from .._petsc.methods import FACTORISATIONS, Plan, choose_methods
 from .._petsc.singularity import NullSpace
 from .._petsc.splits import Split
 from .._variables.coefficients import is_uniform, not_among
-from .._variables.spaces import parts_of
+from .._variables.spaces import is_lagrange, parts_of
 from .._variables.variable import Variable
 from .._workspace.matrices import FormMatrix, empty_matrix
 from .._workspace.workspace import MatrixBuilder, Workspace
@@ -200,9 +200,10 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         *,
         linear: bool,
     ) -> None:
-        self.skips_P = False
-        if preconditioning and _methods(unknowns, solving, has_P=True)[0] in FACTORISATIONS:
-            preconditioning, self.skips_P = None, True
+        methods = _methods(unknowns, solving, has_P=preconditioning is not None)
+        self.skips_P = preconditioning is not None and methods[0] in FACTORISATIONS
+        if self.skips_P:
+            preconditioning = None
         self.matrix, self._preconditioning = matrix, preconditioning
         kinds = matrix.kind, preconditioning and preconditioning.kind
         inputs = list(preconditioning.inputs if preconditioning else ())
@@ -211,7 +212,7 @@ class StateOperator(MatrixBuilder[LinearSolver]):
         kind = (kinds, digest(workspace.comm, null_vectors), solving.key)
         super().__init__(workspace, kind, [*matrix.inputs, *inputs])
         if kind not in workspace.plans:
-            plan = _plan_for(unknowns, solving, has_P=preconditioning is not None)
+            plan = _plan_for(methods, unknowns, solving, has_P=preconditioning is not None)
             workspace.plans[kind], plan.tally = plan, workspace.tally
             plan.nullspace = NullSpace(workspace.comm, null_vectors) if null_vectors else None
             plan.divides &= plan.nullspace is None
@@ -243,7 +244,7 @@ def _dimension(unknowns: Unknowns) -> int:
 def _methods(unknowns: Unknowns, solving: Solving, *, has_P: bool) -> list[str]:
     """Return the methods to try. With P any space is solved by iteration, if the state is large."""
     (first, *others), options, request = unknowns.variables, solving.options, solving.linear_solver
-    iteration, is_lagrange = options.get("ksp_type"), not others and first.is_lagrange
+    iteration, one_field = options.get("ksp_type"), not others and first.is_lagrange
     if has_P and iteration != "preonly":
         if options.get("pc_type") in ("lu", "cholesky"):  # of P, as in DOLFINx
             return ["iterative", "gmres"]
@@ -255,14 +256,13 @@ def _methods(unknowns: Unknowns, solving: Solving, *, has_P: bool) -> list[str]:
         size=unknowns.global_size,
         ranks=unknowns.comm.size,
         dimension=_dimension(unknowns),
-        elliptic=is_lagrange or has_P,
+        elliptic=one_field or has_P,
     )
-    return [method for method in methods if is_lagrange or method != "small"]
+    return [method for method in methods if one_field or method != "small"]
 
 
-def _plan_for(unknowns: Unknowns, solving: Solving, *, has_P: bool) -> Plan:
+def _plan_for(methods: list[str], unknowns: Unknowns, solving: Solving, *, has_P: bool) -> Plan:
     (first, *others), options = unknowns.variables, solving.options
-    methods = _methods(unknowns, solving, has_P=has_P)
     plan = Plan(methods, options, _dimension(unknowns), fields=unknowns.fields())
     plan.divides = not options.mentions("ksp_", "pc_", "mat_")
     plan.has_dense_rows = any(map(is_uniform, unknowns.coefficients))
@@ -285,8 +285,7 @@ def _rigid_body_modes(
     `order` lists the owned dofs in the order of the matrix, if that is not their own.
     """
     element, dimension = space.ufl_element(), space.mesh.geometry.dim
-    is_lagrange = not element.is_mixed and element.family_name == "P" and not element.discontinuous
-    if not is_lagrange or dimension == 1 or tuple(space.value_shape) != (dimension,):
+    if not is_lagrange(element) or dimension == 1 or tuple(space.value_shape) != (dimension,):
         return None
     points = space.tabulate_dof_coordinates()[:, :dimension]
     owned = points[: space.dofmap.index_map.size_local] if order is None else points.ravel()[order]

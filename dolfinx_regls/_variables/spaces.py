@@ -52,6 +52,11 @@ def is_broken(element: Any) -> bool:
     return all(p.element.is_quadrature or p.element.discontinuous for p in parts_of(element))
 
 
+def is_lagrange(element: Any) -> bool:
+    """Whether the element is a continuous Lagrange one, or a block of those."""
+    return not element.is_mixed and element.family_name == "P" and not element.discontinuous
+
+
 def is_uniform_space(space: fem.FunctionSpace) -> bool:
     """Whether the space is a Real space with one dof for each component."""
     element = space.ufl_element()

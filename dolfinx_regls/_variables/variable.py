@@ -20,7 +20,7 @@ from .._jit import compiling
 from .._mpi.collective import Array, Indices, Mask, Scalar, total
 from .._petsc.fields import Fields
 from .coefficients import FunctionOrConstant, Input, Symbolic, contains, entries, label
-from .spaces import Accumulator, cell_dofs, parts_of
+from .spaces import Accumulator, cell_dofs, is_lagrange, parts_of
 
 Level: TypeAlias = int | None
 """The index of a time t_0..t_N, or None for what does not depend on time."""
@@ -209,9 +209,7 @@ class Field(Variable):
         self.size = dofmap.index_map.size_local * dofmap.index_map_bs
         self.global_size = dofmap.index_map.size_global * dofmap.index_map_bs
         self.dimension = self.mesh.topology.dim
-        self.is_lagrange = (
-            not element.is_mixed and element.family_name == "P" and not element.discontinuous
-        )
+        self.is_lagrange = is_lagrange(element)
 
     def write(self, owned: Array) -> None:
         self._local[: self.size] = owned

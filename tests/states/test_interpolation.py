@@ -1,5 +1,7 @@
 """Interpolation against DOLFINx's own, between meshes, and in time."""
 
+import re
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -122,8 +124,12 @@ def test_two_polygons_of_one_curve():
     interpolate(target, u, u)
     assert target.x.array == pytest.approx(2.0)
     fine.geometry.x[:, 0] += 1.25
-    with pytest.raises(InputError, match=r"outside the mesh of its source, such as \[1\.\d"):
+    with pytest.raises(InputError, match=r"outside the mesh of its source, such as \[") as refusal:
         interpolate(target, u, u)
+    # All nodes are outside, and the partition decides which of them is named.
+    point = np.array(re.findall(r"\d+\.\d+", str(refusal.value)), dtype=float)
+    assert point.shape == (2,)
+    assert comm.allreduce(np.isclose(fine.geometry.x[:, :2], point).all(axis=1).sum())
 
 
 def test_dirichlet_control_on_a_submesh_of_the_boundary():

@@ -112,7 +112,6 @@ WHERE = {
     "reciprocity": "G",
     "shared_receivers": "H --n 12 --receivers 64 --groups 2 on two ranks",
     "dense_jacobian": "K",
-    "warm_starts": "H",
     "cell_tensor": "J",
     "affine_residuals": "J",
     "chord_steps": "I",

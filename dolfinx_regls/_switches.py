@@ -29,9 +29,6 @@ class FastPaths:
     dense_jacobian: bool = True
     """The Jacobian of a survey with few data is formed, once its products would pay for that."""
 
-    warm_starts: bool = True
-    """Krylov solves for a survey's states and adjoint fields start from the iterate before."""
-
     cell_tensor: bool = True
     """dF/du of many sources or steps comes from one tensor for each cell."""
 

@@ -18,7 +18,6 @@ class AdjointFields:
 
     Attributes:
         bytes: The size of Λ on the rank that has the most of it.
-        guesses: The latest Λ of this call, from which a Krylov method starts.
     """
 
     def __init__(self, block: StateBlock, receivers: Receivers) -> None:
@@ -30,7 +29,6 @@ class AdjointFields:
         self._combination: LinearCombination | None = None
         self._fields: Array | None = None
         self._solved_for: bytes | None = None
-        self.guesses: Array | None = None
 
     def combination(self, snapshot: Snapshot) -> LinearCombination:
         """Return how the receivers follow from a few of themselves, and from the sources."""
@@ -68,17 +66,10 @@ class AdjointFields:
             known = np.vstack([known[0], loads]), np.vstack([known[1], given])
             combination = LinearCombination(combination.basis[:0], combination.shares)
         fields = solve_combined(
-            solver,
-            self._loads,
-            combination,
-            adjoint=True,
-            tolerance=TIGHT,
-            known=known,
-            guesses=self.guesses,
+            solver, self._loads, combination, adjoint=True, tolerance=TIGHT, known=known
         )
         self._block.unknowns.extend(fields)
         self._fields, self._solved_for = fields, snapshot.key(self._block.operator, None)
-        self.guesses = fields
         return fields
 
     def _prepared(
@@ -108,8 +99,6 @@ class AdjointFields:
         """Return the fields of some receivers, unchecked if they are `from_states`."""
         solver, combination, (_, states) = self._prepared(snapshot)
         fields = combination.shares[receivers, : len(states)] @ states
-        rest = ~self.from_states(snapshot)[receivers]
-        guesses = None if self.guesses is None else self.guesses[receivers[rest]]
-        loads = self._loads[receivers[rest]]
-        fields[rest] = solver.solve_block(loads, adjoint=True, guesses=guesses)
+        rest = combination.shares[receivers, len(states) :].any(axis=1)
+        fields[rest] = solver.solve_block(self._loads[receivers[rest]], adjoint=True)
         return fields

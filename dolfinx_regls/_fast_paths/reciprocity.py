@@ -79,12 +79,6 @@ class _Survey:
         self._keys: list[bytes] = []
         self._adjoint_fields: AdjointFields | None = None
 
-    def restart(self) -> None:
-        """Forget the sweeps and the guesses of an earlier call."""
-        self.sweeps = _SweepCount()
-        if self._adjoint_fields is not None:
-            self._adjoint_fields.guesses = None
-
     def wrapped(self, snapshot: Snapshot) -> "SurveyAt | StateBlock":
         """Return the survey at a new iterate, or the plain block if reciprocity cannot serve."""
         keys = [snapshot.key(builder, None) for builder in self._builders]
@@ -381,7 +375,7 @@ class Surveys:
         """Forget how many sweeps the iterates of an earlier call have made."""
         self.allowed = True
         for survey in self._surveys.values():
-            survey.restart()
+            survey.sweeps = _SweepCount()
 
     def destroy(self) -> None:
         """Release the adjoint fields and the tensors."""

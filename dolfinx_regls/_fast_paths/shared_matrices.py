@@ -47,7 +47,7 @@ class EquationBatch:
     def solve(self, snapshot: Snapshot, level: Level, *, trial: bool) -> None:
         for block in self.blocks(snapshot):
             try:
-                block.solve_together(snapshot, trial=trial)
+                block.solve_together(snapshot)
             except StateSolveError:
                 # One at a time, to name the equation that is at fault.
                 for equation in block.equations:

@@ -121,12 +121,10 @@ def solve_combined(
     adjoint: bool = False,
     tolerance: float,
     known: tuple[Array, Array] | None = None,
-    guesses: Array | None = None,
 ) -> Array:
     """Solve for each row of `loads`. A combined load gets the combined solution, once verified.
 
-    `known` holds the known vectors of `combination`, and the solutions for those loads. The
-    `guesses` are solutions for a similar matrix, with a row for each load.
+    `known` holds the known vectors of `combination`, and the solutions for those loads.
     """
     known_loads, known_solutions = known or (None, None)
     if known is not None and solver.fields.count == 1 and len(known[0]):
@@ -140,12 +138,9 @@ def solve_combined(
     combined = combination.holds(solver.fields, loads, known_loads)
     combined[combination.basis] = False
     if not combined.any():
-        return solver.solve_block(loads, adjoint=adjoint, tolerance=tolerance, guesses=guesses)
+        return solver.solve_block(loads, adjoint=adjoint, tolerance=tolerance)
     solutions, rest = np.empty_like(loads), ~combined
-    guesses = None if guesses is None else guesses[rest]
-    solutions[rest] = solver.solve_block(
-        loads[rest], adjoint=adjoint, tolerance=tolerance, guesses=guesses
-    )
+    solutions[rest] = solver.solve_block(loads[rest], adjoint=adjoint, tolerance=tolerance)
     parts = _stacked(known_solutions, solutions[combination.basis])
     for row, x in zip(np.flatnonzero(combined), combination.shares[combined] @ parts, strict=True):
         solutions[row] = solver.refine(loads[row], x, adjoint=adjoint, tolerance=tolerance)

@@ -27,12 +27,6 @@ _BLOCK_ENTRIES = 2**23
 
 Smaller blocks pass over the factor more often, and larger ones raise the peak memory.
 """
-_POOREST_GUESS = 100.0
-"""A guess is used if its residual is at most so many times the load.
-
-A small change of a coefficient leaves a residual that is larger than a smooth load, but is rough
-and falls quickly. With a far larger one, the correction would cancel digits of the guess.
-"""
 _LARGEST_LOAD = 1e100
 """An unchecked solve refuses a larger load, which might overflow.
 
@@ -245,14 +239,9 @@ class LinearSolver:
         return warnings
 
     def solve_block(
-        self,
-        loads: Array,
-        *,
-        adjoint: bool = False,
-        tolerance: float = TIGHT,
-        guesses: Array | None = None,
+        self, loads: Array, *, adjoint: bool = False, tolerance: float = TIGHT
     ) -> Array:
-        """`solve` for each row of `loads`. A Krylov method may start from the rows of `guesses`."""
+        """`solve` for each row of `loads`."""
         solutions = np.empty_like(loads)
         for index, load in enumerate(loads):
             # The first solve has made the factor, and has settled the method.
@@ -261,24 +250,8 @@ class LinearSolver:
                 for part in (slice(n, n + width) for n in range(1, len(loads), width)):
                     solutions[part] = self._solve_at_once(loads[part], adjoint, tolerance)
                 break
-            guess = None if guesses is None else guesses[index]
-            solutions[index] = self._solve_from(guess, load, adjoint, tolerance)
+            solutions[index] = self.solve(load, adjoint=adjoint, tolerance=tolerance)
         return solutions
-
-    def _solve_from(self, guess: Array | None, b: Array, adjoint: bool, tolerance: float) -> Array:
-        self.magnitudes()  # which finds out whether the matrix is symmetric
-        plan = self.plan
-        is_plain = plan.nullspace is None and (plan.symmetric or not adjoint)
-        # Under a looser tolerance, a guess would pass unchanged and hide the gain of a short step.
-        is_tight = plan.options.get("ksp_rtol") is None
-        iterates = not plan.factorises and self._diagonal is None
-        if guess is not None and fast_paths.warm_starts and is_plain and is_tight and iterates:
-            rest = b - self._matrix.apply(guess)
-            left, given = self.fields.sizes(rest, b).max(axis=1)
-            if left <= _POOREST_GUESS * given:
-                x = guess + self.solve(rest, tolerance=tolerance, base=guess)
-                return self.refine(b, x, adjoint=adjoint, tolerance=tolerance)
-        return self.solve(b, adjoint=adjoint, tolerance=tolerance)
 
     def _solve_at_once(self, loads: Array, adjoint: bool, tolerance: float) -> Array:
         nullspace = self.plan.nullspace

@@ -149,11 +149,8 @@ class StateBlock:
             return -equation.residual(y)
         return -self.residuals[index](snapshot, level, y)
 
-    def solve_together(self, snapshot: Snapshot, *, trial: bool) -> None:
-        """Solve steady linear equations with one call of the solver, or none if nothing changed.
-
-        A `trial` follows other solves of the same call, and starts from the latest solutions.
-        """
+    def solve_together(self, snapshot: Snapshot) -> None:
+        """Solve steady linear equations with one call of the solver, or none if nothing changed."""
         snapshot.load(None)
         comm, offsets = self.unknowns.comm, np.zeros(self._shape)
         loads = np.array([self._load(snapshot, None, *pair) for pair in enumerate(offsets)])
@@ -164,10 +161,7 @@ class StateBlock:
         key = snapshot.key(self.operator, None)
         if key != self.solved_for:
             solver = snapshot.fetch(self.operator, None)
-            guesses = self.solutions if trial and len(self.solutions) else None
-            self.solutions = solve_combined(
-                solver, loads, self.combination, tolerance=TIGHT, guesses=guesses
-            )
+            self.solutions = solve_combined(solver, loads, self.combination, tolerance=TIGHT)
             self.solved_for, self._warnings = key, solver.warnings()
         snapshot.warnings |= self._warnings
         states = self.solutions.copy()

@@ -13,7 +13,6 @@ from ufl import exp, grad, inner
 
 import dolfinx_regls as regls
 from dolfinx_regls._fast_paths import dense_jacobian
-from dolfinx_regls._petsc.linear_solver import LinearSolver
 from dolfinx_regls._problem.problem import compiled_of
 from dolfinx_regls._switches import without
 
@@ -278,26 +277,7 @@ def test_the_jacobian_stays_within_the_budget(copies, is_dense):
         assert has_dense_jacobian(problem) == is_dense
 
 
-def test_multigrid_starts_from_the_solutions_of_the_iterate_before(monkeypatch):
-    s, bases, plain = survey(linear_solver="amg"), [], LinearSolver.solve
-
-    def noted(*arguments, base=None, **options):
-        bases.append(base is not None)
-        return plain(*arguments, base=base, **options)
-
-    expected = solve(problem_of(survey(linear_solver="direct"))).objective
-    problem = problem_of(s)
-    monkeypatch.setattr(LinearSolver, "solve", noted)
-    assert solve(problem).objective == pytest.approx(expected, rel=1e-8)
-    assert sum(bases) >= 2 * (6 + 5)
-    bases.clear()  # a new call starts as a new problem does
-    s.u.x.array[:] += 0.1
-    problem.gradient()
-    assert not any(bases)
-
-
 def test_a_fit_with_a_loose_solver_converges():
-    """A guess that passes for the solution would make the last steps seem to gain nothing."""
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-6}
     assert solve(problem_of(survey(cells=8, petsc_options=options))).converged
 
@@ -307,18 +287,6 @@ def test_a_survey_whose_readings_are_switched_off():
     s = survey(read=lambda s, y: fem.Constant(s.mesh, 0.0) * y + s.u)
     with problem_of(s) as problem:
         check_derivatives(problem)
-
-
-@pytest.mark.parametrize("factor", [1.0, 1e12, np.nan])
-def test_a_poor_guess_does_not_spoil_a_solution(factor):
-    with problem_of(survey(linear_solver="amg")) as problem:
-        problem.objective()
-        compiled = compiled_of("test", problem)
-        ((batch, _),), snapshot = compiled.reduced().system.schedule, compiled.latest.snapshot
-        (block,) = batch.blocks(snapshot)
-        solver, guesses = snapshot.fetch(block.operator, None), factor * block.solutions[::-1]
-        found = solver.solve_block(block.loads, guesses=guesses)
-        assert np.allclose(found, block.solutions, rtol=0, atol=1e-9)
 
 
 def test_the_log_says_when_the_fields_do_not_fit(capfd):

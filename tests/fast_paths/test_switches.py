@@ -98,7 +98,6 @@ PROBLEMS = {
     "shared_matrices": many_sources,
     "state_penalties": curvature_penalty,
     "symmetric_solvers": lambda: poisson(6).problem,
-    "warm_starts": lambda: many_sources(linear_solver="amg"),
 }
 
 

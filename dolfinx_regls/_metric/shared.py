@@ -28,9 +28,11 @@ class SharedMetric:
         self.rescaling = own.rescaling if own else 1.0
 
     def adapted(self, change: Callable[[Metric], Metric]) -> "SharedMetric":
-        """Return the metric that `change` makes of this one in the first group."""
+        """Return the metric that `change` makes of this one in the first group, or this one."""
         with self._groups.together():
             own = self._own and change(self._own)
+        if self._groups.of_first(own is self._own):
+            return self
         return SharedMetric(self._groups, own, self._service)
 
     def _number(self, ask: Callable[[Metric], float]) -> float:

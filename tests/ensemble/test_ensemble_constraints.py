@@ -16,6 +16,7 @@ from ensembles import (
 from support import solve
 
 import dolfinx_regls as regls
+from dolfinx_regls._optimizer import elimination
 
 IN_THE_RESULT = [k for first in range(ensemble.size) for k in range(first, COUNT, ensemble.size)]
 
@@ -83,3 +84,20 @@ def test_all_groups_learn_that_one_cannot_meet_its_constraint():
     with pytest.warns(regls.ReglsWarning, match=r"constraints\[0\].* below its lower bound"):
         result = solve(problem)
     assert (result.reason, result.unmet) == (regls.Reason.INFEASIBLE, (0,))
+
+
+def test_constants_are_eliminated_under_a_constraint_as_in_one_problem(monkeypatch):
+    made, build = [], elimination.EliminatingMetric.__init__
+
+    def noted(*arguments):
+        made.append(True)
+        build(*arguments)
+
+    monkeypatch.setattr(elimination.EliminatingMetric, "__init__", noted)
+    monkeypatch.setattr(elimination, "_NARROW", 0.0)
+    objectives = []
+    for p in both():
+        made.clear()
+        objectives.append(fit(p, [regls.Constraint(p.m * dx, lower=0.6)])[1].objective)
+        assert made
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-7)

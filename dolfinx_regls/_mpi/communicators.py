@@ -5,7 +5,7 @@ by MUMPS holds five, and each DOLFINx Function two. Solvers therefore take at mo
 that are free, and beyond that one solver's factor gives way to the next.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -103,6 +103,16 @@ def pool_of(comm: MPI.Comm) -> CommunicatorPool:
             return pool
     _pools.append(CommunicatorPool(group))
     return _pools[-1]
+
+
+def of_world_ranks(ranks: Iterable[int]) -> MPI.Comm:
+    """Make a communicator of these ranks of COMM_WORLD. Only they take part in the call."""
+    world = MPI.COMM_WORLD.Get_group()
+    chosen = world.Incl(list(ranks))
+    comm = MPI.COMM_WORLD.Create_group(chosen)
+    chosen.Free()
+    world.Free()
+    return comm
 
 
 def count_free(comm: MPI.Comm, most: int) -> int:

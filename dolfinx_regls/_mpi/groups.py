@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import InputError, ReglsError, StateSolveError
 from .collective import Array, portable, together
+from .communicators import of_world_ranks
 from .lifeline import Lifeline
 
 T = TypeVar("T")
@@ -208,9 +209,5 @@ def _members(own: MPI.Comm, ensemble: MPI.Comm) -> tuple[_Ranks, ...]:
 
 def _communicators(members: tuple[_Ranks, ...], place: int) -> tuple[MPI.Comm, MPI.Comm, Lifeline]:
     """Make one communicator of all ranks, and one of our own that joins the groups."""
-    world = MPI.COMM_WORLD.Get_group()
-    chosen = world.Incl([rank for ranks in members for rank in ranks])
-    comm = MPI.COMM_WORLD.Create_group(chosen)
-    chosen.Free()
-    world.Free()
+    comm = of_world_ranks(rank for ranks in members for rank in ranks)
     return comm, comm.Split(place, comm.rank), Lifeline(comm)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from .._errors import InputError
 from .._io.files import PathLike, as_path, checked, counts_of, history_of, numbers_of, replace_with
+from .._mpi.communicators import of_world_ranks
 from .._optimizer.result import Counts, Outcome, Reason, Record
 from .._plots import figures
 from .log import summary
@@ -46,14 +47,11 @@ class SharedResult:
         if len(self._ranks) <= 1 or len(self._ranks) > MPI.COMM_WORLD.size:
             yield MPI.COMM_SELF
             return
-        world = MPI.COMM_WORLD.Get_group()
-        group = world.Incl(list(self._ranks))
-        comm = MPI.COMM_WORLD.Create_group(group)
+        comm = of_world_ranks(self._ranks)
         try:
             yield comm
         finally:
-            for handle in (comm, group, world):
-                handle.Free()
+            comm.Free()
 
     def _draw(self, axes: "Axes") -> None:
         raise NotImplementedError

@@ -182,9 +182,9 @@ class _CellMatrices:
         cells = np.flatnonzero(starts[nodes[:, 0] + 1] > starts[nodes[:, 0]])
         # A row of blocks holds the nodes of one cell, in ascending order.
         ranks = columns.dofmap.list[cells].argsort(axis=1).argsort(axis=1)
-        blocks, size = starts[nodes[cells]][:, :, None] + ranks[:, None, :], rows.dofmap.bs
-        within = np.arange(size * size).reshape(size, 1, size)
-        places = blocks[:, :, None, :, None] * size**2 + within
+        size = rows.dofmap.bs
+        within = ranks[:, None, None, :, None] * size**2 + np.arange(size**2).reshape(size, 1, size)
+        places = (starts[nodes[cells]] * size**2)[:, :, None, None, None] + within
         return cells, places.reshape(
             len(cells), *(V.element.space_dimension for V in (rows, columns))
         )

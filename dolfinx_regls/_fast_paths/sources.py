@@ -205,14 +205,15 @@ class PairTensor:
         width = local_size(tensor.control)
         keys = (cells.test_dofs.astype(np.int64) * width + cells.control_dofs.T[:, :, None]).ravel()
         order = np.argsort(keys)
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        self.tests, self.controls = np.divmod(keys[order[starts]], width)
+        keys = keys[order]
+        starts = np.flatnonzero(np.append(len(keys) > 0, keys[1:] != keys[:-1]))
+        self.tests, self.controls = np.divmod(keys[starts], width)
         self._places = np.empty_like(order)
         self._places[order] = np.arange(len(order))
         self._places = self._places.reshape(len(tensor.within_cell), cells.test_dofs.size)
-        # `keys` runs over m, the cells and i, in this order. Each key stands for all j of its cell.
+        # `order` counts over m, the cells and i, in this order. Each key has all j of its cell.
         cell_count, rows = cells.test_dofs.shape
-        columns = cells.state_dofs[order // rows % max(cell_count, 1)]
+        columns = cells.state_dofs.take(order // rows % max(cell_count, 1), axis=0)
         ends = np.append(starts, len(keys)) * columns.shape[1]
         shape = (len(starts), local_size(tensor.states[0]))
         self._matrix = _csr(np.zeros(columns.size), columns.ravel(), ends, shape)

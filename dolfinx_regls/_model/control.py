@@ -152,7 +152,7 @@ class Control(FixedArguments):
                 f"{name} has the shape {values.shape}, but the control has {u.ufl_shape}; "
                 "give a number, one for each component, or a Function."
             )
-        return np.resize(values, entries(u).size)
+        return np.tile(values.ravel(), entries(u).size // values.size)
 
 
 def _check_previous(previous: FunctionOrConstant, u: FunctionOrConstant, per_step: bool) -> None:

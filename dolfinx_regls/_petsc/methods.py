@@ -130,6 +130,11 @@ _NULL_PIVOT = 1e-14
 That is some fifty rounding errors. A smaller limit misses singular matrices, and a larger one
 refuses ill-conditioned ones.
 """
+_FILL = 12
+"""PETSc's own factor gets room for so many times the matrix's entries, as a large plane mesh needs.
+
+With its default of 5, the symbolic phase has to allocate again and again.
+"""
 _SPARE_WORKSPACE = 100
 """MUMPS gets this percentage of memory beyond its estimate, since it fails if pivots need more."""
 _HELD_BY_MUMPS, _HELD_BY_HYPRE, _HELD_BY_NESTED = 5, 2, 10
@@ -383,7 +388,7 @@ def _factorisation(method: str, plan: Plan) -> dict[str, OptionValue]:
     if package == "petsc":
         options["pc_factor_zeropivot"] = ZERO_PIVOT
     if small and package == "petsc":
-        options["pc_factor_mat_ordering_type"] = "nd"
+        options |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_fill": _FILL}
     elif small:
         options["mat_cholmod_print"] = 0  # an indefinite matrix just goes on to MUMPS
     if package == "mumps":

@@ -32,7 +32,7 @@ class Coupling(Protocol):
         """The UFL form, up to a constant factor. Point loads and interpolations have none."""
 
     def apply(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
-        """Return ∂F/∂x δx, where `change` holds δx."""
+        """Return ∂F/∂x δx, where `change` holds δx. The next product may overwrite it."""
 
     def adjoint(self, snapshot: Snapshot, level: Level, adjoints: Array, duals: Values) -> None:
         """Add (∂F/∂x)ᵀ λ to the dual of x. The sum may be held back until `finish`."""
@@ -54,8 +54,8 @@ class MatrixCoupling:
         return self.builder.symbolic if isinstance(self.builder, FormMatrix) else None
 
     def apply(self, snapshot: Snapshot, level: Level, change: Values) -> Array:
-        matrix = snapshot.fetch(self.builder, level)
-        return self.factor * matrix.apply(change.at(self.source, level))
+        image = snapshot.fetch(self.builder, level).apply(change.at(self.source, level))
+        return image if self.factor == 1 else self.factor * image
 
     def adjoint(self, snapshot: Snapshot, level: Level, adjoints: Array, duals: Values) -> None:
         image = self.product(snapshot, level, adjoints, adjoint=True)

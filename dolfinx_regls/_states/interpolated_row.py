@@ -104,7 +104,7 @@ class Assignment:
         self._y.write(stored)
 
     def tangent(self, snapshot: Snapshot, level: Level, change: Values, tolerance: float) -> None:
-        images = [coupling.apply(snapshot, level, change) for coupling in self._couplings]
+        images = (coupling.apply(snapshot, level, change) for coupling in self._couplings)
         change.at(self._y, level)[:] = -sum(images)
 
     def adjoint(

@@ -9,6 +9,7 @@ the tests. The time is the first rank's least in --runs runs, with compiled form
 
 import argparse
 import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 HERE = Path(__file__).parent
 sys.path[:0] = [
@@ -28,7 +30,7 @@ from mpi4py import MPI  # noqa: E402
 import numpy as np  # noqa: E402
 import test_switches as small  # noqa: E402
 import ufl  # noqa: E402
-from dolfinx import fem, mesh  # noqa: E402
+from dolfinx import fem, jit, mesh  # noqa: E402
 from problems import closed_tank, noisy_inversion, poisson, semilinear  # noqa: E402
 from surveys import tally  # noqa: E402
 from test_field_steps import heat_sink  # noqa: E402
@@ -78,6 +80,16 @@ def nonlinear_heat() -> regls.Problem:
     return regls.Problem(state, k, regls.Residual(y - ufl.sin(x[0])))
 
 
+def first_fit() -> Work:
+    def work() -> int:
+        with tempfile.TemporaryDirectory() as folder:
+            options = jit.get_options() | {"cache_dir": Path(folder)}
+            with mock.patch.object(jit, "get_options", lambda _=None: options):
+                return fit(semilinear().problem)()
+
+    return work
+
+
 def read_table() -> Work:
     folder = tempfile.TemporaryDirectory()
     rows = np.random.default_rng(0).random((100_000, 3))
@@ -104,6 +116,7 @@ SMALL: dict[str, Callable[[], Work]] = {
     "Stokes flow in a closed tank": lambda: fit(closed_tank(8)),
     "decay in each cell": lambda: fit(small.heat(("DG", 0), diffusion=False, cells=48)),
     "error bars with a fitted noise": error_bars,
+    "a small fit with an empty form cache": first_fit,
     "a table of 100,000 rows": read_table,
 }
 WHERE = {
@@ -128,6 +141,7 @@ WHERE = {
     "geodesic_steps": "a conductivity with a weak prior",
     "quasi_newton_steps": "a heat sink within bounds",
     "symmetric_solvers": "C",
+    "cholmod_factors": "F --n 16",
     "kept_hierarchies": "a semilinear control problem in 3D",
     "deflated_pins": "Stokes flow in a closed tank",
     "diagonal_solves": "decay in each cell",
@@ -136,9 +150,15 @@ WHERE = {
     "fused_checks": "E",
     "dropped_zeros": "A",
     "form_families": "K",
+    "joint_compiling": "a small fit with an empty form cache",
     "rescaled_eigenpairs": "error bars with a fitted noise",
     "quick_tables": "a table of 100,000 rows",
 }
+
+
+def cpu_seconds() -> float:
+    """Those of this process and of the compilers that it has started."""
+    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def one_run(problem: str, *off: str) -> tuple[float, int]:
@@ -146,8 +166,8 @@ def one_run(problem: str, *off: str) -> tuple[float, int]:
     if problem in SMALL:
         with without(*off):
             work = SMALL[problem]()
-            start, solves = time.process_time(), work()
-        return time.process_time() - start, solves
+            start, solves = cpu_seconds(), work()
+        return cpu_seconds() - start, solves
     problem, parallel, _ = problem.partition(" on two ranks")
     command = ["mpirun", "-n", "2"] * bool(parallel) + [sys.executable, str(HERE / "run.py")]
     command += ["regls", *problem.split(), "--until=default"]

@@ -77,6 +77,9 @@ class FastPaths:
     symmetric_solvers: bool = True
     """A symmetric matrix gets Cholesky's method or CG."""
 
+    cholmod_factors: bool = True
+    """CHOLMOD factorises a small symmetric matrix in 3D, or one that many states share."""
+
     kept_hierarchies: bool = True
     """BoomerAMG is not set up again for a symmetric matrix that has hardly changed."""
 
@@ -100,6 +103,9 @@ class FastPaths:
 
     form_families: bool = True
     """Forms that differ only in coefficients, numbers or tags are compiled once."""
+
+    joint_compiling: bool = True
+    """Small forms that will probably be needed are compiled along with the next one that is."""
 
     rescaled_eigenpairs: bool = True
     """`laplace` with a fitted noise scales the eigenpairs that it has found for the stated one."""

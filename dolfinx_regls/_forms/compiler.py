@@ -17,6 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .. import _compat
 from .._errors import InputError
 from .._mpi.collective import Indices, anywhere
+from .._switches import fast_paths
 from .._variables.coefficients import is_uniform, label
 from .._variables.variable import Variable
 from . import symbolic
@@ -212,7 +213,7 @@ class Compiler:
 
     def _along(self) -> Iterator[ufl.Form]:
         """Yield each small expected part once. One on several meshes may yet be altered."""
-        while self.expected:
+        while self.expected and fast_paths.joint_compiling:
             _, form = self.expected.popitem()
             integrands = [integral.integrand() for integral in form.integrals()]
             size = sum(1 for integrand in integrands for _ in unique_pre_traversal(integrand))

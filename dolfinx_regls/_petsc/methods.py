@@ -239,8 +239,8 @@ class Plan:
     def prefers_cholmod(self) -> bool:
         """Whether "small" is CHOLMOD. In 3D and for wide blocks it is twice as fast as MUMPS."""
         gains = self.dimension == 3 or (self.dimension == 2 and self.sharers >= _WIDE_BLOCK)
-        suits = self.symmetric and self._refusals < _MOST_REFUSALS
-        return _HAS_CHOLMOD and gains and suits and self._is_untouched
+        suits = self.symmetric and self._refusals < _MOST_REFUSALS and self._is_untouched
+        return _HAS_CHOLMOD and fast_paths.cholmod_factors and gains and suits
 
     def give_up(self, count: int) -> None:
         """Drop so many methods, which have failed where the next one has not."""

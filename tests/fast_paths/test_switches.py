@@ -9,6 +9,7 @@ import pytest
 import ufl
 from constrained import constrain, plate
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 from problems import closed_tank, cooled_strip, noisy_inversion, poisson, reaction, semilinear
 from support import boundary_dofs, comm, dofs_where, field, left, solve, wavy
 from surveys import problem_of, survey
@@ -76,6 +77,7 @@ PROBLEMS = {
     "block_solves": lambda: many_sources(linear_solver="direct"),
     "cell_tensor": heat,
     "chebyshev_metric": lambda: poisson(72).problem,
+    "cholmod_factors": lambda: poisson(domain=mesh.create_unit_cube(comm, 12, 12, 12)).problem,
     "chord_steps": lambda: semilinear(64).problem,
     "combined_loads": many_sources,
     "constraint_preconditioner": bounded_state,
@@ -138,14 +140,16 @@ def compare(name, build):
 
 
 def test_every_fast_path_of_a_solve_is_listed():
-    # The others are switched off in tests/tables/, tests/analysis/ and tests/ensemble/.
-    assert {*PROBLEMS, "quick_tables", "rescaled_eigenpairs", "shared_receivers"} == set(NAMES)
+    # These are switched off in tests/forms/, tests/tables/, tests/analysis/ and tests/ensemble/.
+    others = {"joint_compiling", "quick_tables", "rescaled_eigenpairs", "shared_receivers"}
+    assert {*PROBLEMS, *others} == set(NAMES)
 
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_answers_are_the_same_without(name):
     idle = {"redundant_factors": comm.size == 1, "kept_hierarchies": not HAS_HYPRE}
+    idle["cholmod_factors"] = not PETSc.Sys.hasExternalPackage("cholmod")
     assert compare(name, PROBLEMS[name]) or idle.get(name)
 
 

@@ -15,6 +15,7 @@ import dolfinx_regls as regls
 from dolfinx_regls import _compat
 from dolfinx_regls._forms import symbolic
 from dolfinx_regls._forms.measures import volume_of
+from dolfinx_regls._switches import without
 
 pytestmark = pytest.mark.driver
 
@@ -125,6 +126,12 @@ def test_forms_are_compiled_together_and_found_apart(compilations):
     assert [count for _, count in compilations] == [3]  # F, dF/du and the mass matrix
     assert gradient_on_a_rod(lambda u: u**3) == pytest.approx(3)
     assert [count for _, count in compilations] == [3, 2]
+
+
+def test_forms_that_are_compiled_one_by_one_give_the_same_answer(compilations):
+    with without("joint_compiling"):
+        assert gradient_on_a_rod(lambda u: u**2) == pytest.approx(2)
+    assert [count for _, count in compilations] == [1, 1, 1]
 
 
 @pytest.mark.parametrize("stage", ["FFCx", "C"])

@@ -57,7 +57,7 @@ class _Probing(Snapshot):
 
     def excess(self, image_at: Callable[[Snapshot], Array]) -> Array:
         """An image with the probes on. What the units alone make huge is taken off."""
-        image = image_at(self)
+        image = image_at(self).copy()  # the next product with its matrix may overwrite it
         if anywhere(self.workspace.comm, is_huge(image).any()):
             return image - image_at(self._plain)
         return image

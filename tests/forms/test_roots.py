@@ -34,9 +34,9 @@ def norm(u):
     return sqrt(dot(u, u))
 
 
-def flow():
+def flow(cells=4):
     """A channel whose flow is uniform, so that each step is a scalar equation."""
-    line = mesh.create_unit_interval(comm, 4)
+    line = mesh.create_unit_interval(comm, cells)
     V, S = (fem.functionspace(line, ("Lagrange", 1, shape)) for shape in ((2,), ()))
     u, u_prev, v = fem.Function(V, name="u"), fem.Function(V, name="u_prev"), ufl.TestFunction(V)
     c, f, t, onset = (fem.Constant(line, value) for value in (1.0, 1.0, 0.0, 0.0))
@@ -301,8 +301,9 @@ def test_each_law_has_its_limit_or_shows_its_probe(name, size):
 
 
 @pytest.mark.three_ranks
-def test_uniform_initial_value_does_not_move_the_root_of_its_gradient():
-    p = flow()
+@pytest.mark.parametrize("cells", [1, 4])  # on one cell, the gradient cancels without rounding
+def test_uniform_initial_value_does_not_move_the_root_of_its_gradient(cells):
+    p = flow(cells)
     y, y_prev, v = fem.Function(p.S), fem.Function(p.S), ufl.TestFunction(p.S)
     heat = y - y_prev - ufl.SpatialCoordinate(p.line)[0]
     F = (heat * v + (1 + norm(grad(y_prev))) * y.dx(0) * v.dx(0)) * dx

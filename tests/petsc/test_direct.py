@@ -165,3 +165,18 @@ def test_an_overflow_in_one_cell_is_raised_on_all_ranks_with_its_step(sweep, ste
         call = problem.gradient if sweep == "adjoint" else lambda: problem.tangent(y, direction)
         with pytest.raises(regls.StateSolveError, match=f"{sweep} .* step {step} .*division"):
             call()
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf, -np.inf])
+def test_a_division_that_fails_in_one_row_is_raised_on_all_ranks_or_noted_on_one(fault):
+    diagonal, load = np.arange(1.0, SIZE + 1), np.ones(SIZE)
+    solver = solver_of(np.diag(diagonal))
+    solver.plan.divides = True
+    np.testing.assert_array_equal(solver.solve(load[OWNED]), 1 / diagonal[OWNED])
+    load[6] = fault
+    with pytest.raises(regls.StateSolveError, match="division"):
+        solver.solve(load[OWNED])
+    late = []
+    solver.solve(load[OWNED], late=late)
+    assert len(late) == (OWNED.start <= 6 < OWNED.stop)
+    solver.destroy()

@@ -62,6 +62,7 @@ def tank(_: str) -> dict[str, Any]:
 
 def messages(n: str) -> dict[str, Any]:
     """The whole run's communication for each Krylov iteration, on the busiest rank."""
+    methods.HAS_HYPRE = False  # PETSc's log sees the messages of GAMG, but not those of Hypre
     PETSc.Log.begin()
     problem, whole = state(FULL["C"].resized(n=int(n)), "amg")(), PETSc.Log.Event("Whole")
     before = logged(*REDUCING)
